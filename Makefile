@@ -1,0 +1,37 @@
+# Each target sets up .venv as far as it needs. To choose a torch build:
+#   make run TORCH="torch --index-url https://download.pytorch.org/whl/cpu"
+PYTHON ?= python3
+TORCH ?=
+BIN := .venv/bin
+
+.PHONY: run test lint bench torch
+
+run: .venv/.core
+	$(BIN)/python evaluate.py -m scale=0,1,2
+
+test: .venv/.dev
+	$(BIN)/python -m pytest
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/.bench
+	$(BIN)/python -m benchmarks.search
+	$(BIN)/python -m benchmarks.query
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+# Runs before the package's own install, which then accepts the torch that it finds.
+torch: $(BIN)/python
+	$(if $(TORCH),$(BIN)/python -m pip install --quiet $(TORCH))
+
+.venv/.core: pyproject.toml | torch
+	$(BIN)/python -m pip install --editable .
+	touch $@
+
+.venv/.dev .venv/.bench: .venv/.%: pyproject.toml | torch
+	$(BIN)/python -m pip install --editable ".[$*]"
+	touch $@

@@ -1,0 +1,226 @@
+"""Melodies and corpora. Time is in quarter notes (qn) from the start of the file."""
+
+import hashlib
+from collections.abc import Iterable, Iterator, Sequence
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, overload
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from wavefolk_torch.errors import DataError
+
+__all__ = ["Corpus", "Melody"]
+
+MAX_NOTES = 20_000
+MAX_QUARTER_NOTES = 10_000
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Melody:
+    """One voice: notes in order of onset.
+
+    Args:
+        id: The melody's name, unique in its corpus.
+        onset: ``[notes]``, strictly increasing, in qn.
+        duration: ``[notes]``, positive, in qn.
+        pitch: ``[notes]``, MIDI note numbers.
+        family: The tune family. ``None`` or an empty string means unlabelled.
+        group: Melodies that the group protocol leaves out together.
+        phrase_end: ``[notes]``, true on the last note of each annotated phrase.
+        title: Free text.
+        source: The file that it was read from.
+        remark: A choice that the reader had to make, such as which track it took.
+
+    Example:
+        >>> len(Melody("scale", onset=[0, 1, 2], duration=[1, 1, 2], pitch=[60, 62, 64]))
+        3
+    """
+
+    id: str
+    onset: NDArray[np.float64]
+    duration: NDArray[np.float64]
+    pitch: NDArray[np.int64]
+    family: str | None
+    group: str | None
+    phrase_end: NDArray[np.bool_] | None
+    title: str
+    source: str
+    remark: str
+
+    def __init__(
+        self,
+        id: str,
+        onset: ArrayLike,
+        duration: ArrayLike,
+        pitch: ArrayLike,
+        family: str | None = None,
+        *,
+        group: str | None = None,
+        phrase_end: ArrayLike | None = None,
+        title: str = "",
+        source: str = "",
+        remark: str = "",
+    ) -> None:
+        onsets = _column(id, "onset", onset)
+        durations = _column(id, "duration", duration, len(onsets))
+        pitches = _column(id, "pitch", pitch, len(onsets))
+        if fault := _find_fault(onsets, durations, pitches):
+            raise DataError(f"melody {id}: {fault}")
+        if phrase_end is not None:
+            phrase_end = _column(id, "phrase_end", phrase_end, len(onsets)).astype(bool)
+        vars(self).update(
+            id=str(id),
+            onset=onsets,
+            duration=durations,
+            pitch=pitches.astype(np.int64),
+            family=_label(family),
+            group=_label(group),
+            phrase_end=phrase_end,
+            title=title,
+            source=source,
+            remark=remark,
+        )
+
+    def __len__(self) -> int:
+        return len(self.pitch)
+
+    def __repr__(self) -> str:
+        return f"Melody({self.id!r}, {len(self)} notes, family={self.family!r})"
+
+    def replace(self, **changes: Any) -> "Melody":
+        """A copy with some fields changed, such as ``melody.replace(family="Greensleeves")``."""
+        if not changes.keys() <= {"id", "family", "group", "title", "source", "remark"}:
+            return replace(self, **changes)
+        changes |= {name: _label(changes[name]) for name in changes.keys() & {"family", "group"}}
+        twin = copy(self)  # the notes stay, and need no second check
+        vars(twin).update(changes)
+        return twin
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of the intervals in pitch and time, the same in any key and file format."""
+        steps = np.stack([np.rint(np.diff(self.onset) * 24), np.diff(self.pitch)])
+        return hashlib.sha256(steps.astype("<i8").tobytes()).hexdigest()[:16]
+
+
+def _label(value: object) -> str | None:
+    missing = value is None or value != value  # NaN is how data frames say "no label"
+    return None if missing else str(value).strip() or None
+
+
+def _column(id: str, name: str, values: Any, length: int | None = None) -> NDArray[np.float64]:
+    try:
+        column = np.asarray(values).astype(np.float64)
+    except (TypeError, ValueError, OverflowError):
+        raise DataError(f"melody {id}: {name} must be a list of numbers") from None
+    if column.ndim != 1 or not np.isfinite(column).all():
+        raise DataError(f"melody {id}: {name} must be a flat list of finite numbers")
+    if length is not None and len(column) != length:
+        raise DataError(f"melody {id}: {name} has {len(column)} values for {length} onsets")
+    return column
+
+
+def _find_fault(
+    onset: NDArray[np.float64], duration: NDArray[np.float64], pitch: NDArray[np.float64]
+) -> str | None:
+    if len(onset) == 0:
+        return "it has no notes"
+    if len(onset) > MAX_NOTES:
+        return f"it has {len(onset):,} notes, and the limit is {MAX_NOTES:,}"
+    if onset[0] < 0 or (onset[1:] <= onset[:-1]).any():
+        return "onsets must start at 0 or later and increase (one note at a time)"
+    if duration.min() <= 0:
+        return "durations must be positive"
+    if pitch.min() < 0 or pitch.max() > 127 or (pitch % 1).any():
+        return "pitches must be MIDI note numbers: whole numbers from 0 to 127"
+    if (end := (onset + duration).max()) > MAX_QUARTER_NOTES:
+        return f"it lasts {end:,.0f} quarter notes, and the limit is {MAX_QUARTER_NOTES:,}"
+    return None
+
+
+class Corpus(Sequence[Melody]):
+    """A sequence of melodies with unique ids.
+
+    Attributes:
+        name: What reports call it.
+        notices: What the user should know about it, such as labels without a file.
+        skipped: The inputs that were left out as unreadable, each with its cause.
+        families: The family names, sorted.
+        labels: ``[melodies]``, each melody's index in ``families``, or -1 if it is unlabelled.
+    """
+
+    def __init__(
+        self,
+        melodies: Iterable[Melody],
+        name: str = "corpus",
+        *,
+        notices: Iterable[str] = (),
+        skipped: Iterable[str] = (),
+    ) -> None:
+        self._melodies = tuple(melodies)
+        self.name = name
+        self.notices = tuple(notices)
+        self.skipped = tuple(skipped)
+        _check_unique_ids(self._melodies)
+        self.families = tuple(sorted({m.family for m in self._melodies if m.family}))
+        index: dict[str | None, int] = {family: i for i, family in enumerate(self.families)}
+        self.labels = np.array([index.get(m.family, -1) for m in self._melodies], dtype=np.int64)
+
+    @overload
+    def __getitem__(self, index: int) -> Melody: ...
+    @overload
+    def __getitem__(self, index: slice) -> Sequence[Melody]: ...
+    def __getitem__(self, index: int | slice) -> Melody | Sequence[Melody]:
+        return self._melodies[index]
+
+    def __iter__(self) -> Iterator[Melody]:
+        return iter(self._melodies)
+
+    def __len__(self) -> int:
+        return len(self._melodies)
+
+    def __repr__(self) -> str:
+        return f"Corpus({self.name!r}, {len(self)} melodies, {len(self.families)} families)"
+
+    def labelled(self) -> "Corpus":
+        """The melodies that have a family."""
+        if (self.labels >= 0).all():
+            return self
+        kept = (melody for melody in self if melody.family)
+        return Corpus(kept, self.name, notices=self.notices, skipped=self.skipped)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of the ids, labels and notes that does not depend on their order."""
+        digest = hashlib.sha256()
+        for melody in sorted(self, key=lambda melody: melody.id):
+            digest.update(ascii((melody.id, melody.family, len(melody))).encode())
+            notes = np.stack([melody.onset, melody.duration, melody.pitch])
+            digest.update(np.rint(notes * 1e6).astype("<i8").tobytes())
+        return digest.hexdigest()[:16]
+
+
+def as_corpus(melodies: Iterable[Melody]) -> Corpus:
+    return melodies if isinstance(melodies, Corpus) else Corpus(melodies)
+
+
+def require_labels(corpus: Corpus) -> Corpus:
+    """The labelled melodies, of which there must be some."""
+    if not corpus.families:
+        raise DataError(
+            f"{corpus.name}: no melody has a family; "
+            "give a label table (data.labels) or put each family in its own subfolder"
+        )
+    return corpus.labelled()
+
+
+def _check_unique_ids(melodies: Sequence[Melody]) -> None:
+    seen: dict[str, Melody] = {}
+    for melody in melodies:
+        if (first := seen.get(melody.id)) is not None:
+            places = f" (in {first.source} and {melody.source})" if melody.source else ""
+            raise DataError(f"two melodies have the id {melody.id}{places}")
+        seen[melody.id] = melody
