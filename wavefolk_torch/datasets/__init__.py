@@ -1,0 +1,6 @@
+"""Named corpora: the synthetic demo, and the Meertens Tune Collections."""
+
+from wavefolk_torch.datasets.demo import demo_corpus
+from wavefolk_torch.datasets.meertens import load_meertens
+
+__all__ = ["demo_corpus", "load_meertens"]

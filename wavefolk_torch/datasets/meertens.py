@@ -1,0 +1,102 @@
+"""Finding, or else downloading, the Meertens Tune Collections in the MTCFeatures format."""
+
+import hashlib
+import os
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from platformdirs import user_cache_path
+
+from wavefolk_torch.errors import DataError, WavefolkError, check_choice, first_line
+from wavefolk_torch.io.corpus import read_corpus
+from wavefolk_torch.io.files import write_atomically
+from wavefolk_torch.melody import Corpus
+
+_URL = "https://zenodo.org/record/3551003/files/{}?download=1"
+_TIMEOUT = 30  # seconds of silence
+_LICENCE = (
+    "The Meertens Tune Collections (Meertens Institute, Amsterdam; MTCFeatures by P. van Kranenburg) "
+    "are licensed CC BY-NC-SA 3.0: give credit, use them non-commercially, and share alike."
+)
+
+
+@dataclass(frozen=True)
+class _Collection:
+    title: str
+    file: str
+    md5: str
+    other_copies: tuple[str, ...]  # glob patterns, in order of preference
+
+
+_COLLECTIONS = {
+    "mtc_ann": _Collection(
+        "MTC-ANN",
+        "MTC-ANN-2.0.1_sequences-1.1.jsonl.gz",
+        "1a15615a4f7222702276565a0253e329",
+        ("MTC-ANN-2.0.1_sequences-1.0.jsonl.gz", "MTC-ANN-2.0.1"),
+    ),
+    "mtc_fs_inst": _Collection(
+        "MTC-FS-INST",
+        "MTC-FS-INST-2.0_sequences-1.1.jsonl.gz",
+        "2c5ef01870e9e202df392fed5b34b061",
+        ("MTC-FS-INST-2.0_sequences-1.0.jsonl.gz", "mtc-fs-inst/*.jsonl.gz"),
+    ),
+}
+
+
+def load_meertens(name: str, **options: Any) -> Corpus:
+    """``mtc_ann`` or ``mtc_fs_inst``, from ``WAVEFOLK_DATA_DIR``, after a download if need be.
+
+    The options are those of ``read_corpus``. For ``mtc_fs_inst``, ``exclude_ann`` is on by default,
+    so that a model trained on it can be tested on MTC-ANN.
+    """
+    check_choice("data.name", name, _COLLECTIONS)
+    collection = _COLLECTIONS[name]
+    options.setdefault("exclude_ann", name == "mtc_fs_inst")
+    corpus = read_corpus(_find(collection), **options)
+    corpus.name = collection.title
+    return corpus
+
+
+def data_dir() -> Path:
+    return Path(os.environ.get("WAVEFOLK_DATA_DIR") or user_cache_path("wavefolk")).expanduser()
+
+
+def _find(collection: _Collection) -> list[Path]:
+    folder = data_dir()
+    for pattern in (collection.file, *collection.other_copies):
+        if found := sorted(folder.glob(pattern)):
+            return found
+    url = _URL.format(collection.file)
+    print(f"{_LICENCE}\nDownloading {collection.title} to {folder}", file=sys.stderr)
+    try:
+        _download(url, folder / collection.file, collection.md5)
+    except WavefolkError as error:
+        raise DataError(
+            f"{collection.title} is not here and the download failed ({error}). Fetch {url} and "
+            f"save it as {folder / collection.file}, or set WAVEFOLK_DATA_DIR to a folder that has it"
+        ) from None
+    return [folder / collection.file]
+
+
+def _download(url: str, path: Path, md5: str) -> None:
+    from http.client import HTTPException
+    from urllib.request import urlopen
+
+    from tqdm import tqdm
+
+    digest = hashlib.md5(usedforsecurity=False)
+    with write_atomically(path) as file:
+        try:
+            with urlopen(url, timeout=_TIMEOUT) as response:
+                size = getattr(response, "length", None)
+                with tqdm(total=size, unit="B", unit_scale=True) as bar:
+                    while block := response.read(1 << 16):
+                        digest.update(block)
+                        bar.update(file.write(block))
+        except (OSError, HTTPException) as error:
+            raise DataError(first_line(error)) from None
+        if digest.hexdigest() != md5:
+            raise DataError(f"its MD5 checksum is {digest.hexdigest()}, not {md5}")

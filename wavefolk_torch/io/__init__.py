@@ -1,0 +1,1 @@
+"""Files to melodies: one module for each format, and labels."""

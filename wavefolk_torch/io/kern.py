@@ -1,0 +1,147 @@
+"""Humdrum **kern. Repeats are taken as written, ties make one note, and grace notes are dropped."""
+
+import re
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+from functools import lru_cache
+from typing import NamedTuple
+
+from wavefolk_torch.errors import DataError
+from wavefolk_torch.io.files import decode
+from wavefolk_torch.io.parts import MAX_SCORE_NOTES, Choice, Note, Part, melody_of, too_many_notes
+from wavefolk_torch.melody import MAX_QUARTER_NOTES, Melody
+
+_SEMITONES = {"c": 0, "d": 2, "e": 4, "f": 5, "g": 7, "a": 9, "b": 11}
+_DURATION = re.compile(r"([0-9]+)(?:%([0-9]+))?")
+_PITCH = re.compile(r"[a-gA-G]+")
+_TITLE = re.compile(r"^!!!OTL[^:\n]*:(.*)", re.MULTILINE)
+_MAX_SPINES = 256
+
+
+class _Token(NamedTuple):
+    duration: Fraction | None  # qn
+    pitch: int | None  # None for a rest
+
+
+@dataclass
+class _Spine:
+    part: Part | None  # None for lyrics and other spines without notes
+    time: Fraction = Fraction(0)
+    ties: dict[int, int] = field(default_factory=dict)  # pitch to the open note's index
+
+
+def parse_kern(data: bytes, id: str, choice: Choice) -> Melody:
+    text = decode(data)
+    parts: list[Part] = []
+    spines: list[_Spine] = []
+    events = 0
+    for number, line in enumerate(text.split("\n"), 1):
+        if not (line := line.strip()) or line.startswith("!"):
+            continue
+        tokens = [token.strip() for token in re.split("\t+", line)]
+        try:
+            if not spines:
+                if parts or not line.startswith("**"):
+                    raise DataError("more follows the score's end" if parts else "expected **kern")
+                spines = [_Spine(None) for _ in tokens]
+            if len(tokens) != len(spines):
+                raise DataError(f"{len(tokens)} tab-separated fields for {len(spines)} spines")
+            if line.startswith("*"):
+                spines = _interpret(tokens, spines, parts)
+            elif not line.startswith("="):
+                events += sum(map(_play, tokens, spines))
+        except DataError as error:
+            raise DataError(f"line {number}: {error}") from None
+        if events > MAX_SCORE_NOTES:
+            raise too_many_notes()
+    if not parts:
+        raise DataError("it has no **kern spine")
+    title = _TITLE.search(text)
+    return melody_of(id, parts, choice, title[1].strip() if title else "")
+
+
+def _interpret(tokens: list[str], spines: list[_Spine], parts: list[Part]) -> list[_Spine]:
+    """The spines after a line of interpretations, which may open, split, join, swap or end them."""
+    if len(swapped := [i for i, token in enumerate(tokens) if token == "*x"]) == 2:
+        spines[swapped[0]], spines[swapped[1]] = spines[swapped[1]], spines[swapped[0]]
+    after: list[_Spine] = []
+    for token, previous, spine in zip(tokens, ["", *tokens], spines, strict=False):
+        if token == "**kern":
+            parts.append(Part(len(parts) + 1))
+            spine.part = parts[-1]
+        elif token.startswith('*I"') and spine.part:
+            spine.part.name = token[3:]
+        if token == previous == "*v":
+            after[-1].time = max(after[-1].time, spine.time)
+        elif token != "*-":
+            after.append(spine)
+        if token == "*^":
+            after.append(replace(spine))
+        elif token == "*+":
+            after.append(_Spine(None, max(other.time for other in spines)))
+    if max(len(after), len(parts)) > _MAX_SPINES:
+        raise DataError(f"more than {_MAX_SPINES} spines")
+    return after
+
+
+def _play(chord: str, spine: _Spine) -> int:
+    """Add a note, chord or rest to its spine. Returns how many of them it held."""
+    if spine.part is None or chord == ".":
+        return 0
+    if len(texts := chord.split()) > 128:
+        raise DataError("a chord has more than 128 notes")
+    notes, step = spine.part.notes, None
+    for text in texts:
+        if "q" in text or "Q" in text:
+            continue
+        duration, pitch = _read_token(text)
+        if (duration := duration or step) is None:
+            raise DataError(f"{text!r} has no duration")
+        step = step or duration
+        if pitch is not None:
+            _sound(text, pitch, duration, spine, notes)
+    if "}" in chord and notes:
+        notes[-1] = notes[-1]._replace(ends_phrase=True)
+    spine.time += step or 0
+    if spine.time > MAX_QUARTER_NOTES:
+        raise DataError(f"it lasts longer than the limit of {MAX_QUARTER_NOTES:,} quarter notes")
+    if spine.time.denominator > 2**40:
+        raise DataError("its note values have no common measure")
+    return len(texts)
+
+
+def _sound(text: str, pitch: int, duration: Fraction, spine: _Spine, notes: list[Note]) -> None:
+    index = spine.ties.pop(pitch, None)
+    if index is not None and ("]" in text or "_" in text) and _ends_at(notes[index], spine.time):
+        notes[index] = notes[index]._replace(duration=notes[index].duration + float(duration))
+    else:
+        index = len(notes)
+        notes.append(Note(float(spine.time), float(duration), pitch))
+    if "[" in text or "_" in text:
+        spine.ties[pitch] = index
+
+
+def _ends_at(note: Note, time: Fraction) -> bool:
+    return abs(note.onset + note.duration - time) < 1e-6
+
+
+@lru_cache(maxsize=4096)
+def _read_token(text: str) -> _Token:
+    letters, values = _PITCH.findall(text), _DURATION.findall(text)
+    is_note = len(letters) == 1 and len(set(letters[0])) == 1
+    if len(text) > 64 or len(values) > 1 or not (is_note or "r" in text):
+        raise DataError(f"{text[:20]!r} is not a note or a rest")
+    duration = _duration(*values[0], dots=text.count(".")) if values else None
+    if "r" in text:
+        return _Token(duration, None)
+    name = letters[0]
+    octave = 4 + len(name) if name.islower() else 5 - len(name)
+    accidental = text.count("#") - text.count("-")
+    return _Token(duration, 12 * octave + _SEMITONES[name[0].lower()] + accidental)
+
+
+def _duration(divisor: str, multiple: str, dots: int) -> Fraction:
+    if int(multiple or 1) == 0:
+        raise DataError(f"{divisor}%{multiple} is not a duration")
+    wholes = Fraction(int(multiple or 1), int(divisor)) if int(divisor) else 2 ** len(divisor)
+    return 4 * wholes * (2 - Fraction(1, 2**dots))
