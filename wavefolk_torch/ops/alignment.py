@@ -1,0 +1,219 @@
+"""Alignment of melodies given as one vector per note.
+
+Matching two notes scores ``w1 * w2 / (1 + |x1 - x2|^2)``, where ``w`` is a note's weight. An
+alignment is a chain of matches, increasing in both melodies. Each break in the chain costs ``gap``,
+however many notes it skips, and skipping the ends is free: a skipped note just earns nothing.
+
+That form is chosen for speed. The score's denominator is one matrix product, the recurrence is five
+elementwise operations per anti-diagonal, and padding needs no mask, since it scores zero.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from wavefolk_torch.ops.devices import parallel_map
+from wavefolk_torch.ops.ragged import Ragged, take
+
+MAX_SYMMETRIC = 10_000  # melodies whose whole matrix may be held, so that each pair is aligned once
+_FAR = 1e15  # a padding note's denominator; its square still fits float32
+_CPU_DIAGONAL = 1 << 17  # cells in a block's longest anti-diagonal: about what the cache holds
+_GPU_DIAGONAL = 1 << 22
+_PAIR_CELLS = 1 << 22  # cells in a batch of listed pairs
+_MAX_STORED_CELLS = 1 << 24  # a longer pair computes its scores one anti-diagonal at a time
+
+# The denominators of the cells (i, k - i) for i in [low, high), as [high - low, ...pairs].
+_Diagonal = Callable[[int, int, int], Tensor]
+
+
+@dataclass(frozen=True)
+class NoteVectors:
+    vectors: Ragged  # [notes, dimensions], float32, one row per melody
+    weight: Tensor  # [notes], positive
+
+    def __len__(self) -> int:
+        return len(self.vectors)
+
+    @cached_property
+    def mass(self) -> Tensor:
+        """``[melodies]``: each melody's score against itself."""
+        return self.vectors.sum(self.weight.square())
+
+    def select(self, melodies: Tensor) -> "NoteVectors":
+        weight = self.vectors.like(self.weight).select(melodies).values
+        return NoteVectors(self.vectors.select(melodies), weight)
+
+    def left(self, melodies: Tensor) -> Tensor:
+        """``[melodies, longest, dimensions + 2]``. Times ``right``, it gives the denominators."""
+        x, norm, weight, inside = self._padded(melodies)
+        return _fill(torch.cat([-2 * x, norm + 1, torch.ones_like(norm)], dim=2) / weight, inside)
+
+    def right(self, melodies: Tensor) -> Tensor:
+        x, norm, weight, inside = self._padded(melodies)
+        return _fill(torch.cat([x, torch.ones_like(norm), norm], dim=2) / weight, inside)
+
+    def _padded(self, melodies: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        lengths = self.vectors.lengths[melodies, None]
+        place = torch.arange(int(lengths.max()), device=lengths.device)
+        inside = place < lengths
+        index = (self.vectors.starts[melodies, None] + place * inside).flatten()
+        x = take(self.vectors.values.detach(), index).unflatten(0, inside.shape)
+        weight = take(self.weight.detach(), index).view(*inside.shape, 1)
+        return x, x.square().sum(dim=2, keepdim=True), weight, inside
+
+
+def _fill(rows: Tensor, inside: Tensor) -> Tensor:
+    filler = rows.new_zeros(rows.shape[2])
+    filler[-2:] = _FAR
+    return torch.where(inside[..., None], rows, filler)
+
+
+def normalise(score: Tensor, mass: Tensor, other_mass: Tensor, overlap: float | Tensor) -> Tensor:
+    """Divide by a blend of the two melodies' masses, so that a melody scores 1 against itself.
+
+    ``overlap`` is the shorter melody's exponent: at 1, a fragment matches the whole tune fully.
+    """
+    shorter, longer = torch.minimum(mass, other_mass), torch.maximum(mass, other_mass)
+    return score / (shorter**overlap * longer ** (1 - overlap))
+
+
+def align_all(queries: NoteVectors, references: NoteVectors, gap: float) -> Tensor:
+    """``[queries, references]``: the best score of every pair.
+
+    Pass the same object twice to have each pair computed once.
+    """
+    device = queries.weight.device
+    budget = _CPU_DIAGONAL if device.type == "cpu" else _GPU_DIAGONAL
+    is_symmetric = queries is references
+    row_blocks = _blocks(queries, lambda length: int((budget / length) ** 0.5))
+    height = max(len(block) for block in row_blocks)
+    column_blocks = row_blocks
+    if not is_symmetric:  # few queries leave room for more references at a time
+        column_blocks = _blocks(
+            references,
+            lambda length: max(budget // (length * height), int((budget / length) ** 0.5)),
+        )
+
+    def align_block(job: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+        rows, columns = job
+        return rows, columns, _align_block(queries.left(rows), references.right(columns), gap)
+
+    jobs = [
+        (rows, columns)
+        for i, rows in enumerate(row_blocks)
+        for columns in column_blocks[i if is_symmetric else 0 :]
+    ]
+    scores = queries.weight.new_empty(len(queries), len(references))
+    run = parallel_map(align_block, jobs, device) if height > 1 else map(align_block, jobs)
+    for rows, columns, block in run:
+        scores[rows[:, None], columns] = block
+        if is_symmetric:
+            scores[columns[:, None], rows] = block.T
+    return scores
+
+
+def _blocks(melodies: NoteVectors, capacity: Callable[[int], int]) -> list[Tensor]:
+    """Groups of melodies of about one length, each as large as its longest member allows."""
+    lengths, order = melodies.vectors.lengths.sort(descending=True, stable=True)
+    return list(order.split(_batch_sizes(lengths.tolist(), capacity)))
+
+
+def _batch_sizes(descending: list[int], capacity: Callable[[int], int]) -> list[int]:
+    sizes, start = [], 0
+    while start < len(descending):
+        stop = min(start + max(capacity(descending[start]), 1), len(descending))
+        while descending[stop - 1] * 4 < descending[start]:  # a giant pads no ordinary melody
+            stop -= 1
+        sizes.append(stop - start)
+        start = stop
+    return sizes
+
+
+def _align_block(left: Tensor, right: Tensor, gap: float) -> Tensor:
+    """``[a, n, d]`` against ``[b, m, d]`` gives ``[a, b]``."""
+    (a, n, _), (b, m, _) = left.shape, right.shape
+    if a == 1 and n * m * b <= _MAX_STORED_CELLS:  # one product, where diagonals would be vectors
+        table = left[0] @ right.transpose(0, 1).flatten(0, 1).T
+        return sweep_table(table.view(n, m, b), gap)[None]
+    x = left.transpose(0, 1).contiguous()
+    y = right.flip(1).permute(1, 2, 0).contiguous()  # reversed, so a diagonal is a plain slice
+    cells = x.new_empty(min(n, m), a, b)
+
+    def diagonal(k: int, low: int, high: int) -> Tensor:
+        first = m - 1 - k + low
+        return torch.bmm(x[low:high], y[first : first + high - low], out=cells[: high - low])
+
+    return _sweep(diagonal, n, m, x.new_zeros(4, n + 1, a, b), gap)
+
+
+def _sweep(
+    diagonal: _Diagonal, n: int, m: int, state: Tensor, gap: float, record: _Diagonal | None = None
+) -> Tensor:
+    """Run the recurrence over anti-diagonals, for all pairs at once::
+
+        match[i, j] = score[i, j] + carry[i - 1, j - 1]
+        best[i, j]  = max(match[i, j], best[i - 1, j], best[i, j - 1])
+        carry[i, j] = max(match[i, j], best[i, j] - gap)
+
+    ``state`` is zeros, ``[4, n + 1, ...pairs]``. Each diagonal of denominators is overwritten with
+    its values of ``match``. ``record`` gives a place to keep ``best``.
+    """
+    carries, bests = state[:2].unbind(), state[2:].unbind()
+    one, cost = state.new_ones(()), state.new_full((), gap)
+    for k in range(n + m - 1):
+        low, high = max(0, k - m + 1), min(n, k + 1)
+        carry, previous = carries[k % 2], bests[1 - k % 2]
+        match = diagonal(k, low, high)
+        torch.addcdiv(carry[low:high], one, match, out=match)
+        best, carry = bests[k % 2][low + 1 : high + 1], carry[low + 1 : high + 1]
+        torch.maximum(previous[low:high], previous[low + 1 : high + 1], out=best)
+        torch.maximum(best, match, out=best)
+        torch.maximum(torch.sub(best, cost, out=carry), match, out=carry)
+        if record:
+            record(k, low, high).copy_(best)
+    return bests[(n + m) % 2][n]
+
+
+def align_pairs(
+    queries: NoteVectors, rows: Tensor, references: NoteVectors, columns: Tensor, gap: float
+) -> Tensor:
+    """``[pairs]``: the best score of ``queries[rows[i]]`` against ``references[columns[i]]``."""
+
+    def align_batch(pairs: Tensor) -> tuple[Tensor, Tensor]:
+        left, right = queries.left(rows[pairs]), references.right(columns[pairs])
+        if left.shape[1] * right.shape[1] > _MAX_STORED_CELLS:
+            return pairs, _align_block(left, right, gap)[0]
+        return pairs, sweep_table(denominators(left, right), gap)
+
+    scores = queries.weight.new_empty(len(rows))
+    jobs = pair_batches(queries.vectors.lengths[rows], references.vectors.lengths[columns])
+    for pairs, batch in parallel_map(align_batch, jobs, rows.device):
+        scores[pairs] = batch
+    return scores
+
+
+def pair_batches(n: Tensor, m: Tensor) -> Iterator[Tensor]:
+    longer, order = torch.maximum(n, m).sort(descending=True, stable=True)
+    return iter(order.split(_batch_sizes(longer.tolist(), lambda side: _PAIR_CELLS // side**2)))
+
+
+def denominators(left: Tensor, right: Tensor) -> Tensor:
+    """``[pairs, n, d]`` and ``[pairs, m, d]`` give ``[n, m, pairs]``."""
+    table = torch.bmm(left, right.mT)
+    return table.flatten(1).T.contiguous().view(*table.shape[1:], len(table))
+
+
+def sweep_table(table: Tensor, gap: float, best: Tensor | None = None) -> Tensor:
+    n, m, pairs = table.shape
+
+    def diagonals_of(cells: Tensor) -> _Diagonal:
+        strides = ((m - 1) * pairs, 1)
+        return lambda k, low, high: cells.as_strided(
+            (high - low, pairs), strides, (low * m + k - low) * pairs
+        )
+
+    record = None if best is None else diagonals_of(best)
+    return _sweep(diagonals_of(table), n, m, table.new_zeros(4, n + 1, pairs), gap, record)

@@ -1,0 +1,46 @@
+"""Random variants of melodies, of the kinds that oral transmission makes."""
+
+import torch
+from torch import Generator, Tensor
+
+from wavefolk_torch.ops.notes import Notes
+from wavefolk_torch.ops.ragged import Ragged, sum_by, take, where
+
+
+def vary(notes: Notes, strength: Tensor, generator: Generator) -> Notes:
+    """Drop, split and move notes, each with probability ``strength`` ``[melodies]``, and crop."""
+
+    def chance(like: Tensor) -> Tensor:
+        return torch.rand(len(like), generator=generator, device="cpu").to(like.device)
+
+    rate, place = notes.per_note(strength), notes.rows.position / notes.per_note(notes.counts)
+    cropped = (chance(strength) < 2 * strength) * 0.4 * chance(strength)
+    head = cropped * (chance(strength) < 0.3)
+    kept = (place >= notes.per_note(head)) & (place < notes.per_note(1 - cropped + head))
+    is_short = notes.ioi <= notes.ioi.roll(1)  # singers drop passing notes, not long ones
+    kept &= ~(is_short & (chance(rate) < 1.5 * rate))
+    kept |= notes.is_first & notes.per_note(notes.rows.sum(kept.long()) == 0)
+
+    copies = kept * (1 + (chance(rate) < rate))
+    source = torch.repeat_interleave(copies)
+    second = Ragged(source, copies).position
+    duration = take(notes.duration.minimum(notes.ioi), source) / take(copies, source)
+    onset = take(notes.onset, source) + second * duration
+    counts = sum_by(notes.rows.row, copies, len(strength))
+
+    pitch = take(notes.pitch, source)
+    moved = where(chance(source) < take(rate, source) + 0.5 * second)
+    pitch[moved] = _step_in_scale(notes, source[moved], upwards=chance(moved) < 0.5)
+    varied = Notes(onset, duration, pitch, counts)
+    # A note that lost its successor holds on, so that no rest appears.
+    held = take(~kept.roll(-1), source) & ~varied.is_last
+    return Notes(onset, torch.where(held, varied.ioi, duration), pitch, counts)
+
+
+def _step_in_scale(notes: Notes, chosen: Tensor, upwards: Tensor) -> Tensor:
+    """The chosen notes' neighbours: a semitone away if the melody uses that pitch, else a tone."""
+    key = notes.rows.row * 12 + notes.pitch.long() % 12
+    used = torch.bincount(key, minlength=12 * len(notes.counts)) > 0
+    direction = 2 * upwards.long() - 1
+    semitone = notes.rows.row[chosen] * 12 + (notes.pitch[chosen].long() + direction) % 12
+    return notes.pitch[chosen] + direction * (2 - used[semitone].long())

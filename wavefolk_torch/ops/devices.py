@@ -1,0 +1,71 @@
+"""Choosing a device, and sharing its threads among independent pieces of work."""
+
+import re
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import torch
+
+from wavefolk_torch.errors import SettingError
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+CPU = torch.device("cpu")
+_MAX_WORKERS = 4  # beyond this, the workers mostly wait for the interpreter lock
+
+
+def resolve_device(device: str | torch.device) -> torch.device:
+    """The device called ``auto`` (CUDA, then MPS, then CPU), ``cpu``, ``cuda[:N]`` or ``mps``."""
+    name = str(device)
+    if name == "auto":
+        has_mps = torch.backends.mps.is_available()
+        return torch.device("cuda" if torch.cuda.is_available() else "mps" if has_mps else "cpu")
+    if not re.fullmatch(r"cpu|mps|cuda(:(0|[1-9][0-9]?))?", name):
+        raise SettingError(f"device={name}: expected auto, cpu, cuda, cuda:N or mps")
+    chosen = torch.device(name)
+    if chosen.type == "cuda" and (chosen.index or 0) >= (found := torch.cuda.device_count()):
+        raise SettingError(f"device={name} is not available: torch finds {found} CUDA devices")
+    if chosen.type == "mps" and not torch.backends.mps.is_available():
+        raise SettingError("device=mps is not available: torch finds no Apple GPU")
+    return chosen
+
+
+def float64_device(device: torch.device) -> torch.device:
+    """Where the steps that need float64 run. MPS has none, so it hands them to the CPU."""
+    return CPU if device.type == "mps" else device
+
+
+def parallel_map(
+    function: Callable[[_Item], _Result], items: Iterable[_Item], device: torch.device
+) -> Iterator[_Result]:
+    """``map`` without gradients that, on a CPU, divides torch's threads among the items.
+
+    Sorting, indexing and small operations use one core however many there are, so whole items
+    side by side scale better than one item on every core. A GPU takes the items in turn.
+    """
+    threads = torch.get_num_threads()
+    workers = min(threads, _MAX_WORKERS) if device.type == "cpu" else 1
+    run = torch.no_grad()(function)
+    if workers == 1:
+        yield from map(run, items)
+        return
+    pool = ThreadPoolExecutor(workers, initializer=_use_threads, initargs=(threads // workers,))
+    pending: deque[Future[_Result]] = deque()
+    try:
+        for item in items:
+            pending.append(pool.submit(run, item))
+            if len(pending) > 4 * workers:  # bounds the results that wait in memory
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(threads)
+
+
+def _use_threads(threads: int) -> None:
+    torch.get_num_threads()  # makes torch set this thread up now, not over our choice later
+    torch.set_num_threads(threads)

@@ -1,0 +1,106 @@
+"""Features of each note that do not depend on the key or on the note values of the notation."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from wavefolk_torch.ops.boundaries import lbdm_strength
+from wavefolk_torch.ops.haar import HaarTransform
+from wavefolk_torch.ops.notes import Notes, sample_pitch
+from wavefolk_torch.ops.periodicity import candidate_periods, pace, phase_accent
+from wavefolk_torch.ops.ragged import Ragged, take
+
+_RATE = 8  # samples per unit
+_LONGEST_NOTE = 32  # units; a longer note or rest says no more, and would only cost memory
+_HAAR_SCALES = range(6)
+_METRE_BANDS = (2, 4, 8, 16)  # units
+
+WAVELET_FEATURES = tuple(f"haar_{2**scale}" for scale in _HAAR_SCALES)
+FEATURES = (
+    *WAVELET_FEATURES,
+    *("pitch", "above_final", "step_in", "step_out", "direction_in", "direction_out"),
+    *(f"class_{step}" for step in range(12)),
+    *("fifths_cos", "fifths_sin"),
+    *(f"{name}_{band}" for band in _METRE_BANDS for name in ("accent", "beat_cos", "beat_sin")),
+    *("rest", "position", "boundary", "ioi"),
+)
+
+
+def note_features(notes: Notes) -> dict[str, Tensor]:
+    """``FEATURES`` by name, each ``[notes]`` and of a size around 1. The unit of time is the pace."""
+    unit = pace(notes)
+    ioi = (notes.ioi / notes.per_note(unit)).clamp(1 / _LONGEST_NOTE, _LONGEST_NOTE)
+    onset = Ragged(ioi, notes.counts).cumsum() - ioi
+    share = ioi / notes.per_note(notes.rows.sum(ioi))  # of the melody's time
+    height = notes.pitch - notes.per_note(notes.pitch[notes.is_last])
+    paced = Notes(onset, ioi, height, notes.counts)
+    return {
+        **_haar(paced),
+        **_contour(paced, share),
+        **_tonality(paced, share),
+        **_metre(notes, unit, ioi),
+        "ioi": ioi.log2(),
+        "rest": (1 - notes.duration / notes.ioi).clamp(min=0),
+        "position": 4 * (onset / notes.per_note(notes.rows.sum(ioi)) - 0.5),
+        "boundary": 4 * lbdm_strength(notes.in_units(unit)),
+    }
+
+
+def _haar(notes: Notes) -> dict[str, Tensor]:
+    """The mean pitch before each onset minus the mean after it, over supports of 1 to 32 units."""
+    signals, start = sample_pitch(notes, _RATE)
+    haar = HaarTransform(_HAAR_SCALES, rate=_RATE, normalize=False).to(start.device)
+    sample = notes.per_note(signals.starts) + start.minimum(notes.per_note(signals.lengths - 1))
+    sums = haar.packed(signals).index_select(1, sample)
+    return {
+        f"haar_{support // _RATE}": row / (2 * support)
+        for support, row in zip(haar.supports, sums, strict=True)
+    }
+
+
+def _contour(notes: Notes, share: Tensor) -> dict[str, Tensor]:
+    step = (notes.pitch - notes.pitch.roll(1)).masked_fill(notes.is_first, 0).clamp(-12, 12)
+    return {
+        "pitch": (notes.pitch - notes.per_note(notes.rows.sum(notes.pitch * share))) / 4,
+        "above_final": notes.pitch / 4,
+        "step_in": step / 4,
+        "step_out": step.roll(-1) / 4,
+        "direction_in": step.sign(),
+        "direction_out": step.roll(-1).sign(),
+    }
+
+
+def _tonality(notes: Notes, share: Tensor) -> dict[str, Tensor]:
+    """The note's place in the scale, without deciding on a key."""
+    pitch_class = notes.pitch.long() % 12
+    profile = notes.rows.sum(one_hot(pitch_class, 12) * share[:, None])  # [melodies, 12]
+    steps = torch.arange(12, device=share.device)
+    above = notes.per_note(profile).gather(1, (pitch_class[:, None] + steps) % 12)
+    features = {f"class_{step}": 3 * column.sqrt() for step, column in enumerate(above.unbind(1))}
+    # Where the melody's time lies on the circle of fifths, as seen from this note.
+    angle = steps.to(share.dtype) * (7 * math.tau / 12)
+    return features | {"fifths_cos": 2 * above @ angle.cos(), "fifths_sin": 2 * above @ angle.sin()}
+
+
+def _metre(notes: Notes, unit: Tensor, ioi: Tensor) -> dict[str, Tensor]:
+    """The note's weight and phase in the periods near each of ``_METRE_BANDS``."""
+    periods = candidate_periods(unit)
+    accent = ioi.clamp(max=4)
+    weight = phase_accent(notes, periods, accent)
+    angle = math.tau * notes.onset[:, None] / notes.per_note(periods)
+    cos, sin = angle.cos(), angle.sin()
+    pull = (accent.square() / notes.per_note(notes.rows.sum(accent.square())))[:, None]
+    mean_cos, mean_sin = (notes.per_note(notes.rows.sum(wave * pull)) for wave in (cos, sin))
+    waves = {
+        "accent": weight,
+        "beat_cos": 3 * (cos * mean_cos + sin * mean_sin),
+        "beat_sin": 3 * (sin * mean_cos - cos * mean_sin),
+    }
+    features = {}
+    for band in _METRE_BANDS:
+        nearness = (1 - (periods / (band * unit[:, None])).log2().abs()).clamp(min=0)
+        nearness = take(nearness / nearness.sum(1, keepdim=True), notes.rows.row)
+        features |= {f"{name}_{band}": (wave * nearness).sum(1) for name, wave in waves.items()}
+    return features
