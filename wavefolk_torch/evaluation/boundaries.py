@@ -1,0 +1,62 @@
+"""The segmenters' boundaries, and how well they agree with annotated phrases."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from wavefolk_torch.errors import check_number
+from wavefolk_torch.melody import Melody
+from wavefolk_torch.models.segmenter import Cut, Sampling, Segmenter
+from wavefolk_torch.ops.ragged import where
+
+Times = NDArray[np.float64]
+
+
+def find_boundaries(
+    melodies: Sequence[Melody], cuts: Sequence[Cut], sampling: Sampling, device: torch.device
+) -> Iterator[list[Times]]:
+    """For each cut, each melody's boundaries in qn. The start of a melody is not a boundary."""
+    segmenter = Segmenter(melodies, sampling, device)
+    signals = segmenter.signals
+    for how in cuts:
+        marked = where(segmenter.boundaries(how))
+        melody = signals.row[marked]
+        times = segmenter.times(melody, signals.position[marked]).cpu()
+        counts = torch.bincount(melody, minlength=len(melodies)).tolist()
+        yield [part.numpy() for part in times.split(counts)]
+
+
+def boundary_scores(
+    melodies: Sequence[Melody], boundaries: Sequence[Times], tolerance: float
+) -> dict[str, Any]:
+    """Precision, recall and F1, each the mean over the melodies that have an inner phrase end.
+
+    A phrase boundary lies between the end of a phrase's last note and the next onset. A boundary
+    within ``tolerance`` qn of that stretch finds it, and each can be found once.
+    """
+    check_number("tolerance", tolerance, 0)
+    rows = []
+    for melody, found in zip(melodies, boundaries, strict=True):
+        if melody.phrase_end is None or not len(last := np.flatnonzero(melody.phrase_end[:-1])):
+            continue
+        next_onset = melody.onset[last + 1]
+        note_end = np.minimum(melody.onset[last] + melody.duration[last], next_onset)
+        hits = _count_hits(found, note_end - tolerance - 1e-9, next_onset + tolerance + 1e-9)
+        rows.append(
+            [hits / max(len(found), 1), hits / len(last), 2 * hits / (len(found) + len(last))]
+        )
+    means = np.mean(rows, axis=0).tolist() if rows else [None] * 3
+    return {**dict(zip(("precision", "recall", "f1"), means, strict=True)), "melodies": len(rows)}
+
+
+def _count_hits(found: Times, starts: Times, ends: Times) -> int:
+    """The largest one-to-one matching. Both sides are sorted, so the earliest fit is the best."""
+    hits = unused = 0
+    for first, end in zip(np.searchsorted(found, starts), ends, strict=True):
+        candidate = max(first, unused)
+        if candidate < len(found) and found[candidate] <= end:
+            hits, unused = hits + 1, candidate + 1
+    return hits

@@ -1,0 +1,141 @@
+"""Many settings of the paper's method in one pass.
+
+The melodies are transformed once. Each set of segments is searched once for each metric, and that
+search serves every k.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, dataclass, field
+from itertools import product
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from wavefolk_torch.errors import SettingError
+from wavefolk_torch.evaluation import metrics
+from wavefolk_torch.evaluation.protocols import Protocol, Split, split_corpus
+from wavefolk_torch.evaluation.run import Evaluation, answers_of, classification_metrics
+from wavefolk_torch.melody import Melody, as_corpus
+from wavefolk_torch.models.paper import PaperModel
+from wavefolk_torch.models.segment_index import Poll, SegmentSet, Voting, query_batches
+from wavefolk_torch.models.segment_model import check_phrases
+from wavefolk_torch.models.segmenter import Cut, Sampling, Segmenter
+from wavefolk_torch.ops.devices import parallel_map, resolve_device
+from wavefolk_torch.ops.distances import Metric
+from wavefolk_torch.ops.ties import winner
+
+AXES = ("representation", "segmentation", "scale", "threshold", "metric", "k")
+
+
+@dataclass(frozen=True)
+class GridEvaluation(Evaluation):
+    """The best cell's evaluation, with ``nested_accuracy`` among its metrics, and all ``cells``."""
+
+    cells: list[dict[str, Any]] = field(default_factory=list, repr=False)
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    n_segments: int
+    winners: Tensor  # [metrics * ks, melodies]
+    shares: Tensor
+
+
+def evaluate_grid(
+    melodies: Iterable[Melody],
+    *,
+    protocol: Protocol = "leave_one_out",
+    device: str | torch.device = "auto",
+    progress: bool = False,
+    **settings: Any,
+) -> GridEvaluation:
+    """Evaluate ``PaperModel(**settings)`` for every combination of the settings that are lists.
+
+    Lists may be given for ``representation``, ``segmentation``, ``scale``, ``threshold``, ``metric``
+    and ``k``. Combinations that differ only in a setting without effect make one cell.
+    """
+    base, axes = _read_settings(settings)
+    split, device = split_corpus(as_corpus(melodies), protocol), resolve_device(device)
+    check_phrases(split.corpus, base.song_scale)
+    cuts = list(dict.fromkeys(Cut.of(*values) for values in product(*(axes[a] for a in AXES[:4]))))
+    sampling = Sampling(tuple(axes["scale"]), base.rate, base.padding, base.song_scale)
+    segmenter = Segmenter(split.corpus, sampling, device)
+    voting = Voting(tuple(axes["k"]), base.vote, base.seed)
+
+    def run_cut(how: Cut) -> _Outcome:
+        return _classify(SegmentSet(segmenter.segments(how), device), split, axes["metric"], voting)
+
+    cells, outcomes = [], []
+    total = len(cuts) * len(axes["metric"]) * len(axes["k"])
+    with tqdm(total=total, unit="cell", leave=False, disable=not progress) as bar:
+        for how, outcome in zip(cuts, parallel_map(run_cut, cuts, device), strict=True):
+            outcomes.append(outcome)
+            for metric, k in product(axes["metric"], axes["k"]):
+                cells.append(
+                    {**asdict(how), "metric": metric, "k": k, "segments": outcome.n_segments}
+                )
+            bar.update(len(outcome.winners))
+    return _summarise(split, cells, outcomes)
+
+
+def _read_settings(settings: dict[str, Any]) -> tuple[PaperModel, dict[str, list[Any]]]:
+    def is_list(value: object) -> bool:
+        return isinstance(value, Sequence) and not isinstance(value, str)
+
+    lists = {
+        name: list(value) for name, value in settings.items() if name in AXES and is_list(value)
+    }
+    fixed = {name: value for name, value in settings.items() if name not in lists}
+    for name, values in lists.items():
+        if not values:
+            raise SettingError(f"{name}=[]: the list is empty")
+    fixed |= {name: values[0] for name, values in lists.items()}
+    base = PaperModel(**fixed)
+    for name, values in lists.items():
+        for value in values:
+            PaperModel(**fixed | {name: value})  # a grid accepts exactly what a single run accepts
+    return base, {
+        name: list(dict.fromkeys(lists.get(name, [getattr(base, name)]))) for name in AXES
+    }
+
+
+def _classify(own: SegmentSet, split: Split, measures: list[Metric], voting: Voting) -> _Outcome:
+    groups, families = torch.from_numpy(split.groups), len(split.corpus.families)
+    register = own.register(torch.from_numpy(split.corpus.labels), groups)
+    winners, shares = defaultdict(list), defaultdict(list)
+    for metric in measures:
+        found = own.find_held_out(groups, metric, max(voting.ks))
+        for batch in query_batches([found.cost(register)], families * len(voting.ks)):
+            poll = Poll(found, batch, register)
+            votes = poll.votes(families, voting)
+            winners[metric].append(winner(votes, poll.closest(votes)))
+            shares[metric].append(votes.amax(2) / votes.sum(2).clamp(min=1e-12))
+    joined = (
+        torch.cat([torch.cat(x[m], dim=1) for m in measures]).cpu() for x in (winners, shares)
+    )
+    return _Outcome(len(own.segments), *joined)
+
+
+def _summarise(
+    split: Split, cells: list[dict[str, Any]], outcomes: list[_Outcome]
+) -> GridEvaluation:
+    winners = torch.cat([outcome.winners for outcome in outcomes]).numpy()
+    shares = torch.cat([outcome.shares for outcome in outcomes]).numpy()
+    correct = (winners == split.corpus.labels)[:, split.is_query]
+    for cell, row in zip(cells, correct, strict=True):
+        cell["accuracy"] = float(row.mean())
+    best = int(np.argmax(correct.sum(axis=1)))
+    answers = answers_of(split, winners[best].tolist(), shares[best].tolist())
+    nested = metrics.nested_accuracy(correct, split.groups[split.is_query])
+    figures = classification_metrics(split, answers) | {
+        "n_segments": cells[best]["segments"],
+        "n_cells": len(cells),
+        "best_cell": {name: cells[best][name] for name in AXES},
+        "nested_accuracy": nested,
+        "nested_accuracy_interval": metrics.wilson_interval(nested, len(answers)),
+    }
+    return GridEvaluation(figures, answers, [melody.id for melody in split.corpus], cells=cells)

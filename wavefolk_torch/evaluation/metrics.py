@@ -1,0 +1,85 @@
+"""Measures of classification and ranking. Nothing here depends on the order of the melodies."""
+
+import math
+from collections.abc import Sequence
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+RECALL_DEPTHS = (1, 5, 10, 50)
+
+_Z = NormalDist().inv_cdf(0.975)
+
+Floats = NDArray[np.float64]
+Flags = NDArray[np.bool_]
+
+
+def wilson_interval(accuracy: float, n: int) -> tuple[float, float]:
+    """The 95% Wilson score interval of a proportion."""
+    spread = _Z**2 / n
+    centre = accuracy + spread / 2
+    half = math.sqrt(spread * accuracy * (1 - accuracy) + spread**2 / 4)
+    return max((centre - half) / (1 + spread), 0.0), min((centre + half) / (1 + spread), 1.0)
+
+
+def mean_interval(values: Floats) -> tuple[float, float]:
+    """The 95% normal interval of the mean of values between 0 and 1."""
+    half = _Z * float(values.std(ddof=1)) / math.sqrt(len(values)) if len(values) > 1 else 1.0
+    return max(float(values.mean()) - half, 0.0), min(float(values.mean()) + half, 1.0)
+
+
+def ranking_scores(similarity: Floats, is_relative: Flags) -> list[float]:
+    """One query's average precision, then its recall at each of ``RECALL_DEPTHS``.
+
+    Where melodies tie, each value is the exact mean over all their orders.
+    """
+    everyone, relatives = np.sort(-similarity), np.sort(-similarity[is_relative])
+
+    def above_and_tied(among: Floats) -> tuple[Floats, Floats]:
+        above = np.searchsorted(among, relatives, "left")
+        return above * 1.0, np.searchsorted(among, relatives, "right") - above * 1.0
+
+    above, tied = above_and_tied(everyone)
+    found, tied_relatives = above_and_tied(relatives)
+    # At place j of its tie, a relative has found + 1 + (j - 1) * density hits in above + j ranks.
+    density = (tied_relatives - 1) / np.maximum(tied - 1, 1)
+    harmonic = np.concatenate([[0], np.cumsum(1 / np.arange(1, len(everyone) + 1))])
+    inverse_ranks = harmonic[(above + tied).astype(int)] - harmonic[above.astype(int)]
+    precision = (found + 1 - density * (above + 1)) * inverse_ranks / tied + density
+    recall = np.clip((np.array(RECALL_DEPTHS)[:, None] - above) / tied, 0, 1)
+    return [float(precision.mean()), *recall.mean(axis=1).tolist()]
+
+
+def family_recall(truth: Sequence[str], predicted: Sequence[str]) -> dict[str, float]:
+    hits: dict[str, list[bool]] = {family: [] for family in sorted(set(truth))}
+    for family, answer in zip(truth, predicted, strict=True):
+        hits[family].append(family == answer)
+    return {family: sum(found) / len(found) for family, found in hits.items()}
+
+
+def nested_accuracy(correct: Flags, groups: NDArray[np.int64]) -> float:
+    """The accuracy when each query gets the cell that is best on the queries outside its group.
+
+    ``correct`` is ``[cells, queries]``. Cells that tie for best are averaged.
+    """
+    group = np.unique(groups, return_inverse=True)[1]
+    in_group = np.stack([np.bincount(group, weights=row) for row in correct])
+    elsewhere = (correct.sum(axis=1, keepdims=True) - in_group)[:, group]
+    chosen = elsewhere == elsewhere.max(axis=0)
+    return float(((chosen & correct).sum(axis=0) / chosen.sum(axis=0)).mean())
+
+
+class PairedTest(NamedTuple):
+    only_first: int  # queries that only the first run gets right
+    only_second: int
+    p_value: float
+
+
+def mcnemar(first: Sequence[bool], second: Sequence[bool]) -> PairedTest:
+    """McNemar's exact two-sided test, on whether each of the same queries was right."""
+    pairs = list(zip(first, second, strict=True))
+    wins, losses = pairs.count((True, False)), pairs.count((False, True))
+    tail = sum(math.comb(wins + losses, i) for i in range(min(wins, losses) + 1))
+    return PairedTest(wins, losses, min(2 * tail / 2 ** (wins + losses), 1.0))

@@ -1,0 +1,1 @@
+"""The classifiers, behind the protocol in ``protocol.py``, and their checkpoints."""

@@ -1,0 +1,1 @@
+"""Training the learned model, and the contrastive losses that also fit the alignment constants."""
