@@ -1,0 +1,53 @@
+# What evaluate.yaml and train.yaml share.
+defaults:
+  - _self_
+  - data: demo
+  - model: paper
+
+data:
+  name: null
+  path: null # a file, a folder or a list of them; takes the place of the named corpus
+  labels: null # a table of id and family
+  group: null # the table's column for protocol=leave_group_out, if it is not called group
+  track: null # the melody's track, spine, voice or staff, from 1
+  channel: null # the melody's MIDI channel, from 1
+  skip_unreadable: false
+  exclude_ann: null # leave out melodies related to MTC-ANN; null: only for data=mtc_fs_inst
+
+# The segment models. In an evaluation, a list for any of the first six runs a grid in one job.
+representation: wr # wr, vr
+segmentation: ws # ws, lbdm
+scale: 1 # the wavelet spans 2^scale quarter notes
+threshold: 0.4 # for lbdm
+metric: cityblock # cityblock, euclidean
+k: 1
+rate: 8 # samples per quarter note
+vote: shared # shared, majority
+padding: reflect # reflect, reflect_once
+song_scale: none # none, period, phrases
+
+# The learned model, also when it comes from a checkpoint. null keeps the model's own value.
+shortlist: null # references that are aligned with a query (300); 0 aligns all
+expansion: null # nearest references whose rankings are blended in (0)
+
+device: auto # auto, cpu, cuda, cuda:N, mps
+spread_gpus: false # in a sweep, job n takes GPU n modulo the number of GPUs
+seed: 0
+report: true # figures and an HTML page
+
+hydra:
+  callbacks:
+    sweep:
+      _target_: wavefolk_torch.cli.launch.RememberSweep
+  job:
+    chdir: false
+  help:
+    template: |
+      usage: wavefolk ${hydra.job.name} [--data PATH]... [--labels FILE] [--checkpoint FILE] [-m] [KEY=VALUE]...
+
+      The flags take any path as it is. -m sweeps over values given as KEY=A,B.
+
+      Choices:
+      $APP_CONFIG_GROUPS
+      Keys and their defaults:
+      $CONFIG

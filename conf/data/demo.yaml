@@ -1,0 +1,2 @@
+# Synthetic variants of traditional tunes. Needs no network.
+name: demo

@@ -1,0 +1,12 @@
+_target_: wavefolk_torch.PaperModel
+scale: ${scale}
+representation: ${representation}
+segmentation: ${segmentation}
+threshold: ${threshold}
+metric: ${metric}
+k: ${k}
+rate: ${rate}
+vote: ${vote}
+padding: ${padding}
+song_scale: ${song_scale}
+seed: ${seed}

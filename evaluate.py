@@ -1,0 +1,8 @@
+"""The same as ``wavefolk evaluate``."""
+
+import sys
+
+from wavefolk_torch.cli.main import main
+
+if __name__ == "__main__":
+    sys.exit(main(["evaluate", *sys.argv[1:]]))

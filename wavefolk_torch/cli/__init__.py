@@ -1,0 +1,1 @@
+"""The ``wavefolk`` command. Only this package imports Hydra."""

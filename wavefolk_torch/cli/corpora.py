@@ -1,0 +1,58 @@
+"""The corpus that the ``data`` settings describe, read once for all jobs of a process."""
+
+from dataclasses import asdict, dataclass
+from functools import lru_cache
+from typing import Any
+
+from wavefolk_torch.datasets import demo_corpus, load_meertens
+from wavefolk_torch.errors import SettingError, check_choice
+from wavefolk_torch.io.corpus import read_corpus
+from wavefolk_torch.melody import Corpus
+
+NAMES = ("demo", "mtc_ann", "mtc_fs_inst")
+
+
+@dataclass(frozen=True)
+class Source:
+    name: str | None = None
+    path: tuple[str, ...] | None = None
+    labels: str | None = None
+    group: str | None = None
+    track: int | None = None
+    channel: int | None = None
+    skip_unreadable: bool = False
+    exclude_ann: bool | None = None
+
+    @classmethod
+    def of(cls, data: Any) -> "Source":
+        if not isinstance(data, dict):
+            raise SettingError(f"data={data}: expected one of {', '.join(NAMES)}")
+        for key, value in data.items():
+            if key not in cls.__dataclass_fields__:
+                raise SettingError(f"data.{key}: there is no such setting")
+            if (
+                isinstance(value, dict)
+                or (isinstance(value, list) and key != "path")
+                or value == ""
+            ):
+                raise SettingError(f"data.{key}={value}: expected one value")
+        # Hydra reads a folder called 2024 as a number.
+        texts = {key: str(data[key]) for key in ("labels", "group") if data[key] is not None}
+        paths = data["path"] if isinstance(data["path"], list) else [data["path"]]
+        return cls(
+            **data | texts | {"path": None if data["path"] is None else tuple(map(str, paths))}
+        )
+
+
+@lru_cache(maxsize=4)
+def load_corpus(source: Source) -> Corpus:
+    options = {key: value for key, value in asdict(source).items() if value is not None}
+    name = options.pop("name", None)
+    if source.path is not None:
+        return read_corpus(**options)
+    check_choice("data", name, NAMES)
+    if name != "demo":
+        return load_meertens(name, **options)
+    if unused := [key for key, value in options.items() if value]:
+        raise SettingError(f"data.{unused[0]} needs data.path: the demo corpus has no files")
+    return demo_corpus()

@@ -1,0 +1,124 @@
+"""``wavefolk predict`` and ``wavefolk inspect``."""
+
+import json
+import os
+import re
+from argparse import Namespace
+from collections.abc import Sequence
+from dataclasses import asdict
+from itertools import zip_longest
+from pathlib import Path
+from typing import Any
+
+from wavefolk_torch.cli.console import fail, say, warn
+from wavefolk_torch.datasets.demo import DEMO_NAME
+from wavefolk_torch.errors import DataError, UnreadableError, check_choice, some_of
+from wavefolk_torch.io.files import write_atomically
+from wavefolk_torch.io.parts import Choice
+from wavefolk_torch.io.reader import read_paths
+from wavefolk_torch.melody import Melody
+from wavefolk_torch.models.classifier import Classifier, Prediction
+from wavefolk_torch.report.text import format_csv, format_table, visible
+
+_CSV_COLUMNS = (
+    "id",
+    "file",
+    "weak",
+    "rank",
+    "family",
+    "share",
+    "neighbour",
+    "neighbour_family",
+    "similarity",
+)
+
+
+def predict(args: Namespace) -> int:
+    classifier = Classifier.load(args.checkpoint, device=args.device, trust=args.trust)
+    reading = read_paths(args.paths, Choice(args.track, args.channel))
+    answers = list(
+        zip(reading.melodies, classifier.predict(reading.melodies, top=args.top), strict=True)
+    )
+    if args.json:
+        print(json.dumps([asdict(answer) | {"file": m.source} for m, answer in answers], indent=2))
+    elif args.csv:
+        rows = [
+            {"id": answer.id, "file": melody.source, "weak": str(answer.weak).lower()} | row
+            for melody, answer in answers
+            for row in _ranks(answer)
+        ]
+        print(format_csv(rows, _CSV_COLUMNS), end="")
+    elif answers:
+        print("\n\n".join(_describe(answer) for _, answer in answers))
+    if classifier.collection.name == DEMO_NAME:
+        say(f"the collection is the {DEMO_NAME}")
+    warn(reading.notices)
+    for problem in reading.problems:
+        fail(problem)
+    return 1 if reading.problems else 0
+
+
+def _ranks(answer: Prediction) -> list[dict[str, Any]]:
+    """The candidates and the neighbours side by side."""
+    rows = []
+    for rank, (candidate, near) in enumerate(zip_longest(answer.candidates, answer.neighbours), 1):
+        row = {"rank": rank, **(asdict(candidate) if candidate else {})}
+        if near:
+            row |= {
+                "neighbour": near.id,
+                "neighbour_family": near.family,
+                "similarity": near.similarity,
+            }
+        rows.append(row)
+    return rows
+
+
+def _describe(answer: Prediction) -> str:
+    doubt = " (weak evidence: its family may not be in the collection)" if answer.weak else ""
+    families = [{"family": c.family, "share": f"{c.share:.1%}"} for c in answer.candidates]
+    nearest = [
+        {"nearest melody": n.id, "its family": n.family or "(none)", "similarity": n.similarity}
+        for n in answer.neighbours
+    ]
+    body = "\n".join(format_table(rows) for rows in (families, nearest))
+    return visible(f"{answer.id}: {answer.family}{doubt}") + "\n  " + body.replace("\n", "\n  ")
+
+
+def inspect(args: Namespace) -> int:
+    from wavefolk_torch.inspection import inspect_melody
+    from wavefolk_torch.report.style import render
+
+    melody = _read_one(args.path, Choice(args.track, args.channel), args.id)
+    output = args.output or Path(re.sub(r"[^\w.-]", "_", melody.id)[:100] + ".png")
+    check_choice("--output", kind := output.suffix.lower(), (".png", ".pdf", ".svg"))
+    classifier = against = None
+    if args.checkpoint:
+        classifier = Classifier.load(args.checkpoint, device=args.device, trust=args.trust)
+    if args.against and classifier and not os.path.exists(args.against):
+        against = _pick(classifier.collection, args.against, args.checkpoint)
+    elif args.against:
+        against = _read_one(Path(args.against), Choice(), None)
+    figure = inspect_melody(
+        melody, classifier, against=against, scale=args.scale, threshold=args.threshold
+    )
+    with write_atomically(output) as file:
+        file.write(render(figure, kind[1:]))
+    print(visible(output))
+    return 0
+
+
+def _read_one(path: Path, choice: Choice, id: str | None) -> Melody:
+    reading = read_paths([path], choice)
+    if reading.problems and all(melody.id != id for melody in reading.melodies):
+        raise UnreadableError(reading.problems)
+    melody = _pick(reading.melodies, id, path)
+    warn([f"{path}: {melody.remark}"] if melody.remark else [])
+    return melody
+
+
+def _pick(melodies: Sequence[Melody], id: str | None, source: Path) -> Melody:
+    found = [melody for melody in melodies if id in (None, melody.id)]
+    if len(found) != 1:
+        wish = f"has no melody {id}" if id else "holds several melodies, so choose one with --id"
+        raise DataError(f"{source} {wish}. It has {some_of([melody.id for melody in melodies])}")
+    return found[0]

@@ -1,0 +1,146 @@
+"""One Hydra job's settings, turned into a corpus, a model and a device."""
+
+import platform
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+import torch
+from hydra.conf import HydraConf
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from omegaconf import DictConfig, OmegaConf
+
+from wavefolk_torch import __version__
+from wavefolk_torch.cli.console import warn
+from wavefolk_torch.cli.corpora import Source, load_corpus
+from wavefolk_torch.errors import SettingError, UnreadableError, check_flag, check_integer
+from wavefolk_torch.melody import Corpus
+from wavefolk_torch.models.checkpoint import load_checkpoint
+from wavefolk_torch.models.learned import LearnedModel
+from wavefolk_torch.models.protocol import Model
+from wavefolk_torch.models.registry import build_model, model_name, recipe_of
+from wavefolk_torch.ops.devices import resolve_device
+from wavefolk_torch.report.jobs import METRICS_FILE, SETTING_COLUMNS
+
+_MODEL_KEYS = (*SETTING_COLUMNS, "rate", "vote", "padding", "song_scale")
+_SEARCH_KEYS = ("shortlist", "expansion")
+_FLAGS = ("report", "spread_gpus", "export_similarity", "resume")
+
+
+class Settings:
+    """A job's configuration, checked. Index it by key.
+
+    Attributes:
+        overrides: What the command line set, as text.
+        notices: The warnings so far, for ``metrics.json``.
+    """
+
+    def __init__(self, config: DictConfig, runtime: HydraConf) -> None:
+        self._values = cast(
+            dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+        )
+        self.folder = Path(runtime.runtime.output_dir)
+        self.number: int | None = runtime.job.num if "num" in cast(Any, runtime.job) else None
+        self.overrides = {
+            item.key_or_group: getattr(item.value(), "text", None) or _as_text(item)
+            for item in OverridesParser.create().parse_overrides(list(runtime.overrides.task))
+        }
+        self.notices: list[str] = []
+        for name in _FLAGS:
+            check_flag(name, self._values.get(name, False))
+        check_integer("seed", self["seed"], 0, 2**32 - 1)
+        torch.manual_seed(self["seed"])  # for a user's own model
+        self.device = self._choose_device()
+
+    def __getitem__(self, key: str) -> Any:
+        return self._values[key]
+
+    def path(self, key: str) -> Path | None:
+        if isinstance(value := self[key], list | dict) or value == "":
+            raise SettingError(f"{key}={value}: expected one path")
+        return None if value is None else Path(str(value)).expanduser()
+
+    def warn(self, *notices: str) -> None:
+        warn(notices, METRICS_FILE)
+        self.notices += notices
+
+    def corpus(self) -> Corpus:
+        source = Source.of(self["data"])
+        try:
+            corpus = load_corpus(source)
+        except UnreadableError as error:
+            if len(error.problems) == 1 or source.skip_unreadable:
+                raise
+            hint = f"{len(error.problems)} inputs failed; data.skip_unreadable=true goes on without them"
+            raise UnreadableError([*error.problems, hint]) from None
+        self.warn(*(f"skipped {problem}" for problem in corpus.skipped), *corpus.notices)
+        return corpus
+
+    def model(self, checkpoint_key: str) -> Model:
+        """The model of the checkpoint that ``checkpoint_key`` names, or else of ``model=``."""
+        model = self._stored_or_new_model(checkpoint_key)
+        for key in _SEARCH_KEYS:
+            if self[key] is not None and isinstance(model, LearnedModel):
+                model = model.searching(**{key: self[key]})
+            elif self[key] is not None:
+                self.warn(f"{key} has no effect on model={model_name(model)}")
+        return model
+
+    def _stored_or_new_model(self, checkpoint_key: str) -> Model:
+        if path := self.path(checkpoint_key):
+            given = [
+                key
+                for key in self.overrides
+                if key.split(".")[0] in ("model", "experiment", *_MODEL_KEYS)
+            ]
+            if given:
+                raise SettingError(f"{given[0]} cannot be set: the model comes from {path}")
+            return load_checkpoint(path, [str(self["trust"])]).model
+        if not isinstance(recipe := self["model"], dict) or "_target_" not in recipe:
+            raise SettingError(f"model={recipe}: it needs a _target_")
+        model = build_model(recipe)
+        for key in _MODEL_KEYS:
+            if key in self.overrides and key not in recipe:
+                self.warn(f"{key} has no effect on model={model_name(model)}")
+        return model
+
+    def record(self, corpus: Corpus, name: str, settings: dict[str, Any]) -> dict[str, Any]:
+        """What ``metrics.json`` keeps so that a job can be told from others, and repeated."""
+        return {
+            "model": name,
+            "settings": {key: value for key, value in settings.items() if key != "_target_"},
+            "overrides": self.overrides,
+            "seed": self["seed"],
+            "corpus": {
+                "name": corpus.name,
+                "fingerprint": corpus.fingerprint,
+                "data": self["data"],
+            },
+            "skipped": corpus.skipped,
+            "notices": self.notices,
+            "device": str(self.device),
+            "versions": {
+                "wavefolk": __version__,
+                "torch": str(torch.__version__),
+                "numpy": np.__version__,
+                "python": platform.python_version(),
+            },
+        }
+
+    def settings_of(self, model: Model) -> dict[str, Any]:
+        """All of a model's settings, or for one that does not keep them, those it was given."""
+        try:
+            return recipe_of(model)
+        except SettingError:
+            return self["model"]
+
+    def _choose_device(self) -> torch.device:
+        if not self["spread_gpus"]:
+            return resolve_device(self["device"])
+        if self["device"] not in ("auto", "cuda") or not torch.cuda.device_count():
+            raise SettingError("spread_gpus=true needs CUDA devices, and device=auto or cuda")
+        return resolve_device(f"cuda:{(self.number or 0) % torch.cuda.device_count()}")
+
+
+def _as_text(override: Any) -> str:
+    return "" if override.is_delete() else override.get_value_string()

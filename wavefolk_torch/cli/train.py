@@ -1,0 +1,72 @@
+"""One job of ``wavefolk train``."""
+
+from pathlib import Path
+
+from wavefolk_torch.cli.job import Settings
+from wavefolk_torch.errors import SettingError
+from wavefolk_torch.melody import require_labels
+from wavefolk_torch.models.checkpoint import check_destination
+from wavefolk_torch.models.classifier import Classifier
+from wavefolk_torch.models.learned import LearnedModel
+from wavefolk_torch.models.registry import model_name, recipe_of
+from wavefolk_torch.report.jobs import write_metrics
+from wavefolk_torch.report.text import visible
+
+
+def run(settings: Settings) -> float | None:
+    path = _destination(settings)
+    model = settings.model("weights")
+    recipe = recipe_of(model)
+    corpus = settings.corpus()
+    labelled = require_labels(corpus)
+    progress = path.with_name(path.name + ".resume")
+    figures = {}
+    is_training = isinstance(model, LearnedModel) and settings["weights"] is None
+    if isinstance(model, LearnedModel) and is_training:
+        from wavefolk_torch.report.board import open_board
+        from wavefolk_torch.training.loop import train_model
+
+        with open_board(settings.folder) as board:
+            figures = train_model(
+                model,
+                corpus,
+                device=settings.device,
+                progress_file=progress,
+                resume=settings["resume"],
+                board=board,
+                progress=True,
+            )
+    classifier = Classifier(corpus, model, device=settings.device)
+    if not isinstance(model, LearnedModel):
+        classifier.model.fit(
+            corpus, settings.device
+        )  # so that a model that cannot work is not saved
+    classifier.save(path)
+    if is_training:
+        progress.unlink(missing_ok=True)
+    figures |= {
+        "checkpoint": str(path),
+        "n_melodies": len(corpus),
+        "n_families": len(corpus.families),
+    }
+    figures["n_unlabelled"] = len(corpus) - len(labelled)
+    write_metrics(settings.folder, figures | settings.record(corpus, model_name(model), recipe))
+    print(
+        visible(
+            f"saved {path}: model={model_name(model)} over {corpus.name}, {len(corpus):,} melodies "
+            f"({figures['n_unlabelled']:,} unlabelled) in {len(corpus.families):,} families"
+        )
+    )
+    return figures.get("validation_map")
+
+
+def _destination(settings: Settings) -> Path:
+    path = settings.path("checkpoint") or settings.folder / "model.pt"
+    is_fixed = "${" not in settings.overrides.get("checkpoint", "${")
+    if settings.number is not None and is_fixed:
+        raise SettingError(
+            f"checkpoint={path}: every job of the sweep would write this file; "
+            "leave it out, or put a swept key such as ${seed} in its name"
+        )
+    check_destination(path)
+    return path

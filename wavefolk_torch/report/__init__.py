@@ -1,0 +1,1 @@
+"""Results as files, tables, figures, an HTML page and TensorBoard logs."""

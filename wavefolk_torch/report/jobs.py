@@ -1,0 +1,113 @@
+"""The files of a finished job. Every report is made from these, so any can be rebuilt later."""
+
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from wavefolk_torch.errors import DataError, first_line
+from wavefolk_torch.io.files import decode, write_atomically
+from wavefolk_torch.report.text import columns_of, format_csv, parse_csv
+
+FORMAT_VERSION = 1
+SETTING_COLUMNS = ("representation", "segmentation", "scale", "threshold", "metric", "k")
+RESULT_COLUMNS = (*SETTING_COLUMNS, "segments", "accuracy")
+METRICS_FILE, ERROR_FILE = "metrics.json", "error.txt"
+
+_NUMBERS = {"scale": int, "threshold": float, "k": int, "segments": int, "accuracy": float}
+_REQUIRED = (
+    "accuracy",
+    "accuracy_interval",
+    "n_queries",
+    "corpus",
+    "model",
+    "settings",
+    "overrides",
+)
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Job:
+    folder: Path
+    metrics: dict[str, Any]
+    predictions: list[Row]  # id, family, predicted, score
+    cells: list[Row]  # RESULT_COLUMNS: one row, or a grid's many
+
+    @property
+    def is_grid(self) -> bool:
+        return "best_cell" in self.metrics
+
+
+def write_text(path: Path, text: str) -> None:
+    with write_atomically(path) as file:
+        file.write(text.encode(errors="backslashreplace"))
+
+
+def write_metrics(folder: Path, metrics: Mapping[str, Any]) -> None:
+    content = {"format_version": FORMAT_VERSION, **metrics}
+    write_text(folder / METRICS_FILE, json.dumps(content, indent=2, ensure_ascii=False) + "\n")
+
+
+def write_results(folder: Path, rows: Sequence[Row]) -> None:
+    write_text(
+        folder / "results.csv", format_csv(rows, columns_of([dict.fromkeys(RESULT_COLUMNS), *rows]))
+    )
+
+
+def write_job(job: Job) -> None:
+    write_text(job.folder / "predictions.csv", format_csv(job.predictions))
+    write_results(job.folder, job.cells)
+    write_metrics(job.folder, job.metrics)  # last, since its presence says that the job finished
+
+
+def read_job(folder: Path) -> Job:
+    try:
+        metrics = json.loads(decode((folder / METRICS_FILE).read_bytes()))
+        if metrics["format_version"] > FORMAT_VERSION:
+            raise ValueError("a newer wavefolk wrote it")
+        if missing := [name for name in _REQUIRED if name not in metrics]:
+            raise KeyError(missing[0])
+        predictions = _read_rows(
+            folder / "predictions.csv", ["id", "family", "predicted"], {"score": float}
+        )
+        if len(predictions) != metrics["n_queries"]:
+            raise ValueError("predictions.csv does not have a row for each query")
+        cells = _read_rows(folder / "results.csv", RESULT_COLUMNS, _NUMBERS)
+        if len(cells) != metrics.get("n_cells", 1):
+            raise ValueError("results.csv does not have a row for each cell")
+        return Job(folder, metrics, predictions, cells)
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else first_line(error)
+        file = getattr(error, "filename", None) or folder
+        raise DataError(f"{file}: not the results of a finished evaluation: {cause}") from None
+
+
+def _read_rows(path: Path, columns: Iterable[str], numbers: Mapping[str, type]) -> list[Row]:
+    return [
+        {name: row[name] or None for name in columns}
+        | {name: kind(row[name]) if row[name] else None for name, kind in numbers.items()}
+        for row in parse_csv(decode(path.read_bytes()))
+    ]
+
+
+def find_jobs(root: Path) -> tuple[list[Job], list[str]]:
+    """The finished jobs in or under ``root``, and a line for each job that did not finish."""
+    if not root.is_dir():
+        raise DataError(f"{root}: no such folder")
+    folders = {
+        path.parent for name in (METRICS_FILE, ERROR_FILE, ".hydra") for path in root.rglob(name)
+    }
+    jobs, unfinished = [], []
+    for folder in sorted(folders, key=lambda path: [part.zfill(9) for part in path.parts]):
+        try:
+            if (folder / ERROR_FILE).exists():
+                raise DataError(f"{folder}: {decode((folder / ERROR_FILE).read_bytes()).strip()}")
+            if not (folder / METRICS_FILE).exists():
+                raise DataError(f"{folder}: it did not finish")
+            jobs.append(read_job(folder))
+        except DataError as error:
+            unfinished.append(str(error))
+    return jobs, unfinished

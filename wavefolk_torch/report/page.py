@@ -1,0 +1,83 @@
+"""The report: one HTML page that needs no network, and its figures as files."""
+
+from base64 import b64encode
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from wavefolk_torch.io.files import write_atomically
+from wavefolk_torch.report import tables
+from wavefolk_torch.report.figures import accuracy_plots, confusion_plot, jobs_plot
+from wavefolk_torch.report.jobs import Job, Row, write_text
+from wavefolk_torch.report.style import render
+from wavefolk_torch.report.text import cell_text, columns_of
+
+PAGE = "report.html"
+
+
+def write_report(
+    folder: Path, jobs: Sequence[Job], unfinished: Sequence[str] = ()
+) -> dict[str, bytes]:
+    """Write the page and ``figures/`` for one job or a sweep. Returns the figures as PNG, by name."""
+    best = tables.ranked(jobs)[0]
+    cells = [cell for job in jobs if job.metrics["model"] == "paper" for cell in job.cells]
+    overview = [*([jobs_plot(jobs)] if len(jobs) > 1 else []), *accuracy_plots(cells)]
+    confusion = confusion_plot(best)
+    images = {}
+    for name, _, figure in (*overview, confusion):
+        images[name] = render(figure, "png")
+        figure.set_layout_engine("none")  # the layout stands, and is the slow part
+        for kind, content in (("png", images[name]), ("pdf", render(figure, "pdf"))):
+            with write_atomically(folder / "figures" / f"{name}.{kind}") as file:
+                file.write(content)
+
+    is_comparable = all(job.metrics["is_paper_setup"] for job in jobs)
+    paper_rows = tables.paper_rows(cells, is_comparable) if len(cells) > 1 else []
+    environment = Environment(
+        loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined
+    )
+    environment.filters |= {
+        "text": cell_text,
+        "columns": _filled_columns,
+        "settings": tables.settings_text,
+    }
+    page = environment.get_template("page.html.jinja").render(
+        best=best,
+        is_sweep=len(jobs) > 1,
+        corpora=list(dict.fromkeys(job.metrics["corpus"]["name"] for job in jobs)),
+        notices=list(dict.fromkeys(line for job in jobs for line in job.metrics["notices"])),
+        unfinished=unfinished,
+        summary=tables.job_rows(jobs),
+        grid=tables.grid_rows(best) if best.is_grid else [],
+        paper_tables=_by_metric(paper_rows),
+        published_error=tables.published_error(paper_rows),
+        overview=overview,
+        confusion=confusion,
+        images={name: b64encode(image).decode() for name, image in images.items()},
+        families=tables.family_rows(best),
+        mistakes=[row for row in best.predictions if row["family"] != row["predicted"]],
+    )
+    write_text(folder / PAGE, page)
+    return images
+
+
+def _filled_columns(rows: Sequence[Row]) -> list[str]:
+    return [name for name in columns_of(rows) if any(row.get(name) is not None for row in rows)]
+
+
+def _by_metric(rows: Sequence[Row]) -> list[Row]:
+    """The paper's layout: a table for each metric, a line for each method, a column for each k."""
+    laid_out = []
+    for number, metric in enumerate(("euclidean", "cityblock"), 1):
+        lines: dict[tuple[str, str], dict[int, Row]] = defaultdict(dict)
+        for row in rows:
+            if row["metric"] == metric:
+                lines[f"{row['representation']}-{row['segmentation']}", row["which"]][
+                    int(row["k"])
+                ] = row
+        if lines:
+            ks = sorted({k for line in lines.values() for k in line})
+            laid_out.append({"number": number, "metric": metric, "ks": ks, "lines": lines})
+    return laid_out

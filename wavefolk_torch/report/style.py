@@ -1,0 +1,47 @@
+"""What all figures share. They are drawn without pyplot, so no window or global state is involved."""
+
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.figure import Figure
+
+from wavefolk_torch.report.text import visible
+
+BLUE, ORANGE, GREY = "#1f5f99", "#d95f02", "#777777"
+
+_STYLE: Any = {
+    "text.parse_math": False,  # a dollar sign in a title is text
+    "text.usetex": False,
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+    "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
+    "figure.constrained_layout.use": True,
+}
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    with mpl.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # it is drawn as a box
+        yield
+
+
+def label(text: object, width: int = 44) -> str:
+    """A name cut in the middle to fit, since variants often differ only at the end."""
+    shown = visible(text)
+    return shown if len(shown) <= width else f"{shown[: width - 9]}…{shown[-8:]}"
+
+
+def render(figure: Figure, kind: str) -> bytes:
+    """The figure as a file of a kind such as ``png``, ``pdf`` or ``svg``."""
+    output = io.BytesIO()
+    with styled():
+        figure.savefig(output, format=kind, dpi=150)
+    return output.getvalue()

@@ -1,0 +1,73 @@
+"""Text for terminals and CSV files, in which a title or a label can only ever be text."""
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+# What a spreadsheet would run as a formula, and what our own guard against that would turn into.
+_FORMULA = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")
+_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?(e[+-]?[0-9]+)?")
+_INVISIBLE = ("Cc", "Cs", "Zl", "Zp")
+_REORDERING = "\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069"
+
+
+def visible(text: object) -> str:
+    """``text`` with its control characters written out, so that a terminal does not obey them."""
+    return "".join(
+        ascii(c)[1:-1] if unicodedata.category(c) in _INVISIBLE or c in _REORDERING else c
+        for c in str(text)
+    )
+
+
+def cell_text(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.4f}"
+    return "" if value is None else visible(value)
+
+
+def interval_text(interval: Sequence[float]) -> str:
+    return "{:.3f} to {:.3f}".format(*interval)
+
+
+def format_table(rows: Sequence[Mapping[str, Any]]) -> str:
+    """Aligned columns under a header. Columns that are empty throughout are left out."""
+    names = [
+        name for name in columns_of(rows) if any(row.get(name) not in (None, "") for row in rows)
+    ]
+    lines = [names, *([cell_text(row.get(name)) for name in names] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def columns_of(rows: Iterable[Mapping[str, Any]]) -> list[str]:
+    return list(dict.fromkeys(name for row in rows for name in row))
+
+
+def format_csv(rows: Sequence[Mapping[str, Any]], columns: Sequence[str] | None = None) -> str:
+    """CSV in which text that looks like a formula has an apostrophe before it."""
+    columns = columns or columns_of(rows)
+    lines = [columns, *([row.get(name) for name in columns] for row in rows)]
+    output = io.StringIO()
+    csv.writer(output, lineterminator="\n").writerows(map(_guard, line) for line in lines)
+    return output.getvalue()
+
+
+def parse_csv(text: str) -> list[dict[str, str]]:
+    """The inverse of ``format_csv``, with every value as text."""
+    rows = csv.DictReader(io.StringIO(text))
+    return [{name: _unguard(value or "") for name, value in row.items()} for row in rows]
+
+
+def _guard(value: Any) -> Any:
+    if isinstance(value, float):
+        return float(f"{value:.10g}")
+    if not isinstance(value, str) or _NUMBER.fullmatch(value):
+        return value
+    return visible("'" + value if _FORMULA.match(value) else value)
+
+
+def _unguard(text: str) -> str:
+    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
