@@ -36,12 +36,12 @@ class Source:
                 or value == ""
             ):
                 raise SettingError(f"data.{key}={value}: expected one value")
-        # Hydra reads a folder called 2024 as a number.
-        texts = {key: str(data[key]) for key in ("labels", "group") if data[key] is not None}
-        paths = data["path"] if isinstance(data["path"], list) else [data["path"]]
-        return cls(
-            **data | texts | {"path": None if data["path"] is None else tuple(map(str, paths))}
-        )
+        values: dict[str, Any] = {key: value for key, value in data.items() if value is not None}
+        # Hydra reads a file called 2024 as a number.
+        values |= {key: str(values[key]) for key in values.keys() & {"labels", "group"}}
+        if (path := values.get("path")) is not None:
+            values["path"] = tuple(map(str, path if isinstance(path, list) else [path]))
+        return cls(**values)
 
 
 @lru_cache(maxsize=4)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from hydra.conf import HydraConf
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from wavefolk_torch import __version__
@@ -40,7 +41,7 @@ class Settings:
             dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
         )
         self.folder = Path(runtime.runtime.output_dir)
-        self.number: int | None = runtime.job.num if "num" in cast(Any, runtime.job) else None
+        self.number: int | None = runtime.job.num if runtime.mode == RunMode.MULTIRUN else None
         self.overrides = {
             item.key_or_group: getattr(item.value(), "text", None) or _as_text(item)
             for item in OverridesParser.create().parse_overrides(list(runtime.overrides.task))

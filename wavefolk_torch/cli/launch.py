@@ -13,6 +13,7 @@ import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
 from hydra.experimental.callback import Callback
+from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
@@ -89,7 +90,7 @@ def _run_job(config: DictConfig) -> float | None:
         error = caught if isinstance(caught, WavefolkError) else _in_one_line(caught)
         fail(error)
         write_text(folder / ERROR_FILE, f"{error}\n")
-        if "num" not in runtime.job:  # a single run; in a sweep, the other jobs go on
+        if runtime.mode == RunMode.RUN:  # in a sweep, the other jobs go on
             raise _JobFailed from None
         return None
 

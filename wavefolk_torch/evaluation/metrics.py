@@ -37,16 +37,16 @@ def ranking_scores(similarity: Floats, is_relative: Flags) -> list[float]:
     """
     everyone, relatives = np.sort(-similarity), np.sort(-similarity[is_relative])
 
-    def above_and_tied(among: Floats) -> tuple[Floats, Floats]:
+    def above_and_tied(among: Floats) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
         above = np.searchsorted(among, relatives, "left")
-        return above * 1.0, np.searchsorted(among, relatives, "right") - above * 1.0
+        return above, np.searchsorted(among, relatives, "right") - above
 
     above, tied = above_and_tied(everyone)
     found, tied_relatives = above_and_tied(relatives)
     # At place j of its tie, a relative has found + 1 + (j - 1) * density hits in above + j ranks.
     density = (tied_relatives - 1) / np.maximum(tied - 1, 1)
     harmonic = np.concatenate([[0], np.cumsum(1 / np.arange(1, len(everyone) + 1))])
-    inverse_ranks = harmonic[(above + tied).astype(int)] - harmonic[above.astype(int)]
+    inverse_ranks = harmonic[above + tied] - harmonic[above]
     precision = (found + 1 - density * (above + 1)) * inverse_ranks / tied + density
     recall = np.clip((np.array(RECALL_DEPTHS)[:, None] - above) / tied, 0, 1)
     return [float(precision.mean()), *recall.mean(axis=1).tolist()]

@@ -131,7 +131,7 @@ def _read_token(text: str) -> _Token:
     is_note = len(letters) == 1 and len(set(letters[0])) == 1
     if len(text) > 64 or len(values) > 1 or not (is_note or "r" in text):
         raise DataError(f"{text[:20]!r} is not a note or a rest")
-    duration = _duration(*values[0], dots=text.count(".")) if values else None
+    duration = _duration(text.count("."), *values[0]) if values else None
     if "r" in text:
         return _Token(duration, None)
     name = letters[0]
@@ -140,7 +140,7 @@ def _read_token(text: str) -> _Token:
     return _Token(duration, 12 * octave + _SEMITONES[name[0].lower()] + accidental)
 
 
-def _duration(divisor: str, multiple: str, dots: int) -> Fraction:
+def _duration(dots: int, divisor: str, multiple: str) -> Fraction:
     if int(multiple or 1) == 0:
         raise DataError(f"{divisor}%{multiple} is not a duration")
     wholes = Fraction(int(multiple or 1), int(divisor)) if int(divisor) else 2 ** len(divisor)

@@ -38,7 +38,7 @@ class Reading:
 
     @property
     def notices(self) -> list[str]:
-        said = [f"{melody.source}: {melody.remark}" for melody in self.melodies if melody.remark]
+        said = [f"{m.source}{tune_number(m)}: {m.remark}" for m in self.melodies if m.remark]
         if self.ignored:
             said.append(f"files that are not tunes ({len(self.ignored)}): {some_of(self.ignored)}")
         return said
@@ -90,7 +90,8 @@ def without_suffix(name: str) -> str:
 
 def read_paths(paths: Iterable[Path], choice: Choice) -> Reading:
     """Read what can be read, and list what cannot."""
-    reading, files = Reading(), {}
+    reading = Reading()
+    files: dict[str, Path] = {}  # by absolute path, so that a file named twice is read once
     for path in paths:
         with reading.attempt(path):
             for file in _find_files(path, reading):

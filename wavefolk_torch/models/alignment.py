@@ -16,11 +16,32 @@ from wavefolk_torch.ops.devices import CPU
 from wavefolk_torch.ops.features import FEATURES
 from wavefolk_torch.ops.ragged import Ragged, count_up
 
-# With the defaults below, from `python -m benchmarks.fit alignment` on MTC-FS-INST's training split.
+# These and the defaults below are from `python -m benchmarks.fit alignment`.
 _FITTED_WEIGHTS = {
-    "haar_1": 0.51,
-    "haar_2": 0.54,
-    "ioi": 1.46,
+    "haar_1": 0.19,
+    "haar_2": 0.23,
+    "haar_4": 0.51,
+    "haar_8": 0.69,
+    "haar_16": 0.55,
+    "haar_32": 0.5,
+    "pitch": 0.7,
+    "step_in": 0.19,
+    "step_out": 0.12,
+    "direction_in": 1.25,
+    "direction_out": 0.38,
+    "fifths_cos": 0.98,
+    "fifths_sin": 0.71,
+    "accent_2": 0.34,
+    "beat_cos_2": 0.68,
+    "accent_4": 0.97,
+    "beat_cos_4": 0.19,
+    "accent_8": 0.38,
+    "beat_cos_8": 0.41,
+    "accent_16": 0.27,
+    "beat_cos_16": 0.13,
+    "rest": 0.55,
+    "boundary": 0.76,
+    "ioi": 0.87,
 }
 
 
@@ -39,9 +60,9 @@ class AlignmentModel:
     """
 
     weights: Mapping[str, float] | None = None
-    gap: float = 0.4
-    overlap: float = 0.57
-    emphasis: float = 0.45
+    gap: float = 0.37
+    overlap: float = 0.63
+    emphasis: float = 0.33
 
     weak_below: ClassVar[float] = 0.3
     temperature: ClassVar[float] = 0.03

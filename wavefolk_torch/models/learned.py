@@ -86,7 +86,7 @@ class LearnedModel:
         self._state = {name: state[name] for name in ("weights", "melodies", "families")}
         self._build(CPU)  # weights of the wrong shape fail now, not at the first query
 
-    def searching(self, **settings: int) -> "LearnedModel":
+    def searching(self, **settings: Any) -> "LearnedModel":
         """The same weights with another ``shortlist`` or ``expansion``."""
         twin = replace(self, **settings)
         twin._state = self._state

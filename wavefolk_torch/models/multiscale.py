@@ -9,21 +9,30 @@ from wavefolk_torch.models.segment_model import SegmentModel
 from wavefolk_torch.ops.haar import haar_support
 
 
+_FITTED = {-1: 2.0, 0: 3.0, 1: 3.0, 2: 2.0, 3: 2.0, 4: 2.0}  # `python -m benchmarks.fit multiscale`
+
+
 @dataclass(kw_only=True)
 class MultiscaleModel(SegmentModel):
     """Each scale's votes are turned into shares, weighted and summed.
 
     Args:
-        scales: The scales that vote.
-        weights: One for each scale. ``None`` weighs them equally.
+        scales: The scales that vote. ``None`` takes the fitted scales and their weights.
+        weights: One for each scale. ``None`` weighs given scales equally.
 
     The other arguments are those of ``PaperModel``.
     """
 
-    scales: Sequence[int] = (0, 1, 2, 3)
+    scales: Sequence[int] | None = None
     weights: Sequence[float] | None = None
 
     weak_below: ClassVar[float] = 0.6
+
+    def __post_init__(self) -> None:
+        if self.scales is None:  # spelled out, so that a checkpoint keeps the ones that it used
+            self.scales = list(_FITTED)
+            self.weights = list(_FITTED.values()) if self.weights is None else self.weights
+        super().__post_init__()
 
     def _weights_by_scale(self) -> dict[int, float]:
         if not isinstance(self.scales, Sequence) or not self.scales:

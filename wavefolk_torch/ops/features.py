@@ -98,7 +98,7 @@ def _metre(notes: Notes, unit: Tensor, ioi: Tensor) -> dict[str, Tensor]:
         "beat_cos": 3 * (cos * mean_cos + sin * mean_sin),
         "beat_sin": 3 * (sin * mean_cos - cos * mean_sin),
     }
-    features = {}
+    features: dict[str, Tensor] = {}
     for band in _METRE_BANDS:
         nearness = (1 - (periods / (band * unit[:, None])).log2().abs()).clamp(min=0)
         nearness = take(nearness / nearness.sum(1, keepdim=True), notes.rows.row)

@@ -37,7 +37,9 @@ class View:
 @styled()
 def inspection_figure(view: View, match: tuple[Melody, Correspondence] | None) -> Figure:
     figure = Figure(figsize=(11, 11 if match else 7.5))
-    top, *bottom = figure.subfigures(2, 1, height_ratios=(7, 4)) if match else [figure]
+    top, *bottom = figure.subfigures(
+        2 if match else 1, squeeze=False, height_ratios=(7, 4) if match else None
+    ).flat
     pitch, scalogram, wavelet, lbdm = top.subplots(4, 1, sharex=True, height_ratios=(3, 3, 2, 2))
     _draw_pitch(pitch, view)
     limit = float(np.abs(view.coefficients).max()) or 1.0
@@ -130,7 +132,9 @@ def _draw_notes(axes: Axes, melody: Melody, spans: Floats, colours: Floats) -> f
         np.searchsorted(melody.onset, spans - 1e-9), colours, strict=True
     ):
         shades[first:stop] = colour
-    axes.hlines(melody.pitch, melody.onset, ends - 0.08 * melody.duration, colors=shades, lw=4)
+    axes.hlines(
+        melody.pitch, melody.onset, ends - 0.08 * melody.duration, colors=shades.tolist(), lw=4
+    )
     axes.yaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
     axes.set(
         xlim=(0, ends.max()),

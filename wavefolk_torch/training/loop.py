@@ -28,8 +28,8 @@ from wavefolk_torch.training.sampling import PairSampler, split_families
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
-_NEGATIVES = 3  # aligned with each melody of a batch
-_MAX_VARIATION = 0.1  # the chance of each kind of change to a note, at most
+_NEGATIVES = 5  # aligned with each melody of a batch
+_MAX_VARIATION = 0.04  # the chance of each kind of change to a note, at most
 _LONER_VARIATION = 0.15  # for a melody that stands in for its own relative
 _WARM_UP = 0.1  # of all steps
 

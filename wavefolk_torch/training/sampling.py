@@ -16,7 +16,7 @@ from wavefolk_torch.ops.ragged import spans
 
 _MAX_NOTES = 160  # of a melody in a batch, since alignment costs their square
 _MAX_VALIDATION_FAMILIES = 100
-_LONER_WEIGHT = 0.25  # of a family of one, against size ** 0.7 for the others
+_LONER_WEIGHT = 0.1  # of a family of one, against size ** 0.7 for the others
 _RIVALS = 10
 
 
@@ -67,7 +67,9 @@ class PairSampler:
     def draw(self, pairs: int, random: Generator) -> list[int]:
         chosen: dict[int, tuple[int, int]] = {}  # by family
         count = min(pairs, int(np.count_nonzero(self._chances)))
-        for family in random.choice(len(self._sizes), count, replace=False, p=self._chances):
+        for family in random.choice(
+            len(self._sizes), count, replace=False, p=self._chances
+        ).tolist():
             if family in chosen or len(chosen) >= pairs:
                 continue
             chosen[family] = self._pair_with(random.choice(self._members[family]), random)

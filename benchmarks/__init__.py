@@ -1,0 +1,1 @@
+"""Measurements and fits. Run each as ``python -m benchmarks.NAME``; ``--help`` lists its options."""

@@ -1,0 +1,61 @@
+"""What the scripts share: their options, their corpora, and a fair way to time rivals."""
+
+import argparse
+import os
+import platform
+import time
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from wavefolk_torch import Corpus, read_corpus
+from wavefolk_torch.datasets.meertens import data_dir
+from wavefolk_torch.ops.devices import resolve_device
+from wavefolk_torch.report.text import cell_text, columns_of
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    options = argparse.ArgumentParser(description=description)
+    options.add_argument("--device", type=resolve_device, default="cpu", help="ours (cpu)")
+    return options
+
+
+def split_paths(*names: str) -> list[Path]:
+    return [data_dir() / "mtc-fs-inst" / f"{name}.jsonl.gz" for name in names]
+
+
+def split(*names: str) -> Corpus:
+    """Splits of MTC-FS-INST, which ``python -m benchmarks.split`` can make."""
+    return read_corpus(split_paths(*names))
+
+
+def describe_machine(device: torch.device) -> None:
+    name = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
+    threads = torch.get_num_threads()
+    print(f"{device} ({name}), {threads} threads of {os.cpu_count()}, torch {torch.__version__}\n")
+
+
+def seconds(work: Callable[[], object], device: torch.device) -> float:
+    start = time.perf_counter()
+    work()
+    if device.type != "cpu":
+        getattr(torch, device.type).synchronize()
+    return time.perf_counter() - start
+
+
+def best_times(
+    rivals: Mapping[str, Callable[[], object]], rounds: int, device: torch.device
+) -> dict[str, float]:
+    """Each rival's best time. They take turns, so that a busy spell of the machine hits them all."""
+    times = [{name: seconds(work, device) for name, work in rivals.items()} for _ in range(rounds)]
+    return {name: min(taken[name] for taken in times) for name in rivals}
+
+
+def print_table(rows: Sequence[Mapping[str, Any]]) -> None:
+    """As Markdown, ready for the docs."""
+    names = columns_of(rows)
+    for cells in (names, ["---"] * len(names), *([row.get(n) for n in names] for row in rows)):
+        print("|", " | ".join(map(cell_text, cells)), "|")
+    print(flush=True)

@@ -1,0 +1,82 @@
+import os
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import torch
+
+from tests.helpers import needs, write_midi
+from wavefolk_torch import demo_corpus, read_corpus
+from wavefolk_torch.cli.main import main
+
+
+@pytest.fixture(autouse=True)
+def meta_by_default():
+    """A tensor that is made without its input's device fails here, as it would beside a GPU's."""
+    torch.set_default_device("meta")
+    yield
+    torch.set_default_device(None)
+
+
+@pytest.fixture
+def one_thread():
+    """Keeps all work on this thread, the only one that has the meta default."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    yield
+    torch.set_num_threads(threads)
+
+
+@pytest.fixture(scope="session")
+def data():
+    """A function from a name under WAVEFOLK_DATA_DIR to its path."""
+    root = os.environ.get("WAVEFOLK_DATA_DIR")
+
+    def find(name):
+        needs(root and Path(root, name).exists(), f"{name} under WAVEFOLK_DATA_DIR")
+        return Path(root, name).resolve()
+
+    return find
+
+
+@pytest.fixture(scope="session")
+def ann(data):
+    return read_corpus(data("MTC-ANN-2.0.1"))
+
+
+@pytest.fixture(scope="session")
+def ann_features(data):
+    return read_corpus(data("MTC-ANN-2.0.1_sequences-1.0.jsonl.gz"))
+
+
+@pytest.fixture(scope="session")
+def dev(data):
+    return read_corpus(data("mtc-fs-inst/dev.jsonl.gz"))
+
+
+@pytest.fixture(scope="session")
+def demo():
+    return demo_corpus()
+
+
+@pytest.fixture
+def tunes(tmp_path, demo):
+    """Four families of four MIDI files, one subfolder each."""
+    for melody in demo[:32:2]:
+        write_midi(tmp_path / "tunes" / melody.family / f"{melody.id}.mid", melody)
+    return tmp_path / "tunes"
+
+
+@pytest.fixture
+def wavefolk(tmp_path, monkeypatch, capsys):
+    """Runs the command in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+
+    def run(*words):
+        capsys.readouterr()
+        code = main([str(word) for word in words])
+        out, err = capsys.readouterr()
+        return SimpleNamespace(code=code, out=out, err=err)
+
+    return run
