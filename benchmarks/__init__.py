@@ -1,1 +1,1 @@
-"""Measurements and fits. Run each as ``python -m benchmarks.NAME``; ``--help`` lists its options."""
+"""Measurements and fits. Run each as ``python -m benchmarks.NAME``, or with ``--help``."""

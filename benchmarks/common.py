@@ -3,23 +3,42 @@
 import argparse
 import os
 import platform
+import resource
+import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from wavefolk_torch import Corpus, read_corpus
+from wavefolk_torch import (
+    AlignmentModel,
+    Classifier,
+    Corpus,
+    Model,
+    MultiscaleModel,
+    PaperModel,
+    read_corpus,
+)
 from wavefolk_torch.datasets.meertens import data_dir
 from wavefolk_torch.ops.devices import resolve_device
 from wavefolk_torch.report.text import cell_text, columns_of
 
 
-def parser(description: str | None) -> argparse.ArgumentParser:
+def parser(description: str | None, with_checkpoint: bool = False) -> argparse.ArgumentParser:
     options = argparse.ArgumentParser(description=description)
     options.add_argument("--device", type=resolve_device, default="cpu", help="ours (cpu)")
+    if with_checkpoint:
+        options.add_argument("--checkpoint", type=Path, help="of a learned model, to include it")
     return options
+
+
+def models(checkpoint: Path | None) -> dict[str, Model]:
+    fixed = {"paper": PaperModel(), "multiscale": MultiscaleModel(), "alignment": AlignmentModel()}
+    return fixed | ({"learned": Classifier.load(checkpoint).model} if checkpoint else {})
 
 
 def split_paths(*names: str) -> list[Path]:
@@ -48,9 +67,21 @@ def seconds(work: Callable[[], object], device: torch.device) -> float:
 def best_times(
     rivals: Mapping[str, Callable[[], object]], rounds: int, device: torch.device
 ) -> dict[str, float]:
-    """Each rival's best time. They take turns, so that a busy spell of the machine hits them all."""
+    """Each rival's best time. They take turns, so that a busy spell hits them all."""
     times = [{name: seconds(work, device) for name, work in rivals.items()} for _ in range(rounds)]
     return {name: min(taken[name] for taken in times) for name in rivals}
+
+
+def in_new_process(work: Callable[..., Any], *arguments: Any) -> Any:
+    """Peak memory never falls, so each measurement of it needs a process of its own."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()
+
+
+def peak_memory() -> int:
+    """This process's, in MiB. A GPU's own memory is not counted."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak >> (20 if sys.platform == "darwin" else 10)
 
 
 def print_table(rows: Sequence[Mapping[str, Any]]) -> None:

@@ -76,9 +76,7 @@ def fit_multiscale(corpus: Corpus, device: torch.device) -> None:
     ranked = sorted(product(range(4), repeat=len(_SCALES)), key=accuracy, reverse=True)
     for weights in ranked[:5]:
         used = {scale: weight for scale, weight in zip(_SCALES, weights, strict=True) if weight}
-        print(
-            f"scales: {list(used)}, weights: {list(used.values())}, accuracy {accuracy(weights):.4f}"
-        )
+        print(f"scales: {[*used]}, weights: {[*used.values()]}, accuracy {accuracy(weights):.4f}")
 
 
 def main(args: argparse.Namespace) -> None:

@@ -49,9 +49,9 @@ def test_format_1_still_opens_and_answers_as_it_did(name):
 
 
 def test_unlabelled_melodies_are_neighbours_but_never_the_answer(model, demo):
-    twins = [demo[0].replace(id=f"twin {i}", family=None) for i in range(40)]
-    (answer,) = Classifier([*twins, *demo[1:]], model).predict(demo[0], top=100)
-    assert answer.family == demo[0].family
+    twins = [demo[2].replace(id=f"twin {i}", family=None) for i in range(40)]
+    (answer,) = Classifier([*twins, *demo[:2], *demo[3:]], model).predict(demo[2], top=100)
+    assert answer.family == demo[2].family
     assert answer.neighbours[0].family is None
     assert sum(candidate.share for candidate in answer.candidates) == pytest.approx(1)
     assert all(candidate.family for candidate in answer.candidates)

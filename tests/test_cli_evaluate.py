@@ -180,10 +180,7 @@ def test_an_interrupted_sweep_can_be_reported_later(wavefolk, monkeypatch):
     "launcher",
     [
         ["hydra/launcher=processes"],
-        [
-            "hydra/launcher=slurm",
-            "hydra.launcher._target_=hydra_plugins.hydra_submitit_launcher.submitit_launcher.LocalLauncher",
-        ],
+        ["hydra/launcher=submitit_local"],
     ],
     ids=["joblib", "submitit"],
 )
@@ -192,3 +189,10 @@ def test_launchers(tmp_path, launcher):
     run = subprocess.run(words, cwd=tmp_path, capture_output=True, text=True, check=False)
     assert run.returncode == 0, run.stderr
     assert {row["scale"] for row in read_csv(tmp_path / "sweep/results.csv")} == {"0", "1"}
+
+
+def test_the_slurm_config_fits_its_launcher():
+    with initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
+        config = compose("evaluate", ["hydra/launcher=slurm"], return_hydra_config=True)
+    assert config.hydra.launcher._target_.endswith("SlurmLauncher")
+    assert config.hydra.launcher.cpus_per_task == 4

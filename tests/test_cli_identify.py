@@ -17,7 +17,7 @@ def new(wavefolk, tunes, demo):
     """A new tune, and tunes.pt, whose source files are gone."""
     assert wavefolk("train", "--data", tunes, "--checkpoint", "tunes.pt").code == 0
     shutil.rmtree(tunes)
-    return write_midi(Path("new, [1]=é.mid"), demo[1])
+    return write_midi(Path("new, [1]=é.mid"), demo[3])
 
 
 def test_predict_answers_for_the_good_files_and_names_the_bad(wavefolk, new, demo):

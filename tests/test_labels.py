@@ -43,9 +43,11 @@ FORMS = {
     "a title": "Our tunes, as of May\n\n" + TABLE,
     "a title and no header": "Our tunes;\n" + SEMICOLONS,
     "blank rows": "\n,\n" + TABLE.replace("\n", "\n\n , \n"),
-    "stray spaces": ' ID , Family \n één , "Daar ging,  een heer" \nTwo\u00a0,Ça\u00a0ira\n3, Ça ira ,,\n',
+    "stray spaces": ' ID , Family \n één , "Daar ging,  een heer" \n'
+    "Two\u00a0,Ça\u00a0ira\n3, Ça ira ,,\n",
     "columns swapped": 'Ça ira,3\nÇa ira,Two\n"Daar ging, een heer",één',
-    "more columns": "nr;family;remark;file\n1;Daar ging, een heer;;één\n2;Ça ira;x;Two\n3;Ça ira;y;3\n",
+    "more columns": "nr;family;remark;file\n1;Daar ging, een heer;;één\n"
+    "2;Ça ira;x;Two\n3;Ça ira;y;3\n",
     "paths": "tunes/box/ÉÉN.MID;Daar ging, een heer\nC:\\old\\two.midi;Ça ira\n./3.mid;Ça ira\n",
     "decomposed": unicodedata.normalize("NFD", TABLE),
     "a row twice": TABLE + "two.mid,Ça ira\n",
@@ -104,6 +106,7 @@ def test_a_name_in_two_folders_needs_its_folder(label, tmp_path):
     write_midi(tmp_path / "tunes" / "attic" / "3.mid", tune([61]))
     found = families(label("box/3,a\nattic/3.mid,b\nlost/3,c\n"))
     assert (found["box/3"], found["attic/3"]) == ("a", "b")
+    assert "labels without a file (1): lost/3" in label("box/3,a\nattic/3,b\nlost/3,c\n").notices
     with pytest.raises(DataError, match=r"line 1: 3 fits .* add its folder"):
         label("3,a\n")
 

@@ -89,6 +89,13 @@ def test_each_kind_of_damage_alone_and_with_any_two_others(kind):
         assert found == (TUNE.onset.tolist(), TUNE.pitch.tolist()), others
 
 
+@pytest.mark.parametrize("junk", [b"", b"\x1a" * 9, b"\0" * 9, b"\xff" * 9, b"by the choir"])
+def test_without_an_end_marker_junk_is_no_music_and_music_is_no_junk(junk):
+    body = track_body([(t, b"\x90" + m[1:]) for t, m in note_events(TUNE)])
+    for length in [len(body)] if junk else range(len(body)):
+        assert notes_of(parse(header() + chunk(b"MTrk", body, length) + junk)) == notes_of(TUNE)
+
+
 def test_the_forms_that_real_writers_use(data):
     expected, melodies = (
         read_json(data("midi-forms/expected.json")),

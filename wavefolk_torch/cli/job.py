@@ -72,7 +72,7 @@ class Settings:
         except UnreadableError as error:
             if len(error.problems) == 1 or source.skip_unreadable:
                 raise
-            hint = f"{len(error.problems)} inputs failed; data.skip_unreadable=true goes on without them"
+            hint = f"{len(error.problems)} inputs failed; data.skip_unreadable=true leaves them out"
             raise UnreadableError([*error.problems, hint]) from None
         self.warn(*(f"skipped {problem}" for problem in corpus.skipped), *corpus.notices)
         return corpus

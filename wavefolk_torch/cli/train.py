@@ -37,10 +37,8 @@ def run(settings: Settings) -> float | None:
                 progress=True,
             )
     classifier = Classifier(corpus, model, device=settings.device)
-    if not isinstance(model, LearnedModel):
-        classifier.model.fit(
-            corpus, settings.device
-        )  # so that a model that cannot work is not saved
+    if not isinstance(model, LearnedModel):  # a model that cannot work must not be saved
+        classifier.model.fit(corpus, settings.device)
     classifier.save(path)
     if is_training:
         progress.unlink(missing_ok=True)
@@ -62,8 +60,8 @@ def run(settings: Settings) -> float | None:
 
 def _destination(settings: Settings) -> Path:
     path = settings.path("checkpoint") or settings.folder / "model.pt"
-    is_fixed = "${" not in settings.overrides.get("checkpoint", "${")
-    if settings.number is not None and is_fixed:
+    given = settings.overrides.get("checkpoint", "").replace("\\", "")  # a sweep escapes braces
+    if settings.number is not None and settings["checkpoint"] and "${" not in given:
         raise SettingError(
             f"checkpoint={path}: every job of the sweep would write this file; "
             "leave it out, or put a swept key such as ${seed} in its name"

@@ -17,8 +17,9 @@ from wavefolk_torch.melody import Corpus
 _URL = "https://zenodo.org/record/3551003/files/{}?download=1"
 _TIMEOUT = 30  # seconds of silence
 _LICENCE = (
-    "The Meertens Tune Collections (Meertens Institute, Amsterdam; MTCFeatures by P. van Kranenburg) "
-    "are licensed CC BY-NC-SA 3.0: give credit, use them non-commercially, and share alike."
+    "The Meertens Tune Collections (Meertens Institute, Amsterdam; MTCFeatures by "
+    "P. van Kranenburg) are licensed CC BY-NC-SA 3.0: give credit, use them non-commercially, "
+    "and share alike."
 )
 
 
@@ -76,7 +77,7 @@ def _find(collection: _Collection) -> list[Path]:
     except WavefolkError as error:
         raise DataError(
             f"{collection.title} is not here and the download failed ({error}). Fetch {url} and "
-            f"save it as {folder / collection.file}, or set WAVEFOLK_DATA_DIR to a folder that has it"
+            f"save it as {folder / collection.file}, or set WAVEFOLK_DATA_DIR to its folder"
         ) from None
     return [folder / collection.file]
 

@@ -1,4 +1,4 @@
-"""Traditional tunes, as phrases of **kern notes: ``4c`` is a quarter on middle C, ``8cc`` an eighth above."""
+"""Traditional tunes, as phrases of **kern notes: ``4c`` is a quarter note on middle C."""
 
 TUNES = {
     "Alle meine Entchen": "8c 8d 8e 8f 4g 4g | 8a 8a 8a 8a 2g | 8a 8a 8a 8a 2g"

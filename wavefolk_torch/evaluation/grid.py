@@ -55,8 +55,8 @@ def evaluate_grid(
 ) -> GridEvaluation:
     """Evaluate ``PaperModel(**settings)`` for every combination of the settings that are lists.
 
-    Lists may be given for ``representation``, ``segmentation``, ``scale``, ``threshold``, ``metric``
-    and ``k``. Combinations that differ only in a setting without effect make one cell.
+    Lists may be given for ``representation``, ``segmentation``, ``scale``, ``threshold``,
+    ``metric`` and ``k``. Settings that have no effect make no further cells.
     """
     base, axes = _read_settings(settings)
     split, device = split_corpus(as_corpus(melodies), protocol), resolve_device(device)

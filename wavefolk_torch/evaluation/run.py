@@ -109,8 +109,8 @@ def _check_training_overlap(model: Model, corpus: Corpus) -> dict[str, Any]:
     melodies, families = model.seen_in_training(corpus)
     if melodies or families:
         warnings.warn(
-            f"{melodies:,} of {len(corpus):,} melodies and {families:,} of {len(corpus.families):,} "
-            "families were in the training data, so the figures are optimistic",
+            f"{melodies:,} of {len(corpus):,} melodies and {families:,} of "
+            f"{len(corpus.families):,} families were in the training data, so figures run high",
             TrainingOverlapWarning,
             stacklevel=3,
         )

@@ -22,6 +22,7 @@ from wavefolk_torch.io.parts import MAX_SCORE_NOTES, Choice, Note, Part, melody_
 from wavefolk_torch.melody import Melody
 
 _TICKS = 480  # per quarter note, in what abc2midi writes
+_DIVISIONS = (16, 12, 10, 7, 9, 14, 18, 20, 28, 36)  # of a quarter note, the likeliest first
 _TIMEOUT = 20  # seconds for one tune
 _FIELD = re.compile(r"([A-Za-z+]):(?![|:])")
 _KEPT_FIELDS = "KLMV"
@@ -144,8 +145,9 @@ def _on_grid(note: Note) -> Note:
 
 
 def _snap(time: float) -> Fraction:
-    exact = Fraction(max(round(time * _TICKS), 0), _TICKS)
-    if exact.denominator <= 48:
-        return exact
-    simple = exact.limit_denominator(36)
-    return simple if abs(simple - exact) <= Fraction(1, _TICKS) else exact
+    tick = max(round(time * _TICKS), 0)
+    for division in _DIVISIONS:
+        steps = round(tick * division / _TICKS)
+        if -1 < steps * _TICKS / division - tick < 3:  # it rounds down, and the errors add up
+            return Fraction(steps, division)
+    return Fraction(tick, _TICKS)

@@ -1,4 +1,4 @@
-"""MusicXML, plain or compressed, through music21: sounding pitch, ties merged, repeats as written."""
+"""MusicXML and MXL through music21: sounding pitch, ties merged, repeats as written."""
 
 import io
 import re

@@ -12,6 +12,7 @@ from wavefolk_torch.melody import MAX_NOTES, Melody
 MAX_SCORE_NOTES = 10 * MAX_NOTES  # in all parts of one file
 
 _TOGETHER = 1 / 24  # qn; overlapping notes that start closer than this are one chord
+_BASS_BELOW = 53  # F3, as a mean pitch
 _MELODY_NAME = re.compile(r"\b(melod(y|ie|ia)|tune|vocals?|lead vocal)\b", re.IGNORECASE)
 _NOT_MELODY_NAME = re.compile(r"\b(counter|backing|back|harmony)\b", re.IGNORECASE)
 
@@ -64,7 +65,7 @@ def melody_of(
     """Pick the melody's part and take its top line. The melody's remark says what was left out.
 
     In order of weight, the part is the one that is named as the melody, sounds for at least a third
-    as long as any other, mostly plays one note at a time, and has the highest mean pitch.
+    as long as any other, mostly plays one note at a time above the bass, and lies highest.
     """
     parts = [part for part in parts if part.notes]
     if not parts:
@@ -77,11 +78,12 @@ def melody_of(
 
     def merit(candidate: tuple[Part, list[Note]]) -> tuple[bool, bool, bool, float]:
         part, line = candidate
+        height = fmean(note.pitch for note in line)
         return (
             bool(_MELODY_NAME.search(part.name)) and not _NOT_MELODY_NAME.search(part.name),
             3 * _sounding_time(line) >= longest,
-            len(line) >= 0.75 * len(part.notes),
-            fmean(note.pitch for note in line),
+            len(line) >= 0.75 * len(part.notes) and height >= _BASS_BELOW,
+            height,
         )
 
     part, line = max(allowed, key=merit)

@@ -4,6 +4,7 @@ Counts and lengths in headers are treated as hints, since many writers get them 
 """
 
 import re
+from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -11,6 +12,8 @@ from wavefolk_torch.errors import DataError
 
 _END_OF_TRACK = b"\xff\x2f\x00"
 _CHUNK_NAME = re.compile(rb"[A-Za-z][ -~]{3}")
+_OTHER_CHUNK = re.compile(rb"[A-Za-z]{4}\0\0")
+_RELEASE_BYTE = re.compile(rb"[\x00\x80-\x8f]")  # every note ends with one, and text has none
 _SYSTEM_DATA_BYTES = {0xF1: 1, 0xF2: 2, 0xF3: 1}
 META = 0xFF
 
@@ -54,6 +57,16 @@ def _next_track(data: bytes, position: int) -> int:
     return len(data) if found < 0 else found
 
 
+def _next_chunk(data: bytes, position: int) -> int:
+    """The next track, or before it a chunk of another kind that ends just where a track begins."""
+    track = _next_track(data, position)
+    for match in _OTHER_CHUNK.finditer(data, position, track):
+        end = _declared_end(data, match.start())
+        if end == len(data) or data.startswith(b"MTrk", end):
+            return match.start()
+    return track
+
+
 def _is_chunk(data: bytes, position: int) -> bool:
     return bool(_CHUNK_NAME.match(data, position)) and _declared_end(data, position) <= len(data)
 
@@ -63,18 +76,29 @@ def _is_boundary(data: bytes, position: int) -> bool:
 
 
 def _track_end(data: bytes, chunk: int) -> int:
-    declared, limit = _declared_end(data, chunk), _next_track(data, chunk + 8)
+    declared, limit = _declared_end(data, chunk), _next_chunk(data, chunk + 8)
     if declared > limit:
         # Overstated, unless the name that seems to open the next track is only text in this one.
         is_text = _is_boundary(data, declared) and data[limit + 4 : limit + 5] != b"\0"
         return declared if is_text else limit
     if _is_boundary(data, declared) or data.endswith(_END_OF_TRACK, chunk, declared):
         return declared
-    # Understated, if the track goes on to a proper end or to the next track. Else junk follows it.
+    # Understated, if events go on beyond the declared end. Else junk follows the track.
     marker = data.find(_END_OF_TRACK, max(declared - 2, chunk + 8), limit)
     if marker >= 0:
         return marker + len(_END_OF_TRACK)
-    return limit if declared == chunk + 8 else declared
+    start = chunk + 8
+    has_more = _RELEASE_BYTE.search(data, declared, limit) and _is_whole(data[start:limit])
+    is_cut = declared == start or not _is_whole(data[start:declared])
+    return limit if has_more or is_cut else declared
+
+
+def _is_whole(track: bytes) -> bool:
+    try:
+        deque(events(track), maxlen=0)
+    except DataError:
+        return False
+    return True
 
 
 def events(track: bytes) -> Iterator[Event]:

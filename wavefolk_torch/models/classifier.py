@@ -42,7 +42,7 @@ class Neighbour:
 
 @dataclass(frozen=True)
 class Prediction:
-    """The answer for one melody. If ``weak``, its family may well be missing from the collection."""
+    """The answer for one melody. If ``weak``, its family may be missing from the collection."""
 
     id: str
     family: str
@@ -70,9 +70,10 @@ class Classifier:
 
     Example:
         >>> from wavefolk_torch import demo_corpus
-        >>> new, *collection = demo_corpus()
+        >>> collection = list(demo_corpus())
+        >>> new = collection.pop(17)
         >>> Classifier(collection).predict(new)[0].family
-        'Alle meine Entchen'
+        'Au clair de la lune'
     """
 
     def __init__(

@@ -93,7 +93,7 @@ class LearnedModel:
         return twin
 
     def seen_in_training(self, corpus: Corpus) -> tuple[int, int]:
-        """How many of the corpus's melodies (by their notes) and families (by name) training saw."""
+        """How many of the corpus's melodies (by notes) and families (by name) training saw."""
         melodies, families = (set(self.state_dict()[name]) for name in ("melodies", "families"))
         return sum(m.fingerprint in melodies for m in corpus), len(families & {*corpus.families})
 

@@ -8,7 +8,6 @@ from wavefolk_torch.errors import SettingError, check_number
 from wavefolk_torch.models.segment_model import SegmentModel
 from wavefolk_torch.ops.haar import haar_support
 
-
 _FITTED = {-1: 2.0, 0: 3.0, 1: 3.0, 2: 2.0, 3: 2.0, 4: 2.0}  # `python -m benchmarks.fit multiscale`
 
 

@@ -40,7 +40,7 @@ class Network(nn.Module):
         super().__init__()
         self.stem = nn.Linear(features, width)
         self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in _DILATIONS)
-        # Two-dimensional, because only those have a channels-last kernel, which needs no transposing.
+        # Only two-dimensional ones have a channels-last kernel, which needs no transposing.
         self.convolutions = nn.ModuleList(
             nn.Conv2d(width, width, (1, 3), padding=(0, d), dilation=(1, d)) for d in _DILATIONS
         )

@@ -44,7 +44,7 @@ def require_model(model: object) -> Model:
 
 
 def recipe_of(model: Model) -> dict[str, Any]:
-    """The model's class, and its constructor's arguments, read from attributes of the same names."""
+    """The model's class and its constructor's arguments, read from attributes of those names."""
     kind = type(model)
     module = "wavefolk_torch" if kind in _NAMES else kind.__module__
     recipe: dict[str, Any] = {"_target_": f"{module}.{kind.__qualname__}"}

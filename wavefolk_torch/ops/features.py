@@ -29,7 +29,7 @@ FEATURES = (
 
 
 def note_features(notes: Notes) -> dict[str, Tensor]:
-    """``FEATURES`` by name, each ``[notes]`` and of a size around 1. The unit of time is the pace."""
+    """``FEATURES`` by name, each ``[notes]`` and of a size around 1. Time is in paces."""
     unit = pace(notes)
     ioi = (notes.ioi / notes.per_note(unit)).clamp(1 / _LONGEST_NOTE, _LONGEST_NOTE)
     onset = Ragged(ioi, notes.counts).cumsum() - ioi

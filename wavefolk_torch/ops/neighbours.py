@@ -50,7 +50,8 @@ def search_held_out(
     """
     holders = _Holders(rows.to(operand.device), groups.to(operand.device), operand.size)
     shortlist = _Shortlist(operand, operand, k)
-    shortlist.add_self_pairs(other_copies=holders.per_row - 1)
+    # A k beyond the number of rows keeps every pair, and no copy may tighten that bound.
+    shortlist.add_self_pairs(other_copies=(holders.per_row - 1) * (k <= len(operand)))
     for tile in self_tiles(operand, _whole_lanes(chunk)):
         # Pairs that share a group cannot tighten a bound, but another group may still need them.
         row, column = holders.pairs_in(tile)

@@ -58,5 +58,5 @@ def period(notes: Notes) -> Tensor:
 
 
 def phrase_length(notes: Notes, phrase_end: Tensor) -> Tensor:
-    """``[melodies]``: the mean length in qn of the phrases that ``phrase_end`` ``[notes]`` marks."""
+    """``[melodies]``: the mean length in qn of the phrases in ``phrase_end`` ``[notes]``."""
     return notes.rows.sum(notes.ioi) / notes.rows.sum((phrase_end | notes.is_last).long())

@@ -40,8 +40,8 @@ def closest_neighbours(
 ) -> Tensor:
     """``[melodies, labels]``: the least distance from a melody's segments to a label's.
 
-    It is exact wherever it decides a tie in ``votes`` ``[ks, melodies, labels]``, and an upper bound
-    elsewhere. The closest neighbour need not be on any ballot, so the voters whose ballots end
+    It is exact wherever it decides a tie in ``votes`` ``[ks, melodies, labels]``, and an upper
+    bound elsewhere. The closest neighbour need not be on any ballot, so voters whose ballots end
     short of the best known distance are compared with the tied labels' segments directly.
     """
     labels = votes.shape[2]

@@ -125,7 +125,7 @@ def _draw_match(
 
 
 def _draw_notes(axes: Axes, melody: Melody, spans: Floats, colours: Floats) -> float:
-    """A piano roll in which the notes that start within ``spans`` take their colours. Returns its end."""
+    """A piano roll whose notes take the colours of their ``spans``. Returns its end."""
     ends = melody.onset + melody.duration
     shades = np.tile(mpl.colors.to_rgba("#bbbbbb"), (len(melody), 1))
     for (first, stop), colour in zip(

@@ -20,7 +20,7 @@ PAGE = "report.html"
 def write_report(
     folder: Path, jobs: Sequence[Job], unfinished: Sequence[str] = ()
 ) -> dict[str, bytes]:
-    """Write the page and ``figures/`` for one job or a sweep. Returns the figures as PNG, by name."""
+    """Write the page and ``figures/`` for one job or a sweep. Returns the PNGs by name."""
     best = tables.ranked(jobs)[0]
     cells = [cell for job in jobs if job.metrics["model"] == "paper" for cell in job.cells]
     overview = [*([jobs_plot(jobs)] if len(jobs) > 1 else []), *accuracy_plots(cells)]

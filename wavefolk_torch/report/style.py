@@ -1,4 +1,4 @@
-"""What all figures share. They are drawn without pyplot, so no window or global state is involved."""
+"""What all figures share. They do without pyplot, and so without windows or global state."""
 
 import io
 import warnings

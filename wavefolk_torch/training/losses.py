@@ -1,4 +1,4 @@
-"""Contrastive losses on a batch in which melodies 2i and 2i + 1 are relatives, and no others are."""
+"""Contrastive losses on a batch where melodies 2i and 2i + 1 are relatives, and no others are."""
 
 import math
 
@@ -27,7 +27,7 @@ def alignment_loss(
     sharpness: Tensor,
     negatives: int,
 ) -> Tensor:
-    """The same by alignment, against only the ``negatives`` that ``guide`` ``[n, n]`` rates highest.
+    """The same by alignment, against the ``negatives`` that ``guide`` ``[n, n]`` rates highest.
 
     A second term sets each pair of relatives against all negatives of the batch, so that a score
     means the same for every query. The rule for weak evidence relies on that.

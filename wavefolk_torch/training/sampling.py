@@ -54,7 +54,7 @@ class PairSampler:
         self._rivals: NDArray[np.int64] | None = None
 
     def find_rivals(self, embedding: Tensor) -> None:
-        """From now on, follow each pair with one from a family that the embedding confuses with it."""
+        """From now on, follow each pair with one that the embedding confuses with it."""
         labels = torch.from_numpy(self._labels).to(embedding.device)
         nearest = [
             (rows @ embedding.T)

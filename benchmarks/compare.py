@@ -1,0 +1,54 @@
+"""All models on MTC-ANN and the dev split: leave-one-out accuracy, MAP and time."""
+
+import argparse
+import time
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from benchmarks.common import describe_machine, models, parser, print_table, split
+from wavefolk_torch import Corpus, LearnedModel, Model, evaluate, load_meertens
+from wavefolk_torch.report.text import interval_text
+
+
+def figures(model: Model, name: str, corpus: Corpus, device: torch.device) -> dict[str, Any]:
+    start = time.perf_counter()
+    metrics = evaluate(model, corpus, device=device).metrics
+    return {
+        f"{name} accuracy": "{:.3f} ({})".format(
+            metrics["accuracy"], interval_text(metrics["accuracy_interval"])
+        ),
+        f"{name} MAP": f"{metrics['map']:.3f}",
+        f"{name} time (s)": f"{time.perf_counter() - start:.1f}",
+    }
+
+
+def with_options(defaults: dict[str, Any]) -> dict[str, Model]:
+    """The variants that the docs discuss."""
+    variants = {
+        f"{name} song_scale={song_scale}": replace(defaults[name], song_scale=song_scale)
+        for name in ("paper", "multiscale")
+        for song_scale in ("period", "phrases")
+    }
+    if isinstance(learned := defaults.get("learned"), LearnedModel):
+        variants["learned expansion=0"] = learned.searching(expansion=0)
+        variants["learned shortlist=0"] = learned.searching(shortlist=0)
+    return variants
+
+
+def main(args: argparse.Namespace) -> None:
+    describe_machine(args.device)
+    corpora = {"ANN": load_meertens("mtc_ann"), "dev": split("dev")}
+    chosen, rows = models(args.checkpoint), []
+    for label, model in (with_options(chosen) if args.options else chosen).items():
+        rows.append({"model": label})
+        for name, corpus in corpora.items():
+            rows[-1] |= figures(model, name, corpus, args.device)
+    print_table(rows)
+
+
+if __name__ == "__main__":
+    options = parser(__doc__, with_checkpoint=True)
+    options.add_argument("--options", action="store_true", help="the models' options instead")
+    main(options.parse_args())

@@ -1,0 +1,118 @@
+"""The neighbour searches of the paper's grid on MTC-ANN, beside faiss, scikit-learn and cdist.
+
+The peers get the padded float32 segments ready made, and only have to return five neighbours and
+the segment itself. Ours also merges duplicates, leaves out the query's melody and keeps all ties.
+"""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from itertools import product
+from typing import get_args
+
+import faiss
+import torch
+from sklearn.neighbors import NearestNeighbors
+from torch import Tensor
+
+from benchmarks.common import best_times, describe_machine, parser, print_table
+from wavefolk_torch import load_meertens
+from wavefolk_torch.models.segment_index import SegmentSet
+from wavefolk_torch.models.segmenter import Cut, Sampling, Segmenter
+from wavefolk_torch.ops.devices import CPU, parallel_map
+from wavefolk_torch.ops.distances import Metric
+from wavefolk_torch.ops.segments import Segments
+
+_K = 5
+_SCALES = tuple(range(8))
+_METRICS: tuple[Metric, ...] = get_args(Metric)
+
+
+def grid_segments(device: torch.device) -> list[Segments]:
+    segmenter = Segmenter(load_meertens("mtc_ann"), Sampling(_SCALES, 8, "reflect_once"), device)
+    settings = product(("wr", "vr"), ("ws", "lbdm"), _SCALES, [t / 10 for t in range(1, 9)])
+    return [segmenter.segments(how) for how in dict.fromkeys(Cut.of(*s) for s in settings)]
+
+
+def with_wavefolk(sets: list[Segments], metrics: tuple[Metric, ...], device: torch.device) -> None:
+    def search(segments: Segments) -> None:
+        own = SegmentSet(segments, device)
+        for metric in metrics:
+            own.find_held_out(torch.arange(len(own.per_melody)), metric, _K)
+
+    list(parallel_map(search, sets, device))
+
+
+def with_faiss(padded: Tensor, metric: Metric) -> None:
+    kind = faiss.METRIC_L1 if metric == "cityblock" else faiss.METRIC_L2
+    index = faiss.IndexFlat(padded.shape[1], kind)
+    index.add(padded.numpy())
+    index.search(padded.numpy(), _K + 1)
+
+
+def with_scikit_learn(padded: Tensor, metric: Metric) -> None:
+    threads = torch.get_num_threads()
+    index = NearestNeighbors(n_neighbors=_K + 1, algorithm="brute", metric=metric, n_jobs=threads)
+    index.fit(padded.numpy()).kneighbors(padded.numpy())
+
+
+def with_cdist(padded: Tensor, metric: Metric, device: torch.device) -> None:
+    padded = padded.to(device)
+    for rows in padded.split(1024):
+        torch.cdist(rows, padded, p=1 if metric == "cityblock" else 2).topk(_K + 1, largest=False)
+
+
+def whole_process(device: torch.device) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        settings = ["data=mtc_ann", "experiment=paper", "report=false", f"device={device}"]
+        command = [sys.executable, "-m", "wavefolk_torch", "evaluate", *settings]
+        subprocess.run([*command, f"hydra.run.dir='{folder}'"], check=True, capture_output=True)
+
+
+def main(args: argparse.Namespace) -> None:
+    describe_machine(args.device)
+    faiss.omp_set_num_threads(torch.get_num_threads())
+    sets = grid_segments(args.device)
+    padded = [segments.vectors.to(CPU, torch.float32).padded() for segments in sets]
+    peers: dict[str, Callable[[Tensor, Metric], None]] = {
+        "faiss": with_faiss,
+        "scikit-learn": with_scikit_learn,
+        "cdist": partial(with_cdist, device=args.device),
+    }
+    peers = {name: peers[name] for name in args.peers}
+
+    def each_set(peer: Callable[[Tensor, Metric], None], metric: Metric) -> None:
+        for rows in padded:
+            peer(rows, metric)
+
+    rivals = {"process": partial(whole_process, args.device)}
+    for metric in _METRICS:
+        rivals[f"ours {metric}"] = partial(with_wavefolk, sets, (metric,), args.device)
+        rivals |= {f"{name} {metric}": partial(each_set, peers[name], metric) for name in peers}
+    rivals["ours"] = partial(with_wavefolk, sets, _METRICS, args.device)
+    times = best_times(rivals, args.rounds, args.device)
+    times |= {name: sum(times[f"{name} {metric}"] for metric in _METRICS) for name in peers}
+    rows = [
+        {
+            "search": name,
+            **{f"{metric} (s)": f"{times[f'{name} {metric}']:.2f}" for metric in _METRICS},
+            "both (s)": f"{times[name]:.2f}",
+            "times ours": f"{times[name] / times['ours']:.1f}",
+        }
+        for name in ("ours", *peers)
+    ]
+    print_table(rows)
+    print(f"our whole process: {times['process']:.2f} s")
+    if "faiss" in peers:
+        print(f"faiss's search alone takes {times['faiss'] / times['process']:.2f} times as long")
+
+
+if __name__ == "__main__":
+    options = parser(__doc__)
+    names = ["faiss", "scikit-learn", "cdist"]
+    options.add_argument("--peers", nargs="*", choices=names, default=names)
+    options.add_argument("--rounds", type=int, default=3, help="the best of this many counts (3)")
+    main(options.parse_args())
