@@ -1,7 +1,7 @@
 """The neighbour searches of the paper's grid on MTC-ANN, beside faiss, scikit-learn and cdist.
 
-The peers get the padded float32 segments ready made, and only have to return five neighbours and
-the segment itself. Ours also merges duplicates, leaves out the query's melody and keeps all ties.
+The peers get the padded float32 segments ready made, and return enough neighbours to leave five
+once the query's own melody is dropped. Our time includes merging duplicates and keeping all ties.
 """
 
 import argparse
@@ -29,6 +29,7 @@ from wavefolk_torch.ops.segments import Segments
 _K = 5
 _SCALES = tuple(range(8))
 _METRICS: tuple[Metric, ...] = get_args(Metric)
+_Peer = Callable[[Tensor, int, Metric], None]
 
 
 def grid_segments(device: torch.device) -> list[Segments]:
@@ -46,23 +47,23 @@ def with_wavefolk(sets: list[Segments], metrics: tuple[Metric, ...], device: tor
     list(parallel_map(search, sets, device))
 
 
-def with_faiss(padded: Tensor, metric: Metric) -> None:
+def with_faiss(padded: Tensor, depth: int, metric: Metric) -> None:
     kind = faiss.METRIC_L1 if metric == "cityblock" else faiss.METRIC_L2
     index = faiss.IndexFlat(padded.shape[1], kind)
     index.add(padded.numpy())
-    index.search(padded.numpy(), _K + 1)
+    index.search(padded.numpy(), depth)
 
 
-def with_scikit_learn(padded: Tensor, metric: Metric) -> None:
+def with_scikit_learn(padded: Tensor, depth: int, metric: Metric) -> None:
     threads = torch.get_num_threads()
-    index = NearestNeighbors(n_neighbors=_K + 1, algorithm="brute", metric=metric, n_jobs=threads)
+    index = NearestNeighbors(n_neighbors=depth, algorithm="brute", metric=metric, n_jobs=threads)
     index.fit(padded.numpy()).kneighbors(padded.numpy())
 
 
-def with_cdist(padded: Tensor, metric: Metric, device: torch.device) -> None:
+def with_cdist(padded: Tensor, depth: int, metric: Metric, device: torch.device) -> None:
     padded = padded.to(device)
     for rows in padded.split(1024):
-        torch.cdist(rows, padded, p=1 if metric == "cityblock" else 2).topk(_K + 1, largest=False)
+        torch.cdist(rows, padded, p=1 if metric == "cityblock" else 2).topk(depth, largest=False)
 
 
 def whole_process(device: torch.device) -> None:
@@ -77,16 +78,17 @@ def main(args: argparse.Namespace) -> None:
     faiss.omp_set_num_threads(torch.get_num_threads())
     sets = grid_segments(args.device)
     padded = [segments.vectors.to(CPU, torch.float32).padded() for segments in sets]
-    peers: dict[str, Callable[[Tensor, Metric], None]] = {
+    depths = [_K + int(segments.melody.bincount().max()) for segments in sets]
+    peers: dict[str, _Peer] = {
         "faiss": with_faiss,
         "scikit-learn": with_scikit_learn,
         "cdist": partial(with_cdist, device=args.device),
     }
     peers = {name: peers[name] for name in args.peers}
 
-    def each_set(peer: Callable[[Tensor, Metric], None], metric: Metric) -> None:
-        for rows in padded:
-            peer(rows, metric)
+    def each_set(peer: _Peer, metric: Metric) -> None:
+        for rows, depth in zip(padded, depths, strict=True):
+            peer(rows, depth, metric)
 
     rivals = {"process": partial(whole_process, args.device)}
     for metric in _METRICS:

@@ -103,8 +103,8 @@ def self_tiles(operand: Operand, chunk: int) -> Iterator[Tile]:
 
     Long rows come first, so that a row meets those of its own length before the shorter ones.
     """
-    height = min(chunk, _STRIP)
-    lower = torch.ones(height, height, dtype=torch.bool, device=operand.device).tril_()
+    height = min(chunk, _STRIP, operand.size)
+    lower = operand.norms.new_full((height, height), torch.inf).tril_()  # adding it beats a mask
     for block in reversed(_split(0, operand.size, chunk)):
         strips = _split(block.start, block.stop, height)[::-1]
         triangle = _Triangle(operand, block) if _prefers_pdist(operand) else None
@@ -112,7 +112,7 @@ def self_tiles(operand: Operand, chunk: int) -> Iterator[Tile]:
             columns = slice(rows.start, block.stop)
             tile = triangle.tile(rows) if triangle else _tile(operand, rows, operand, columns)
             side = len(tile.distances)
-            tile.distances[:, :side].masked_fill_(lower[:side, :side], torch.inf)
+            tile.distances[:, :side] += lower[:side, :side]
             yield tile
         for rows in strips:
             for columns in _split(block.stop, operand.size, chunk):
@@ -123,6 +123,7 @@ def _tile(left: Operand, rows: slice, right: Operand, columns: slice) -> Tile:
     distances = left.norms.new_empty(rows.stop - rows.start, columns.stop - columns.start)
     for band in left.bands(rows):
         first = max(columns.start, band.start) if left is right else columns.start
+        distances[_shift(band, rows.start), : first - columns.start] = torch.inf
         # Very wide rows take fewer columns at a time, so that their heads stay tile-sized.
         step = _round_up(_STRIP * 4096 // left.width(band.stop) + 1, LANE)
         for part in _split(first, columns.stop, step):
@@ -176,8 +177,8 @@ class _Triangle:
         self._tails: list[tuple[slice, Tensor]] = []  # what columns add to each band of rows
         start, covered = block.start, 0
         while start < block.stop:
-            # A call costs each pair as much as some 30 samples, so it should finish half the rows.
-            width = operand.width((start + min(block.stop, len(operand)) + 1) // 2)
+            # Each call has a cost for each pair, so it should finish a good third of the rows.
+            width = operand.width(start + 1 + (min(block.stop, len(operand)) - start) // 3)
             heads = operand.head(slice(start, block.stop), width)
             pairs = torch.pdist(heads[:, covered:], p=1)
             if covered:

@@ -5,6 +5,7 @@ are not exact, the bound has room for their rounding error, and the few pairs th
 measured again in float64.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -19,7 +20,7 @@ from wavefolk_torch.ops.distances import (
     pair_distances,
     self_tiles,
 )
-from wavefolk_torch.ops.ragged import Ragged, run_starts, spans, take, where
+from wavefolk_torch.ops.ragged import Ragged, count_up, run_starts, spans, take, where
 
 CHUNK = 4096  # columns in a tile, at most
 
@@ -66,6 +67,27 @@ def search_held_out(
 
 def _whole_lanes(chunk: int) -> int:
     return max(chunk // LANE, 1) * LANE
+
+
+def _folded(minima: Tensor, width: int) -> Tensor:
+    """Fewer columns for ``topk``, which is slow: minima of columns that lie far apart."""
+    while (half := minima.shape[1] // 2) >= width:
+        minima = torch.minimum(minima[:, :half], minima[:, -half:])
+    return minima
+
+
+def _lexical_order(*keys: Tensor) -> Tensor:
+    """By each of the whole, non-negative ``keys`` in turn: one sort if they fit in int64."""
+    sizes = [int(key.max()) + 1 if len(key) else 1 for key in keys]
+    order = count_up(keys[0])
+    if math.prod(sizes) < 2**63:
+        packed = torch.zeros_like(order)
+        for key, size in zip(keys, sizes, strict=True):
+            packed.mul_(size).add_(key.long())
+        return packed.argsort()
+    for key in reversed(keys):
+        order = take(order, take(key, order).argsort(stable=True))
+    return order
 
 
 class _Holders:
@@ -119,21 +141,28 @@ class _Shortlist:
         lane = LANE
         while lane > 1 and width < 2 * lane * self._k:
             lane //= 2
-        if tile.distances.stride(1) == 1:
-            lanes = tile.distances.view(height, -1, lane)
-            minima = lanes.amin(2)
-        else:  # reduce a transposed tile in the order of its memory
+        is_transposed = tile.distances.stride(1) != 1
+        if is_transposed:  # reduce it in the order of its memory
             lanes = tile.distances.T.view(-1, lane, height)
-            minima, lanes = lanes.amin(1).T, lanes.permute(2, 0, 1)
-        local = where(minima.amin(1) <= self._limit[tile.row : tile.row + height])
-        rows, minima = local + tile.row, minima[local]
-        merged = torch.cat([take(self._best, rows), minima], dim=1)
+            minima = lanes.amin(1)
+            local = where(minima.amin(0) <= self._limit[tile.row : tile.row + height])
+            minima = take(minima.T.contiguous(), local)
+        else:
+            lanes = tile.distances.view(-1, lane)
+            minima = lanes.amin(1).view(height, -1)
+            local = count_up(minima)
+        rows = local + tile.row
+        merged = torch.cat([take(self._best, rows), _folded(minima, 6 * self._k)], dim=1)
         limit = self._tighten(rows, merged.topk(self._k, largest=False, sorted=False).values)
         hit, hit_lane = (minima <= limit[:, None]).nonzero(as_tuple=True)
-        entries = lanes[take(local, hit), hit_lane]
-        which, offset = (entries <= take(limit, hit)[:, None]).nonzero(as_tuple=True)
-        columns = take(hit_lane * lane + tile.column, which) + offset
-        self._hold(take(rows, take(hit, which)), columns, entries[which, offset])
+        if is_transposed:
+            entries = lanes[hit_lane, :, take(local, hit)]
+        else:
+            entries = take(lanes, hit * minima.shape[1] + hit_lane)
+        place = where((entries <= take(limit, hit)[:, None]).view(-1))
+        which = place // lane
+        columns = take(hit_lane * lane + tile.column, which) + place - which * lane
+        self._hold(take(rows, take(hit, which)), columns, take(entries.view(-1), place))
 
     def add(self, row: Tensor, column: Tensor, distance: Tensor) -> None:
         """Keep pairs that are within their row's bound, without tightening it."""
@@ -142,17 +171,13 @@ class _Shortlist:
     def finish(self) -> Neighbours:
         queries, references = self._queries, self._references
         row, column, distance = (part.to(queries.exact_norms.device) for part in self._prune())
-        key, order = (row * len(references) + column).sort()
-        order = order[run_starts(key)]
-        row, column = take(row, order), take(column, order)
-        if self._is_exact:
-            distance = take(distance, order).double()
-        else:
+        if not self._is_exact:
             distance = pair_distances(queries, row, references, column)
-        order = distance.view(torch.int64).argsort(stable=True)  # integers sort faster
-        order = take(order, take(row, order).argsort(stable=True))
-        counts = torch.bincount(row, minlength=len(queries))
-        return Neighbours(Ragged(take(column, order), counts), take(distance, order))
+        steps = distance.double() / (1 if self._is_exact else RESOLUTION)
+        order = _lexical_order(row, steps, column)
+        order = order[run_starts(take(row, order), take(column, order))]
+        counts = torch.bincount(take(row, order), minlength=len(queries))
+        return Neighbours(Ragged(take(column, order), counts), take(distance, order).double())
 
     def _tighten(self, rows: Tensor, best: Tensor) -> Tensor:
         limit = best.amax(1)
