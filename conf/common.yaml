@@ -27,8 +27,8 @@ padding: reflect # reflect, reflect_once
 song_scale: none # none, period, phrases
 
 # The learned model, also when it comes from a checkpoint. null keeps the model's own value.
-shortlist: null # references that are aligned with a query (300); 0 aligns all
-expansion: null # nearest references whose rankings are blended in (0)
+shortlist: null # references that are aligned with a query (200); 0 aligns all
+expansion: null # nearest references through which the ranking is expanded (3)
 
 device: auto # auto, cpu, cuda, cuda:N, mps
 spread_gpus: false # in a sweep, job n takes GPU n modulo the number of GPUs

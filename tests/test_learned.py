@@ -36,17 +36,24 @@ def weights_of(model):
 
 @pytest.fixture(scope="module")
 def model():
-    return trained(width=16, steps=20, batch=8)[0]
+    return trained(width=16)[0]
 
 
 def similarity(model, melodies=UNSEEN):
     return evaluate(model, melodies, device="cpu", keep_similarity=True).similarity
 
 
-def test_it_learns_what_carries_over_to_other_families(model):
-    untrained, _ = trained(width=16, learning_rate=0)
-    before, after = (evaluate(m, UNSEEN, device="cpu").metrics["map"] for m in (untrained, model))
-    assert after > before + 0.02
+def test_it_learns_what_carries_over_to_other_families():
+    """The plain demo is easy even untrained. Here it has to find out that octaves mean nothing."""
+    random = np.random.default_rng(0)
+    seen, unseen = (
+        [m.replace(pitch=m.pitch + 12 * random.integers(-1, 2, len(m))) for m in melodies]
+        for melodies in (SEEN, UNSEEN)
+    )
+    before, _ = trained(seen, width=16, learning_rate=0)
+    after, _ = trained(seen, width=16, steps=20, batch=8)
+    assert evaluate(before, unseen, device="cpu").metrics["map"] < 0.5
+    assert evaluate(after, unseen, device="cpu").metrics["map"] > 0.9
 
 
 @pytest.mark.usefixtures("one_thread")
@@ -118,6 +125,7 @@ def test_weights_serve_another_collection_and_overlap_is_reported(model, wavefol
 
 
 def test_the_shortlist_keeps_the_exhaustive_scores_of_its_members(model, monkeypatch):
+    model = model.searching(expansion=0)
     exhaustive, short = (
         similarity(model.searching(shortlist=0)),
         similarity(model.searching(shortlist=12)),
@@ -131,7 +139,9 @@ def test_expansion_changes_the_ranking_without_reading_labels(model):
     expanding = model.searching(expansion=3)
     relabelled = [melody.replace(family=f"other {i % 7}") for i, melody in enumerate(UNSEEN)]
     np.testing.assert_array_equal(similarity(expanding, relabelled), similarity(expanding))
-    assert not np.allclose(similarity(expanding), similarity(model), equal_nan=True)
+    wide, plain = (np.nan_to_num(similarity(model.searching(expansion=n))) for n in (3, 0))
+    assert (wide > plain).any()
+    assert (wide.argmax(axis=1) == plain.argmax(axis=1)).all()
     assert (
         Classifier(UNSEEN[1:], expanding, device="cpu").predict(UNSEEN[0])[0].family
         == UNSEEN[0].family

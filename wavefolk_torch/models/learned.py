@@ -17,10 +17,10 @@ from wavefolk_torch.ops.devices import CPU
 from wavefolk_torch.ops.features import FEATURES, WAVELET_FEATURES
 from wavefolk_torch.ops.ragged import count_up
 
-_EMBEDDING_SHARE = 0.05  # of the similarity; the rest is the alignment's. Chosen on the dev split.
-_LISTED_PAIR_COST = 6  # aligning a listed pair takes about as long as this many of all pairs
-_QUERY_WEIGHT = 0.3  # in an expansion, the query counts as a neighbour with this lead
-_CROWD = 30  # a neighbour's lead is its similarity above the one at this rank
+_EMBEDDING_SHARE = 0.1  # of the similarity; the rest is the alignment's. Chosen on the dev split.
+_LISTED_PAIR_COST = 12  # a place on the shortlist takes about as long as this many of all pairs
+_CHAIN_SHORTLIST = 50  # of each reference that a query is expanded through
+_CHAIN_COST = 0.005
 
 
 @dataclass(kw_only=True)
@@ -31,7 +31,7 @@ class LearnedModel:
 
     Args:
         shortlist: How many references the embedding passes on to alignment. 0 aligns all.
-        expansion: Blend in the rankings of this many nearest references. It uses no labels.
+        expansion: Also rank by likeness to this many nearest references. It uses no labels.
         width: Channels of the network.
         wavelets: Whether the Haar features are among the inputs.
         epochs: After each, the model is validated and the run can be resumed.
@@ -42,8 +42,8 @@ class LearnedModel:
         seed: For the initial weights, the split and the batches.
     """
 
-    shortlist: int = 300
-    expansion: int = 0
+    shortlist: int = 200
+    expansion: int = 3
     width: int = 64
     wavelets: bool = True
     epochs: int = 10
@@ -53,12 +53,12 @@ class LearnedModel:
     validation: float = 0.1
     seed: int = 0
 
-    weak_below: ClassVar[float] = 0.3
+    weak_below: ClassVar[float] = 0.25
     temperature: ClassVar[float] = 0.03
 
     def __post_init__(self) -> None:
         check_integer("shortlist", self.shortlist, 0, 10**9)
-        check_integer("expansion", self.expansion, 0, _CROWD - 1)
+        check_integer("expansion", self.expansion, 0, 100)
         check_integer("width", self.width, 4, 1024)
         check_flag("wavelets", self.wavelets)
         check_integer("epochs", self.epochs, 1, 10**6)
@@ -115,17 +115,19 @@ class LearnedModel:
         self._references = self.encode(self._network, references)
 
     def score(self, queries: Sequence[Melody]) -> Scores:
-        similarity = self._similarity(self.encode(self._network, queries))
+        similarity = self._similarity(self.encode(self._network, queries), self._shortlist_size())
         return Scores(self._expand(similarity) if self.expansion else similarity)
 
     def score_held_out(self, groups: Tensor) -> Iterator[Scores]:
         references, groups = self._references, groups.to(self._network.log_gap.device)
-        aligned = None
-        if len(groups) <= min(_LISTED_PAIR_COST * self._shortlist_size(), MAX_SYMMETRIC):
+        size, aligned = self._shortlist_size(), None
+        if len(groups) <= min(_LISTED_PAIR_COST * size, MAX_SYMMETRIC):
             aligned = align_all(references.notes, references.notes, self._gap)
         for rows in count_up(groups).split(batch_size(len(groups))):
             absent = groups[rows, None] == groups
-            similarity = self._similarity(references.select(rows), absent, _rows(aligned, rows))
+            similarity = self._similarity(
+                references.select(rows), size, _rows(aligned, rows), absent
+            )
             yield Scores(self._expand(similarity, aligned) if self.expansion else similarity)
 
     def correspond(self, query: Melody, reference: Melody) -> Correspondence:
@@ -143,15 +145,20 @@ class LearnedModel:
         return min(self.shortlist or count, count)
 
     def _similarity(
-        self, queries: Encoding, absent: Tensor | None = None, aligned: Tensor | None = None
+        self,
+        queries: Encoding,
+        size: int,
+        aligned: Tensor | None = None,
+        absent: Tensor | None = None,
     ) -> Tensor:
         """``[queries, references]``. A reference off the shortlist gets nothing for alignment.
 
-        ``absent`` marks references that the shortlist must pass over. ``aligned`` holds the
-        alignment scores of all pairs, if they are known.
+        The shortlist has ``size`` references, and passes over those that ``absent`` marks.
+        ``aligned`` holds the alignment scores of all pairs, if they are known.
         """
-        notes, size = self._references.notes, self._shortlist_size()
-        cosine = queries.embedding @ self._references.embedding.T
+        notes = self._references.notes
+        # This way round, the product is twice as fast for a few queries.
+        cosine = (self._references.embedding @ queries.embedding.T).T.contiguous()
         if absent is not None:
             cosine.masked_fill_(absent, -torch.inf)
         columns = cosine.topk(size, sorted=False).indices
@@ -168,18 +175,17 @@ class LearnedModel:
         return (_EMBEDDING_SHARE * cosine).scatter_add_(1, columns, (1 - _EMBEDDING_SHARE) * scores)
 
     def _expand(self, similarity: Tensor, aligned: Tensor | None = None) -> Tensor:
-        """Query expansion: a weighted mean of each query's row and its nearest references' rows."""
-        top, nearest = similarity.topk(min(_CROWD, similarity.shape[1]))
-        top = top.nan_to_num(neginf=0)
-        leads = (top - top[:, -1:]).clamp(min=0)[:, : self.expansion].square()
-        needed, place = nearest[:, : self.expansion].unique(return_inverse=True)
-        theirs = self._similarity(self._references.select(needed), aligned=_rows(aligned, needed))
-        total = _QUERY_WEIGHT**2 * similarity
-        for rank, lead in enumerate(leads.unbind(1)):
-            # A neighbour's perfect score against itself says nothing about the query.
-            row = theirs[place[:, rank]].scatter_(1, nearest[:, rank, None], top[:, rank, None])
-            total += lead[:, None] * row
-        return total / (_QUERY_WEIGHT**2 + leads.sum(1, keepdim=True))
+        """Query expansion: a chain through a near reference is as strong as its weaker link.
+
+        A chain scores a little less than its first link, so the nearest reference stays first.
+        """
+        links, nearest = similarity.topk(min(self.expansion, similarity.shape[1]))
+        needed, place = nearest.unique(return_inverse=True)
+        size = min(self._shortlist_size(), _CHAIN_SHORTLIST)
+        onward = self._similarity(self._references.select(needed), size, _rows(aligned, needed))
+        for link, row in zip(links.T, place.T, strict=True):
+            similarity = similarity.maximum(onward[row].minimum(link[:, None]) - _CHAIN_COST)
+        return similarity
 
 
 def _rows(matrix: Tensor | None, rows: Tensor) -> Tensor | None:

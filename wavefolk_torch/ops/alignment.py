@@ -22,7 +22,8 @@ MAX_SYMMETRIC = 10_000  # melodies whose whole matrix may be held, so that each 
 _FAR = 1e15  # a padding note's denominator; its square still fits float32
 _CPU_DIAGONAL = 1 << 17  # cells in a block's longest anti-diagonal: about what the cache holds
 _GPU_DIAGONAL = 1 << 22
-_PAIR_CELLS = 1 << 22  # cells in a batch of listed pairs
+_PAIR_CELLS = 1 << 21  # cells in a batch of listed pairs
+_FEW_PAIRS = 1000  # their operations are so small that threads would only wait for each other
 _MAX_STORED_CELLS = 1 << 24  # a longer pair computes its scores one anti-diagonal at a time
 
 # The denominators of the cells (i, k - i) for i in [low, high), as [high - low, ...pairs].
@@ -190,7 +191,9 @@ def align_pairs(
 
     scores = queries.weight.new_empty(len(rows))
     jobs = pair_batches(queries.vectors.lengths[rows], references.vectors.lengths[columns])
-    for pairs, batch in parallel_map(align_batch, jobs, rows.device):
+    is_large = len(rows) > _FEW_PAIRS
+    run = parallel_map(align_batch, jobs, rows.device) if is_large else map(align_batch, jobs)
+    for pairs, batch in run:
         scores[pairs] = batch
     return scores
 
