@@ -9,6 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from tests.helpers import FIXTURES, needs, read_csv
 from wavefolk_torch.report.jobs import read_job
+from wavefolk_torch.report.tables import paper_rows
 from wavefolk_torch.report.text import format_csv, parse_csv
 
 HOSTILE = ["<script>document.title='x'</script>", "=1+1", r"$\bad{$", "\x1b[31m民謡"]
@@ -40,7 +41,7 @@ def test_the_page_loads_in_a_browser_and_labels_stay_text(wavefolk, tunes, tmp_p
         "k=[1,2]",
         "hydra.run.dir=run",
     )
-    assert run.code == 0
+    assert (run.code, len(run.out.splitlines())) == (0, 5)  # the table, and no library's chatter
 
     Path("probe.html").write_text(PROBE)
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
@@ -79,6 +80,13 @@ def test_csv_cells_cannot_be_formulas_and_read_back_unchanged(text):
     written = format_csv([{"name": text}])
     assert not re.match(r"\s*[=+@]|-x", written.splitlines()[1])
     assert parse_csv(written) == [{"name": text}]
+
+
+def test_only_the_papers_whole_range_is_set_beside_its_figures():
+    cell = {"representation": "wr", "segmentation": "ws", "metric": "cityblock", "k": 1}
+    cells = [cell | {"scale": scale, "threshold": None, "accuracy": 0.5} for scale in range(8)]
+    assert [row["published"] for row in paper_rows(cells, True)] == [0.8556, 0.4833]
+    assert [row["published"] for row in paper_rows(cells[:3], True)] == [None, None]
 
 
 def test_results_of_format_1_still_make_a_report(wavefolk):

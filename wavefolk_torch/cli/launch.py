@@ -1,5 +1,6 @@
 """Running ``evaluate`` and ``train`` under Hydra, with its failures cut down to one line."""
 
+import logging
 import os
 import re
 import sys
@@ -48,6 +49,8 @@ class _JobFailed(BaseException):
 def launch(command: str, words: Sequence[str]) -> int:
     load_corpus.cache_clear()
     _sweeps.clear()
+    for library in ("fontTools", "matplotlib"):  # Hydra would print their every INFO line
+        logging.getLogger(library).setLevel(logging.WARNING)
     try:
         with _hydra_process([f"wavefolk {command}", *quote_paths(words)]):
             hydra.main(str(CONFIG_DIR), command, version_base="1.3")(_run_job)()

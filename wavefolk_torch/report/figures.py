@@ -38,9 +38,8 @@ def accuracy_plots(cells: Sequence[Row]) -> Iterator[Plot]:
         caption = f"Figure {number}. Accuracy of {name} against {' and '.join(varying)}."
         if len(varying) == 2:
             caption += " Each point is the best over the other setting."
-        if len({tuple(cell[key] for key in (*_AXIS_LABELS, "metric", "k")) for cell in own}) < len(
-            own
-        ):
+        points = {tuple(cell[key] for key in (*_AXIS_LABELS, "metric", "k")) for cell in own}
+        if len(points) < len(own):
             caption += " Jobs that differ in other settings are averaged."
         yield Plot(f"figure{number}-{name}", caption, _curves(own, varying, name))
 

@@ -7,11 +7,12 @@ from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from wavefolk_torch.datasets.demo import DEMO_NAME
 from wavefolk_torch.io.files import write_atomically
 from wavefolk_torch.report import tables
 from wavefolk_torch.report.figures import accuracy_plots, confusion_plot, jobs_plot
 from wavefolk_torch.report.jobs import Job, Row, write_text
-from wavefolk_torch.report.style import render
+from wavefolk_torch.report.style import GREY, render
 from wavefolk_torch.report.text import cell_text, columns_of
 
 PAGE = "report.html"
@@ -25,8 +26,11 @@ def write_report(
     cells = [cell for job in jobs if job.metrics["model"] == "paper" for cell in job.cells]
     overview = [*([jobs_plot(jobs)] if len(jobs) > 1 else []), *accuracy_plots(cells)]
     confusion = confusion_plot(best)
+    corpora = list(dict.fromkeys(job.metrics["corpus"]["name"] for job in jobs))
     images = {}
     for name, _, figure in (*overview, confusion):
+        if DEMO_NAME in corpora:  # a figure's file travels without the page
+            figure.supxlabel(DEMO_NAME, color=GREY, size=8)
         images[name] = render(figure, "png")
         figure.set_layout_engine("none")  # the layout stands, and is the slow part
         for kind, content in (("png", images[name]), ("pdf", render(figure, "pdf"))):
@@ -46,7 +50,7 @@ def write_report(
     page = environment.get_template("page.html.jinja").render(
         best=best,
         is_sweep=len(jobs) > 1,
-        corpora=list(dict.fromkeys(job.metrics["corpus"]["name"] for job in jobs)),
+        corpora=corpora,
         notices=list(dict.fromkeys(line for job in jobs for line in job.metrics["notices"])),
         unfinished=unfinished,
         summary=tables.job_rows(jobs),
@@ -74,9 +78,8 @@ def _by_metric(rows: Sequence[Row]) -> list[Row]:
         lines: dict[tuple[str, str], dict[int, Row]] = defaultdict(dict)
         for row in rows:
             if row["metric"] == metric:
-                lines[f"{row['representation']}-{row['segmentation']}", row["which"]][
-                    int(row["k"])
-                ] = row
+                method = f"{row['representation']}-{row['segmentation']}"
+                lines[method, row["which"]][int(row["k"])] = row
         if lines:
             ks = sorted({k for line in lines.values() for k in line})
             laid_out.append({"number": number, "metric": metric, "ks": ks, "lines": lines})

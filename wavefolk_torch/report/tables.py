@@ -10,6 +10,7 @@ from wavefolk_torch.report.jobs import SETTING_COLUMNS, Job, Row
 from wavefolk_torch.report.text import columns_of, interval_text, parse_csv
 
 _TABLE_KEY = ("metric", "representation", "segmentation", "k")
+_PAPER_SPANS = (("scale", set(range(8))), ("threshold", {t / 10 for t in range(1, 9)}))
 
 
 def swept_keys(jobs: Sequence[Job]) -> list[str]:
@@ -74,19 +75,28 @@ def settings_text(settings: Mapping[str, Any]) -> str:
 
 
 def paper_rows(cells: Sequence[Row], with_published: bool) -> list[Row]:
-    """The best and worst accuracy over scales and thresholds, as in the paper's Tables 1 and 2."""
-    accuracies = defaultdict(list)
+    """The best and worst accuracy over scales and thresholds, as in the paper's Tables 1 and 2.
+
+    A row gets the published value only if it spans the same scales and thresholds.
+    """
+    groups = defaultdict(list)
     for cell in cells:
-        accuracies[tuple(str(cell[name]) for name in _TABLE_KEY)].append(cell["accuracy"])
+        groups[tuple(str(cell[name]) for name in _TABLE_KEY)].append(cell)
     text = files(__package__).joinpath("published.csv").read_text(encoding="utf-8")
     published = {tuple(row[name] for name in _TABLE_KEY): row for row in parse_csv(text)}
     rows = []
-    for key, values in accuracies.items():
+    for key, group in groups.items():
+        values = [cell["accuracy"] for cell in group]
+        is_published = with_published and key in published and _spans_the_paper(group)
         for which, ours in (("best", max(values)), ("worst", min(values))):
-            theirs = float(published[key][which]) if with_published and key in published else None
+            theirs = float(published[key][which]) if is_published else None
             named = dict(zip(_TABLE_KEY, key, strict=True))
             rows.append(named | {"which": which, "accuracy": ours, "published": theirs})
     return rows
+
+
+def _spans_the_paper(cells: Sequence[Row]) -> bool:
+    return all({cell[axis] for cell in cells} in ({None}, span) for axis, span in _PAPER_SPANS)
 
 
 def published_error(rows: Sequence[Row]) -> dict[str, float]:
