@@ -41,6 +41,7 @@ def test_every_batched_path_equals_a_plain_dynamic_program(gap, is_cramped, monk
     if is_cramped:
         for budget in ("_CPU_DIAGONAL", "_PAIR_CELLS", "_MAX_STORED_CELLS"):
             monkeypatch.setattr(alignment, budget, 200)
+        monkeypatch.setattr(alignment, "_LONG", 12)
     ours, theirs, single = random_notes(0), random_notes(1, LENGTHS[::-1]), random_notes(2, [9])
     rows, columns = torch.from_numpy(np.indices((9, 9)).reshape(2, -1))
     within, across = plain_scores(ours, ours, gap), plain_scores(ours, theirs, gap)

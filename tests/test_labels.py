@@ -102,6 +102,12 @@ def test_groups_come_from_a_column(label):
         label(TABLE, group="singer")
 
 
+def test_a_stray_byte_garbles_no_other_name(label, tmp_path):
+    table = tmp_path / "mixed.csv"
+    table.write_bytes("3,Ça ira\n".encode() + "Two,Ça ira\n".encode("cp1252"))
+    assert read_corpus(tmp_path / "tunes", table).families == ("Ça ira",)
+
+
 def test_a_name_in_two_folders_needs_its_folder(label, tmp_path):
     write_midi(tmp_path / "tunes" / "attic" / "3.mid", tune([61]))
     found = families(label("box/3,a\nattic/3.mid,b\nlost/3,c\n"))

@@ -90,6 +90,7 @@ class TestTheResultDoesNotDependOn:
         expected = outcome(corpus, model)
         monkeypatch.setattr(segment_index, "CHUNK", 32)
         monkeypatch.setattr(segment_index, "_LINES_PER_BATCH", 100)
+        monkeypatch.setattr("wavefolk_torch.ops.votes._PAIRS_PER_BATCH", 20)
         assert outcome(corpus, model) == expected
 
     @pytest.mark.parametrize("kind", [PaperModel, MultiscaleModel])

@@ -24,6 +24,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_STRAY_BYTES = {0xDC00 + n: bytes([n]).decode("cp1252", errors="replace") for n in range(128, 256)}
 
 
 def too_large(what: str, limit: int = MAX_FILE_BYTES) -> DataError:
@@ -68,7 +69,11 @@ def detect_encoding(data: bytes) -> str:
 
 def decode(data: bytes) -> str:
     """Text with ``\\n`` line ends, without byte-order marks or a DOS end-of-file mark."""
-    text = data.decode(detect_encoding(data), errors="replace")
+    if (encoding := detect_encoding(data)) == "cp1252":
+        # Byte by byte, so that one stray byte does not garble a file that is otherwise UTF-8.
+        text = data.decode("utf-8", errors="surrogateescape").translate(_STRAY_BYTES)
+    else:
+        text = data.decode(encoding, errors="replace")
     return re.sub("\r+\n|\r", "\n", text).replace("\ufeff", "").rstrip("\x1a\0")
 
 

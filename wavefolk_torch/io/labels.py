@@ -69,7 +69,7 @@ def apply_labels(
     ]
     notices = []
     if detect_encoding(data) == "cp1252":
-        notices.append(f"{path} is not UTF-8 and was read as Windows-1252")
+        notices.append(f"{path}: bytes that are not UTF-8 were read as Windows-1252")
     if strays:
         notices.append(f"labels without a file ({len(strays)}): {some_of(strays)}")
     if missing := [melody.id for melody in labelled if not melody.family]:

@@ -64,7 +64,7 @@ class AlignmentModel:
     overlap: float = 0.63
     emphasis: float = 0.33
 
-    weak_below: ClassVar[float] = 0.3
+    weak_below: ClassVar[float] = 0.35  # from `python -m benchmarks.weak`
     temperature: ClassVar[float] = 0.03
 
     def __post_init__(self) -> None:

@@ -53,7 +53,7 @@ class LearnedModel:
     validation: float = 0.1
     seed: int = 0
 
-    weak_below: ClassVar[float] = 0.25
+    weak_below: ClassVar[float] = 0.25  # from `python -m benchmarks.weak`
     temperature: ClassVar[float] = 0.03
 
     def __post_init__(self) -> None:

@@ -25,7 +25,7 @@ class MultiscaleModel(SegmentModel):
     scales: Sequence[int] | None = None
     weights: Sequence[float] | None = None
 
-    weak_below: ClassVar[float] = 0.6
+    weak_below: ClassVar[float] = 0.21  # from `python -m benchmarks.weak`
 
     def __post_init__(self) -> None:
         if self.scales is None:  # spelled out, so that a checkpoint keeps the ones that it used

@@ -27,7 +27,7 @@ class PaperModel(SegmentModel):
 
     scale: int = 1
 
-    weak_below: ClassVar[float] = 0.6
+    weak_below: ClassVar[float] = 0.39  # from `python -m benchmarks.weak`
 
     def _weights_by_scale(self) -> dict[int, float]:
         haar_support(self.scale, self.rate)

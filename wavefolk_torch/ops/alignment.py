@@ -16,13 +16,14 @@ import torch
 from torch import Tensor
 
 from wavefolk_torch.ops.devices import parallel_map
-from wavefolk_torch.ops.ragged import Ragged, take
+from wavefolk_torch.ops.ragged import Ragged, take, where
 
 MAX_SYMMETRIC = 10_000  # melodies whose whole matrix may be held, so that each pair is aligned once
 _FAR = 1e15  # a padding note's denominator; its square still fits float32
 _CPU_DIAGONAL = 1 << 17  # cells in a block's longest anti-diagonal: about what the cache holds
 _GPU_DIAGONAL = 1 << 22
 _PAIR_CELLS = 1 << 21  # cells in a batch of listed pairs
+_LONG = 1000  # notes
 _FEW_PAIRS = 1000  # their operations are so small that threads would only wait for each other
 _MAX_STORED_CELLS = 1 << 24  # a longer pair computes its scores one anti-diagonal at a time
 
@@ -185,13 +186,22 @@ def align_pairs(
 
     def align_batch(pairs: Tensor) -> tuple[Tensor, Tensor]:
         left, right = queries.left(rows[pairs]), references.right(columns[pairs])
-        if left.shape[1] * right.shape[1] > _MAX_STORED_CELLS:
-            return pairs, _align_block(left, right, gap)[0]
         return pairs, sweep_table(denominators(left, right), gap)
 
     scores = queries.weight.new_empty(len(rows))
-    jobs = pair_batches(queries.vectors.lengths[rows], references.vectors.lengths[columns])
-    is_large = len(rows) > _FEW_PAIRS
+    n, m = queries.vectors.lengths[rows], references.vectors.lengths[columns]
+    # A very long melody would fill a batch alone, so it meets all its partners in one block.
+    for own, index, others, partners, is_long in (
+        (queries, rows, references, columns, n > _LONG),
+        (references, columns, queries, rows, (m > _LONG) & (n <= _LONG)),
+    ):
+        for melody in index[is_long].unique():
+            pairs = where(is_long & (index == melody))
+            block = align_all(own.select(melody[None]), others.select(partners[pairs]), gap)
+            scores[pairs] = block[0]
+    rest = where(torch.maximum(n, m) <= _LONG)
+    jobs = [rest[pairs] for pairs in pair_batches(n[rest], m[rest])]
+    is_large = len(rest) > _FEW_PAIRS
     run = parallel_map(align_batch, jobs, rows.device) if is_large else map(align_batch, jobs)
     for pairs, batch in run:
         scores[pairs] = batch

@@ -14,10 +14,12 @@ import torch
 from torch import Tensor
 
 from wavefolk_torch.ops.neighbours import Neighbours
-from wavefolk_torch.ops.ragged import Ragged, run_starts, spans, sum_by, take, where
+from wavefolk_torch.ops.ragged import Ragged, batches, run_starts, spans, sum_by, take, where
 from wavefolk_torch.ops.segments import scramble
 
 Vote = Literal["shared", "majority"]
+
+_PAIRS_PER_BATCH = 1 << 19  # most are dropped at once, and one long melody can have millions
 
 
 class Register:
@@ -78,14 +80,29 @@ def fill_ballots(
 
     With ``groups`` ``[voters]``, no copy from a voter's own group is on its ballot.
     """
-    columns = neighbours.columns
+    parts = [
+        _fill(neighbours, rows, voters, register, depth, groups)
+        for voters in batches(take(neighbours.columns.lengths, rows), _PAIRS_PER_BATCH)
+    ]
+    return Ballots(*(torch.cat(field) for field in zip(*parts, strict=True)))
+
+
+def _fill(
+    neighbours: Neighbours,
+    rows: Tensor,
+    voters: slice,
+    register: Register,
+    depth: int,
+    groups: Tensor | None,
+) -> list[Tensor]:
+    columns, rows = neighbours.columns, rows[voters]
     voter, pair = spans(take(columns.starts, rows), take(columns.lengths, rows))
     column = take(columns.values, pair)
     which, line = spans(take(register.labels.starts, column), take(register.labels.lengths, column))
     voter, copies = take(voter, which), take(register.copies, line)
     distance = take(neighbours.distances, take(pair, which))
     if groups is not None:
-        copies -= register.copies_in_group(line, take(groups, voter))
+        copies -= register.copies_in_group(line, take(groups[voters], voter))
 
     level = run_starts(voter, distance).cumsum(0) - 1
     at_level = sum_by(level, copies, len(level))
@@ -94,7 +111,8 @@ def fill_ballots(
     closer = through - take(at_level, level)
     kept = where((closer < depth) & (copies > 0))
     label = take(register.labels.values, line)
-    return Ballots(*(take(x, kept) for x in (voter, label, distance, copies, closer, through)))
+    fields = voter + voters.start, label, distance, copies, closer, through
+    return [take(field, kept) for field in fields]
 
 
 def shared_votes(ballots: Ballots, ks: Sequence[int]) -> Cast:
