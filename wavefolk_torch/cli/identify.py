@@ -34,7 +34,7 @@ _CSV_COLUMNS = (
 
 
 def predict(args: Namespace) -> int:
-    classifier = Classifier.load(args.checkpoint, device=args.device, trust=args.trust)
+    classifier = _load(args)
     reading = read_paths(args.paths, Choice(args.track, args.channel))
     answers = list(
         zip(reading.melodies, classifier.predict(reading.melodies, top=args.top), strict=True)
@@ -50,12 +50,17 @@ def predict(args: Namespace) -> int:
         print(format_csv(rows, _CSV_COLUMNS), end="")
     elif answers:
         print("\n\n".join(_describe(answer) for _, answer in answers))
-    if classifier.collection.name == DEMO_NAME:
-        say(f"the collection is the {DEMO_NAME}")
     warn(reading.notices)
     for problem in reading.problems:
         fail(problem)
     return 1 if reading.problems else 0
+
+
+def _load(args: Namespace) -> Classifier:
+    classifier = Classifier.load(args.checkpoint, device=args.device, trust=args.trust)
+    if classifier.collection.name == DEMO_NAME:
+        say(f"the collection is the {DEMO_NAME}")
+    return classifier
 
 
 def _ranks(answer: Prediction) -> list[dict[str, Any]]:
@@ -91,9 +96,7 @@ def inspect(args: Namespace) -> int:
     melody = _read_one(args.path, Choice(args.track, args.channel), args.id)
     output = args.output or Path(re.sub(r"[^\w.-]", "_", melody.id)[:100] + ".png")
     check_choice("--output", kind := output.suffix.lower(), (".png", ".pdf", ".svg"))
-    classifier = against = None
-    if args.checkpoint:
-        classifier = Classifier.load(args.checkpoint, device=args.device, trust=args.trust)
+    classifier, against = _load(args) if args.checkpoint else None, None
     if args.against and classifier and not os.path.exists(args.against):
         against = _pick(classifier.collection, args.against, args.checkpoint)
     elif args.against:

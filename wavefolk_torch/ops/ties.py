@@ -71,10 +71,8 @@ def closest_neighbours(
         bound = take(take(to_beat, cell[part]), which)
         kept = where(_lower_bound(voters.operand, row, references, column) <= bound)
         if voters.group is not None:
-            group, lines = (
-                take(voters.group, take(voter[part], take(which, kept))),
-                take(line, kept),
-            )
+            group = take(voters.group, take(voter[part], take(which, kept)))
+            lines = take(line, kept)
             kept = kept[take(register.copies, lines) > register.copies_in_group(lines, group)]
         distance = pair_distances(voters.operand, take(row, kept), references, take(column, kept))
         closest.view(-1).scatter_reduce_(0, take(cell[part], take(which, kept)), distance, "amin")

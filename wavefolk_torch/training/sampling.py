@@ -32,9 +32,8 @@ def split_families(corpus: Corpus, share: float, seed: int) -> tuple[Corpus, Cor
     count = min(max(round(share * len(plural)), 2), _MAX_VALIDATION_FAMILIES)
     aside = np.isin(corpus.labels, np.random.default_rng(seed).choice(plural, count, replace=False))
     training = [melody for melody, is_aside in zip(corpus, aside, strict=True) if not is_aside]
-    return Corpus(training, corpus.name), Corpus(
-        [corpus[i] for i in np.flatnonzero(aside).tolist()]
-    )
+    validation = [corpus[i] for i in np.flatnonzero(aside).tolist()]
+    return Corpus(training, corpus.name), Corpus(validation)
 
 
 class PairSampler:
@@ -67,19 +66,18 @@ class PairSampler:
     def draw(self, pairs: int, random: Generator) -> list[int]:
         chosen: dict[int, tuple[int, int]] = {}  # by family
         count = min(pairs, int(np.count_nonzero(self._chances)))
-        for family in random.choice(
-            len(self._sizes), count, replace=False, p=self._chances
-        ).tolist():
+        families = random.choice(len(self._sizes), count, replace=False, p=self._chances)
+        for family in families.tolist():
             if family in chosen or len(chosen) >= pairs:
                 continue
             chosen[family] = self._pair_with(random.choice(self._members[family]), random)
             if self._rivals is None:
                 continue
             for rival in random.permutation(self._rivals[chosen[family][0]]):
-                other = self._labels[rival]
-                if other not in chosen and (
-                    self._sizes[other] > 1 or random.random() < _LONER_WEIGHT
-                ):
+                other = int(self._labels[rival])
+                if other in chosen:
+                    continue
+                if self._sizes[other] > 1 or random.random() < _LONER_WEIGHT:
                     chosen[other] = self._pair_with(rival, random)
                     break
         return [melody for pair in chosen.values() for melody in pair]
