@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 from tqdm import tqdm
 
 from wavefolk_torch.errors import CheckpointError, SettingError
@@ -104,6 +105,13 @@ class _Run:
         self.steps = model.steps or min(max(3 * len(self._training) // (2 * model.batch), 20), 200)
         self.history: list[dict[str, Any]] = []
         self._network = model.new_network().to(device)
+        # What is validated and kept. Unlike the raw weights, it is good in the middle of a run too.
+        self._average = AveragedModel(
+            self._network,
+            device,
+            multi_avg_fn=get_ema_multi_avg_fn(1 - 1 / self.steps),
+            use_buffers=True,
+        )
         # The factors that turn cosines and alignment scores into logits.
         self._log_sharpness = nn.Parameter(torch.tensor([2.5, 3.3], device=device))
         self._parameters = [*self._network.parameters(), self._log_sharpness]
@@ -142,6 +150,7 @@ class _Run:
             loss.backward()
             nn.utils.clip_grad_norm_(self._parameters, 2.0)
             self._optimiser.step()
+            self._average.update_parameters(self._network)
             yield step, loss.item()
 
     def _loss(self, batch: list[int], generator: torch.Generator) -> Tensor:
@@ -161,9 +170,8 @@ class _Run:
 
     def validate(self, loss: float) -> dict[str, Any]:
         """Record the epoch, and give the model these weights if they are the best so far."""
-        weights = {
-            name: value.to(CPU, copy=True) for name, value in self._network.state_dict().items()
-        }
+        averaged = self._average.module.state_dict()
+        weights = {name: value.to(CPU, copy=True) for name, value in averaged.items()}
         seen = [melody.fingerprint for melody in (*self._training, *self._validation)]
         candidate = copy(self._model)
         candidate.load_state_dict({"weights": weights, "melodies": [], "families": []})
@@ -185,6 +193,7 @@ class _Run:
         return {
             "history": self.history,
             "network": self._network.state_dict(),
+            "average": self._average.state_dict(),
             "log_sharpness": self._log_sharpness.detach(),
             "optimiser": self._optimiser.state_dict(),
         }
@@ -202,6 +211,7 @@ class _Run:
         self._model.load_state_dict(saved.model.state_dict())
         self.history = saved.progress["history"]
         self._network.load_state_dict(saved.progress["network"])
+        self._average.load_state_dict(saved.progress["average"])
         self._log_sharpness.data.copy_(saved.progress["log_sharpness"])
         self._optimiser.load_state_dict(saved.progress["optimiser"])
 
