@@ -121,7 +121,7 @@ class _Run:
             if name.endswith("weight") and p.ndim > 1
         ]
         others = [p for p in self._parameters if all(p is not matrix for matrix in matrices)]
-        groups = [{"params": matrices, "weight_decay": 0.05}, {"params": others, "weight_decay": 0}]
+        groups = [{"params": matrices, "weight_decay": 0.3}, {"params": others, "weight_decay": 0}]
         self._optimiser = torch.optim.AdamW(groups, fused=True)
 
     @property
