@@ -56,6 +56,17 @@ def test_it_learns_what_carries_over_to_other_families():
     assert evaluate(after, unseen, device="cpu").metrics["map"] > 0.9
 
 
+def test_training_sets_the_limit_for_weak_evidence(model):
+    queries, others = UNSEEN[:12], UNSEEN[12:]  # one family, and four more
+
+    def weak_answers(collection):
+        answers = Classifier(collection, model, device="cpu").predict(queries[:6])
+        return sum(answer.weak for answer in answers)
+
+    assert weak_answers([*queries[6:], *others]) <= 1
+    assert weak_answers(others) >= 4
+
+
 @pytest.mark.usefixtures("one_thread")
 def test_it_is_seeded_and_ignores_file_order():
     first = weights_of(trained()[0])

@@ -53,7 +53,6 @@ class LearnedModel:
     validation: float = 0.1
     seed: int = 0
 
-    weak_below: ClassVar[float] = 0.25  # from `python -m benchmarks.weak`
     temperature: ClassVar[float] = 0.03
 
     def __post_init__(self) -> None:
@@ -73,8 +72,12 @@ class LearnedModel:
     def features(self) -> list[str]:
         return [name for name in FEATURES if self.wavelets or name not in WAVELET_FEATURES]
 
+    @property
+    def weak_below(self) -> float:
+        return float(self.state_dict()["weak_below"])
+
     def state_dict(self) -> dict[str, Any]:
-        """The network's ``weights``, and the ``melodies`` and ``families`` that training saw."""
+        """The ``weights``, ``weak_below``, and the ``melodies`` and ``families`` trained on."""
         if self._state is None:
             raise SettingError(
                 "model=learned has no weights yet: train it (wavefolk train model=learned), "
@@ -83,7 +86,9 @@ class LearnedModel:
         return self._state
 
     def load_state_dict(self, state: dict[str, Any], /) -> None:
-        self._state = {name: state[name] for name in ("weights", "melodies", "families")}
+        self._state = {
+            name: state[name] for name in ("weights", "weak_below", "melodies", "families")
+        }
         self._build(CPU)  # weights of the wrong shape fail now, not at the first query
 
     def searching(self, **settings: Any) -> "LearnedModel":

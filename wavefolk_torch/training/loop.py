@@ -4,7 +4,6 @@ import math
 import os
 import sys
 from collections.abc import Iterable
-from copy import copy
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +14,7 @@ from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 from tqdm import tqdm
 
 from wavefolk_torch.errors import CheckpointError, SettingError
-from wavefolk_torch.evaluation.run import evaluate
+from wavefolk_torch.evaluation.run import evaluate, score_held_out
 from wavefolk_torch.melody import Corpus, Melody, as_corpus
 from wavefolk_torch.models.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from wavefolk_torch.models.learned import LearnedModel
@@ -33,6 +32,8 @@ _NEGATIVES = 5  # aligned with each melody of a batch
 _MAX_VARIATION = 0.04  # the chance of each kind of change to a note, at most
 _LONER_VARIATION = 0.15  # for a melody that stands in for its own relative
 _WARM_UP = 0.1  # of all steps
+_VALIDATION_SHORTLIST = 25
+_CHANCE_QUANTILE = 0.97  # high, since a real collection holds more strangers than this set
 
 
 def train_model(
@@ -172,9 +173,10 @@ class _Run:
         """Record the epoch, and give the model these weights if they are the best so far."""
         averaged = self._average.module.state_dict()
         weights = {name: value.to(CPU, copy=True) for name, value in averaged.items()}
-        seen = [melody.fingerprint for melody in (*self._training, *self._validation)]
-        candidate = copy(self._model)
-        candidate.load_state_dict({"weights": weights, "melodies": [], "families": []})
+        # The usual shortlist would hold most of so small a set, and hide a poor embedding.
+        candidate = self._model.searching(shortlist=_VALIDATION_SHORTLIST, expansion=0)
+        state = {"weights": weights, "weak_below": 0.0, "melodies": [], "families": []}
+        candidate.load_state_dict(state)
         metrics = evaluate(candidate, self._validation, device=self._device).metrics
         figures = {
             "epoch": len(self.history) + 1,
@@ -184,10 +186,18 @@ class _Run:
         }
         self.history.append(figures)
         if self.best is figures:
-            self._model.load_state_dict(
-                {"weights": weights, "melodies": seen, "families": list(self._corpus.families)}
-            )
+            state["weak_below"] = self._chance_level(candidate)
+            state["melodies"] = [m.fingerprint for m in (*self._training, *self._validation)]
+            self._model.load_state_dict(state | {"families": list(self._corpus.families)})
         return figures
+
+    def _chance_level(self, model: LearnedModel) -> float:
+        """A similarity that few melodies reach outside their family. Each run has its own scale."""
+        corpus = self._validation
+        model.fit(corpus, self._device)
+        batches = score_held_out(model, corpus, corpus.labels)
+        best = torch.cat([scores.similarity.amax(1) for _, scores in batches])
+        return float(best.quantile(_CHANCE_QUANTILE))
 
     def progress(self) -> dict[str, Any]:
         return {
