@@ -57,14 +57,12 @@ def test_it_learns_what_carries_over_to_other_families():
 
 
 def test_training_sets_the_limit_for_weak_evidence(model):
-    queries, others = UNSEEN[:12], UNSEEN[12:]  # one family, and four more
+    def share_weak(collection):
+        answers = Classifier(collection, model, device="cpu").predict(UNSEEN[::2])
+        return np.mean([answer.weak for answer in answers])
 
-    def weak_answers(collection):
-        answers = Classifier(collection, model, device="cpu").predict(queries[:6])
-        return sum(answer.weak for answer in answers)
-
-    assert weak_answers([*queries[6:], *others]) <= 1
-    assert weak_answers(others) >= 4
+    assert share_weak([*SEEN, *UNSEEN[1::2]]) < 0.2
+    assert share_weak(SEEN) > 0.8
 
 
 @pytest.mark.usefixtures("one_thread")
@@ -79,7 +77,9 @@ def test_it_keeps_the_best_epoch(monkeypatch):
 
     def judge(candidate, *args, **kwargs):
         states.append(weights_of(candidate))
-        return type("Result", (), {"metrics": {"map": next(scores), "accuracy": 0.0}})
+        result = evaluate(candidate, *args, **kwargs)
+        result.metrics["map"] = next(scores)
+        return result
 
     monkeypatch.setattr(loop, "evaluate", judge)
     model, summary = trained()

@@ -14,11 +14,12 @@ from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 from tqdm import tqdm
 
 from wavefolk_torch.errors import CheckpointError, SettingError
-from wavefolk_torch.evaluation.run import evaluate, score_held_out
+from wavefolk_torch.evaluation.run import Answer, evaluate
 from wavefolk_torch.melody import Corpus, Melody, as_corpus
 from wavefolk_torch.models.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from wavefolk_torch.models.learned import LearnedModel
 from wavefolk_torch.models.note_models import feature_rows
+from wavefolk_torch.models.protocol import score_in_batches
 from wavefolk_torch.ops.augment import vary
 from wavefolk_torch.ops.devices import CPU, resolve_device
 from wavefolk_torch.report.text import visible
@@ -33,7 +34,7 @@ _MAX_VARIATION = 0.04  # the chance of each kind of change to a note, at most
 _LONER_VARIATION = 0.15  # for a melody that stands in for its own relative
 _WARM_UP = 0.1  # of all steps
 _VALIDATION_SHORTLIST = 25
-_CHANCE_QUANTILE = 0.97  # high, since a real collection holds more strangers than this set
+_STRANGERS = 2000  # the size of collection that the limit for weak evidence is set for, at most
 
 
 def train_model(
@@ -177,27 +178,31 @@ class _Run:
         candidate = self._model.searching(shortlist=_VALIDATION_SHORTLIST, expansion=0)
         state = {"weights": weights, "weak_below": 0.0, "melodies": [], "families": []}
         candidate.load_state_dict(state)
-        metrics = evaluate(candidate, self._validation, device=self._device).metrics
+        result = evaluate(candidate, self._validation, device=self._device)
         figures = {
             "epoch": len(self.history) + 1,
             "loss": loss,
-            "map": metrics["map"],
-            "accuracy": metrics["accuracy"],
+            "map": result.metrics["map"],
+            "accuracy": result.metrics["accuracy"],
         }
         self.history.append(figures)
         if self.best is figures:
-            state["weak_below"] = self._chance_level(candidate)
+            state["weak_below"] = self._weak_limit(candidate, result.predictions)
             state["melodies"] = [m.fingerprint for m in (*self._training, *self._validation)]
             self._model.load_state_dict(state | {"families": list(self._corpus.families)})
         return figures
 
-    def _chance_level(self, model: LearnedModel) -> float:
-        """A similarity that few melodies reach outside their family. Each run has its own scale."""
-        corpus = self._validation
-        model.fit(corpus, self._device)
-        batches = score_held_out(model, corpus, corpus.labels)
-        best = torch.cat([scores.similarity.amax(1) for _, scores in batches])
-        return float(best.quantile(_CHANCE_QUANTILE))
+    def _weak_limit(self, model: LearnedModel, answers: list[Answer]) -> float:
+        """Halfway between a high score among strangers and a low one among relatives.
+
+        No fixed limit would do, since each run's similarities have their own scale.
+        """
+        strangers = Corpus(self._training[:: math.ceil(len(self._training) / _STRANGERS)])
+        model.fit(strangers, self._device)
+        batches = score_in_batches(model, self._validation, strangers)
+        best = torch.cat([scores.similarity.amax(1) for scores in batches])
+        known = [answer.score for answer in answers]
+        return float(np.quantile(best.numpy(), 0.95) + np.quantile(known, 0.1)) / 2
 
     def progress(self) -> dict[str, Any]:
         return {
