@@ -47,8 +47,9 @@ def measure(
 
 def main(args: argparse.Namespace) -> None:
     describe_machine(args.device)
-    names = models(args.checkpoint)
-    jobs = [(name, False) for name in names] + [(n, True) for n in names if "learned" in n]
+    jobs = [(name, False) for name in models(args.checkpoint)]
+    if args.checkpoint:
+        jobs.append(("learned", True))
     print_table([in_new_process(measure, *job, args.checkpoint, args.device) for job in jobs])
 
 

@@ -221,9 +221,8 @@ def _holds_label(row: _Row, id: int, family: int, header: list[str]) -> bool:
     return bool(row.cell(family)) and not is_header_again
 
 
-def _require_one_file(name: str, line: int, names: _Names) -> None:
-    found = names.find(name)[0]
-    sources = sorted({names.melodies[i].source for i in found})
+def _require_one_file(name: str, line: int, melodies: list[Melody]) -> None:
+    sources = sorted({melody.source for melody in melodies})
     if len({without_suffix(source) for source in sources}) > 1:
         raise DataError(f"line {line}: {name} fits {some_of(sources)}; add its folder")
 
@@ -232,8 +231,8 @@ def _assign(table: _Table, names: _Names) -> tuple[dict[int, _Row], list[str]]:
     """Each melody's row, and the ids of the rows that belong to no melody."""
     claims: dict[int, list[tuple[int, _Row]]] = defaultdict(list)
     rows = [_Row(row.line, [_tidy(cell) for cell in row.cells]) for row in table.rows]
-    for row in rows:
-        found, closeness = names.find(row.cell(table.id))
+    fits = [(row, *names.find(row.cell(table.id))) for row in rows]
+    for row, found, closeness in fits:
         for i in found:
             claims[i].append((closeness, row))
     chosen, used, conflicts = {}, set(), []
@@ -245,9 +244,9 @@ def _assign(table: _Table, names: _Names) -> tuple[dict[int, _Row], list[str]]:
             conflicts.append(f"{names.melodies[i].id} is {said}")
         chosen[i] = rivals[0]
         used |= {row.line for row in rivals}
-    for row in rows:
+    for row, found, _ in fits:
         if row.line in used:
-            _require_one_file(row.cell(table.id), row.line, names)
+            _require_one_file(row.cell(table.id), row.line, [names.melodies[i] for i in found])
     if conflicts:
         raise DataError(f"conflicting labels: {some_of(conflicts)}")
     return chosen, [

@@ -76,7 +76,8 @@ def _is_boundary(data: bytes, position: int) -> bool:
 
 
 def _track_end(data: bytes, chunk: int) -> int:
-    declared, limit = _declared_end(data, chunk), _next_chunk(data, chunk + 8)
+    start = chunk + 8
+    declared, limit = _declared_end(data, chunk), _next_chunk(data, start)
     if declared > limit:
         # Overstated, unless the name that seems to open the next track is only text in this one.
         is_text = _is_boundary(data, declared) and data[limit + 4 : limit + 5] != b"\0"
@@ -84,10 +85,9 @@ def _track_end(data: bytes, chunk: int) -> int:
     if _is_boundary(data, declared) or data.endswith(_END_OF_TRACK, chunk, declared):
         return declared
     # Understated, if events go on beyond the declared end. Else junk follows the track.
-    marker = data.find(_END_OF_TRACK, max(declared - 2, chunk + 8), limit)
+    marker = data.find(_END_OF_TRACK, max(declared - 2, start), limit)
     if marker >= 0:
         return marker + len(_END_OF_TRACK)
-    start = chunk + 8
     has_more = _RELEASE_BYTE.search(data, declared, limit) and _is_whole(data[start:limit])
     is_cut = declared == start or not _is_whole(data[start:declared])
     return limit if has_more or is_cut else declared

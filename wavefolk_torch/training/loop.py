@@ -107,7 +107,7 @@ class _Run:
         self.steps = model.steps or min(max(3 * len(self._training) // (2 * model.batch), 20), 200)
         self.history: list[dict[str, Any]] = []
         self._network = model.new_network().to(device)
-        # What is validated and kept. Unlike the raw weights, it is good in the middle of a run too.
+        # What is validated and kept. It is less noisy than the raw weights.
         self._average = AveragedModel(
             self._network,
             device,
