@@ -24,8 +24,8 @@ from wavefolk_torch import (
     read_corpus,
 )
 from wavefolk_torch.datasets.meertens import data_dir
+from wavefolk_torch.io.text import cell_text, columns_of
 from wavefolk_torch.ops.devices import resolve_device
-from wavefolk_torch.report.text import cell_text, columns_of
 
 
 def parser(description: str | None, with_checkpoint: bool = False) -> argparse.ArgumentParser:

@@ -9,7 +9,7 @@ import torch
 
 from benchmarks.common import describe_machine, models, parser, print_table, split
 from wavefolk_torch import Corpus, LearnedModel, Model, evaluate, load_meertens
-from wavefolk_torch.report.text import interval_text
+from wavefolk_torch.io.text import interval_text
 
 
 def figures(model: Model, name: str, corpus: Corpus, device: torch.device) -> dict[str, Any]:

@@ -20,11 +20,11 @@ from torch import Tensor
 
 from benchmarks.common import best_times, describe_machine, parser, print_table
 from wavefolk_torch import load_meertens
-from wavefolk_torch.models.segment_index import SegmentSet
-from wavefolk_torch.models.segmenter import Cut, Sampling, Segmenter
 from wavefolk_torch.ops.devices import CPU, parallel_map
-from wavefolk_torch.ops.distances import Metric
-from wavefolk_torch.ops.segments import Segments
+from wavefolk_torch.voting.distances import Metric
+from wavefolk_torch.voting.segment_index import SegmentSet
+from wavefolk_torch.voting.segmenter import Cut, Sampling, Segmenter
+from wavefolk_torch.voting.segments import Segments
 
 _K = 5
 _SCALES = tuple(range(8))

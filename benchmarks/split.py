@@ -11,7 +11,7 @@ from collections import defaultdict
 from benchmarks.common import split_paths
 from wavefolk_torch import load_meertens
 from wavefolk_torch.io.files import write_atomically
-from wavefolk_torch.io.mtcfeatures import parse_record
+from wavefolk_torch.io.formats.mtcfeatures import parse_record
 
 
 def part_of(line: bytes) -> str | None:

@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 
 from benchmarks.common import models, parser, print_table, split
 from wavefolk_torch import Corpus, load_meertens
+from wavefolk_torch.collection.classifier import evidence
 from wavefolk_torch.evaluation.protocols import split_corpus
 from wavefolk_torch.evaluation.run import score_held_out
-from wavefolk_torch.models.classifier import evidence
-from wavefolk_torch.models.protocol import choose_family, family_scores
+from wavefolk_torch.model import choose_family, family_scores
 
 
 def answers(model: Any, corpus: Corpus, groups: NDArray[np.int64]) -> tuple[NDArray[Any], ...]:

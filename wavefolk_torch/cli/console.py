@@ -4,7 +4,7 @@ import sys
 from collections.abc import Sequence
 
 from wavefolk_torch.errors import UnreadableError
-from wavefolk_torch.report.text import visible
+from wavefolk_torch.io.text import visible
 
 _MAX_NOTICES = 12
 

@@ -7,15 +7,15 @@ import numpy as np
 
 from wavefolk_torch.cli.job import Settings
 from wavefolk_torch.cli.summary import print_jobs, print_location
+from wavefolk_torch.collection.registry import BUILT_IN, build_model, model_name
 from wavefolk_torch.errors import SettingError
 from wavefolk_torch.evaluation.grid import AXES, evaluate_grid
 from wavefolk_torch.evaluation.run import Evaluation, TrainingOverlapWarning, evaluate
 from wavefolk_torch.io.files import write_atomically
 from wavefolk_torch.melody import Corpus
-from wavefolk_torch.models.paper import PaperModel
-from wavefolk_torch.models.registry import BUILT_IN, build_model, model_name
 from wavefolk_torch.report.board import log_job
 from wavefolk_torch.report.jobs import Job, Row, write_job
+from wavefolk_torch.voting.paper import PaperModel
 
 _MTC_ANN_SHAPE = (360, 26)  # melodies and families
 

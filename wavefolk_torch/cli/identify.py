@@ -11,14 +11,14 @@ from pathlib import Path
 from typing import Any
 
 from wavefolk_torch.cli.console import fail, say, warn
+from wavefolk_torch.collection.classifier import Classifier, Prediction
 from wavefolk_torch.datasets.demo import DEMO_NAME
 from wavefolk_torch.errors import DataError, UnreadableError, check_choice, some_of
 from wavefolk_torch.io.files import write_atomically
 from wavefolk_torch.io.parts import Choice
 from wavefolk_torch.io.reader import read_paths
+from wavefolk_torch.io.text import format_csv, format_table, visible
 from wavefolk_torch.melody import Melody
-from wavefolk_torch.models.classifier import Classifier, Prediction
-from wavefolk_torch.report.text import format_csv, format_table, visible
 
 _CSV_COLUMNS = (
     "id",
@@ -90,7 +90,7 @@ def _describe(answer: Prediction) -> str:
 
 
 def inspect(args: Namespace) -> int:
-    from wavefolk_torch.inspection import inspect_melody
+    from wavefolk_torch.collection.inspection import inspect_melody
     from wavefolk_torch.report.style import render
 
     melody = _read_one(args.path, Choice(args.track, args.channel), args.id)

@@ -14,12 +14,12 @@ from omegaconf import DictConfig, OmegaConf
 from wavefolk_torch import __version__
 from wavefolk_torch.cli.console import warn
 from wavefolk_torch.cli.corpora import Source, load_corpus
+from wavefolk_torch.collection.checkpoint import load_checkpoint
+from wavefolk_torch.collection.registry import build_model, model_name, recipe_of
 from wavefolk_torch.errors import SettingError, UnreadableError, check_flag, check_integer
+from wavefolk_torch.matching.learned import LearnedModel
 from wavefolk_torch.melody import Corpus
-from wavefolk_torch.models.checkpoint import load_checkpoint
-from wavefolk_torch.models.learned import LearnedModel
-from wavefolk_torch.models.protocol import Model
-from wavefolk_torch.models.registry import build_model, model_name, recipe_of
+from wavefolk_torch.model import Model
 from wavefolk_torch.ops.devices import resolve_device
 from wavefolk_torch.report.jobs import METRICS_FILE, SETTING_COLUMNS
 

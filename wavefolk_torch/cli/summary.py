@@ -7,9 +7,9 @@ from pathlib import Path
 from wavefolk_torch.cli.console import say, warn
 from wavefolk_torch.errors import DataError
 from wavefolk_torch.evaluation.metrics import mcnemar
+from wavefolk_torch.io.text import format_table, visible
 from wavefolk_torch.report import tables
 from wavefolk_torch.report.jobs import Job, find_jobs, read_job, write_results
-from wavefolk_torch.report.text import format_table, visible
 
 
 def report(args: Namespace) -> int:

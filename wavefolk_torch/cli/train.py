@@ -3,14 +3,14 @@
 from pathlib import Path
 
 from wavefolk_torch.cli.job import Settings
+from wavefolk_torch.collection.checkpoint import check_destination
+from wavefolk_torch.collection.classifier import Classifier
+from wavefolk_torch.collection.registry import model_name, recipe_of
 from wavefolk_torch.errors import SettingError
+from wavefolk_torch.io.text import visible
+from wavefolk_torch.matching.learned import LearnedModel
 from wavefolk_torch.melody import require_labels
-from wavefolk_torch.models.checkpoint import check_destination
-from wavefolk_torch.models.classifier import Classifier
-from wavefolk_torch.models.learned import LearnedModel
-from wavefolk_torch.models.registry import model_name, recipe_of
 from wavefolk_torch.report.jobs import write_metrics
-from wavefolk_torch.report.text import visible
 
 
 def run(settings: Settings) -> float | None:

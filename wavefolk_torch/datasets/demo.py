@@ -7,7 +7,7 @@ from random import Random
 
 from wavefolk_torch.datasets.tunes import TUNES
 from wavefolk_torch.errors import check_integer
-from wavefolk_torch.io.kern import parse_kern
+from wavefolk_torch.io.formats.kern import parse_kern
 from wavefolk_torch.io.parts import Choice
 from wavefolk_torch.melody import Corpus, Melody
 

@@ -1,32 +1,15 @@
-"""The segmenters' boundaries, and how well they agree with annotated phrases."""
+"""How well boundaries agree with annotated phrases."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
 from wavefolk_torch.errors import check_number
 from wavefolk_torch.melody import Melody
-from wavefolk_torch.models.segmenter import Cut, Sampling, Segmenter
-from wavefolk_torch.ops.ragged import where
 
 Times = NDArray[np.float64]
-
-
-def find_boundaries(
-    melodies: Sequence[Melody], cuts: Sequence[Cut], sampling: Sampling, device: torch.device
-) -> Iterator[list[Times]]:
-    """For each cut, each melody's boundaries in qn. The start of a melody is not a boundary."""
-    segmenter = Segmenter(melodies, sampling, device)
-    signals = segmenter.signals
-    for how in cuts:
-        marked = where(segmenter.boundaries(how))
-        melody = signals.row[marked]
-        times = segmenter.times(melody, signals.position[marked]).cpu()
-        counts = torch.bincount(melody, minlength=len(melodies)).tolist()
-        yield [part.numpy() for part in times.split(counts)]
 
 
 def boundary_scores(

@@ -20,13 +20,13 @@ from wavefolk_torch.evaluation import metrics
 from wavefolk_torch.evaluation.protocols import Protocol, Split, split_corpus
 from wavefolk_torch.evaluation.run import Evaluation, answers_of, classification_metrics
 from wavefolk_torch.melody import Melody, as_corpus
-from wavefolk_torch.models.paper import PaperModel
-from wavefolk_torch.models.segment_index import Poll, SegmentSet, Voting, query_batches
-from wavefolk_torch.models.segment_model import check_phrases
-from wavefolk_torch.models.segmenter import Cut, Sampling, Segmenter
+from wavefolk_torch.model import winner
 from wavefolk_torch.ops.devices import parallel_map, resolve_device
-from wavefolk_torch.ops.distances import Metric
-from wavefolk_torch.ops.ties import winner
+from wavefolk_torch.voting.distances import Metric
+from wavefolk_torch.voting.paper import PaperModel
+from wavefolk_torch.voting.segment_index import Poll, SegmentSet, Voting, query_batches
+from wavefolk_torch.voting.segment_model import check_phrases
+from wavefolk_torch.voting.segmenter import Cut, Sampling, Segmenter
 
 AXES = ("representation", "segmentation", "scale", "threshold", "metric", "k")
 

@@ -14,7 +14,7 @@ from wavefolk_torch.errors import SettingError
 from wavefolk_torch.evaluation import metrics
 from wavefolk_torch.evaluation.protocols import Protocol, Split, split_corpus
 from wavefolk_torch.melody import Corpus, Melody, as_corpus
-from wavefolk_torch.models.protocol import (
+from wavefolk_torch.model import (
     HoldsOut,
     Model,
     Scores,

@@ -1,1 +1,1 @@
-"""Files to melodies: one module for each format, and labels."""
+"""Files to melodies: the formats, the melody among parts, and labels."""

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from wavefolk_torch.errors import DataError, UnreadableError, first_line, some_of
-from wavefolk_torch.io import abc, kern, midi, mtcfeatures, musicxml
 from wavefolk_torch.io.files import read_bytes, stream_lines
+from wavefolk_torch.io.formats import abc, kern, midi, mtcfeatures, musicxml
 from wavefolk_torch.io.parts import Choice
 from wavefolk_torch.melody import Melody
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from wavefolk_torch.errors import DataError, first_line
 from wavefolk_torch.io.files import decode, write_atomically
-from wavefolk_torch.report.text import columns_of, format_csv, parse_csv
+from wavefolk_torch.io.text import columns_of, format_csv, parse_csv
 
 FORMAT_VERSION = 1
 SETTING_COLUMNS = ("representation", "segmentation", "scale", "threshold", "metric", "k")

@@ -9,11 +9,11 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from wavefolk_torch.datasets.demo import DEMO_NAME
 from wavefolk_torch.io.files import write_atomically
+from wavefolk_torch.io.text import cell_text, columns_of
 from wavefolk_torch.report import tables
 from wavefolk_torch.report.figures import accuracy_plots, confusion_plot, jobs_plot
 from wavefolk_torch.report.jobs import Job, Row, write_text
 from wavefolk_torch.report.style import GREY, render
-from wavefolk_torch.report.text import cell_text, columns_of
 
 PAGE = "report.html"
 

@@ -9,7 +9,7 @@ from typing import Any
 import matplotlib as mpl
 from matplotlib.figure import Figure
 
-from wavefolk_torch.report.text import visible
+from wavefolk_torch.io.text import visible
 
 BLUE, ORANGE, GREY = "#1f5f99", "#d95f02", "#777777"
 

@@ -6,8 +6,8 @@ from importlib.resources import files
 from statistics import fmean
 from typing import Any
 
+from wavefolk_torch.io.text import columns_of, interval_text, parse_csv
 from wavefolk_torch.report.jobs import SETTING_COLUMNS, Job, Row
-from wavefolk_torch.report.text import columns_of, interval_text, parse_csv
 
 _TABLE_KEY = ("metric", "representation", "segmentation", "k")
 _PAPER_SPANS = (("scale", set(range(8))), ("threshold", {t / 10 for t in range(1, 9)}))

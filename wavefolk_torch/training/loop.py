@@ -13,16 +13,16 @@ from torch import Tensor, nn
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 from tqdm import tqdm
 
+from wavefolk_torch.collection.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from wavefolk_torch.errors import CheckpointError, SettingError
 from wavefolk_torch.evaluation.run import Answer, evaluate
+from wavefolk_torch.io.text import visible
+from wavefolk_torch.matching.learned import LearnedModel
+from wavefolk_torch.matching.note_models import feature_rows
 from wavefolk_torch.melody import Corpus, Melody, as_corpus
-from wavefolk_torch.models.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
-from wavefolk_torch.models.learned import LearnedModel
-from wavefolk_torch.models.note_models import feature_rows
-from wavefolk_torch.models.protocol import score_in_batches
-from wavefolk_torch.ops.augment import vary
+from wavefolk_torch.model import score_in_batches
 from wavefolk_torch.ops.devices import CPU, resolve_device
-from wavefolk_torch.report.text import visible
+from wavefolk_torch.training.augment import vary
 from wavefolk_torch.training.losses import alignment_loss, embedding_loss
 from wavefolk_torch.training.sampling import PairSampler, split_families
 

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy, softplus
 
-from wavefolk_torch.ops.alignment import NoteVectors, normalise
+from wavefolk_torch.matching.chains import NoteVectors, normalise
+from wavefolk_torch.matching.tracing import differentiable_scores
 from wavefolk_torch.ops.ragged import count_up
-from wavefolk_torch.ops.tracing import differentiable_scores
 
 _NEVER = -1e4  # the logit of a pair that is not compared
 

@@ -1,0 +1,198 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hydra import compose, initialize_config_dir
+from omegaconf import OmegaConf
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from tests.helpers import ROOT, read_csv, read_json
+from wavefolk_torch.cli import corpora
+from wavefolk_torch.cli import evaluate as command
+from wavefolk_torch.cli.launch import CONFIG_DIR
+from wavefolk_torch.collection.registry import build_model
+
+COLUMNS = [
+    "representation",
+    "segmentation",
+    "scale",
+    "threshold",
+    "metric",
+    "k",
+    "segments",
+    "accuracy",
+]
+QUICK = ["evaluate", "report=false", "hydra.run.dir=run", "hydra.sweep.dir=sweep"]
+
+
+@pytest.mark.parametrize("name", ["paper", "multiscale", "alignment", "learned"])
+@pytest.mark.parametrize("script", ["evaluate", "train"])
+def test_each_config_gives_the_model_with_its_python_defaults(script, name):
+    with initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
+        model = build_model(
+            OmegaConf.to_container(compose(script, [f"model={name}"]).model, resolve=True)
+        )
+    assert model == type(model)()
+
+
+def test_a_run_prints_and_writes_its_results(wavefolk):
+    run = wavefolk(*QUICK, "export_similarity=true")
+    metrics, rows = read_json("run/metrics.json"), read_csv("run/predictions.csv")
+    assert run.code == 0
+    assert all(
+        text in run.out
+        for text in ("synthetic", "data=mtc_ann", "95% interval", f"{metrics['accuracy']:.4f}")
+    )
+    assert list(rows[0]) == ["id", "family", "predicted", "score"]
+    assert metrics["accuracy"] == sum(row["family"] == row["predicted"] for row in rows) / 120
+    assert {
+        "n_melodies",
+        "n_queries",
+        "n_segments",
+        "map",
+        "settings",
+        "versions",
+        "device",
+    } <= set(metrics)
+    assert "synthetic" in metrics["corpus"]["name"]
+    with np.load("run/similarity.npz") as exported:
+        assert exported["similarity"].shape == (120, 120)
+        assert exported["ids"].tolist() == [row["id"] for row in rows]
+    board = EventAccumulator("run/tensorboard").Reload()
+    assert board.Scalars("accuracy")[0].value == pytest.approx(metrics["accuracy"])
+    assert board.PluginTagToContent("hparams")
+    assert not Path("run/report.html").exists()
+
+
+@pytest.mark.parametrize(
+    ("override", "named"),
+    [
+        ("scale=banana", "scale=banana"),
+        ("scale=40", "scale=40"),
+        ("scale=0,1", "add -m"),
+        ("scale=[]", "scale=[]"),
+        ("scale=[1,x]", "scale=x"),
+        ("k=0", "k=0"),
+        ("rate=[4,8]", "rate="),
+        ("threshold=nan", "threshold=nan"),
+        ("metric=cosine", "cityblock, euclidean"),
+        ("vote=all", "vote=all"),
+        ("padding=zero", "padding=zero"),
+        ("protocol=tenfold", "protocol=tenfold"),
+        ("device=cuda:63", "device=cuda:63"),
+        ("seed=x", "seed=x"),
+        ("sclae=1", "sclae"),
+        ("scale=(", "scale=("),
+        ("scale=${nowhere}", "nowhere"),
+        ("model=magic", "alignment, custom, learned"),
+        ("model=custom", "_target_"),
+        ("+model.colour=1", "colour"),
+        ("data=essen", "data=essen"),
+        ("experiment=other", "experiment=other"),
+        ("data.path=no/where", "no/where: no such file"),
+        ("data.labels=a.csv", "needs data.path"),
+        ("checkpoint=none.pt", "none.pt"),
+    ],
+)
+def test_a_mistake_gets_one_line_that_names_it(wavefolk, override, named):
+    run = wavefolk(*QUICK, override)
+    assert (run.code, run.out, len(run.err.splitlines())) == (1, "", 1)
+    assert named in run.err
+
+
+def test_a_setting_without_effect_is_pointed_out(wavefolk):
+    assert (
+        "scale has no effect on model=alignment"
+        in wavefolk(*QUICK, "model=alignment", "scale=3").err
+    )
+
+
+@pytest.mark.parametrize("name", ["Liederen, oud (1900) [é] a=b", "it's ~#& ${x}", "2024", "[a,b]"])
+@pytest.mark.parametrize("form", [["--data", "{}"], ["data.path={}"]])
+def test_any_folder_name_works(wavefolk, tunes, name, form):
+    tunes.rename(name)
+    assert wavefolk(*QUICK, *(word.format(name) for word in form)).code == 0
+    assert read_json("run/metrics.json")["n_melodies"] == 16
+
+
+def test_unreadable_files_stop_a_run_unless_it_is_told_to_skip_them(wavefolk, tunes):
+    for name in ("bad.mid", "worse.krn"):
+        (tunes / name).write_text("nonsense")
+    run = wavefolk(*QUICK, "data.path=[tunes]")
+    assert run.code == 1
+    assert all(text in run.err for text in ("bad.mid", "worse.krn", "data.skip_unreadable=true"))
+    assert wavefolk(*QUICK, "data.path=tunes", "data.skip_unreadable=true").code == 0
+    assert len(read_json("run/metrics.json")["skipped"]) == 2
+
+
+def test_lists_make_a_grid_in_one_job(wavefolk):
+    run = wavefolk(*QUICK, "experiment=paper", "scale=[0,1]", "threshold=0.3", "k=1", "vote=shared")
+    rows, settings = read_csv("run/results.csv"), read_json("run/metrics.json")["settings"]
+    assert (list(rows[0]), len(rows)) == (COLUMNS, 14)
+    assert {row["threshold"] for row in rows if row["segmentation"] == "ws"} == {""}
+    assert (settings["vote"], settings["padding"]) == ("shared", "reflect_once")
+    assert "nested" in run.out
+
+
+def test_a_sweep_reads_once_and_ends_with_one_sorted_table(wavefolk, monkeypatch, demo):
+    readings = []
+    monkeypatch.setattr(corpora, "demo_corpus", lambda: readings.append(1) or demo)
+    run = wavefolk(*QUICK, "-m", "scale=5,1", "rate=4,8")
+    rows = read_csv("sweep/results.csv")
+    assert (run.code, readings, run.out.count("95% interval")) == (0, [1], 1)
+    assert (list(rows[0]), len(rows)) == ([*COLUMNS, "rate"], 4)
+    assert [row["scale"] for row in rows] == ["1", "1", "5", "5"]
+
+    compared = wavefolk("compare", "sweep/1", "sweep/3")
+    assert float(compared.out.split("p = ")[1]) < 0.05
+    wavefolk(*QUICK, "model=alignment", "protocol=leave_group_out")
+    assert wavefolk("compare", "sweep/1", "run").code == 0
+
+
+def test_a_failed_job_costs_no_other(wavefolk):
+    run = wavefolk(*QUICK, "-m", "scale=0,99,2")
+    assert run.code == 1
+    assert "1 of 3 jobs did not finish" in run.err
+    assert {row["scale"] for row in read_csv("sweep/results.csv")} == {"0", "2"}
+
+
+def test_an_interrupted_sweep_can_be_reported_later(wavefolk, monkeypatch):
+    finish = command.run
+
+    def interrupt_the_third(settings):
+        if settings.number == 2:
+            raise KeyboardInterrupt
+        return finish(settings)
+
+    monkeypatch.setattr(command, "run", interrupt_the_third)
+    assert wavefolk(*QUICK, "-m", "scale=0,1,2").code == 130
+    Path("sweep/results.csv").unlink()
+    run = wavefolk("report", "sweep")
+    assert (run.code, len(read_csv("sweep/results.csv"))) == (0, 2)
+    assert "sweep/2: it did not finish" in run.err
+    assert Path("sweep/figures/figure1-wr-ws.pdf").exists()
+    assert "no such folder" in wavefolk("report", "elsewhere").err
+
+
+@pytest.mark.parametrize(
+    "launcher",
+    [
+        ["hydra/launcher=processes"],
+        ["hydra/launcher=submitit_local"],
+    ],
+    ids=["joblib", "submitit"],
+)
+def test_launchers(tmp_path, launcher):
+    words = [sys.executable, ROOT / "evaluate.py", "-m", "scale=0,1", *QUICK[1:], *launcher]
+    run = subprocess.run(words, cwd=tmp_path, capture_output=True, text=True, check=False)
+    assert run.returncode == 0, run.stderr
+    assert {row["scale"] for row in read_csv(tmp_path / "sweep/results.csv")} == {"0", "1"}
+
+
+def test_the_slurm_config_fits_its_launcher():
+    with initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
+        config = compose("evaluate", ["hydra/launcher=slurm"], return_hydra_config=True)
+    assert config.hydra.launcher._target_.endswith("SlurmLauncher")
+    assert config.hydra.launcher.cpus_per_task == 4

@@ -1,0 +1,111 @@
+import numpy as np
+import pytest
+import torch
+
+from tests.helpers import CPU, random_corpus, tune
+from tests.oracles import alignment_score
+from wavefolk_torch import AlignmentModel, Classifier, SettingError, evaluate
+from wavefolk_torch.matching import alignment as alignment_model
+from wavefolk_torch.matching import chains
+from wavefolk_torch.matching.chains import NoteVectors, align_all, align_pairs
+from wavefolk_torch.matching.features import FEATURES, note_features
+from wavefolk_torch.matching.tracing import differentiable_scores
+from wavefolk_torch.ops.notes import Notes
+from wavefolk_torch.ops.ragged import Ragged
+
+LENGTHS = [1, 1, 2, 3, 7, 12, 12, 13, 30]
+
+
+def random_notes(seed, lengths=LENGTHS):
+    random = np.random.default_rng(seed)
+    vectors = torch.from_numpy(random.integers(0, 3, (sum(lengths), 2))).float()
+    weight = torch.from_numpy(random.uniform(0.5, 1.5, sum(lengths))).float()
+    return NoteVectors(Ragged(vectors, torch.tensor(lengths, device=CPU)), weight)
+
+
+def plain_scores(queries, references, gap):
+    def rows(notes):
+        sizes = notes.vectors.lengths.tolist()
+        pairs = zip(notes.vectors.values.split(sizes), notes.weight.split(sizes), strict=True)
+        return [(vectors.double().numpy(), weight.double().numpy()) for vectors, weight in pairs]
+
+    return np.array(
+        [[alignment_score(*a, *b, gap) for b in rows(references)] for a in rows(queries)]
+    )
+
+
+@pytest.mark.usefixtures("one_thread")
+@pytest.mark.parametrize("gap", [0, 0.4, 50])
+@pytest.mark.parametrize("is_cramped", [False, True])
+def test_every_batched_path_equals_a_plain_dynamic_program(gap, is_cramped, monkeypatch):
+    if is_cramped:
+        for budget in ("_CPU_DIAGONAL", "_PAIR_CELLS", "_MAX_STORED_CELLS"):
+            monkeypatch.setattr(chains, budget, 200)
+        monkeypatch.setattr(chains, "_LONG", 12)
+    ours, theirs, single = random_notes(0), random_notes(1, LENGTHS[::-1]), random_notes(2, [9])
+    rows, columns = torch.from_numpy(np.indices((9, 9)).reshape(2, -1))
+    within, across = plain_scores(ours, ours, gap), plain_scores(ours, theirs, gap)
+    for found, expected in [
+        (align_all(ours, ours, gap), within),
+        (align_all(ours, theirs, gap), across),
+        (align_all(single, theirs, gap), plain_scores(single, theirs, gap)),
+        (align_pairs(ours, rows, theirs, columns, gap), across),
+        (differentiable_scores(ours, rows, columns, torch.tensor(gap * 1.0, device=CPU)), within),
+    ]:
+        np.testing.assert_allclose(found.view(expected.shape), expected, rtol=1e-5)
+
+
+def test_gradients_follow_the_best_alignment():
+    notes, gap = random_notes(3, [14, 9]), torch.tensor(0.2, device=CPU, requires_grad=True)
+    notes.weight.requires_grad_()
+    first = torch.zeros(1, dtype=torch.long, device=CPU)
+    score = differentiable_scores(notes, first, first + 1, gap)
+    score.backward(torch.ones_like(score))
+    nudged = align_pairs(notes, first, notes, first + 1, 0.201)
+    assert gap.grad < 0
+    assert float(gap.grad) == pytest.approx(float(nudged - score.detach()) / 0.001, abs=0.01)
+    assert notes.weight.grad.min() == 0 < notes.weight.grad.max()
+
+
+def test_features_ignore_key_note_values_leading_rests_and_batch_mates():
+    corpus = random_corpus(0)
+    together = note_features(Notes.pack(corpus, CPU))
+    assert set(together) == set(FEATURES)
+    changed = [
+        m.replace(pitch=m.pitch + 5, onset=2 * m.onset + 3, duration=2 * m.duration) for m in corpus
+    ]
+    alone = [note_features(Notes.pack([melody], CPU)) for melody in changed]
+    for name in FEATURES:
+        torch.testing.assert_close(
+            torch.cat([one[name] for one in alone]), together[name], msg=name
+        )
+
+
+def test_a_melody_scores_one_against_itself(demo):
+    nearest = Classifier(demo, AlignmentModel(), device="cpu").predict(demo[5])[0].neighbours[0]
+    assert (nearest.id, nearest.similarity) == (demo[5].id, pytest.approx(1, abs=1e-4))
+
+
+def test_a_corpus_too_large_for_one_matrix_gives_the_same_scores(monkeypatch):
+    corpus = random_corpus(1)
+    whole = evaluate(AlignmentModel(), corpus, device="cpu", keep_similarity=True).similarity
+    monkeypatch.setattr(alignment_model, "MAX_SYMMETRIC", 5)
+    batched = evaluate(AlignmentModel(), corpus, device="cpu", keep_similarity=True).similarity
+    np.testing.assert_allclose(batched, whole, atol=1e-4)
+
+
+def test_the_drawn_alignment_skips_an_inserted_passage():
+    pitches = [60, 62, 64, 65, 67, 72, 71, 69, 67, 64, 65, 62, 59, 60]
+    found = AlignmentModel().correspond(
+        tune(pitches), tune([*pitches[:7], 66, 66, 66, *pitches[7:]])
+    )
+    shift = (found.reference - found.query)[:, 0].tolist()
+    assert (shift[:5], shift[-5:]) == ([0] * 5, [3] * 5)
+
+
+@pytest.mark.parametrize(
+    "settings", [{"weights": {"colour": 1}}, {"weights": 3}, {"gap": -1}, {"overlap": 2}]
+)
+def test_bad_constants_are_refused(settings):
+    with pytest.raises(SettingError, match=next(iter(settings))):
+        AlignmentModel(**settings)

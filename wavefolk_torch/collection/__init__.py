@@ -1,0 +1,1 @@
+"""A model with its melodies: checkpoints, and the questions that they answer."""

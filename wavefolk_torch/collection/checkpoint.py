@@ -1,0 +1,149 @@
+"""The checkpoint file: a model's settings and weights, and the notes of its collection.
+
+It holds only tensors and plain values, so it loads with ``weights_only=True``. It holds notes, not
+segments or features, so an index is rebuilt on loading and no file depends on its inner workings.
+"""
+
+import warnings
+import zipfile
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from wavefolk_torch import __version__
+from wavefolk_torch.collection.registry import BUILT_IN, build_model, recipe_of
+from wavefolk_torch.errors import CheckpointError, WavefolkError, first_line
+from wavefolk_torch.io.files import MAX_EXPANSION, write_atomically
+from wavefolk_torch.melody import Corpus, Melody
+from wavefolk_torch.model import Model, Stateful
+
+FORMAT_VERSION = 1
+
+_FORMAT = "wavefolk-checkpoint"
+_TEXTS = ("id", "family", "group", "title", "source", "remark")
+_ARRAYS = ("onset", "duration", "pitch")
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    model: Model  # not yet fitted to the corpus
+    corpus: Corpus
+    progress: dict[str, Any] | None = None  # of a training run that has not finished
+
+
+def save_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
+    model = checkpoint.model
+    content = {
+        "format": _FORMAT,
+        "format_version": FORMAT_VERSION,
+        "written_by": __version__,
+        "model": recipe_of(model),
+        "state": model.state_dict() if isinstance(model, Stateful) else None,
+        "corpus": _pack(checkpoint.corpus),
+        "progress": checkpoint.progress,
+    }
+    with write_atomically(path) as file:
+        try:
+            torch.save(content, file)
+        except RuntimeError as error:  # how torch reports a full disk
+            raise CheckpointError(f"{path}: cannot be written: {first_line(error)}") from None
+
+
+def load_checkpoint(path: Path, trust: Collection[str] = ()) -> Checkpoint:
+    """Read a checkpoint. A model that is not built in is imported only if ``trust`` names it."""
+    content = _read(path)
+    version = content.get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise CheckpointError(
+            f"{path}: its format {version} is newer than this wavefolk reads ({FORMAT_VERSION}); "
+            "upgrade wavefolk"
+        )
+    try:
+        if version != FORMAT_VERSION:
+            raise ValueError(f"its format version is {version!r}")
+        target = content["model"]["_target_"]
+        if target not in BUILT_IN and target not in trust:
+            raise CheckpointError(
+                f"it needs the code of {target}; if you trust that, pass --trust {target}"
+            )
+        model = build_model(content["model"])
+        if isinstance(model, Stateful):
+            model.load_state_dict(content["state"])
+        return Checkpoint(model, _unpack(content["corpus"]), content["progress"])
+    except WavefolkError as error:
+        raise CheckpointError(f"{path}: {error}") from None
+    except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else first_line(error)
+        raise CheckpointError(f"{path}: the checkpoint is damaged: {cause}") from None
+
+
+def check_destination(path: Path) -> None:
+    """Fail before a long run, not after it, and never replace a file of another kind."""
+    if path.is_dir():
+        raise CheckpointError(f"{path}: this is a folder; give the name of a file")
+    if path.is_file() and path.stat().st_size and not _is_zip(path):
+        raise CheckpointError(f"{path}: this file is not a checkpoint, and it would be overwritten")
+
+
+def _is_zip(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            return file.read(4) == b"PK\x03\x04"
+    except OSError as error:
+        raise CheckpointError(f"{path}: cannot be read: {first_line(error)}") from None
+
+
+def _read(path: Path) -> dict[str, Any]:
+    foreign = CheckpointError(f"{path}: not a wavefolk checkpoint")
+    if not _is_zip(path):
+        raise foreign
+    try:  # torch.load checks no checksums, so a flipped bit would silently change a note
+        with zipfile.ZipFile(path) as archive:
+            expanded = sum(entry.file_size for entry in archive.infolist())
+            is_whole = expanded <= MAX_EXPANSION * path.stat().st_size and not archive.testzip()
+    except Exception:  # a damaged archive fails in many ways
+        is_whole = False
+    if not is_whole:
+        raise CheckpointError(f"{path}: the checkpoint is damaged or cut short")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            content = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception:  # and so does a foreign pickle
+        raise foreign from None
+    if not isinstance(content, dict) or content.get("format") != _FORMAT:
+        raise foreign
+    return content
+
+
+def _pack(corpus: Corpus) -> dict[str, Any]:
+    def joined(arrays: list[Any]) -> torch.Tensor:
+        return torch.from_numpy(np.concatenate(arrays))
+
+    marks = [np.zeros(len(m), bool) if m.phrase_end is None else m.phrase_end for m in corpus]
+    return {
+        "name": corpus.name,
+        "skipped": list(corpus.skipped),
+        "lengths": [len(melody) for melody in corpus],
+        **{name: [getattr(melody, name) for melody in corpus] for name in _TEXTS},
+        **{name: joined([getattr(melody, name) for melody in corpus]) for name in _ARRAYS},
+        "has_phrases": [melody.phrase_end is not None for melody in corpus],
+        "phrase_end": joined(marks),
+    }
+
+
+def _unpack(packed: dict[str, Any]) -> Corpus:
+    columns = {name: packed[name].split(packed["lengths"]) for name in (*_ARRAYS, "phrase_end")}
+    melodies = [
+        Melody(
+            **{name: packed[name][i] for name in _TEXTS},
+            **{name: columns[name][i].numpy() for name in _ARRAYS},
+            phrase_end=columns["phrase_end"][i].numpy() if packed["has_phrases"][i] else None,
+        )
+        for i in range(len(packed["lengths"]))
+    ]
+    return Corpus(melodies, packed["name"], skipped=packed["skipped"])

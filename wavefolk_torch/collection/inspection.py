@@ -1,0 +1,77 @@
+"""``inspect_melody``: run the front end and a model on one melody, and draw the outcome."""
+
+import torch
+from matplotlib.figure import Figure
+
+from wavefolk_torch.collection.classifier import Classifier
+from wavefolk_torch.errors import SettingError
+from wavefolk_torch.matching.alignment import AlignmentModel
+from wavefolk_torch.melody import Melody
+from wavefolk_torch.model import Explains
+from wavefolk_torch.ops.devices import CPU
+from wavefolk_torch.ops.haar import haar_support
+from wavefolk_torch.ops.ragged import where
+from wavefolk_torch.report.portrait import View, inspection_figure
+from wavefolk_torch.voting.paper import PaperModel
+from wavefolk_torch.voting.segment_model import SegmentModel
+from wavefolk_torch.voting.segmenter import Cut, Sampling, Segmenter
+
+
+def inspect_melody(
+    melody: Melody,
+    classifier: Classifier | None = None,
+    *,
+    against: Melody | None = None,
+    scale: int | None = None,
+    threshold: float | None = None,
+) -> Figure:
+    """A figure of the pitch signal, the coefficients at all scales, and both kinds of boundary.
+
+    Args:
+        melody: The melody to draw.
+        classifier: Also draw what the melody shares with its nearest in this collection.
+        against: Compare with this melody instead. Without a classifier, the two are aligned.
+        scale: For the ws boundaries. By default the classifier's, or 1.
+        threshold: For the LBDM boundaries. By default the classifier's, or 0.4.
+    """
+    model = classifier.model if classifier else AlignmentModel()
+    if classifier and against is None:
+        nearest = classifier.predict(melody, top=1)[0].neighbours[0]
+        against = next(other for other in classifier.collection if other.id == nearest.id)
+    match = None
+    if against is not None:
+        if not isinstance(model, Explains):
+            raise SettingError(f"model {type(model).__name__} has no correspond method to draw")
+        match = against, model.correspond(melody, against)
+    settings = model if isinstance(model, SegmentModel) else PaperModel()
+    scale = getattr(settings, "scale", 1) if scale is None else scale
+    threshold = settings.threshold if threshold is None else threshold
+    return inspection_figure(_view(melody, settings, scale, threshold), match)
+
+
+def _view(melody: Melody, settings: SegmentModel, scale: int, threshold: float) -> View:
+    rate = settings.rate
+    scales = sorted({scale, *range(rate % 2, 8)})  # at an odd rate, scale 0 has no two halves
+    segmenter = Segmenter(
+        [melody], Sampling(tuple(scales), rate, settings.padding, settings.song_scale), CPU
+    )
+    signal = segmenter.signals.values
+    edges = torch.arange(len(signal) + 1, device=CPU)
+    times = segmenter.times(torch.zeros_like(edges), edges)
+    ws, lbdm = (
+        times[where(segmenter.boundaries(Cut.of("wr", kind, scale, threshold)))]
+        for kind in ("ws", "lbdm")
+    )
+    rows = [segmenter.coefficients(j).values / haar_support(j, rate) ** 0.5 for j in scales]
+    return View(
+        melody=melody,
+        times=times.numpy(),
+        signal=signal.numpy(),
+        scales=scales,
+        coefficients=torch.stack(rows).numpy(),
+        scale=scale,
+        ws=ws.numpy(),
+        threshold=threshold,
+        lbdm=lbdm.numpy(),
+        strength=segmenter.strength.numpy(),
+    )

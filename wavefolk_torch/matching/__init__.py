@@ -1,0 +1,1 @@
+"""Note against note: features, chains of matches, and the models built on them."""

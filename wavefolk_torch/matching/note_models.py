@@ -1,0 +1,63 @@
+"""What the models that align notes have in common."""
+
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from wavefolk_torch.errors import DataError
+from wavefolk_torch.matching.chains import NoteVectors
+from wavefolk_torch.matching.features import note_features
+from wavefolk_torch.matching.tracing import match_scores, trace_pairs
+from wavefolk_torch.melody import Melody
+from wavefolk_torch.model import Correspondence
+from wavefolk_torch.ops.devices import CPU
+from wavefolk_torch.ops.notes import Notes
+from wavefolk_torch.ops.ragged import Ragged, batches
+
+_NOTES_PER_BATCH = 1 << 14
+_MAX_TRACED_CELLS = 1 << 25
+
+
+def feature_rows(notes: Notes, names: Sequence[str], device: torch.device) -> Ragged:
+    """``[notes, names]`` in float32, one row per melody."""
+    features = note_features(notes)
+    columns = torch.stack([features[name] for name in names], dim=1)
+    return Ragged(columns, notes.counts).to(device, torch.float32)
+
+
+def feature_batches(
+    melodies: Sequence[Melody], names: Sequence[str], device: torch.device
+) -> Iterator[Ragged]:
+    """``feature_rows`` of a few melodies at a time, so that memory does not follow the corpus."""
+    costs = torch.tensor([len(melody) + 32 for melody in melodies], device=CPU)
+    for part in batches(costs, _NOTES_PER_BATCH):
+        yield feature_rows(Notes.pack(melodies[part], device), names, device)
+
+
+def join(parts: Sequence[NoteVectors]) -> NoteVectors:
+    values = torch.cat([part.vectors.values for part in parts])
+    lengths = torch.cat([part.vectors.lengths for part in parts])
+    return NoteVectors(Ragged(values, lengths), torch.cat([part.weight for part in parts]))
+
+
+def matched_notes(
+    query: Melody, reference: Melody, both: NoteVectors, gap: float
+) -> Correspondence:
+    """The best alignment of two melodies, whose vectors are the two rows of ``both``."""
+    if len(query) * len(reference) > _MAX_TRACED_CELLS:
+        raise DataError(
+            f"{query.id} and {reference.id} are too long to draw note against note: "
+            f"the product of their lengths may be {_MAX_TRACED_CELLS:,} at most"
+        )
+    first = both.vectors.lengths.new_zeros(1)
+    matches = trace_pairs(both, first, both, first + 1, gap)
+    ours, theirs = matches.query_note, matches.reference_note
+    strength = match_scores(both, both, matches) / (both.weight[ours] * both.weight[theirs])
+
+    def times(melody: Melody, notes: Tensor) -> Tensor:
+        onset, duration = torch.from_numpy(melody.onset), torch.from_numpy(melody.duration)
+        return torch.stack([onset, onset + duration], dim=1)[notes.cpu().flip(0)]
+
+    spans = times(query, ours), times(reference, theirs - len(query))
+    return Correspondence("notes", *spans, strength.cpu().flip(0))

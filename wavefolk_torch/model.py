@@ -1,0 +1,146 @@
+"""What a model is: something that indexes reference melodies and scores queries against them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, Protocol, runtime_checkable
+
+import torch
+from torch import Tensor
+
+from wavefolk_torch.errors import SettingError
+from wavefolk_torch.melody import Corpus, Melody
+
+_SCORES_PER_BATCH = 1 << 22
+_TOLERANCE = 1e-6  # totals this close are equal
+
+
+@dataclass(frozen=True)
+class Scores:
+    """A model's answer for some queries.
+
+    Attributes:
+        similarity: ``[queries, references]``, higher for more alike.
+        votes: ``[queries, families]``, in the order of ``Corpus.families``. Without votes, a query
+            goes to the family of its most similar labelled reference.
+        closest: ``[queries, families]``. Among families with equal votes, the lowest wins.
+    """
+
+    similarity: Tensor
+    votes: Tensor | None = None
+    closest: Tensor | None = None
+
+    def __len__(self) -> int:
+        return len(self.similarity)
+
+
+@runtime_checkable
+class Model(Protocol):
+    """Implement these two methods, and every protocol, metric and report works with your model."""
+
+    def fit(self, references: Corpus, device: torch.device) -> None:
+        """Index the references, replacing any from before."""
+
+    def score(self, queries: Sequence[Melody]) -> Scores:
+        """Score the queries against all references."""
+
+
+@runtime_checkable
+class HoldsOut(Protocol):
+    """For models that vote, or that can score their own references faster than new queries."""
+
+    def score_held_out(self, groups: Tensor) -> Iterator[Scores]:
+        """Score the references in order, in batches, each as if its whole group were absent.
+
+        ``groups`` is ``[references]``. Similarities within a group may hold anything.
+        """
+
+
+@runtime_checkable
+class Stateful(Protocol):
+    """For models with weights. Checkpoints keep the state, which is tensors and plain values."""
+
+    def state_dict(self) -> dict[str, Any]: ...
+
+    def load_state_dict(self, state: dict[str, Any], /) -> Any: ...
+
+
+@dataclass(frozen=True)
+class Correspondence:
+    """Which stretches of a query match which stretches of a reference."""
+
+    kind: Literal["passages", "notes"]
+    query: Tensor  # [matches, 2]: start and end, in qn
+    reference: Tensor  # [matches, 2]
+    strength: Tensor  # [matches], from 0 to 1
+
+
+@runtime_checkable
+class Explains(Protocol):
+    def correspond(self, query: Melody, reference: Melody) -> Correspondence:
+        """What the two melodies share, for ``wavefolk inspect``."""
+
+
+def batch_size(references: int) -> int:
+    """How many queries to score at a time, so that their scores stay small in memory."""
+    return max(_SCORES_PER_BATCH // references, 1)
+
+
+def score_in_batches(
+    model: Model, queries: Sequence[Melody], references: Corpus
+) -> Iterator[Scores]:
+    """``model.score``, checked and brought to the CPU."""
+    size = batch_size(len(references))
+    for start in range(0, len(queries), size):
+        batch = queries[start : start + size]
+        with torch.no_grad():
+            scores = model.score(batch)
+        yield checked(scores, model, references, len(batch))
+
+
+def checked(scores: Scores, model: Model, references: Corpus, queries: int) -> Scores:
+    name = type(model).__name__
+    if not isinstance(scores, Scores):
+        raise SettingError(f"model {name} returned a {type(scores).__name__}, not Scores")
+
+    def on_cpu(field: str, columns: int) -> Tensor:
+        values = torch.as_tensor(getattr(scores, field), device="cpu").detach().double()
+        if values.shape != (queries, columns) or bool(values.isnan().any()):
+            raise SettingError(
+                f"model {name}: {field} must be numbers of shape [{queries}, {columns}], "
+                f"without NaN, and has shape {list(values.shape)}"
+            )
+        return values
+
+    families = len(references.families)
+    return Scores(
+        on_cpu("similarity", len(references)),
+        None if scores.votes is None else on_cpu("votes", families),
+        None if scores.closest is None else on_cpu("closest", families),
+    )
+
+
+def family_scores(scores: Scores, references: Corpus) -> Tensor:
+    """``[queries, families]``: the share of the vote, or else the best member's similarity."""
+    if scores.votes is not None:
+        return scores.votes / scores.votes.sum(1, keepdim=True).clamp(min=1e-12)
+    labels = torch.from_numpy(references.labels + 1).expand_as(scores.similarity)
+    best = scores.similarity.new_full((len(scores), len(references.families) + 1), -torch.inf)
+    return best.scatter_reduce_(1, labels, scores.similarity, "amax")[:, 1:]
+
+
+def choose_family(scores: Scores, references: Corpus) -> Tensor:
+    """``[queries]``: the winning family's index."""
+    totals = family_scores(scores, references) if scores.votes is None else scores.votes
+    return winner(totals, scores.closest)
+
+
+def leaders(votes: Tensor) -> Tensor:
+    return votes >= votes.amax(-1, keepdim=True) - _TOLERANCE
+
+
+def winner(votes: Tensor, closest: Tensor | None) -> Tensor:
+    """``[..., labels]`` to ``[...]``: most votes, then the closest, then the first label."""
+    tied = leaders(votes)
+    if closest is not None:
+        tied &= closest <= torch.where(tied, closest, torch.inf).amin(-1, keepdim=True)
+    return tied.byte().argmax(-1)

@@ -1,1 +1,0 @@
-"""The classifiers, behind the protocol in ``protocol.py``, and their checkpoints."""

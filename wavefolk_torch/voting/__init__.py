@@ -1,0 +1,1 @@
+"""The paper, in its order: segments, exact neighbours, votes. ``paper`` and ``multiscale``."""

@@ -1,0 +1,151 @@
+"""Reference segments that can be searched, and the votes and similarities that a search yields."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import get_args
+
+import torch
+from torch import Tensor
+
+from wavefolk_torch.errors import check_choice, check_integer
+from wavefolk_torch.ops.ragged import batches, sum_by, take
+from wavefolk_torch.voting.distances import Metric, Operand
+from wavefolk_torch.voting.neighbours import CHUNK, Neighbours, search, search_held_out
+from wavefolk_torch.voting.segments import Distinct, Segments, find_distinct, scramble
+from wavefolk_torch.voting.ties import Voters, closest_neighbours
+from wavefolk_torch.voting.votes import (
+    Cast,
+    Register,
+    Vote,
+    fill_ballots,
+    majority_votes,
+    rank_weights,
+    shared_votes,
+    tally,
+)
+
+RANKING_DEPTH = 32  # neighbours of each segment that count towards melody-to-melody similarity
+_LINES_PER_BATCH = 1 << 20
+
+
+@dataclass(frozen=True)
+class Voting:
+    ks: tuple[int, ...]
+    vote: Vote = "shared"
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_choice("vote", self.vote, get_args(Vote))
+        check_integer("seed", self.seed, 0, 2**32 - 1)
+        for k in self.ks:
+            check_integer("k", k, 1, 10**9)
+
+
+class SegmentSet:
+    """Segments with their distinct rows, ready to be queries or references."""
+
+    def __init__(self, segments: Segments, device: torch.device) -> None:
+        self.segments, self.device = segments, device
+        self.distinct: Distinct = find_distinct(segments.vectors)
+        self.per_melody = torch.bincount(segments.melody)
+        self._first: list[int] = [0, *self.per_melody.cumsum(0).tolist()]
+        self._operands: dict[Metric, Operand] = {}
+
+    def operand(self, metric: Metric) -> Operand:
+        if metric not in self._operands:
+            self._operands[metric] = Operand(self.distinct.vectors, metric, self.device)
+        return self._operands[metric]
+
+    def register(self, labels: Tensor, groups: Tensor | None = None) -> Register:
+        """The segments by their melodies' ``labels`` and ``groups``, both ``[melodies]``."""
+        melody = self.segments.melody
+        by_group = None if groups is None else take(groups.to(melody.device), melody)
+        return Register(self.distinct.of_segment, take(labels.to(melody.device), melody), by_group)
+
+    def span(self, melodies: slice) -> slice:
+        """The segments of a range of melodies."""
+        return slice(self._first[melodies.start], self._first[melodies.stop])
+
+    @cached_property
+    def identity(self) -> Tensor:
+        """``[segments]``: a key from the content of a segment's melody and its place there."""
+        melody, start = self.segments.melody, self.segments.start
+        content = scramble(take(self.distinct.digest, self.distinct.of_segment) + start)
+        return scramble(take(sum_by(melody, content, len(self.per_melody)), melody) + start)
+
+    def find(self, references: "SegmentSet", metric: Metric, depth: int) -> "Found":
+        theirs = references.operand(metric)
+        return Found(self, theirs, search(self.operand(metric), theirs, depth, CHUNK), depth, None)
+
+    def find_held_out(self, groups: Tensor, metric: Metric, depth: int) -> "Found":
+        """Search among these same segments, never in a melody's own group ``[melodies]``."""
+        groups = take(groups.to(self.per_melody.device), self.segments.melody)
+        own = self.operand(metric)
+        neighbours = search_held_out(own, self.distinct.of_segment, groups, depth, CHUNK)
+        return Found(self, own, neighbours, depth, groups)
+
+
+@dataclass(frozen=True)
+class Found:
+    """The neighbours of some query melodies' segments."""
+
+    queries: SegmentSet
+    references: Operand
+    neighbours: Neighbours
+    depth: int
+    groups: Tensor | None  # [segments]
+
+    def cost(self, register: Register) -> Tensor:
+        """``[melodies]``: how many ballot lines each query fills."""
+        lines = take(register.lines_per_row(self.neighbours), self.queries.distinct.of_segment)
+        return sum_by(self.queries.segments.melody, lines, len(self.queries.per_melody))
+
+
+class Poll:
+    """The ballots of a range of query melodies, for the labels of one register."""
+
+    def __init__(self, found: Found, melodies: slice, register: Register) -> None:
+        queries, self._span = found.queries, found.queries.span(melodies)
+        self._found, self._register = found, register
+        self.sizes = queries.per_melody[melodies]  # in segments
+        self._voters = voters = Voters(
+            queries.operand(found.references.metric),
+            queries.distinct.of_segment[self._span],
+            queries.segments.melody[self._span] - melodies.start,
+            None if found.groups is None else found.groups[self._span],
+        )
+        self._ballots = fill_ballots(
+            found.neighbours, voters.row, register, found.depth, voters.group
+        )
+
+    def votes(self, labels: int, voting: Voting) -> Tensor:
+        """``[ks, melodies, labels]``."""
+        if voting.vote == "shared":
+            cast = shared_votes(self._ballots, voting.ks)
+        else:
+            seeds = scramble(self._found.queries.identity[self._span] + voting.seed)
+            cast = majority_votes(self._ballots, voting.ks, seeds)
+        return tally(cast, self._voters.melody, (len(self.sizes), labels))
+
+    def closest(self, votes: Tensor) -> Tensor:
+        """``[melodies, labels]``: the distances that settle the ties in ``votes``."""
+        references = self._found.references
+        return closest_neighbours(votes, self._ballots, self._voters, references, self._register)
+
+    def similarity(self, reference_sizes: Tensor) -> Tensor:
+        """``[melodies, references]``, when the labels are the reference melodies themselves.
+
+        Each segment spreads one unit over its nearest neighbours' melodies. The sums are divided by
+        the geometric mean of the two sizes, since long melodies collect more by chance.
+        """
+        ballots = self._ballots
+        cast = Cast(ballots.voter, ballots.label, rank_weights(ballots, RANKING_DEPTH)[None])
+        weight = tally(cast, self._voters.melody, (len(self.sizes), len(reference_sizes)))[0]
+        similarity = weight / (self.sizes[:, None] * reference_sizes).double().sqrt()
+        return similarity.mul_(2**32).round_().div_(2**32)  # ties survive any order of summing
+
+
+def query_batches(costs: Sequence[Tensor], columns: int) -> Iterator[slice]:
+    """Ranges of queries whose ballots, and rows of ``columns`` scores, stay small in memory."""
+    return batches(torch.stack(list(costs)).amax(0) + columns, _LINES_PER_BATCH)

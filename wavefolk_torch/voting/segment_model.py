@@ -1,0 +1,172 @@
+"""What the models that let segments vote have in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, get_args
+
+import torch
+from torch import Tensor
+
+from wavefolk_torch.errors import SettingError, check_choice
+from wavefolk_torch.melody import Corpus, Melody
+from wavefolk_torch.model import Correspondence, Scores
+from wavefolk_torch.ops.devices import CPU, parallel_map
+from wavefolk_torch.ops.haar import Padding
+from wavefolk_torch.ops.ragged import count_up
+from wavefolk_torch.voting.distances import Metric
+from wavefolk_torch.voting.segment_index import (
+    RANKING_DEPTH,
+    Found,
+    Poll,
+    SegmentSet,
+    Voting,
+    query_batches,
+)
+from wavefolk_torch.voting.segmenter import (
+    Cut,
+    Representation,
+    Sampling,
+    Segmentation,
+    Segmenter,
+    SongScale,
+)
+from wavefolk_torch.voting.votes import Register, Vote
+
+
+@dataclass(frozen=True)
+class _Level:
+    """The references at one scale."""
+
+    everyone: SegmentSet
+    labelled: SegmentSet  # the same object, unless some references have no family
+    by_melody: Register
+    by_family: Register
+
+
+@dataclass(kw_only=True)
+class SegmentModel(ABC):
+    representation: Representation = "wr"
+    segmentation: Segmentation = "ws"
+    threshold: float = 0.4
+    rate: int = 8
+    metric: Metric = "cityblock"
+    k: int = 1
+    vote: Vote = "shared"
+    padding: Padding = "reflect"
+    song_scale: SongScale = "none"
+    seed: int = 0
+
+    weak_below: ClassVar[float]
+
+    @abstractmethod
+    def _weights_by_scale(self) -> dict[int, float]: ...
+
+    def __post_init__(self) -> None:
+        check_choice("metric", self.metric, get_args(Metric))
+        self._plan()
+
+    def _plan(self) -> None:
+        weights = self._weights_by_scale()
+        self._sampling = Sampling(tuple(weights), self.rate, self.padding, self.song_scale)
+        self._voting = Voting((self.k,), self.vote, self.seed)
+        self._weights = [weight / sum(weights.values()) for weight in weights.values()]
+        self._cuts = [
+            Cut.of(self.representation, self.segmentation, scale, self.threshold)
+            for scale in weights
+        ]
+
+    @property
+    def n_segments(self) -> int:
+        return sum(len(level.everyone.segments) for level in self._levels)
+
+    def fit(self, references: Corpus, device: torch.device) -> None:
+        self._plan()
+        check_phrases(references, self.song_scale)
+        self._device, self._references = device, references
+        labelled = references.labelled()
+        everyone = self._segment(references)
+        voters = everyone if labelled is references else self._segment(labelled)
+        labels = torch.from_numpy(labelled.labels)
+        melodies = torch.arange(len(references), device=CPU)
+        self._levels = [
+            _Level(all_set, voter_set, all_set.register(melodies), voter_set.register(labels))
+            for all_set, voter_set in zip(everyone, voters, strict=True)
+        ]
+
+    def score(self, queries: Sequence[Melody]) -> Scores:
+        searches = []
+        for level, asked in zip(self._levels, self._segment(queries), strict=True):
+            found = asked.find(level.everyone, self.metric, max(self.k, RANKING_DEPTH))
+            # Unlabelled references are ranked, but they must not use up a segment's votes.
+            is_all_labelled = level.labelled is level.everyone
+            voted = found if is_all_labelled else asked.find(level.labelled, self.metric, self.k)
+            searches.append((level, found, voted))
+        parts = [vars(batch).values() for batch in self._count(searches)]
+        return Scores(*(torch.cat(field) for field in zip(*parts, strict=True)))
+
+    def score_held_out(self, groups: Tensor) -> Iterator[Scores]:
+        labels = torch.from_numpy(self._references.labels)
+
+        def search(level: _Level) -> tuple[_Level, Found, Found]:
+            own = level.everyone
+            found = own.find_held_out(groups, self.metric, max(self.k, RANKING_DEPTH))
+            registers = own.register(count_up(labels), groups), own.register(labels, groups)
+            return _Level(own, own, *registers), found, found
+
+        if len(self._levels) == 1:  # one search is better off with all the threads
+            return self._count([search(self._levels[0])])
+        return self._count(list(parallel_map(search, self._levels, self._device)))
+
+    def correspond(self, query: Melody, reference: Melody) -> Correspondence:
+        """Each segment of the query with its nearest in the reference, at the weightiest scale."""
+        how = self._cuts[self._weights.index(max(self._weights))]
+        (ours, our_times), (theirs, their_times) = (
+            self._passages(m, how) for m in (query, reference)
+        )
+        neighbours = ours.find(theirs, self.metric, 1).neighbours
+        nearest = neighbours.columns.starts[ours.distinct.of_segment]
+        row, distance = neighbours.columns.values[nearest], neighbours.distances[nearest]
+        # Of several copies of the nearest segment, show the one closest to the same place.
+        place = (our_times[:, :1] / our_times[-1, 1] - their_times[:, 0] / their_times[-1, 1]).abs()
+        chosen = place.masked_fill(theirs.distinct.of_segment != row[:, None], torch.inf).argmin(1)
+        size = ours.operand(self.metric).norms[ours.distinct.of_segment]
+        size = size + theirs.operand(self.metric).norms[row]
+        strength = (1 - distance / size.clamp(min=1e-9)).clamp(min=0)
+        return Correspondence("passages", our_times, their_times[chosen], strength)
+
+    def _passages(self, melody: Melody, how: Cut) -> tuple[SegmentSet, Tensor]:
+        segmenter = Segmenter([melody], self._sampling, CPU)
+        segments = segmenter.segments(how)
+        samples = torch.stack([segments.start, segments.start + segments.vectors.lengths], dim=1)
+        return SegmentSet(segments, CPU), segmenter.times(segments.melody[:, None], samples)
+
+    def _segment(self, melodies: Sequence[Melody]) -> list[SegmentSet]:
+        segmenter = Segmenter(melodies, self._sampling, self._device)
+        return [SegmentSet(segmenter.segments(how), self._device) for how in self._cuts]
+
+    def _count(self, searches: list[tuple[_Level, Found, Found]]) -> Iterator[Scores]:
+        """Scores from each level's search for the ranking and its search for the vote."""
+        costs = [found.cost(level.by_melody) for level, found, _ in searches]
+        families = len(self._references.families)
+        for batch in query_batches(costs, len(self._references)):
+            polls = [Poll(voted, batch, level.by_family) for level, _, voted in searches]
+            counts = [poll.votes(families, self._voting) for poll in polls]
+            shares = [votes / votes.sum(2, keepdim=True).clamp(min=1e-9) for votes in counts]
+            # Scales count by their weights alone, and each segment is worth one vote in all.
+            votes = (
+                self._blend(shares) * self._blend([poll.sizes.double() for poll in polls])[:, None]
+            )
+            similarities = [
+                Poll(found, batch, level.by_melody).similarity(level.everyone.per_melody)
+                for level, found, _ in searches
+            ]
+            yield Scores(self._blend(similarities), votes[0], polls[0].closest(votes))
+
+    def _blend(self, values: list[Tensor]) -> Tensor:
+        return torch.stack([w * v for w, v in zip(self._weights, values, strict=True)]).sum(0)
+
+
+def check_phrases(corpus: Corpus, song_scale: SongScale) -> None:
+    if song_scale == "phrases" and all(melody.phrase_end is None for melody in corpus):
+        raise SettingError(f"song_scale=phrases: {corpus.name} has no phrase marks; try period")

@@ -1,0 +1,172 @@
+"""From each segment's neighbours to votes for labels, with ties treated exactly.
+
+Equal reference segments are never listed one by one. A ballot line stands for all the copies of one
+segment that bear one label, and the neighbours at one distance occupy a range of ranks together.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from wavefolk_torch.ops.ragged import Ragged, batches, run_starts, spans, sum_by, take, where
+from wavefolk_torch.voting.neighbours import Neighbours
+from wavefolk_torch.voting.segments import scramble
+
+Vote = Literal["shared", "majority"]
+
+_PAIRS_PER_BATCH = 1 << 19  # most are dropped at once, and one long melody can have millions
+
+
+class Register:
+    """How many copies of each distinct reference segment bear each label, in all and by group.
+
+    ``rows``, ``labels`` and ``groups`` are ``[segments]``.
+    """
+
+    def __init__(self, rows: Tensor, labels: Tensor, groups: Tensor | None = None) -> None:
+        span = int(labels.max()) + 1
+        keys, line, self.copies = (rows * span + labels).unique(
+            return_inverse=True, return_counts=True
+        )
+        self.labels = Ragged(keys % span, torch.bincount(keys // span))
+        if groups is not None:
+            self._by_group = (groups * len(keys) + line).unique(return_counts=True)
+
+    @cached_property
+    def lines_by_label(self) -> Ragged:
+        return Ragged(self.labels.values.argsort(), torch.bincount(self.labels.values))
+
+    def copies_in_group(self, lines: Tensor, groups: Tensor) -> Tensor:
+        keys, counts = self._by_group
+        wanted = groups * len(self.copies) + lines
+        place = torch.searchsorted(keys, wanted).clamp_(max=len(keys) - 1)
+        return take(counts, place) * (take(keys, place) == wanted)
+
+    def lines_per_row(self, neighbours: Neighbours) -> Tensor:
+        """``[query rows]``: the size of each row's ballot."""
+        return neighbours.columns.sum(take(self.labels.lengths, neighbours.columns.values))
+
+
+@dataclass(frozen=True)
+class Ballots:
+    """Lines in order of voter and distance. All tensors are ``[lines]``."""
+
+    voter: Tensor
+    label: Tensor
+    distance: Tensor
+    copies: Tensor
+    closer: Tensor  # neighbours at a smaller distance
+    through: Tensor  # neighbours at a smaller or the same distance
+
+
+@dataclass(frozen=True)
+class Cast:
+    """Votes, for several values of k at once."""
+
+    voter: Tensor  # [votes]
+    label: Tensor  # [ks, votes], or [votes] if k does not change it
+    weight: Tensor  # [ks, votes]
+
+
+def fill_ballots(
+    neighbours: Neighbours, rows: Tensor, register: Register, depth: int, groups: Tensor | None
+) -> Ballots:
+    """The ``depth`` nearest, with ties, of the voters that are copies of ``rows`` ``[voters]``.
+
+    With ``groups`` ``[voters]``, no copy from a voter's own group is on its ballot.
+    """
+    parts = [
+        _fill(neighbours, rows, voters, register, depth, groups)
+        for voters in batches(take(neighbours.columns.lengths, rows), _PAIRS_PER_BATCH)
+    ]
+    return Ballots(*(torch.cat(field) for field in zip(*parts, strict=True)))
+
+
+def _fill(
+    neighbours: Neighbours,
+    rows: Tensor,
+    voters: slice,
+    register: Register,
+    depth: int,
+    groups: Tensor | None,
+) -> list[Tensor]:
+    columns, rows = neighbours.columns, rows[voters]
+    voter, pair = spans(take(columns.starts, rows), take(columns.lengths, rows))
+    column = take(columns.values, pair)
+    which, line = spans(take(register.labels.starts, column), take(register.labels.lengths, column))
+    voter, copies = take(voter, which), take(register.copies, line)
+    distance = take(neighbours.distances, take(pair, which))
+    if groups is not None:
+        copies -= register.copies_in_group(line, take(groups[voters], voter))
+
+    level = run_starts(voter, distance).cumsum(0) - 1
+    at_level = sum_by(level, copies, len(level))
+    per_voter = sum_by(voter, copies, len(rows))
+    through = take(at_level.cumsum(0), level) - take(per_voter.cumsum(0) - per_voter, voter)
+    closer = through - take(at_level, level)
+    kept = where((closer < depth) & (copies > 0))
+    label = take(register.labels.values, line)
+    fields = voter + voters.start, label, distance, copies, closer, through
+    return [take(field, kept) for field in fields]
+
+
+def shared_votes(ballots: Ballots, ks: Sequence[int]) -> Cast:
+    """One vote for each of the first k ranks. Neighbours that tie share their ranks' votes."""
+    k = ballots.through.new_tensor(ks)[:, None]
+    ranks_won = (ballots.through.minimum(k) - ballots.closer).clamp_(min=0)
+    return Cast(ballots.voter, ballots.label, ranks_won * _share_of_level(ballots))
+
+
+def rank_weights(ballots: Ballots, depth: int) -> Tensor:
+    """``[lines]``: weights that fall off as 1 / rank, end at ``depth``, and sum to 1 a voter."""
+    through, closer = ballots.through.clamp(max=depth).double(), ballots.closer.double()
+    return (through.log1p() - closer.log1p()) * _share_of_level(ballots) / math.log1p(depth)
+
+
+def _share_of_level(ballots: Ballots) -> Tensor:
+    return ballots.copies.double() / (ballots.through - ballots.closer)
+
+
+def majority_votes(ballots: Ballots, ks: Sequence[int], seeds: Tensor) -> Cast:
+    """One vote a voter, for the commonest label among k neighbours; among equals, the nearest.
+
+    ``seeds`` ``[voters]`` order the neighbours that tie, and a larger k extends the same order.
+    """
+    totals = sum_by(ballots.voter, ballots.copies, len(seeds))
+    voters = where(totals > 0)
+    first, totals = take(totals.cumsum(0) - totals, voters), take(totals, voters)
+    depth = min(max(ks), int(totals.max()) if len(voters) else 1)
+    ends = ballots.copies.cumsum(0)
+
+    def line_at(rank: Tensor) -> Tensor:
+        return torch.searchsorted(ends, first + rank.minimum(totals - 1), right=True)
+
+    drawn, labels, support = (first.new_zeros(depth, len(voters)) for _ in range(3))
+    seeds, winners = take(seeds, voters), {}
+    for rank in range(depth):
+        # Draw among the neighbours not yet drawn, up to the end of the tie that holds this rank.
+        left = take(ballots.through, line_at(torch.full_like(first, rank))) - rank
+        pick = scramble(seeds + rank) % left.clamp_(min=1)
+        # ``drawn`` holds, for each earlier draw, how many undrawn neighbours precede it.
+        is_before = drawn[:rank] <= pick
+        drawn[:rank] -= (~is_before).long()
+        drawn[rank] = pick
+        labels[rank] = take(ballots.label, line_at(pick + is_before.sum(0)))
+        support[: rank + 1] += (labels[: rank + 1] == labels[rank]) & (rank < totals)
+        if rank + 1 in ks or rank + 1 == depth:
+            # A label's first place has its whole count, and max takes the first of equals.
+            winners[rank + 1] = labels.gather(0, support.max(0, keepdim=True).indices)
+    label = torch.cat([winners[min(k, depth)] for k in ks])
+    return Cast(voters, label, torch.ones_like(label, dtype=ballots.distance.dtype))
+
+
+def tally(cast: Cast, melody: Tensor, shape: tuple[int, int]) -> Tensor:
+    """``[ks, melodies, labels]``. ``melody`` ``[voters]`` says whose segment each voter is."""
+    cell = take(melody, cast.voter) * shape[1] + cast.label
+    votes = cast.weight.new_zeros(len(cast.weight), shape[0] * shape[1])
+    return votes.scatter_add_(1, cell.expand_as(cast.weight), cast.weight).view(-1, *shape)
