@@ -1,27 +1,29 @@
 """Many settings of the paper's method in one pass.
 
 The melodies are transformed once. Each set of segments is searched once for each metric, and that
-search serves every k.
+search serves every k. As many sets as the device's plan allows go through each step together.
 """
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, field
-from itertools import product
+from itertools import groupby, product
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
-from tqdm import tqdm
 
 from wavefolk_torch.errors import SettingError
 from wavefolk_torch.evaluation import metrics
 from wavefolk_torch.evaluation.protocols import Protocol, Split, split_corpus
 from wavefolk_torch.evaluation.run import Evaluation, answers_of, classification_metrics
+from wavefolk_torch.io.progress import progress_bar
 from wavefolk_torch.melody import Melody, as_corpus
 from wavefolk_torch.model import winner
 from wavefolk_torch.ops.devices import parallel_map, resolve_device
+from wavefolk_torch.ops.plan import plan_for
 from wavefolk_torch.voting.distances import Metric
 from wavefolk_torch.voting.paper import PaperModel
 from wavefolk_torch.voting.segment_index import Poll, SegmentSet, Voting, query_batches
@@ -41,8 +43,8 @@ class GridEvaluation(Evaluation):
 @dataclass(frozen=True)
 class _Outcome:
     n_segments: int
-    winners: Tensor  # [metrics * ks, melodies]
-    shares: Tensor
+    winners: NDArray[np.int64]  # [metrics * ks, melodies]
+    shares: NDArray[np.float64]
 
 
 def evaluate_grid(
@@ -66,20 +68,30 @@ def evaluate_grid(
     segmenter = Segmenter(split.corpus, sampling, device)
     voting = Voting(tuple(axes["k"]), base.vote, base.seed)
 
-    def run_cut(how: Cut) -> _Outcome:
-        return _classify(SegmentSet(segmenter.segments(how), device), split, axes["metric"], voting)
+    def run(batch: list[Cut]) -> list[_Outcome]:
+        own = SegmentSet(segmenter.segments(*batch), device)
+        return _classify(own, split, axes["metric"], voting)
 
-    cells, outcomes = [], []
-    total = len(cuts) * len(axes["metric"]) * len(axes["k"])
-    with tqdm(total=total, unit="cell", leave=False, disable=not progress) as bar:
-        for how, outcome in zip(cuts, parallel_map(run_cut, cuts, device), strict=True):
-            outcomes.append(outcome)
-            for metric, k in product(axes["metric"], axes["k"]):
-                cells.append(
-                    {**asdict(how), "metric": metric, "k": k, "segments": outcome.n_segments}
-                )
-            bar.update(len(outcome.winners))
-    return _summarise(split, cells, outcomes)
+    together = _batches(cuts, plan_for(device).grid_samples // len(segmenter.signals.values))
+    outcomes: dict[Cut, _Outcome] = {}
+    searches = list(product(axes["metric"], axes["k"]))
+    with progress_bar(len(cuts) * len(searches), "cell", progress) as bar:
+        for batch, results in zip(together, parallel_map(run, together, device), strict=True):
+            outcomes.update(zip(batch, results, strict=True))
+            bar.update(len(batch) * len(searches))
+    cells = [
+        {**asdict(how), "metric": metric, "k": k, "segments": outcomes[how].n_segments}
+        for how in cuts
+        for metric, k in searches
+    ]
+    return _summarise(split, cells, [outcomes[how] for how in cuts])
+
+
+def _batches(cuts: list[Cut], size: int) -> list[list[Cut]]:
+    """Cuts of one representation that can be searched together."""
+    size = max(size, 1)
+    alike = [list(run) for _, run in groupby(cuts, lambda how: how.representation)]
+    return [run[start : start + size] for run in alike for start in range(0, len(run), size)]
 
 
 def _read_settings(settings: dict[str, Any]) -> tuple[PaperModel, dict[str, list[Any]]]:
@@ -103,7 +115,9 @@ def _read_settings(settings: dict[str, Any]) -> tuple[PaperModel, dict[str, list
     }
 
 
-def _classify(own: SegmentSet, split: Split, measures: list[Metric], voting: Voting) -> _Outcome:
+def _classify(
+    own: SegmentSet, split: Split, measures: list[Metric], voting: Voting
+) -> list[_Outcome]:
     groups, families = torch.from_numpy(split.groups), len(split.corpus.families)
     register = own.register(torch.from_numpy(split.corpus.labels), groups)
     winners, shares = defaultdict(list), defaultdict(list)
@@ -114,17 +128,20 @@ def _classify(own: SegmentSet, split: Split, measures: list[Metric], voting: Vot
             votes = poll.votes(families, voting)
             winners[metric].append(winner(votes, poll.closest(votes)))
             shares[metric].append(votes.amax(2) / votes.sum(2).clamp(min=1e-12))
-    joined = (
-        torch.cat([torch.cat(x[m], dim=1) for m in measures]).cpu() for x in (winners, shares)
-    )
-    return _Outcome(len(own.segments), *joined)
+
+    def by_set(found: dict[Metric, list[Tensor]]) -> NDArray[Any]:
+        cells = torch.cat([torch.cat(found[metric], dim=1) for metric in measures])
+        return cells.view(len(cells), own.segments.sets, -1).transpose(0, 1).cpu().numpy()
+
+    sizes = own.per_melody.view(own.segments.sets, -1).sum(1).tolist()
+    return list(map(_Outcome, sizes, by_set(winners), by_set(shares)))
 
 
 def _summarise(
     split: Split, cells: list[dict[str, Any]], outcomes: list[_Outcome]
 ) -> GridEvaluation:
-    winners = torch.cat([outcome.winners for outcome in outcomes]).numpy()
-    shares = torch.cat([outcome.shares for outcome in outcomes]).numpy()
+    winners = np.concatenate([outcome.winners for outcome in outcomes])
+    shares = np.concatenate([outcome.shares for outcome in outcomes])
     correct = (winners == split.corpus.labels)[:, split.is_query]
     for cell, row in zip(cells, correct, strict=True):
         cell["accuracy"] = float(row.mean())

@@ -1,14 +1,17 @@
 """Choosing a device, and sharing its threads among independent pieces of work."""
 
 import re
+import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
 import torch
 
 from wavefolk_torch.errors import SettingError
+from wavefolk_torch.ops.plan import plan_for
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -38,8 +41,38 @@ def float64_device(device: torch.device) -> torch.device:
     return CPU if device.type == "mps" else device
 
 
+class _Precision:
+    """torch's settings belong to the process, so the last thread to leave restores them."""
+
+    lock = threading.Lock()
+    users = 0
+    saved: Sequence[tuple[Any, str]] = ()
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Products and convolutions in true float32. cuDNN's default is TF32, which keeps 10 bits."""
+    backends: Any = torch.backends
+    with _Precision.lock:
+        if not _Precision.users:
+            kinds = backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul
+            _Precision.saved = [
+                (kind, kind.fp32_precision) for kind in (*kinds, backends.mkldnn.conv)
+            ]
+            for kind, _ in _Precision.saved:
+                kind.fp32_precision = "ieee"
+        _Precision.users += 1
+    try:
+        yield
+    finally:
+        with _Precision.lock:
+            _Precision.users -= 1
+            for kind, precision in () if _Precision.users else _Precision.saved:
+                kind.fp32_precision = precision
+
+
 def parallel_map(
-    function: Callable[[_Item], _Result], items: Iterable[_Item], device: torch.device
+    function: Callable[[_Item], _Result], items: Sequence[_Item], device: torch.device
 ) -> Iterator[_Result]:
     """``map`` without gradients that, on a CPU, divides torch's threads among the items.
 
@@ -47,9 +80,9 @@ def parallel_map(
     side by side scale better than one item on every core. A GPU takes the items in turn.
     """
     threads = torch.get_num_threads()
-    workers = min(threads, _MAX_WORKERS) if device.type == "cpu" else 1
+    workers = min(threads, _MAX_WORKERS, len(items)) if plan_for(device).side_by_side else 1
     run = torch.no_grad()(function)
-    if workers == 1:
+    if workers <= 1:
         yield from map(run, items)
         return
     pool = ThreadPoolExecutor(workers, initializer=_use_threads, initargs=(threads // workers,))

@@ -1,8 +1,10 @@
 """Rows of unequal length, packed end to end."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -91,6 +93,32 @@ def sum_by(index: Tensor, values: Tensor, size: int) -> Tensor:
     return values.new_zeros(size, *values.shape[1:]).index_add_(0, index, values)
 
 
+def joined(parts: Sequence[tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
+    """Records of columns, end to end."""
+    return tuple(torch.cat(column) for column in zip(*parts, strict=True))
+
+
+def count_by(index: Tensor, size: int) -> Tensor:
+    """``bincount`` of a known size, which a GPU need not be waited for."""
+    return sum_by(index, torch.ones_like(index), size)
+
+
+def lexical_order(*keys: Tensor) -> Tensor:
+    """By each of the whole, non-negative ``keys`` in turn: one sort if they fit in int64."""
+    order = count_up(keys[0])
+    if not len(order):
+        return order
+    sizes = [int(top) + 1 for top in torch.stack([key.max().double() for key in keys]).tolist()]
+    if math.prod(sizes) < 2**63:
+        packed = torch.zeros_like(order)
+        for key, size in zip(keys, sizes, strict=True):
+            packed.mul_(size).add_(key.long())
+        return packed.argsort()
+    for key in reversed(keys):
+        order = take(order, take(key, order).argsort(stable=True))
+    return order
+
+
 def spans(starts: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
     """Expand the ranges ``[start, start + length)``: for each element, its range and its value."""
     which = torch.repeat_interleave(lengths)
@@ -108,8 +136,14 @@ def run_starts(*keys: Tensor) -> Tensor:
 
 def batches(costs: Tensor, budget: int) -> Iterator[slice]:
     """Consecutive slices of items, each costing at most ``budget`` plus its last item."""
-    sizes = (starts_of(costs) // budget).unique_consecutive(return_counts=True)[1]
-    start = 0
-    for size in sizes.tolist():
-        yield slice(start, start + size)
-        start += size
+    if not len(costs):
+        return
+    starts = starts_of(costs)
+    last = int(starts[-1])
+    if last < budget:
+        yield slice(0, len(costs))
+        return
+    marks = torch.arange(0, last + 1, budget, device=costs.device)
+    for start, stop in pairwise([*torch.searchsorted(starts, marks).tolist(), len(costs)]):
+        if start < stop:
+            yield slice(start, stop)

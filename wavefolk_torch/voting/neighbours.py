@@ -1,28 +1,31 @@
-"""Exact nearest neighbours with all their ties, from a stream of distance tiles.
+"""Exact nearest neighbours with all their ties. ``plain_search`` defines them.
 
-Each row keeps an upper bound on its k-th distance and collects what lies within it. Where the tiles
-are not exact, the bound has room for their rounding error, and the few pairs that pass are
-measured again in float64.
+The fast search measures few pairs. Each row is first measured against the columns with the lowest
+bounds, which gives a limit on its k-th distance. Only a pair whose bound is within that limit can
+be nearer, and those are measured too. A small set gets a bound for every pair. A large one is
+sorted into a tree, and the boxes beyond the limit are never opened.
 """
 
-import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
+from itertools import accumulate, pairwise
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from wavefolk_torch.ops.ragged import Ragged, count_up, run_starts, spans, take, where
-from wavefolk_torch.voting.distances import (
-    LANE,
-    RESOLUTION,
-    Operand,
-    Tile,
-    cross_tiles,
-    pair_distances,
-    self_tiles,
-)
+from wavefolk_torch.ops.devices import full_precision, parallel_map
+from wavefolk_torch.ops.plan import plan_for
+from wavefolk_torch.ops.ragged import Ragged, count_by, joined, lexical_order, take, where
+from wavefolk_torch.voting.distances import POWER, RESOLUTION, Metric, pair_distances
+from wavefolk_torch.voting.holders import Holders
+from wavefolk_torch.voting.sketches import Operand
+from wavefolk_torch.voting.tiles import FAR, Columns, Tile
+from wavefolk_torch.voting.tree import Tree
 
-CHUNK = 4096  # columns in a tile, at most
+_Pairs = tuple[Tensor, ...]  # rows, columns and distances
+_RINGS = (0, 0.3, 0.6, 2)  # of the gap to a leaf, as a share of the first limit
 
 
 @dataclass(frozen=True)
@@ -33,172 +36,190 @@ class Neighbours:
     distances: Tensor  # float64, beside ``columns.values``; squared if Euclidean
 
 
-def search(queries: Operand, references: Operand, k: int, chunk: int = CHUNK) -> Neighbours:
-    """The nearest references of each query."""
-    shortlist = _Shortlist(queries, references, k)
-    for tile in cross_tiles(queries, references, _whole_lanes(chunk)):
-        shortlist.offer(tile)
-    return shortlist.finish()
+def plain_search(queries: Ragged, references: Ragged, metric: Metric) -> Neighbours:
+    """Every reference for every query, from ``cdist`` on rows padded to the longest."""
+    width = int(max(queries.lengths.max(), references.lengths.max()))
+    a, b = (pad(x, (0, width - x.shape[1])) for x in (queries.padded(), references.padded()))
+    distances = torch.cdist(a, b, POWER[metric], "donot_use_mm_for_euclid_dist") ** POWER[metric]
+    step = RESOLUTION if a.frac().any() or b.frac().any() else 1
+    distances, columns = ((distances / step).round() * step).sort(stable=True)
+    lengths = torch.full_like(queries.lengths, len(references))
+    return Neighbours(Ragged(columns.view(-1), lengths), distances.view(-1))
 
 
-def search_held_out(
-    operand: Operand, rows: Tensor, groups: Tensor, k: int, chunk: int = CHUNK
-) -> Neighbours:
-    """The nearest rows of each row, enough to leave k whichever of its groups is removed.
+class Index:
+    """The references, with each set in the form that suits its size and the depth ``k``."""
 
-    Segment i is a copy of row ``rows[i]`` and belongs to ``groups[i]``. The result includes rows
-    of the same group, and the row itself: a voter discounts its own group's copies.
-    """
-    holders = _Holders(rows.to(operand.device), groups.to(operand.device), operand.size)
-    shortlist = _Shortlist(operand, operand, k)
-    # A k beyond the number of rows keeps every pair, and no copy may tighten that bound.
-    shortlist.add_self_pairs(other_copies=(holders.per_row - 1) * (k <= len(operand)))
-    for tile in self_tiles(operand, _whole_lanes(chunk)):
-        # Pairs that share a group cannot tighten a bound, but another group may still need them.
-        row, column = holders.pairs_in(tile)
-        place = (row - tile.row) * tile.distances.shape[1] + (column - tile.column)
-        distance = take(tile.distances.view(-1), place)
-        tile.distances.view(-1).index_fill_(0, place, torch.inf)
-        shortlist.offer(tile)
-        shortlist.offer(Tile(tile.column, tile.row, tile.distances.T))
-        shortlist.add(torch.cat([row, column]), torch.cat([column, row]), distance.repeat(2))
-    return shortlist.finish()
+    def __init__(self, references: Operand, k: int) -> None:
+        self.references, self.k = references, k
+        self.picks = min(k + 2 + k // 4, max(references.sizes))  # measured first, for each row
+        self.spans = [slice(*ends) for ends in pairwise(accumulate(references.sizes, initial=0))]
+        self.sets = [self._arrange(span) for span in self.spans]
 
+    def _arrange(self, span: slice) -> Tree | Columns:
+        rows = self.references
+        if span.stop - span.start > plan_for(rows.device).tree_above * (1 + self.k / 16):
+            return Tree(rows.coarse[span], rows.metric)
+        return Columns(rows, span, self.picks)
 
-def _whole_lanes(chunk: int) -> int:
-    return max(chunk // LANE, 1) * LANE
+    @full_precision()
+    def search(self, queries: Operand) -> Neighbours:
+        """The nearest references of each query. Both are single sets."""
+        return _Search(self, queries, None).run([slice(0, len(queries))])
 
+    @full_precision()
+    def search_held_out(self, holders: Holders) -> Neighbours:
+        """Each row's nearest in its own set: enough to leave k copies whichever group goes.
 
-def _folded(minima: Tensor, width: int) -> Tensor:
-    """Fewer columns for ``topk``, which is slow: minima of columns that lie far apart."""
-    while (half := minima.shape[1] // 2) >= width:
-        minima = torch.minimum(minima[:, :half], minima[:, -half:])
-    return minima
+        The result may include rows of the same group, and the row itself: a voter discounts its
+        own group's copies.
+        """
+        return _Search(self, self.references, holders).run(self.spans)
 
 
-def _lexical_order(*keys: Tensor) -> Tensor:
-    """By each of the whole, non-negative ``keys`` in turn: one sort if they fit in int64."""
-    sizes = [int(key.max()) + 1 if len(key) else 1 for key in keys]
-    order = count_up(keys[0])
-    if math.prod(sizes) < 2**63:
-        packed = torch.zeros_like(order)
-        for key, size in zip(keys, sizes, strict=True):
-            packed.mul_(size).add_(key.long())
-        return packed.argsort()
-    for key in reversed(keys):
-        order = take(order, take(key, order).argsort(stable=True))
-    return order
+class _Search:
+    """Bounds are float32, on the chosen device. Distances are float64, where the pieces are."""
 
+    def __init__(self, index: Index, queries: Operand, holders: Holders | None) -> None:
+        self._index, self._queries, self._holders = index, queries, holders
+        self._device, self._host = queries.device, queries.norms.device
+        self._plan = plan_for(self._device)
+        self._limit = torch.full_like(queries.norms, FAR / 4)
+        if holders:  # a row that has several owners equals no column
+            self._row_owner = holders.owner.float().to(self._device)
+            self._column_owner = self._row_owner.masked_fill(self._row_owner < 0, -2)
 
-class _Holders:
-    """Which groups hold a copy of which rows."""
+    def run(self, spans: list[slice]) -> Neighbours:
+        """``spans`` are the queries of each set."""
+        jobs, blocks, cells = [], [], 0
+        for span, own, arranged in zip(spans, self._index.spans, self._index.sets, strict=True):
+            if isinstance(arranged, Tree):
+                parts = _split(span, self._plan.tree_rows)
+                jobs += [partial(self._through_tree, rows, arranged, own.start) for rows in parts]
+                continue
+            for rows in _split(span, self._plan.tile_cells // arranged.size):
+                blocks.append((rows, arranged))
+                if (
+                    cells := cells + (rows.stop - rows.start) * arranged.size
+                ) >= self._plan.round_cells:
+                    jobs.append(partial(self._through_tiles, blocks))
+                    blocks, cells = [], 0
+        if blocks:
+            jobs.append(partial(self._through_tiles, blocks))
+        row, column, distance = joined(list(parallel_map(lambda job: job(), jobs, self._device)))
+        is_whole = self._queries.pieces.is_whole and self._index.references.pieces.is_whole
+        order = lexical_order(row, distance / (1 if is_whole else RESOLUTION), column)
+        counts = count_by(row, len(self._limit))
+        return Neighbours(Ragged(take(column, order), counts), take(distance, order))
 
-    def __init__(self, rows: Tensor, groups: Tensor, size: int) -> None:
-        self._size = size
-        self._by_group = (groups * size + rows).unique()
-        self._rows, self._own_place = (self._by_group % size).sort()
-        self.per_row = torch.bincount(self._rows, minlength=size)
-        self._first: list[int] = [0, *self.per_row.cumsum(0).tolist()]
+    def _through_tiles(self, blocks: list[tuple[slice, Columns]]) -> _Pairs:
+        tiles = [self._tile(*block) for block in blocks]
+        rows = torch.cat([self._count(tile.rows) for tile in tiles])
+        picked = torch.cat([tile.pop_lowest(self._index.picks) for tile in tiles])
+        first = self._tighten(rows, picked.to(self._host))
+        reach = self._reach(rows).split([tile.rows.stop - tile.rows.start for tile in tiles])
+        row, column = (x.to(self._host) for x in joined(list(map(Tile.within, tiles, reach))))
+        return self._kept([first, (row, column, self._measure(row, column))])
 
-    def pairs_in(self, tile: Tile) -> tuple[Tensor, Tensor]:
-        """The tile's pairs above the diagonal that share a group, once for each such group."""
-        height, width = tile.distances.shape
-        part = slice(self._first[tile.row], self._first[tile.row + height])
-        rows, place = self._rows[part], self._own_place[part]
-        base = take(self._by_group, place) - rows + tile.column
-        first = torch.searchsorted(self._by_group, base).maximum(place + 1)
-        which, other = spans(first, torch.searchsorted(self._by_group, base + width) - first)
-        return take(rows, which), take(self._by_group, other) % self._size
+    def _tile(self, rows: slice, columns: Columns) -> Tile:
+        bounds = columns.bounds(self._queries, rows)
+        if self._holders:  # rows of one owner are of no use to each other
+            theirs = self._column_owner[columns.span]
+            cells = bounds[:, : columns.count]
+            cells.add_(
+                torch.eq(self._row_owner[rows, None], theirs, out=torch.empty_like(cells)),
+                alpha=FAR,
+            )
+        return Tile(rows, columns, bounds)
 
+    def _through_tree(self, span: slice, tree: Tree, first: int) -> _Pairs:
+        rows, points, picks = self._count(span), self._queries.coarse[span], self._index.picks
+        near, bounds = tree.nearby(points, 6 * picks)
+        bounds.masked_fill_(
+            self._is_useless(rows.to(self._device)[:, None], near + first), torch.inf
+        )
+        bounds, place = bounds.topk(min(picks, bounds.shape[1]), largest=False, sorted=False)
+        self._tighten(
+            rows, (near.gather(1, place) + first).masked_fill_(bounds > FAR, -1).to(self._host)
+        )
+        reach = self._reach(rows)
+        point, leaf, gap = tree.leaves_within(points, reach)
+        share, found = gap / take(reach, point), []
+        # Near leaves first: they lower the limits, so that most of the far ones stay shut.
+        for low, high in pairwise(_RINGS):
+            reach = self._reach(rows)
+            ring = where((share >= low) & (share < high) & (gap <= take(reach, point)))
+            opened = tree.open(points, reach, take(point, ring), take(leaf, ring))
+            for asker, column, bound in _gathered(opened, self._plan.ballot_lines):
+                found.append(self._lowest_first(span, asker, column + first, bound))
+        return self._kept(found)
 
-class _Shortlist:
-    """The pairs that may be among the k nearest of their row."""
+    def _lowest_first(self, span: slice, point: Tensor, column: Tensor, bound: Tensor) -> _Pairs:
+        """Measure listed pairs, as far as those with the lowest bounds leave it necessary."""
+        rows, picks = self._count(span), self._index.picks
+        order = where(~self._is_useless(point + span.start, column))
+        # Positive floats sort as their bits do.
+        key = bound.view(torch.int32).long().add_(point, alpha=2**31)
+        order = take(order, take(key, order).argsort())
+        point, column, bound = (take(x, order).to(self._host) for x in (point, column, bound))
+        rank = Ragged(point, count_by(point, len(rows))).position
+        picked = point.new_full((len(rows), picks + 1), -1)
+        picked[point, rank.clamp(max=picks)] = column
+        first = self._tighten(rows, picked[:, :picks].contiguous())
+        rest = where((rank >= picks) & (bound <= take(self._reach(rows).to(self._host), point)))
+        row, column = take(point, rest) + span.start, take(column, rest)
+        return self._kept([first, (row, column, self._measure(row, column))])
 
-    def __init__(self, queries: Operand, references: Operand, k: int) -> None:
-        self._queries, self._references = queries, references
-        self._k = min(k, len(references) + 1)
-        self._is_exact = queries.is_exact and references.is_exact
-        finfo = torch.finfo(queries.norms.dtype)
-        longest = max(queries.lengths[-1], references.lengths[-1])
-        self._error = 8 * (longest + 4) * finfo.eps  # relative; covers a sum of that many terms
-        self._far = finfo.max / 2**32  # above every distance, and below the tiles' infinity
-        self._best = queries.norms.new_full((queries.size, self._k), self._far)
-        self._limit = queries.norms.new_full((queries.size,), self._far)
-        self._found: list[tuple[Tensor, Tensor, Tensor]] = []
-        self._held = self._held_after_pruning = 0
+    def _is_useless(self, rows: Tensor, columns: Tensor) -> Tensor:
+        if not self._holders:
+            return torch.zeros_like(columns, dtype=torch.bool)
+        return self._row_owner[rows] == self._column_owner[columns]
 
-    def add_self_pairs(self, other_copies: Tensor) -> None:
-        """Count ``other_copies`` ``[rows]`` neighbours at distance zero."""
-        row = torch.arange(len(self._queries), device=self._best.device)
-        rank = torch.arange(self._k, device=row.device)
-        self._tighten(row, take(self._best.masked_fill(rank < other_copies[:, None], 0), row))
-        self.add(row, row, self._best.new_zeros(len(row)))
+    def _tighten(self, rows: Tensor, columns: Tensor) -> _Pairs:
+        """Measure ``columns`` ``[rows, picks]``, but for -1, and lower the limits to their k-th."""
+        real = where(columns.view(-1) >= 0)
+        row, column = take(rows, real // columns.shape[1]), take(columns.view(-1), real)
+        distance = self._measure(row, column)
+        table = distance.new_full((columns.numel(),), torch.inf).index_copy_(0, real, distance)
+        nearest, order = table.view_as(columns).sort()
+        copies = torch.ones_like(order)
+        if self._holders:
+            copies = self._holders.sure_copies(rows, columns.gather(1, order).clamp_(min=0))
+        limit = nearest.masked_fill_(copies.cumsum(1) < self._index.k, torch.inf).amin(1)
+        self._limit.index_copy_(0, rows, limit.minimum(take(self._limit, rows)))
+        return row, column, distance
 
-    def offer(self, tile: Tile) -> None:
-        """Tighten the bounds of the tile's rows, and keep the entries within them."""
-        height, width = tile.distances.shape
-        # The minimum of each lane stands for it: one fast pass, then work on a fraction only.
-        lane = LANE
-        while lane > 1 and width < 2 * lane * self._k:
-            lane //= 2
-        is_transposed = tile.distances.stride(1) != 1
-        if is_transposed:  # reduce it in the order of its memory
-            lanes = tile.distances.T.view(-1, lane, height)
-            minima = lanes.amin(1)
-            local = where(minima.amin(0) <= self._limit[tile.row : tile.row + height])
-            minima = take(minima.T.contiguous(), local)
-        else:
-            lanes = tile.distances.view(-1, lane)
-            minima = lanes.amin(1).view(height, -1)
-            local = count_up(minima)
-        rows = local + tile.row
-        merged = torch.cat([take(self._best, rows), _folded(minima, 6 * self._k)], dim=1)
-        limit = self._tighten(rows, merged.topk(self._k, largest=False, sorted=False).values)
-        hit, hit_lane = (minima <= limit[:, None]).nonzero(as_tuple=True)
-        if is_transposed:
-            entries = lanes[hit_lane, :, take(local, hit)]
-        else:
-            entries = take(lanes, hit * minima.shape[1] + hit_lane)
-        place = where((entries <= take(limit, hit)[:, None]).view(-1))
-        which = place // lane
-        columns = take(hit_lane * lane + tile.column, which) + place - which * lane
-        self._hold(take(rows, take(hit, which)), columns, take(entries.view(-1), place))
+    def _reach(self, rows: Tensor) -> Tensor:
+        return self._queries.with_room(take(self._limit, rows), rows)
 
-    def add(self, row: Tensor, column: Tensor, distance: Tensor) -> None:
-        """Keep pairs that are within their row's bound, without tightening it."""
-        self._hold(*self._within_bounds(row, column, distance))
+    def _measure(self, rows: Tensor, columns: Tensor) -> Tensor:
+        ours, theirs = self._queries, self._index.references
+        return pair_distances(ours.pieces, rows, theirs.pieces, columns, ours.metric)
 
-    def finish(self) -> Neighbours:
-        queries, references = self._queries, self._references
-        row, column, distance = (part.to(queries.exact_norms.device) for part in self._prune())
-        if not self._is_exact:
-            distance = pair_distances(queries, row, references, column)
-        steps = distance.double() / (1 if self._is_exact else RESOLUTION)
-        order = _lexical_order(row, steps, column)
-        order = order[run_starts(take(row, order), take(column, order))]
-        counts = torch.bincount(take(row, order), minlength=len(queries))
-        return Neighbours(Ragged(take(column, order), counts), take(distance, order).double())
-
-    def _tighten(self, rows: Tensor, best: Tensor) -> Tensor:
-        limit = best.amax(1)
-        if not self._is_exact:
-            limit += self._error * (take(self._queries.norms, rows) + limit) + RESOLUTION
-        self._best.index_copy_(0, rows, best)
-        self._limit.index_copy_(0, rows, limit)
-        return limit
-
-    def _hold(self, row: Tensor, column: Tensor, distance: Tensor) -> None:
-        self._found.append((row, column, distance))
-        self._held += len(row)
-        if self._held > 2 * self._held_after_pruning + (1 << 20):
-            self._found = [self._prune()]
-            self._held = self._held_after_pruning = len(self._found[0][0])
-
-    def _prune(self) -> tuple[Tensor, Tensor, Tensor]:
-        return self._within_bounds(*(torch.cat(part) for part in zip(*self._found, strict=True)))
-
-    def _within_bounds(
-        self, row: Tensor, column: Tensor, distance: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    def _kept(self, found: list[_Pairs]) -> _Pairs:
+        row, column, distance = joined(found)
         kept = where(distance <= take(self._limit, row))
         return take(row, kept), take(column, kept), take(distance, kept)
+
+    def _count(self, rows: slice) -> Tensor:
+        return torch.arange(rows.start, rows.stop, device=self._host)
+
+
+def _split(span: slice, size: int) -> list[slice]:
+    """Equal parts of at most ``size``."""
+    total = span.stop - span.start
+    parts = -(-total // max(size, 1))
+    edges = [span.start + total * i // parts for i in range(parts + 1)]
+    return [slice(*ends) for ends in pairwise(edges)]
+
+
+def _gathered(parts: Iterator[_Pairs], size: int) -> Iterator[_Pairs]:
+    """Small parts joined into ones of about ``size``."""
+    held, count = [], 0
+    for part in parts:
+        held.append(part)
+        if (count := count + len(part[0])) >= size:
+            yield joined(held)
+            held, count = [], 0
+    if held:
+        yield joined(held)

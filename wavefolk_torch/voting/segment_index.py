@@ -9,10 +9,13 @@ import torch
 from torch import Tensor
 
 from wavefolk_torch.errors import check_choice, check_integer
-from wavefolk_torch.ops.ragged import batches, sum_by, take
-from wavefolk_torch.voting.distances import Metric, Operand
-from wavefolk_torch.voting.neighbours import CHUNK, Neighbours, search, search_held_out
-from wavefolk_torch.voting.segments import Distinct, Segments, find_distinct, scramble
+from wavefolk_torch.ops.plan import plan_for
+from wavefolk_torch.ops.ragged import Ragged, batches, count_by, sum_by, take
+from wavefolk_torch.voting.distances import Metric, Pieces
+from wavefolk_torch.voting.holders import Holders
+from wavefolk_torch.voting.neighbours import Index, Neighbours
+from wavefolk_torch.voting.segments import Segments, find_distinct, scramble
+from wavefolk_torch.voting.sketches import Operand
 from wavefolk_torch.voting.ties import Voters, closest_neighbours
 from wavefolk_torch.voting.votes import (
     Cast,
@@ -26,7 +29,6 @@ from wavefolk_torch.voting.votes import (
 )
 
 RANKING_DEPTH = 32  # neighbours of each segment that count towards melody-to-melody similarity
-_LINES_PER_BATCH = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -47,21 +49,33 @@ class SegmentSet:
 
     def __init__(self, segments: Segments, device: torch.device) -> None:
         self.segments, self.device = segments, device
-        self.distinct: Distinct = find_distinct(segments.vectors)
-        self.per_melody = torch.bincount(segments.melody)
+        # A twin of the vectors, so that what is cached for each sample goes with it.
+        vectors = Ragged(segments.vectors.values, segments.vectors.lengths)
+        self.distinct = find_distinct(vectors, segments.melody // segments.melodies)
+        self.pieces = Pieces(self.distinct.vectors)
+        self.per_melody = count_by(segments.melody, segments.sets * segments.melodies)
         self._first: list[int] = [0, *self.per_melody.cumsum(0).tolist()]
-        self._operands: dict[Metric, Operand] = {}
+        self._sizes: list[int] = count_by(self.distinct.set_of, segments.sets).tolist()
+        self._indices: dict[tuple[Metric, int], Index] = {}
 
-    def operand(self, metric: Metric) -> Operand:
-        if metric not in self._operands:
-            self._operands[metric] = Operand(self.distinct.vectors, metric, self.device)
-        return self._operands[metric]
+    def operand(self, metric: Metric, like: Operand | None = None) -> Operand:
+        return Operand(self.pieces, self._sizes, metric, self.device, like)
+
+    def index(self, metric: Metric, depth: int) -> Index:
+        """These segments as references. It is kept for the next query."""
+        if (metric, depth) not in self._indices:
+            self._indices[metric, depth] = Index(self.operand(metric), depth)
+        return self._indices[metric, depth]
+
+    def per_segment(self, values: Tensor) -> Tensor:
+        """``[melodies]`` to ``[segments]``."""
+        melody = self.segments.melody
+        return take(values.to(melody.device).repeat(self.segments.sets), melody)
 
     def register(self, labels: Tensor, groups: Tensor | None = None) -> Register:
         """The segments by their melodies' ``labels`` and ``groups``, both ``[melodies]``."""
-        melody = self.segments.melody
-        by_group = None if groups is None else take(groups.to(melody.device), melody)
-        return Register(self.distinct.of_segment, take(labels.to(melody.device), melody), by_group)
+        by_group = None if groups is None else self.per_segment(groups)
+        return Register(self.distinct, self.per_segment(labels), by_group)
 
     def span(self, melodies: slice) -> slice:
         """The segments of a range of melodies."""
@@ -75,15 +89,15 @@ class SegmentSet:
         return scramble(take(sum_by(melody, content, len(self.per_melody)), melody) + start)
 
     def find(self, references: "SegmentSet", metric: Metric, depth: int) -> "Found":
-        theirs = references.operand(metric)
-        return Found(self, theirs, search(self.operand(metric), theirs, depth, CHUNK), depth, None)
+        index = references.index(metric, depth)
+        asked = self.operand(metric, like=index.references)
+        return Found(self, asked, index.references, index.search(asked), depth, None)
 
     def find_held_out(self, groups: Tensor, metric: Metric, depth: int) -> "Found":
-        """Search among these same segments, never in a melody's own group ``[melodies]``."""
-        groups = take(groups.to(self.per_melody.device), self.segments.melody)
-        own = self.operand(metric)
-        neighbours = search_held_out(own, self.distinct.of_segment, groups, depth, CHUNK)
-        return Found(self, own, neighbours, depth, groups)
+        """Search within each set, never in a melody's own group ``[melodies]``."""
+        groups, own = self.per_segment(groups), self.operand(metric)
+        holders = Holders(self.distinct.of_segment, groups, len(own))
+        return Found(self, own, own, Index(own, depth).search_held_out(holders), depth, groups)
 
 
 @dataclass(frozen=True)
@@ -91,6 +105,7 @@ class Found:
     """The neighbours of some query melodies' segments."""
 
     queries: SegmentSet
+    asked: Operand  # the queries' distinct rows
     references: Operand
     neighbours: Neighbours
     depth: int
@@ -110,9 +125,10 @@ class Poll:
         self._found, self._register = found, register
         self.sizes = queries.per_melody[melodies]  # in segments
         self._voters = voters = Voters(
-            queries.operand(found.references.metric),
+            found.asked,
             queries.distinct.of_segment[self._span],
             queries.segments.melody[self._span] - melodies.start,
+            queries.segments.melody[self._span] // queries.segments.melodies,
             None if found.groups is None else found.groups[self._span],
         )
         self._ballots = fill_ballots(
@@ -148,4 +164,6 @@ class Poll:
 
 def query_batches(costs: Sequence[Tensor], columns: int) -> Iterator[slice]:
     """Ranges of queries whose ballots, and rows of ``columns`` scores, stay small in memory."""
-    return batches(torch.stack(list(costs)).amax(0) + columns, _LINES_PER_BATCH)
+    return batches(
+        torch.stack(list(costs)).amax(0) + columns, plan_for(costs[0].device).ballot_lines
+    )

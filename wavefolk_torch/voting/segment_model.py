@@ -114,8 +114,6 @@ class SegmentModel(ABC):
             registers = own.register(count_up(labels), groups), own.register(labels, groups)
             return _Level(own, own, *registers), found, found
 
-        if len(self._levels) == 1:  # one search is better off with all the threads
-            return self._count([search(self._levels[0])])
         return self._count(list(parallel_map(search, self._levels, self._device)))
 
     def correspond(self, query: Melody, reference: Melody) -> Correspondence:
@@ -124,14 +122,14 @@ class SegmentModel(ABC):
         (ours, our_times), (theirs, their_times) = (
             self._passages(m, how) for m in (query, reference)
         )
-        neighbours = ours.find(theirs, self.metric, 1).neighbours
+        found = ours.find(theirs, self.metric, 1)
+        neighbours = found.neighbours
         nearest = neighbours.columns.starts[ours.distinct.of_segment]
         row, distance = neighbours.columns.values[nearest], neighbours.distances[nearest]
         # Of several copies of the nearest segment, show the one closest to the same place.
         place = (our_times[:, :1] / our_times[-1, 1] - their_times[:, 0] / their_times[-1, 1]).abs()
         chosen = place.masked_fill(theirs.distinct.of_segment != row[:, None], torch.inf).argmin(1)
-        size = ours.operand(self.metric).norms[ours.distinct.of_segment]
-        size = size + theirs.operand(self.metric).norms[row]
+        size = found.asked.norms[ours.distinct.of_segment] + found.references.norms[row]
         strength = (1 - distance / size.clamp(min=1e-9)).clamp(min=0)
         return Correspondence("passages", our_times, their_times[chosen], strength)
 

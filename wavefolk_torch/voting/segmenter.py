@@ -111,10 +111,23 @@ class Segmenter:
         chosen = exceeds(self.strength, how.threshold)
         return mark_notes(chosen, self.note_start, self.notes, self.signals)
 
-    def segments(self, how: Cut) -> Segments:
-        if how.representation == "wr":
-            return cut(self.coefficients(how.scale), self.boundaries(how))
-        return subtract_means(cut(self.signals, self.boundaries(how)))
+    def segments(self, *cuts: Cut) -> Segments:
+        """One set for each of the cuts, which must share their representation."""
+        (representation,) = {how.representation for how in cuts}
+        keys = [
+            (how.scale, None) if how.threshold is None else (None, how.threshold) for how in cuts
+        ]
+        marks = {
+            key: self.boundaries(how) for key, how in dict(zip(keys, cuts, strict=True)).items()
+        }
+        rows = [
+            self.coefficients(h.scale) if representation == "wr" else self.signals for h in cuts
+        ]
+        signals = Ragged(
+            _joined([row.values for row in rows]), self.signals.lengths.repeat(len(cuts))
+        )
+        segments = cut(signals, _joined([marks[key] for key in keys]), len(cuts))
+        return segments if representation == "wr" else subtract_means(segments)
 
     def times(self, melody: Tensor, sample: Tensor) -> Tensor:
         """Samples of the melodies' signals as times in written qn."""
@@ -148,3 +161,7 @@ def _time_unit(notes: Notes, melodies: Sequence[Melody], song_scale: SongScale) 
         unit = torch.where(is_annotated, 2**octaves, unit)
     # Stretching must not take a melody past the length that memory is planned for.
     return unit.maximum(notes.rows.max(notes.onset + notes.duration) / MAX_QUARTER_NOTES)
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts)  # a large corpus is not copied

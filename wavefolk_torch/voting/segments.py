@@ -1,20 +1,26 @@
 """Cutting signals into segments, and finding the distinct ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from wavefolk_torch.ops.ragged import Ragged, count_up, spans, take, where
+from wavefolk_torch.ops.ragged import Ragged, count_up, run_starts, spans, take, where
 
 
 @dataclass(frozen=True)
 class Segments:
-    """Segments in order of melody and time. They compare as if padded with zeros at the end."""
+    """Segments in order of melody and time. They compare as if padded with zeros at the end.
+
+    Several sets, cut from the same melodies in different ways, may lie end to end. The melodies
+    are then counted on: melody m of set s is ``s * melodies + m``.
+    """
 
     vectors: Ragged  # float64, one row per segment
     melody: Tensor  # [segments]
     start: Tensor  # [segments], the first sample in the melody's signal
+    melodies: int
+    sets: int
 
     def __len__(self) -> int:
         return len(self.melody)
@@ -22,19 +28,22 @@ class Segments:
 
 @dataclass(frozen=True)
 class Distinct:
-    """The distinct segments, shortest first, in an order that only their values decide."""
+    """The distinct segments of each set, shortest first, in an order that only their values decide."""
 
     vectors: Ragged
     digest: Tensor  # [distinct]
+    set_of: Tensor  # [distinct]
     of_segment: Tensor  # [segments], each segment's row in ``vectors``
 
 
-def cut(signals: Ragged, boundaries: Tensor) -> Segments:
+def cut(signals: Ragged, boundaries: Tensor, sets: int) -> Segments:
     """Start a new segment at every sample that ``boundaries`` ``[total]`` marks."""
     first = where(boundaries.index_fill(0, signals.starts, True))
     lengths = first.diff(append=first.new_tensor([len(boundaries)]))
     vectors = Ragged(signals.values, lengths)
-    return Segments(vectors, take(signals.row, first), take(signals.position, first))
+    melody = torch.searchsorted(signals.starts, first, right=True) - 1
+    start = first - take(signals.starts, melody)
+    return Segments(vectors, melody, start, len(signals) // sets, sets)
 
 
 def subtract_means(segments: Segments) -> Segments:
@@ -43,27 +52,28 @@ def subtract_means(segments: Segments) -> Segments:
     total = take(vectors.sum(vectors.values), vectors.row)
     # One division of exact integers gives the same bits for the same segment in any key.
     centred = vectors.like((vectors.values * length - total) / length)
-    return Segments(centred, segments.melody, segments.start)
+    return replace(segments, vectors=centred)
 
 
-def find_distinct(vectors: Ragged) -> Distinct:
-    """Merge equal rows, by a 64-bit digest to which trailing zeros add nothing."""
-    weights = scramble(torch.arange(1, int(vectors.lengths.max()) + 1, device=vectors.row.device))
-    fixed_point = (vectors.values * (2**32 + 15)).round_().long()
-    digests = vectors.sum(fixed_point * take(weights | 1, vectors.position))
-    digest, inverse = digests.unique(return_inverse=True)
-
-    def least(values: Tensor) -> Tensor:
-        return torch.empty_like(digest).scatter_reduce_(
-            0, inverse, values, "amin", include_self=False
-        )
-
-    lengths, order = least(vectors.lengths).sort(stable=True)
-    samples = spans(take(least(vectors.starts), order), lengths)[1]
-    rank = torch.empty_like(order).scatter_(0, order, count_up(order))
-    return Distinct(
-        Ragged(take(vectors.values, samples), lengths), take(digest, order), take(rank, inverse)
+def find_distinct(vectors: Ragged, set_of: Tensor) -> Distinct:
+    """Merge the equal rows of each set, by a 64-bit digest to which trailing zeros add nothing."""
+    longest = int(vectors.lengths.max())
+    weights = scramble(torch.arange(1, longest + 1, device=set_of.device)) | 1
+    terms = (vectors.values * (2**32 + 15)).round_().long().mul_(take(weights, vectors.position))
+    running = take(terms.cumsum_(0), vectors.starts + vectors.lengths - 1)
+    digests, by_digest = running.diff(prepend=running.new_zeros(1)).sort(stable=True)
+    is_new = run_starts(digests, take(set_of, by_digest))
+    first, merged = where(is_new), is_new.cumsum(0) - 1
+    example = take(by_digest, first)
+    lengths = torch.empty_like(first).scatter_reduce_(
+        0, merged, take(vectors.lengths, by_digest), "amin", include_self=False
     )
+    order = lengths.add(take(set_of, example), alpha=longest).argsort(stable=True)
+    example, lengths = take(example, order), take(lengths, order)
+    rank = torch.empty_like(order).scatter_(0, order, count_up(order))
+    rows = Ragged(take(vectors.values, spans(take(vectors.starts, example), lengths)[1]), lengths)
+    of_segment = torch.empty_like(merged).scatter_(0, by_digest, take(rank, merged))
+    return Distinct(rows, take(digests, take(first, order)), take(set_of, example), of_segment)
 
 
 def scramble(keys: Tensor) -> Tensor:

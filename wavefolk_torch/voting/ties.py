@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from wavefolk_torch.model import leaders
-from wavefolk_torch.ops.ragged import Ragged, batches, spans, take, where
-from wavefolk_torch.voting.distances import RESOLUTION, Operand, pair_distances
+from wavefolk_torch.ops.plan import plan_for
+from wavefolk_torch.ops.ragged import Ragged, batches, count_by, spans, take, where
+from wavefolk_torch.voting.distances import POWER, pair_distances
+from wavefolk_torch.voting.sketches import Operand, magnitude
 from wavefolk_torch.voting.votes import Ballots, Register
-
-_PAIRS_PER_BATCH = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,7 @@ class Voters:
     operand: Operand
     row: Tensor  # in the operand
     melody: Tensor
+    set: Tensor
     group: Tensor | None
 
 
@@ -44,31 +45,37 @@ def closest_neighbours(
     to_beat = torch.where(tied, closest, torch.inf).amin(2, keepdim=True)
     to_beat = torch.where(tied, to_beat, 0).amax(0).view(-1)
     cell = where(to_beat > 0)
-    own = Ragged(voters.row, torch.bincount(voters.melody))
+    own = Ragged(voters.row, count_by(voters.melody, votes.shape[1]))
     which, voter = spans(take(own.starts, cell // labels), take(own.lengths, cell // labels))
     cell = take(cell, which)
     unsettled = where(take(reach, voter) < take(to_beat, cell))
     voter, cell = take(voter, unsettled), take(cell, unsettled)
 
-    members = register.lines_by_label
-    first, count = take(members.starts, cell % labels), take(members.lengths, cell % labels)
-    for part in batches(count, _PAIRS_PER_BATCH):
+    members, ours = register.lines_by_label, voters.operand
+    family = take(voters.set, voter) * register.span + cell % labels
+    first, count = take(members.starts, family), take(members.lengths, family)
+    budget = plan_for(count.device).ballot_lines
+    for part in batches(count, budget):
         which, member = spans(first[part], count[part])
         line = take(members.values, member)
         row, column = take(take(voters.row, voter[part]), which), take(register.labels.row, line)
-        bound = take(take(to_beat, cell[part]), which)
-        kept = where(_lower_bound(voters.operand, row, references, column) <= bound)
+        kept = _may_be_within(take(take(to_beat, cell[part]), which), ours, row, references, column)
         if voters.group is not None:
             group = take(voters.group, take(voter[part], take(which, kept)))
             lines = take(line, kept)
             kept = kept[take(register.copies, lines) > register.copies_in_group(lines, group)]
-        distance = pair_distances(voters.operand, take(row, kept), references, take(column, kept))
+        row, column = take(row, kept), take(column, kept)
+        distance = pair_distances(ours.pieces, row, references.pieces, column, ours.metric)
         closest.view(-1).scatter_reduce_(0, take(cell[part], take(which, kept)), distance, "amin")
     return closest
 
 
-def _lower_bound(left: Operand, rows: Tensor, right: Operand, columns: Tensor) -> Tensor:
-    """The triangle inequality through zero, with room for rounding."""
-    power = 1 if left.metric == "cityblock" else 2
-    a, b = (operand.exact_norms ** (1 / power) for operand in (left, right))
-    return (take(a, rows) - take(b, columns)).abs_().pow_(power).mul_(1 - 1e-6).sub_(RESOLUTION)
+def _may_be_within(
+    limit: Tensor, left: Operand, rows: Tensor, right: Operand, columns: Tensor
+) -> Tensor:
+    """The places of the pairs that neither their norms nor their sketches rule out."""
+    reach, power = left.with_room(limit, rows), POWER[left.metric]
+    a, b = take(left.norms ** (1 / power), rows), take(right.norms ** (1 / power), columns)
+    near = where(a.sub_(b).abs_().pow_(power).float().to(left.device) <= reach)
+    a, b = (take(x.coarse, take(i.to(x.device), near)) for x, i in ((left, rows), (right, columns)))
+    return near[magnitude(a.sub_(b), left.metric, 1) <= take(reach, near)].to(rows.device)

@@ -13,33 +13,44 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from wavefolk_torch.ops.ragged import Ragged, batches, run_starts, spans, sum_by, take, where
+from wavefolk_torch.ops.plan import plan_for
+from wavefolk_torch.ops.ragged import (
+    Ragged,
+    batches,
+    count_by,
+    run_starts,
+    spans,
+    sum_by,
+    take,
+    where,
+)
 from wavefolk_torch.voting.neighbours import Neighbours
-from wavefolk_torch.voting.segments import scramble
+from wavefolk_torch.voting.segments import Distinct, scramble
 
 Vote = Literal["shared", "majority"]
-
-_PAIRS_PER_BATCH = 1 << 19  # most are dropped at once, and one long melody can have millions
 
 
 class Register:
     """How many copies of each distinct reference segment bear each label, in all and by group.
 
-    ``rows``, ``labels`` and ``groups`` are ``[segments]``.
+    ``labels`` and ``groups`` are ``[segments]``.
     """
 
-    def __init__(self, rows: Tensor, labels: Tensor, groups: Tensor | None = None) -> None:
-        span = int(labels.max()) + 1
-        keys, line, self.copies = (rows * span + labels).unique(
+    def __init__(self, distinct: Distinct, labels: Tensor, groups: Tensor | None = None) -> None:
+        self.span = span = int(labels.max()) + 1
+        keys, line, self.copies = (distinct.of_segment * span + labels).unique(
             return_inverse=True, return_counts=True
         )
-        self.labels = Ragged(keys % span, torch.bincount(keys // span))
+        self.labels = Ragged(keys % span, count_by(keys // span, len(distinct.set_of)))
+        self._set_of = distinct.set_of
         if groups is not None:
             self._by_group = (groups * len(keys) + line).unique(return_counts=True)
 
     @cached_property
     def lines_by_label(self) -> Ragged:
-        return Ragged(self.labels.values.argsort(), torch.bincount(self.labels.values))
+        """A row for each set and label: row ``set * span + label``."""
+        key = take(self._set_of * self.span, self.labels.row) + self.labels.values
+        return Ragged(key.argsort(), count_by(key, (int(self._set_of[-1]) + 1) * self.span))
 
     def copies_in_group(self, lines: Tensor, groups: Tensor) -> Tensor:
         keys, counts = self._by_group
@@ -80,9 +91,10 @@ def fill_ballots(
 
     With ``groups`` ``[voters]``, no copy from a voter's own group is on its ballot.
     """
+    budget = plan_for(rows.device).ballot_lines  # one long melody can have millions of pairs
     parts = [
         _fill(neighbours, rows, voters, register, depth, groups)
-        for voters in batches(take(neighbours.columns.lengths, rows), _PAIRS_PER_BATCH)
+        for voters in batches(take(neighbours.columns.lengths, rows), budget)
     ]
     return Ballots(*(torch.cat(field) for field in zip(*parts, strict=True)))
 
