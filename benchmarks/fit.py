@@ -33,7 +33,7 @@ def fit_alignment(corpus: Corpus, device: torch.device) -> None:
     optimiser = torch.optim.Adam([log_factors, constants], lr=0.05)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, _STEPS)
     sampler, random = PairSampler(corpus, with_loners=False), np.random.default_rng(0)
-    for _ in trange(_STEPS, leave=False):
+    for _ in trange(_STEPS, leave=False, disable=None):
         log_gap, overlap, emphasis, log_sharpness = constants
         batch = sampler.notes(sampler.draw(_PAIRS, random))
         notes = weigh(feature_rows(batch, [*names, "ioi"], device), log_factors.exp(), emphasis)

@@ -1,4 +1,4 @@
-"""Time and peak memory of leave-one-out at the default settings, as the corpus grows."""
+"""Time and peak memory of leave-one-out, with and without MAP, as the corpus grows."""
 
 import argparse
 from functools import partial
@@ -16,18 +16,21 @@ from benchmarks.common import (
     seconds,
     split,
 )
-from wavefolk_torch import PaperModel, evaluate
+from wavefolk_torch import PaperModel, evaluate, evaluate_grid
 
 _MTC_ANN = 360  # melodies
 
 
-def measure(size: int | None, device: torch.device) -> dict[str, Any]:
+def measure(size: int | None, with_map: bool, device: torch.device) -> dict[str, Any]:
     """On a random sample of train and dev. Copies of MTC-ANN would be merged, and cost nothing."""
     corpus = split("train", "dev")
     sample = [corpus[i] for i in np.random.default_rng(0).permutation(len(corpus))[:size].tolist()]
     before = peak_memory()
-    taken = seconds(partial(evaluate, PaperModel(), sample, device=device), device)
+    grid = partial(evaluate_grid, scale=[1, 3], threshold=[0.4], k=[1, 3])
+    work = partial(evaluate, PaperModel()) if with_map else grid
+    taken = seconds(partial(work, sample, device=device), device)
     return {
+        "job": "one cell, with MAP" if with_map else "four cells, without MAP",
         "melodies": f"{len(sample):,}",
         "time (s)": f"{taken:.1f}",
         "peak memory (MiB)": peak_memory(),
@@ -38,7 +41,13 @@ def measure(size: int | None, device: torch.device) -> dict[str, Any]:
 def main(args: argparse.Namespace) -> None:
     describe_machine(args.device)
     sizes = [_MTC_ANN, 3 * _MTC_ANN, 10 * _MTC_ANN, None]
-    print_table([in_new_process(measure, size, args.device) for size in sizes])
+    print_table(
+        [
+            in_new_process(measure, n, with_map, args.device)
+            for with_map in (False, True)
+            for n in sizes
+        ]
+    )
 
 
 if __name__ == "__main__":

@@ -20,6 +20,7 @@ from torch import Tensor
 
 from benchmarks.common import best_times, describe_machine, parser, print_table
 from wavefolk_torch import load_meertens
+from wavefolk_torch.evaluation.grid import batches_of
 from wavefolk_torch.ops.devices import CPU, parallel_map
 from wavefolk_torch.voting.distances import Metric
 from wavefolk_torch.voting.segment_index import SegmentSet
@@ -32,17 +33,20 @@ _METRICS: tuple[Metric, ...] = get_args(Metric)
 _Peer = Callable[[Tensor, int, Metric], None]
 
 
-def grid_segments(device: torch.device) -> list[Segments]:
+def grid_segments(device: torch.device, alone: bool) -> list[Segments]:
+    """Each set on its own, or in the batches that a grid makes."""
     segmenter = Segmenter(load_meertens("mtc_ann"), Sampling(_SCALES, 8, "reflect_once"), device)
     settings = product(("wr", "vr"), ("ws", "lbdm"), _SCALES, [t / 10 for t in range(1, 9)])
-    return [segmenter.segments(how) for how in dict.fromkeys(Cut.of(*s) for s in settings)]
+    cuts = list(dict.fromkeys(Cut.of(*s) for s in settings))
+    batches = [[how] for how in cuts] if alone else batches_of(cuts, segmenter, device)
+    return [segmenter.segments(*batch) for batch in batches]
 
 
-def with_wavefolk(sets: list[Segments], metrics: tuple[Metric, ...], device: torch.device) -> None:
+def with_wavefolk(sets: list[Segments], device: torch.device) -> None:
     def search(segments: Segments) -> None:
         own = SegmentSet(segments, device)
-        for metric in metrics:
-            own.find_held_out(torch.arange(len(own.per_melody)), metric, _K)
+        for metric in _METRICS:
+            own.find_held_out(torch.arange(segments.melodies), metric, _K)
 
     list(parallel_map(search, sets, device))
 
@@ -76,7 +80,7 @@ def whole_process(device: torch.device) -> None:
 def main(args: argparse.Namespace) -> None:
     describe_machine(args.device)
     faiss.omp_set_num_threads(torch.get_num_threads())
-    sets = grid_segments(args.device)
+    sets = grid_segments(args.device, alone=True)
     padded = [segments.vectors.to(CPU, torch.float32).padded() for segments in sets]
     depths = [_K + int(segments.melody.bincount().max()) for segments in sets]
     peers: dict[str, _Peer] = {
@@ -86,30 +90,23 @@ def main(args: argparse.Namespace) -> None:
     }
     peers = {name: peers[name] for name in args.peers}
 
-    def each_set(peer: _Peer, metric: Metric) -> None:
-        for rows, depth in zip(padded, depths, strict=True):
+    def each_set(peer: _Peer, depths: list[int]) -> None:
+        for (rows, depth), metric in product(zip(padded, depths, strict=True), _METRICS):
             peer(rows, depth, metric)
 
-    rivals = {"process": partial(whole_process, args.device)}
-    for metric in _METRICS:
-        rivals[f"ours {metric}"] = partial(with_wavefolk, sets, (metric,), args.device)
-        rivals |= {f"{name} {metric}": partial(each_set, peers[name], metric) for name in peers}
-    rivals["ours"] = partial(with_wavefolk, sets, _METRICS, args.device)
+    rivals = {
+        "ours": partial(with_wavefolk, grid_segments(args.device, alone=False), args.device),
+        **{name: partial(each_set, peer, depths) for name, peer in peers.items()},
+        "faiss, k=6": partial(each_set, with_faiss, [_K + 1] * len(sets)),
+        "our whole process": partial(whole_process, args.device),
+    }
     times = best_times(rivals, args.rounds, args.device)
-    times |= {name: sum(times[f"{name} {metric}"] for metric in _METRICS) for name in peers}
-    rows = [
-        {
-            "search": name,
-            **{f"{metric} (s)": f"{times[f'{name} {metric}']:.2f}" for metric in _METRICS},
-            "both (s)": f"{times[name]:.2f}",
-            "times ours": f"{times[name] / times['ours']:.1f}",
-        }
-        for name in ("ours", *peers)
-    ]
-    print_table(rows)
-    print(f"our whole process: {times['process']:.2f} s")
-    if "faiss" in peers:
-        print(f"faiss's search alone takes {times['faiss'] / times['process']:.2f} times as long")
+    print_table(
+        [
+            {"search": name, "time (s)": f"{t:.1f}", "times ours": f"{t / times['ours']:.1f}"}
+            for name, t in times.items()
+        ]
+    )
 
 
 if __name__ == "__main__":

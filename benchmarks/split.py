@@ -1,26 +1,17 @@
-"""Split MTC-FS-INST by family into the train, dev and unlabelled files that the benchmarks read.
+"""Split MTC-FS-INST by family into the train, dev, test and unlabelled files.
 
-Families related to MTC-ANN are left out. The figures in the docs are from another draw.
+Families related to MTC-ANN are left out. The figures in the docs are from just these files.
 """
 
 import argparse
 import gzip
-import zlib
 from collections import defaultdict
 
 from benchmarks.common import split_paths
 from wavefolk_torch import load_meertens
+from wavefolk_torch.datasets.split import split_of
 from wavefolk_torch.io.files import write_atomically
 from wavefolk_torch.io.formats.mtcfeatures import parse_record
-
-
-def part_of(line: bytes) -> str | None:
-    melody, is_related_to_ann = parse_record(line.decode())
-    if not melody.family:
-        return "unlabelled"
-    if is_related_to_ann:
-        return None
-    return "dev" if zlib.crc32(melody.family.encode()) % 5 == 0 else "train"
 
 
 def main() -> None:
@@ -29,7 +20,7 @@ def main() -> None:
     lines = defaultdict(list)
     with gzip.open(load_meertens("mtc_fs_inst")[0].source) as source:
         for line in filter(bytes.strip, source):
-            if part := part_of(line):
+            if part := split_of(*parse_record(line.decode())):
                 lines[part].append(line.strip())
     for (part, content), path in zip(lines.items(), split_paths(*lines), strict=True):
         with write_atomically(path) as file:

@@ -1,4 +1,5 @@
 import os
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -8,6 +9,7 @@ import torch
 from tests.helpers import needs, write_midi
 from wavefolk_torch import demo_corpus, read_corpus
 from wavefolk_torch.cli.main import main
+from wavefolk_torch.ops.plan import PLANS
 
 
 @pytest.fixture(autouse=True)
@@ -25,6 +27,22 @@ def one_thread():
     torch.set_num_threads(1)
     yield
     torch.set_num_threads(threads)
+
+
+@pytest.fixture
+def with_plan(monkeypatch):
+    """A function that makes the CPU follow a plan, with some of its sizes changed."""
+
+    def follow(name, **changes):
+        monkeypatch.setenv("WAVEFOLK_PLAN", name)
+        monkeypatch.setitem(PLANS, name, replace(PLANS[name], **changes))
+
+    return follow
+
+
+@pytest.fixture(params=PLANS)
+def _both_plans(request, with_plan):
+    with_plan(request.param)
 
 
 @pytest.fixture(scope="session")

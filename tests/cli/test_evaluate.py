@@ -196,3 +196,34 @@ def test_the_slurm_config_fits_its_launcher():
         config = compose("evaluate", ["hydra/launcher=slurm"], return_hydra_config=True)
     assert config.hydra.launcher._target_.endswith("SlurmLauncher")
     assert config.hydra.launcher.cpus_per_task == 4
+
+
+def test_all_jobs_of_a_sweep_declare_the_same_hparams(wavefolk, tunes):
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+    from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
+
+    words = ["-m", "model=paper,alignment", "report=false", "hydra.sweep.dir=s", "--data", tunes]
+    assert wavefolk("evaluate", *words).code == 0
+    boards = [EventAccumulator(f"s/{job}/tensorboard").Reload() for job in (0, 1)]
+    first, second = (
+        HParamsPluginData.FromString(board.PluginTagToContent("hparams")["_hparams_/experiment"])
+        for board in boards
+    )
+    assert first == second
+    assert {"scale", "gap", "model"} <= {info.name for info in first.experiment.hparam_infos}
+
+
+def test_the_local_launcher_is_given_the_gpus(monkeypatch):
+    from wavefolk_torch.cli.launch import _with_local_gpus
+
+    monkeypatch.setattr("torch.cuda.device_count", lambda: 2)
+    words = ["-m", "hydra/launcher=submitit_local"]
+    assert "hydra.launcher.gpus_per_node=2" in _with_local_gpus(words)
+    assert _with_local_gpus(own := [*words, "hydra.launcher.gpus_per_node=0"]) == own
+
+
+def test_a_pipe_gets_no_progress_bar(wavefolk):
+    assert (
+        wavefolk("evaluate", "scale=[0,1]", "report=false", "hydra.run.dir=r").err
+        == "results: " + str(Path("r").resolve()) + "\n"
+    )

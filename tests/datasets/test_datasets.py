@@ -1,6 +1,7 @@
 import gzip
 import hashlib
 import json
+from collections import Counter
 from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from threading import Thread
@@ -9,6 +10,7 @@ import pytest
 
 from wavefolk_torch import DataError, demo_corpus, evaluate_grid, load_meertens
 from wavefolk_torch.datasets import meertens
+from wavefolk_torch.datasets.split import split_of
 
 FEATURES = {"midipitch": [60], "duration_frac": ["1"], "IOI_frac": [None]}
 RECORDS = [{"id": str(flag), "ann_bgcorpus": flag, "features": FEATURES} for flag in (True, False)]
@@ -49,7 +51,7 @@ def test_a_corpus_is_downloaded_once_with_its_licence(server, tmp_path, capsys):
     assert [path.name for path in tmp_path.iterdir()] == [server.requests[0][1:]]
     shown = capsys.readouterr().err
     assert "CC BY-NC-SA" in shown
-    assert "100%" in shown
+    assert "%" not in shown  # no progress bar in a pipe
 
 
 @pytest.mark.usefixtures("server")
@@ -85,3 +87,11 @@ def test_the_demo_is_seeded_and_hard_enough_for_settings_to_matter(demo):
     assert len(set(accuracies)) == 4
     assert max(accuracies) < 0.97
     assert max(accuracies) - min(accuracies) > 0.1
+
+
+def test_the_split_draws_the_published_families(dev):
+    assert {split_of(melody, False) for melody in dev} == {"dev"}
+    draws = Counter(split_of(dev[0].replace(family=f"{n}_0"), False) for n in range(2000))
+    assert draws == pytest.approx({"train": 1200, "dev": 300, "test": 500}, rel=0.15)
+    assert split_of(dev[0], True) is None
+    assert split_of(dev[0].replace(family=None), True) == "unlabelled"

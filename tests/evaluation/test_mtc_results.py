@@ -22,6 +22,7 @@ def test_the_headline_figures(request, source, scale, segments, accuracy):
     assert (metrics["n_segments"], round(metrics["accuracy"], 4)) == (segments, accuracy)
 
 
+@pytest.mark.usefixtures("_both_plans")
 def test_the_grid_agrees_with_an_independent_implementation(ann):
     expected = {
         tuple(row[axis] for axis in AXES): (int(row["segments"]), float(row["accuracy"]))

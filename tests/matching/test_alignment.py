@@ -37,10 +37,10 @@ def plain_scores(queries, references, gap):
 @pytest.mark.usefixtures("one_thread")
 @pytest.mark.parametrize("gap", [0, 0.4, 50])
 @pytest.mark.parametrize("is_cramped", [False, True])
-def test_every_batched_path_equals_a_plain_dynamic_program(gap, is_cramped, monkeypatch):
+def test_every_batched_path_equals_a_plain_dynamic_program(gap, is_cramped, monkeypatch, with_plan):
     if is_cramped:
-        for budget in ("_CPU_DIAGONAL", "_PAIR_CELLS", "_MAX_STORED_CELLS"):
-            monkeypatch.setattr(chains, budget, 200)
+        with_plan("cpu", diagonal_cells=200, table_cells=200)
+        monkeypatch.setattr(chains, "_MAX_STORED_CELLS", 200)
         monkeypatch.setattr(chains, "_LONG", 12)
     ours, theirs, single = random_notes(0), random_notes(1, LENGTHS[::-1]), random_notes(2, [9])
     rows, columns = torch.from_numpy(np.indices((9, 9)).reshape(2, -1))

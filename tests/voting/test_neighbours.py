@@ -1,87 +1,90 @@
-"""The tuned search against plain ``cdist`` on padded rows."""
+"""Each way of the fast search against the plain one."""
 
 import numpy as np
 import pytest
 import torch
 
 from tests.helpers import CPU
-from tests.oracles import padded_distances
 from wavefolk_torch.ops.ragged import Ragged
-from wavefolk_torch.voting import distances
-from wavefolk_torch.voting.distances import Operand
-from wavefolk_torch.voting.neighbours import search, search_held_out
+from wavefolk_torch.voting.distances import Pieces
+from wavefolk_torch.voting.holders import Holders
+from wavefolk_torch.voting.neighbours import Index, plain_search
 from wavefolk_torch.voting.segments import find_distinct
+from wavefolk_torch.voting.sketches import Operand
 
-pytestmark = pytest.mark.parametrize("metric", ["cityblock", "euclidean"])
-
+WAYS = {
+    "tiles": ("cpu", {}),
+    "small tiles": ("cpu", {"tile_cells": 3000, "round_cells": 9000, "pair_pieces": 500}),
+    "tree": ("cpu", {"tree_above": 20, "tree_rows": 150, "tree_cells": 9000, "ballot_lines": 5000}),
+    "gpu tiles": ("gpu", {}),
+    "gpu tree": ("gpu", {"tree_above": 20}),
+}
 UNITS = {"whole": 1, "thirds": 1 / 3, "past float32": 100_001}
 
+pytestmark = [
+    pytest.mark.parametrize("metric", ["cityblock", "euclidean"]),
+    pytest.mark.parametrize("unit", UNITS.values(), ids=UNITS),
+    pytest.mark.usefixtures("one_thread"),
+]
 
-def random_rows(seed, count, unit):
+
+@pytest.fixture(params=WAYS.values(), ids=WAYS, autouse=True)
+def _way(request, with_plan):
+    with_plan(request.param[0], **request.param[1])
+
+
+def random_rows(seed, count, unit, octaves=6):
     random = np.random.default_rng(seed)
-    lengths = np.ceil(2 ** random.uniform(0, 7, count)).astype(int)
-    values = random.integers(-1, 2, lengths.sum()) * float(unit)
-    return find_distinct(Ragged(torch.from_numpy(values), torch.from_numpy(lengths)))
+    lengths = np.ceil(2 ** random.uniform(0, octaves, count)).astype(int)
+    values = random.integers(-1, 2, lengths.sum()).repeat(2)[: lengths.sum()] * float(unit)
+    vectors = Ragged(torch.from_numpy(values), torch.from_numpy(lengths))
+    return find_distinct(vectors, torch.zeros_like(vectors.lengths))
 
 
-def assert_complete(neighbours, row, full, allowed, k, unit, metric):
-    """The row lists everything up to its k-th allowed distance, in order, with ties equal."""
-    span = slice(
-        start := int(neighbours.columns.starts[row]), start + int(neighbours.columns.lengths[row])
+def operand(vectors, metric, like=None):
+    return Operand(Pieces(vectors), [len(vectors)], metric, CPU, like)
+
+
+def rows_of(neighbours):
+    edges = neighbours.columns.starts.numpy()[1:]
+    columns, distances = neighbours.columns.values.numpy(), neighbours.distances.numpy()
+    return list(zip(np.split(columns, edges), np.split(distances, edges), strict=True))
+
+
+def assert_same_start(found, plain, copies, k):
+    """Up to the k-th copy and its ties, both list the same rows in the same order."""
+    (columns, distances), (all_columns, all_distances) = (
+        (c[copies[c] > 0], d[copies[c] > 0]) for c, d in (found, plain)
     )
-    columns, found = neighbours.columns.values[span].numpy(), neighbours.distances[span].numpy()
-    reach = np.sort(full[allowed])[:k].max(initial=-1)
-    assert set(np.flatnonzero(allowed & (full <= reach))) <= set(columns)
-    assert len(set(columns)) == len(columns)
-    np.testing.assert_allclose(
-        found / unit ** (1 if metric == "cityblock" else 2), full[columns], atol=1e-5
-    )
-    assert (np.sign(np.diff(found)) == np.sign(np.diff(full[columns]))).all()
-    assert (np.diff(found) >= 0).all()
+    is_needed = copies[all_columns].cumsum() - copies[all_columns] < k
+    count = (all_distances <= all_distances[is_needed].max(initial=-1)).sum()
+    assert columns[:count].tolist() == all_columns[:count].tolist()
+    assert distances[:count].tolist() == all_distances[:count].tolist()
 
 
-@pytest.fixture(params=[True, False], ids=["pdist", "cdist"])
-def _kernel(request, monkeypatch):
-    """Both the CPU's kernel and the one that a GPU would take."""
-    if not request.param:
-        monkeypatch.setattr(distances, "_prefers_pdist", lambda operand: False)
-
-
-@pytest.mark.usefixtures("_kernel")
-@pytest.mark.parametrize("unit", UNITS.values(), ids=UNITS)
 @pytest.mark.parametrize(
-    ("count", "chunk", "k"),
-    [(1, 4096, 1), (33, 4096, 50), (200, 32, 3), (800, 4096, 1), (500, 256, 5)],
+    ("count", "groups", "k", "octaves"),
+    [(1, 2, 1, 6), (33, 12, 50, 6), (60, 12, 2, 11), (300, 2, 3, 6), (500, 200, 5, 6)],
 )
-def test_held_out_search_is_complete_for_every_group(metric, unit, count, chunk, k):
-    distinct = random_rows(count, count, unit)
-    rows, groups = distinct.of_segment.numpy(), np.random.default_rng(1).integers(0, 12, count)
-    operand = Operand(distinct.vectors, metric, CPU)
-    neighbours = search_held_out(operand, distinct.of_segment, torch.from_numpy(groups), k, chunk)
-    padded = (distinct.vectors.padded() / unit).round()
-    full = padded_distances(padded, padded, metric)
-    for row, group in zip(rows, groups, strict=True):
-        allowed = np.isin(np.arange(len(full)), rows[groups != group])
-        copies = max(len(set(groups[rows == row]) - {group}) - 1, 0)
-        assert_complete(neighbours, row, full[row], allowed, max(k - copies, 1), unit, metric)
+def test_held_out_search_is_complete_for_every_group(metric, unit, count, groups, k, octaves):
+    distinct = random_rows(count, count, unit, octaves)
+    rows, group = distinct.of_segment.numpy(), np.random.default_rng(1).integers(0, groups, count)
+    own = operand(distinct.vectors, metric)
+    holders = Holders(distinct.of_segment, torch.from_numpy(group), len(own))
+    found = rows_of(Index(own, k).search_held_out(holders))
+    plain = rows_of(plain_search(distinct.vectors, distinct.vectors, metric))
+    for row, left_out in zip(rows, group, strict=True):
+        copies = np.bincount(rows[group != left_out], minlength=len(own))
+        assert_same_start(found[row], plain[row], copies, k)
 
 
-@pytest.mark.usefixtures("_kernel")
-@pytest.mark.parametrize("unit", UNITS.values(), ids=UNITS)
-@pytest.mark.parametrize(
-    ("queries", "references", "chunk"), [(3, 600, 4096), (700, 300, 256), (40, 2, 32)]
-)
-def test_search_among_other_rows_is_complete(metric, unit, queries, references, chunk):
-    ours, theirs = random_rows(0, queries, unit).vectors, random_rows(1, references, unit).vectors
-    neighbours = search(Operand(ours, metric, CPU), Operand(theirs, metric, CPU), 4, chunk)
-    full = padded_distances(
-        (ours.padded() / unit).round(), (theirs.padded() / unit).round(), metric
+@pytest.mark.parametrize(("queries", "references"), [(3, 600), (300, 200), (40, 2)])
+def test_search_among_other_rows_is_complete(metric, unit, queries, references):
+    ours, theirs = (
+        random_rows(0, queries, unit, 8).vectors,
+        random_rows(1, references, unit).vectors,
     )
-    for row in range(len(ours)):
-        assert_complete(neighbours, row, full[row], np.ones(len(theirs), bool), 4, unit, metric)
-
-
-def test_no_tile_is_larger_than_the_chunk(metric):
-    operand = Operand(random_rows(0, 500, 1).vectors, metric, CPU)
-    sizes = [tile.distances.shape for tile in distances.self_tiles(operand, 64)]
-    assert max(max(size) for size in sizes) == 64
+    index = Index(operand(theirs, metric), 4)
+    found = index.search(operand(ours, metric, like=index.references))
+    for row, plain in zip(rows_of(found), rows_of(plain_search(ours, theirs, metric)), strict=True):
+        assert_same_start(row, plain, np.ones(len(theirs), int), 4)

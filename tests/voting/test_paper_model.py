@@ -19,7 +19,6 @@ from wavefolk_torch import (
 )
 from wavefolk_torch.evaluation.grid import AXES
 from wavefolk_torch.evaluation.protocols import split_corpus
-from wavefolk_torch.voting import segment_index
 from wavefolk_torch.voting.segmenter import Cut, Sampling, Segmenter
 from wavefolk_torch.voting.votes import Ballots, majority_votes
 
@@ -85,12 +84,13 @@ class TestTheResultDoesNotDependOn:
         together = classifier.predict([*queries, tune([50, 90] * 200)])
         assert [classifier.predict(query)[0] for query in queries] == together[:-1]
 
-    def test_chunk_size(self, seed, monkeypatch):
-        corpus, model = random_corpus(seed, size=40), PaperModel(k=1 + seed)
+    @pytest.mark.parametrize("vote", ["shared", "majority"])
+    def test_the_plan(self, seed, vote, with_plan):
+        corpus, model = random_corpus(seed, size=40), PaperModel(k=1 + seed, vote=vote)
         expected = outcome(corpus, model)
-        monkeypatch.setattr(segment_index, "CHUNK", 32)
-        monkeypatch.setattr(segment_index, "_LINES_PER_BATCH", 100)
-        monkeypatch.setattr("wavefolk_torch.voting.votes._PAIRS_PER_BATCH", 20)
+        with_plan("gpu")
+        assert outcome(corpus, model) == expected
+        with_plan("cpu", tree_above=10, tree_rows=50, ballot_lines=500)
         assert outcome(corpus, model) == expected
 
     @pytest.mark.parametrize("kind", [PaperModel, MultiscaleModel])
@@ -154,7 +154,7 @@ def test_the_majority_vote_follows_its_seed_and_k_2_equals_k_1():
     assert outcome(corpus, PaperModel(vote="majority", seed=1)) != first
 
 
-@pytest.mark.usefixtures("one_thread")
+@pytest.mark.usefixtures("one_thread", "_both_plans")
 @pytest.mark.parametrize(("vote", "padding"), [("shared", "reflect"), ("majority", "reflect_once")])
 def test_a_grid_cell_equals_its_settings_run_alone(vote, padding):
     corpus, fixed = random_corpus(5), {"vote": vote, "padding": padding, "seed": 3}

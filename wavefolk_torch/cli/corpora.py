@@ -1,9 +1,13 @@
 """The corpus that the ``data`` settings describe, read once for all jobs of a process."""
 
+import os
+from argparse import Namespace
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import lru_cache
 from typing import Any
 
+from wavefolk_torch.cli.console import warn
 from wavefolk_torch.datasets import demo_corpus, load_meertens
 from wavefolk_torch.errors import SettingError, check_choice
 from wavefolk_torch.io.corpus import read_corpus
@@ -56,3 +60,12 @@ def load_corpus(source: Source) -> Corpus:
     if unused := [key for key, value in options.items() if value]:
         raise SettingError(f"data.{unused[0]} needs data.path: the demo corpus has no files")
     return demo_corpus()
+
+
+def named_or_read(paths: Sequence[str], args: Namespace) -> Corpus:
+    """The corpus that a command's arguments give by its name or by its paths."""
+    is_named = len(paths) == 1 and paths[0] in NAMES and not os.path.exists(paths[0])
+    name, path = (paths[0], None) if is_named else (None, tuple(paths))
+    corpus = load_corpus(Source(name, path, track=args.track, channel=args.channel))
+    warn(corpus.notices)
+    return corpus

@@ -7,7 +7,7 @@ import numpy as np
 
 from wavefolk_torch.cli.job import Settings
 from wavefolk_torch.cli.summary import print_jobs, print_location
-from wavefolk_torch.collection.registry import BUILT_IN, build_model, model_name
+from wavefolk_torch.collection.registry import BUILT_IN, build_model, model_name, recipe_of
 from wavefolk_torch.errors import SettingError
 from wavefolk_torch.evaluation.grid import AXES, evaluate_grid
 from wavefolk_torch.evaluation.run import Evaluation, TrainingOverlapWarning, evaluate
@@ -38,7 +38,8 @@ def run(settings: Settings) -> float:
         from wavefolk_torch.report.page import write_report
 
         images = write_report(job.folder, [job])
-    log_job(job, images)
+    defaults = (recipe_of(kind()) for kind in BUILT_IN.values())
+    log_job(job, images, {k: v for one in defaults for k, v in one.items() if k != "_target_"})
     if is_alone:
         print_location(job.folder, settings["report"])
     return job.metrics["accuracy"]

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import hydra
+import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
 from hydra.experimental.callback import Callback
@@ -52,7 +53,7 @@ def launch(command: str, words: Sequence[str]) -> int:
     for library in ("fontTools", "matplotlib"):  # Hydra would print their every INFO line
         logging.getLogger(library).setLevel(logging.WARNING)
     try:
-        with _hydra_process([f"wavefolk {command}", *quote_paths(words)]):
+        with _hydra_process([f"wavefolk {command}", *_with_local_gpus(quote_paths(words))]):
             hydra.main(str(CONFIG_DIR), command, version_base="1.3")(_run_job)()
     except _JobFailed:
         return 1
@@ -65,6 +66,16 @@ def launch(command: str, words: Sequence[str]) -> int:
     finally:
         is_complete = all(_finish_sweep(command, *sweep) for sweep in _sweeps)
     return 0 if is_complete else 1
+
+
+def _with_local_gpus(words: list[str]) -> list[str]:
+    """submitit's local launcher hides every GPU unless it is asked for them."""
+    chosen = "hydra/launcher=submitit_local"
+    is_set = any("hydra.launcher.gpus_per_node" in word for word in words)
+    if chosen not in words or is_set or not (gpus := torch.cuda.device_count()):
+        return words
+    place = words.index(chosen)
+    return [*words[:place], f"hydra.launcher.gpus_per_node={gpus}", *words[place:]]
 
 
 @contextmanager

@@ -92,7 +92,10 @@ def _parser() -> argparse.ArgumentParser:
     segment.add_argument("--tolerance", type=float, default=0.0, help="in quarter notes (0)")
     segment.add_argument("-o", "--output", type=Path, help="a CSV file for the boundaries")
 
-    for reader in (predict, inspect, segment):
+    check = command("check.check", "compare a GPU with the CPU, and time both")
+    check.add_argument("paths", nargs="*", metavar="PATH", help="a corpus or its name (demo)")
+
+    for reader in (predict, inspect, segment, check):
         reader.add_argument("--track", type=int, help="the melody's track, spine, voice or staff")
         reader.add_argument("--channel", type=int, help="the melody's MIDI channel")
         reader.add_argument("--device", default="auto", help="auto, cpu, cuda, cuda:N or mps")

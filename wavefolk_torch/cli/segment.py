@@ -1,10 +1,9 @@
 """``wavefolk segment``."""
 
-import os
 from argparse import Namespace
 
-from wavefolk_torch.cli.console import say, warn
-from wavefolk_torch.cli.corpora import NAMES, Source, load_corpus
+from wavefolk_torch.cli.console import say
+from wavefolk_torch.cli.corpora import named_or_read
 from wavefolk_torch.errors import DataError
 from wavefolk_torch.evaluation.boundaries import boundary_scores
 from wavefolk_torch.io.text import format_csv, format_table
@@ -22,13 +21,7 @@ def segment(args: Namespace) -> int:
     cuts = [Cut.of("vr", "ws", scale, 0) for scale in scales]
     cuts += [Cut.of("vr", "lbdm", 0, threshold) for threshold in thresholds]
     sampling, device = Sampling(tuple(scales or [1])), resolve_device(args.device)
-    name = args.paths[0]
-    is_named = args.paths == [name] and name in NAMES and not os.path.exists(name)
-    paths = None if is_named else tuple(args.paths)
-    corpus = load_corpus(
-        Source(name if is_named else None, paths, track=args.track, channel=args.channel)
-    )
-    warn(corpus.notices)
+    corpus = named_or_read(args.paths, args)
 
     scores, exported = [], []
     for how, found in zip(cuts, find_boundaries(corpus, cuts, sampling, device), strict=True):

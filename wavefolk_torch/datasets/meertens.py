@@ -12,6 +12,7 @@ from platformdirs import user_cache_path
 from wavefolk_torch.errors import DataError, WavefolkError, check_choice, first_line
 from wavefolk_torch.io.corpus import read_corpus
 from wavefolk_torch.io.files import write_atomically
+from wavefolk_torch.io.progress import progress_bar
 from wavefolk_torch.melody import Corpus
 
 _URL = "https://zenodo.org/record/3551003/files/{}?download=1"
@@ -86,14 +87,12 @@ def _download(url: str, path: Path, md5: str) -> None:
     from http.client import HTTPException
     from urllib.request import urlopen
 
-    from tqdm import tqdm
-
     digest = hashlib.md5(usedforsecurity=False)
     with write_atomically(path) as file:
         try:
             with urlopen(url, timeout=_TIMEOUT) as response:
                 size = getattr(response, "length", None)
-                with tqdm(total=size, unit="B", unit_scale=True) as bar:
+                with progress_bar(size, "B", unit_scale=True) as bar:
                     while block := response.read(1 << 16):
                         digest.update(block)
                         bar.update(file.write(block))

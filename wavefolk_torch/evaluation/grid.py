@@ -72,7 +72,7 @@ def evaluate_grid(
         own = SegmentSet(segmenter.segments(*batch), device)
         return _classify(own, split, axes["metric"], voting)
 
-    together = _batches(cuts, plan_for(device).grid_samples // len(segmenter.signals.values))
+    together = batches_of(cuts, segmenter, device)
     outcomes: dict[Cut, _Outcome] = {}
     searches = list(product(axes["metric"], axes["k"]))
     with progress_bar(len(cuts) * len(searches), "cell", progress) as bar:
@@ -87,9 +87,9 @@ def evaluate_grid(
     return _summarise(split, cells, [outcomes[how] for how in cuts])
 
 
-def _batches(cuts: list[Cut], size: int) -> list[list[Cut]]:
+def batches_of(cuts: list[Cut], segmenter: Segmenter, device: torch.device) -> list[list[Cut]]:
     """Cuts of one representation that can be searched together."""
-    size = max(size, 1)
+    size = max(plan_for(device).grid_samples // len(segmenter.signals.values), 1)
     alike = [list(run) for _, run in groupby(cuts, lambda how: how.representation)]
     return [run[start : start + size] for run in alike for start in range(0, len(run), size)]
 

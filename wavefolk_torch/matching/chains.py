@@ -15,14 +15,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from wavefolk_torch.ops.devices import parallel_map
+from wavefolk_torch.ops.devices import full_precision, parallel_map
+from wavefolk_torch.ops.plan import plan_for
 from wavefolk_torch.ops.ragged import Ragged, take, where
 
 MAX_SYMMETRIC = 10_000  # melodies whose whole matrix may be held, so that each pair is aligned once
 _FAR = 1e15  # a padding note's denominator; its square still fits float32
-_CPU_DIAGONAL = 1 << 17  # cells in a block's longest anti-diagonal: about what the cache holds
-_GPU_DIAGONAL = 1 << 22
-_PAIR_CELLS = 1 << 21  # cells in a batch of listed pairs
 _LONG = 1000  # notes
 _FEW_PAIRS = 1000  # their operations are so small that threads would only wait for each other
 _MAX_STORED_CELLS = 1 << 24  # a longer pair computes its scores one anti-diagonal at a time
@@ -82,13 +80,14 @@ def normalise(score: Tensor, mass: Tensor, other_mass: Tensor, overlap: float | 
     return score / (shorter**overlap * longer ** (1 - overlap))
 
 
+@full_precision()
 def align_all(queries: NoteVectors, references: NoteVectors, gap: float) -> Tensor:
     """``[queries, references]``: the best score of every pair.
 
     Pass the same object twice to have each pair computed once.
     """
     device = queries.weight.device
-    budget = _CPU_DIAGONAL if device.type == "cpu" else _GPU_DIAGONAL
+    budget = plan_for(device).diagonal_cells
     is_symmetric = queries is references
     row_blocks = _blocks(queries, lambda length: int((budget / length) ** 0.5))
     height = max(len(block) for block in row_blocks)
@@ -209,10 +208,12 @@ def align_pairs(
 
 
 def pair_batches(n: Tensor, m: Tensor) -> Iterator[Tensor]:
+    budget = plan_for(n.device).table_cells
     longer, order = torch.maximum(n, m).sort(descending=True, stable=True)
-    return iter(order.split(_batch_sizes(longer.tolist(), lambda side: _PAIR_CELLS // side**2)))
+    return iter(order.split(_batch_sizes(longer.tolist(), lambda side: budget // side**2)))
 
 
+@full_precision()
 def denominators(left: Tensor, right: Tensor) -> Tensor:
     """``[pairs, n, d]`` and ``[pairs, m, d]`` give ``[n, m, pairs]``."""
     table = torch.bmm(left, right.mT)

@@ -14,7 +14,7 @@ from wavefolk_torch.matching.network import Encoding, Network
 from wavefolk_torch.matching.note_models import feature_batches, join, matched_notes
 from wavefolk_torch.melody import Corpus, Melody
 from wavefolk_torch.model import Correspondence, Scores, batch_size
-from wavefolk_torch.ops.devices import CPU
+from wavefolk_torch.ops.devices import CPU, full_precision
 from wavefolk_torch.ops.ragged import count_up
 
 _EMBEDDING_SHARE = 0.1  # of the similarity; the rest is the alignment's. Chosen on the dev split.
@@ -149,6 +149,7 @@ class LearnedModel:
         count = len(self._references.embedding)
         return min(self.shortlist or count, count)
 
+    @full_precision()
     def _similarity(
         self,
         queries: Encoding,

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import normalize, relu
 
 from wavefolk_torch.matching.chains import NoteVectors
+from wavefolk_torch.ops.devices import full_precision
 from wavefolk_torch.ops.ragged import Ragged, count_up, starts_of, sum_by, take
 
 _DILATIONS = (1, 2, 4, 8)
@@ -56,6 +57,7 @@ class Network(nn.Module):
             self.note_head.weight *= 0.3
             nn.init.orthogonal_(self.shortcut.weight, gain=0.8)
 
+    @full_precision()
     def forward(self, features: Ragged) -> Encoding:
         hidden = self._context(features)
         emphasis = torch.exp(0.3 * features.values[:, -1])  # long notes count for more

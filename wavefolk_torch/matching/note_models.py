@@ -13,9 +13,9 @@ from wavefolk_torch.melody import Melody
 from wavefolk_torch.model import Correspondence
 from wavefolk_torch.ops.devices import CPU
 from wavefolk_torch.ops.notes import Notes
+from wavefolk_torch.ops.plan import plan_for
 from wavefolk_torch.ops.ragged import Ragged, batches
 
-_NOTES_PER_BATCH = 1 << 14
 _MAX_TRACED_CELLS = 1 << 25
 
 
@@ -31,7 +31,7 @@ def feature_batches(
 ) -> Iterator[Ragged]:
     """``feature_rows`` of a few melodies at a time, so that memory does not follow the corpus."""
     costs = torch.tensor([len(melody) + 32 for melody in melodies], device=CPU)
-    for part in batches(costs, _NOTES_PER_BATCH):
+    for part in batches(costs, plan_for(device).feature_notes):
         yield feature_rows(Notes.pack(melodies[part], device), names, device)
 
 

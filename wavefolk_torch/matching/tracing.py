@@ -43,14 +43,15 @@ def _walk_back(
     """Follow all chains back from (i, j): pair, i and j of every match, and each pair's breaks."""
     _, width, count = match.shape
     pair = torch.arange(count, device=match.device)
+    match, best = match.view(-1), best.view(-1)
     skipping = torch.ones_like(pair, dtype=torch.bool)
     steps = []
     while bool((active := torch.minimum(i, j) >= 0).any()):
         cell = ((i * width + j) * count + pair) * active
-        here, top = match.take(cell), best.take(cell)
+        here, top = take(match, cell), take(best, cell)
         matched = (here >= torch.where(skipping, top, top - gap)) & active
         steps.append(torch.stack([matched, matched & skipping, i, j]))
-        upwards = (i > 0) & (best.take(cell - width * count * (i > 0) * active) >= top)
+        upwards = (i > 0) & (take(best, cell - width * count * (i > 0) * active) >= top)
         i, j = i - (matched | upwards).long(), j - (matched | ~upwards).long()
         skipping = ~matched
     matched, ends_run, i, j = torch.stack(steps, dim=1)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import conv1d
 
 from wavefolk_torch.errors import DataError, SettingError, check_choice, check_integer
+from wavefolk_torch.ops.devices import full_precision
 from wavefolk_torch.ops.ragged import Ragged, count_up, spans, take
 
 Padding = Literal["reflect", "reflect_once"]
@@ -93,12 +94,15 @@ class HaarTransform(nn.Module):
         output[inside] = packed.T
         return output.transpose(1, 2).reshape(*batch, len(self.scales), width)
 
+    @full_precision()
     def packed(self, signals: Ragged) -> Tensor:
         """Transform signals that lie end to end, ``[total]``, into ``[scales, total]``."""
         margin = max(self.supports) // 2
         sums = _mirror(signals, margin, self.padding)
         if not sums.is_floating_point():
             sums = sums.to(self.bank.dtype)
+        # cuDNN may take an FFT, which is inexact. Sums of whole numbers are put right again.
+        is_whole = (sums == sums.round()).all()
         centre = count_up(signals.values) + (2 * signals.row + 1) * margin
         bank, half = self.bank.to(sums.dtype), self.box.shape[-1]
         sums = conv1d(sums[None], self.box.to(sums.dtype))[0] if half > 1 else sums
@@ -107,6 +111,7 @@ class HaarTransform(nn.Module):
             sums, differences = conv1d(sums[None], bank, dilation=half)
             if (support := 2 * half) in self.supports:
                 chosen = take(differences, centre - half)
+                chosen = chosen + (chosen.round() - chosen).detach() * is_whole
                 coefficients[support] = chosen / math.sqrt(support) if self.normalize else chosen
             half *= 2
         return torch.stack([coefficients[support] for support in self.supports])

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams
 
 from wavefolk_torch.report.jobs import Job, Row
 
@@ -16,25 +17,34 @@ def open_board(folder: Path) -> SummaryWriter:
     return SummaryWriter(str(folder / "tensorboard"))
 
 
-def log_job(job: Job, images: Mapping[str, bytes]) -> None:
+def log_job(job: Job, images: Mapping[str, bytes], columns: Mapping[str, object]) -> None:
+    """``columns`` has an example of each setting that any job of the sweep may have.
+
+    TensorBoard shows the columns that one job declares, so all must declare the same.
+    """
     metrics = job.metrics
     settings = {
         "model": metrics["model"],
         "corpus": metrics["corpus"]["name"],
-        **metrics["settings"],
+        "protocol": metrics["protocol"],
+        "overrides": " ".join(f"{key}={value}" for key, value in metrics["overrides"].items()),
     }
-    settings |= {"protocol": metrics["protocol"], **metrics.get("best_cell", {})}
-    hparams = {
-        name: value if isinstance(value, int | float | str) else str(value)
-        for name, value in settings.items()
-        if value is not None
-    }
+    settings |= {**metrics["settings"], **metrics.get("best_cell", {})}
+    figures = {name: metrics[name] for name in _FIGURES if name in metrics}
+    declared = hparams(
+        _plain(dict(sorted({**settings, **columns}.items()))), dict.fromkeys(_FIGURES)
+    )[0]
+    _, start, end = hparams(_plain({k: v for k, v in settings.items() if v is not None}), figures)
     with open_board(job.folder) as board:
-        # In this same run, so that the hparams table has one row for each job.
-        board.add_hparams(
-            hparams, {name: metrics[name] for name in _FIGURES if name in metrics}, run_name="."
-        )
+        for summary in (declared, start, end):
+            board._get_file_writer().add_summary(summary)
+        for name, value in figures.items():
+            board.add_scalar(name, value)
         _log_results(board, job.cells if job.is_grid else [], images)
+
+
+def _plain(settings: Mapping[str, object]) -> dict[str, object]:
+    return {k: v if isinstance(v, int | float | str) else str(v) for k, v in settings.items()}
 
 
 def log_sweep(folder: Path, cells: Sequence[Row], images: Mapping[str, bytes]) -> None:

@@ -11,17 +11,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
-from tqdm import tqdm
 
 from wavefolk_torch.collection.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from wavefolk_torch.errors import CheckpointError, SettingError
 from wavefolk_torch.evaluation.run import Answer, evaluate
+from wavefolk_torch.io.progress import progress_bar
 from wavefolk_torch.io.text import visible
 from wavefolk_torch.matching.learned import LearnedModel
 from wavefolk_torch.matching.note_models import feature_rows
 from wavefolk_torch.melody import Corpus, Melody, as_corpus
 from wavefolk_torch.model import score_in_batches
-from wavefolk_torch.ops.devices import CPU, resolve_device
+from wavefolk_torch.ops.devices import CPU, full_precision, resolve_device
 from wavefolk_torch.training.augment import vary
 from wavefolk_torch.training.losses import alignment_loss, embedding_loss
 from wavefolk_torch.training.sampling import PairSampler, split_families
@@ -69,9 +69,7 @@ def train_model(
         if progress:
             print(visible(f"resuming from {path} after epoch {len(run.history)}"), file=sys.stderr)
     total, done = model.epochs * run.steps, len(run.history) * run.steps
-    with tqdm(
-        total=total, initial=done, unit="batch", leave=False, disable=not progress, mininterval=1
-    ) as bar:
+    with progress_bar(total, "batch", progress, initial=done, mininterval=1) as bar:
         while len(run.history) < model.epochs:
             losses = []
             for step, loss in run.epoch():
@@ -149,7 +147,8 @@ class _Run:
             if not loss.isfinite():
                 raise SettingError(f"learning_rate={model.learning_rate}: the training diverged")
             self._optimiser.zero_grad()
-            loss.backward()
+            with full_precision():
+                loss.backward()
             nn.utils.clip_grad_norm_(self._parameters, 2.0)
             self._optimiser.step()
             self._average.update_parameters(self._network)

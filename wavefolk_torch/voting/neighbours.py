@@ -134,7 +134,12 @@ class _Search:
 
     def _through_tree(self, span: slice, tree: Tree, first: int) -> _Pairs:
         rows, points, picks = self._count(span), self._queries.coarse[span], self._index.picks
-        near, bounds = tree.nearby(points, 6 * picks)
+        home = (
+            tree.leaf_of[span.start - first : span.stop - first]
+            if self._holders
+            else tree.leaf_near(points)
+        )
+        near, bounds = tree.around(points, home, 6 * picks)
         bounds.masked_fill_(
             self._is_useless(rows.to(self._device)[:, None], near + first), torch.inf
         )

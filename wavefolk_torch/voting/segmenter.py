@@ -91,8 +91,7 @@ class Segmenter:
         haar = HaarTransform(
             sampling.scales, rate=sampling.rate, padding=sampling.padding, normalize=False
         )
-        # Rounding restores the exact sums, and so the plateaus, whichever way conv1d computed them.
-        sums = haar.to(self.unit.device).packed(self.signals).round_()
+        sums = haar.to(self.unit.device).packed(self.signals)
         self._sums = dict(zip(sampling.scales, sums, strict=True))
 
     def coefficients(self, scale: int | None) -> Ragged:

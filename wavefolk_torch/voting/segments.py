@@ -28,7 +28,7 @@ class Segments:
 
 @dataclass(frozen=True)
 class Distinct:
-    """The distinct segments of each set, shortest first, in an order that only their values decide."""
+    """Each set's distinct segments, shortest first, in an order that only their values decide."""
 
     vectors: Ragged
     digest: Tensor  # [distinct]

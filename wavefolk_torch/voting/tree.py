@@ -14,7 +14,7 @@ from wavefolk_torch.voting.sketches import magnitude
 Found = tuple[Tensor, ...]
 
 _LEAF = 32  # seats, at most
-_FAN, _ROOT_FAN = 32, 256  # boxes in a box
+_FAN, _ROOT_FAN = 32, 128  # boxes in a box
 _TERM_BY_TERM = "donot_use_mm_for_euclid_dist"
 _SAMPLE = 16  # of a box's rows, to see where they vary most
 
@@ -40,6 +40,8 @@ class Tree:
         is_second = ~take(run_starts(row), seat).view(leaves, -1, 1)
         self._rows = take(row, seat).view(leaves, -1)
         self._points = points.masked_fill(is_second, torch.inf)
+        self.leaf_of = row.new_empty(rows)  # for a row with two seats, either
+        self.leaf_of.scatter_(0, self._rows.view(-1), count_up(seat) // self._rows.shape[1])
         # For each level from the root, the corners of each box's children: [boxes, width, fan].
         self._levels: list[tuple[Tensor, Tensor]] = []
         low, high = points.amin(1), points.amax(1)
@@ -49,25 +51,29 @@ class Tree:
             self._levels.insert(0, (low.mT.contiguous(), high.mT.contiguous()))
             low, high = low.amin(1), high.amax(1)
 
-    def nearby(self, points: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        """At least ``count`` rows around each of ``points``, and their bounds: ``[points, n]``."""
+    def leaf_near(self, points: Tensor) -> Tensor:
+        """``[points]``: the leaf that is reached by always taking the nearest box."""
         box = torch.zeros_like(count_up(points))
         for low, high in self._levels:
-            box = box * low.shape[2] + self._gaps(points, take(low, box), take(high, box)).argmin(1)
+            box = box * low.shape[2] + _gaps(points, low, high, box, self._metric).argmin(1)
+        return box
+
+    def around(self, points: Tensor, leaf: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """At least ``count`` rows around each point's leaf, and their bounds: ``[points, n]``."""
         together = min(
             1 << math.ceil(count / self._rows.shape[1] - 1).bit_length(), len(self._rows)
         )
         rows = self._rows.view(len(self._rows) // together, -1)
         seats = self._points.view(*rows.shape, -1)
-        return take(rows, box // together), self._bounds(points, take(seats, box // together))
+        return take(rows, leaf // together), self._bounds(points, take(seats, leaf // together))
 
     def leaves_within(self, points: Tensor, reach: Tensor) -> Found:
         """The point, leaf and gap of each pair within ``reach`` ``[points]``, in order of point."""
         point = count_up(points)
-        found = point, torch.zeros_like(point), torch.zeros_like(reach)
+        found: Found = point, torch.zeros_like(point), torch.zeros_like(reach)
         for low, high in self._levels:
             parts = [
-                _within(self._gaps(ours, take(low, boxes), take(high, boxes)), some, boxes, reach)
+                _within(_gaps(ours, low, high, boxes, self._metric), some, boxes, reach)
                 for some, boxes, ours in _in_parts(points, found[0], found[1], low.shape[2])
             ]
             found = joined(parts)
@@ -80,16 +86,18 @@ class Tree:
             some, seat, bound = _within(bounds, some, leaves, reach)
             yield some, take(self._rows.view(-1), seat), bound
 
-    def _gaps(self, points: Tensor, low: Tensor, high: Tensor) -> Tensor:
-        """``[points, fan]``. It overwrites ``low``."""
-        points = points[:, :, None]
-        nearest = torch.minimum(torch.maximum(low, points, out=low), high, out=low)
-        return magnitude(nearest.sub_(points), self._metric, 1)
-
     def _bounds(self, points: Tensor, seats: Tensor) -> Tensor:
         return torch.cdist(points[:, None], seats, POWER[self._metric], _TERM_BY_TERM)[:, 0].pow_(
             POWER[self._metric]
         )
+
+
+def _gaps(points: Tensor, low: Tensor, high: Tensor, box: Tensor, metric: Metric) -> Tensor:
+    """``[points, fan]``: from each point to the children of its box."""
+    if len(low) > 1:
+        low, high = take(low, box), take(high, box)
+    nearest = torch.maximum(low, points[:, :, None])
+    return magnitude(torch.minimum(nearest, high, out=nearest).sub_(points[:, :, None]), metric, 1)
 
 
 def _in_parts(points: Tensor, point: Tensor, box: Tensor, fan: int) -> Iterator[Found]:
