@@ -10,7 +10,7 @@ run: .venv/.core
 	$(BIN)/python evaluate.py -m scale=0,1,2
 
 test: .venv/.dev
-	$(BIN)/python -m pytest
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -22,6 +22,7 @@ bench: .venv/.bench
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.alignment
 	$(BIN)/python -m benchmarks.query
+	$(BIN)/python -m benchmarks.reading
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

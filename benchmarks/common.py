@@ -3,7 +3,6 @@
 import argparse
 import os
 import platform
-import resource
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -80,6 +79,12 @@ def in_new_process(work: Callable[..., Any], *arguments: Any) -> Any:
 
 def peak_memory() -> int:
     """This process's, in MiB. A GPU's own memory is not counted."""
+    if sys.platform == "win32":
+        import psutil
+
+        return psutil.Process().memory_info().peak_wset >> 20
+    import resource
+
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak >> (20 if sys.platform == "darwin" else 10)
 

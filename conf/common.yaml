@@ -13,6 +13,8 @@ data:
   channel: null # the melody's MIDI channel, from 1
   skip_unreadable: false
   exclude_ann: null # leave out melodies related to MTC-ANN; null: only for data=mtc_fs_inst
+  keep_unlabelled: false # exclude_ann also leaves out the melodies without a family, unless this is set
+  encoding: null # of the label table, such as cp1250; null: detect it
 
 # The segment models. In an evaluation, a list for any of the first six runs a grid in one job.
 representation: wr # wr, vr
@@ -43,7 +45,8 @@ hydra:
     chdir: false
   help:
     template: |
-      usage: wavefolk ${hydra.job.name} [--data PATH]... [--labels FILE] [--checkpoint FILE] [-m] [KEY=VALUE]...
+      usage: wavefolk ${hydra.job.name} [--data PATH]... [--labels FILE] [--encoding NAME] [--skip-unreadable]
+             [--checkpoint FILE] [-m] [KEY=VALUE]...
 
       The flags take any path as it is. -m sweeps over values given as KEY=A,B.
 

@@ -21,18 +21,22 @@ class DataError(WavefolkError, ValueError):
 class UnreadableError(DataError):
     """Files or tunes could not be read. ``problems`` holds one message for each."""
 
-    def __init__(self, problems: Sequence[str]) -> None:
-        self.problems = tuple(problems)
+    def __init__(self, problems: Sequence[str], can_be_skipped: bool = False) -> None:
+        self.problems, self.can_be_skipped = tuple(problems), can_be_skipped
         super().__init__(self.problems)
 
     def __str__(self) -> str:
-        if len(self.problems) == 1:
-            return self.problems[0]
-        return "\n  ".join([f"{len(self.problems)} inputs cannot be read:", *self.problems])
+        heading = [f"{len(self.problems)} inputs cannot be read:"] * (len(self.problems) > 1)
+        hint = ["skip_unreadable=True leaves out what cannot be read"] * self.can_be_skipped
+        return "\n  ".join([*heading, *self.problems, *hint])
 
 
 class CheckpointError(WavefolkError):
     """A checkpoint is damaged, foreign or too new."""
+
+
+class WavefolkWarning(UserWarning):
+    """A result may mislead. The commands print these as one line."""
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:

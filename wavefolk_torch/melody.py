@@ -1,6 +1,7 @@
 """Melodies and corpora. Time is in quarter notes (qn) from the start of the file."""
 
 import hashlib
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
@@ -33,6 +34,12 @@ class Melody:
         title: Free text.
         source: The file that it was read from.
         remark: A choice that the reader had to make, such as which track it took.
+        metre: The first time signature, such as ``6/8``.
+        key: The first key, as it sounds, such as ``F# minor`` or ``A dorian``.
+        upbeat: From the first note to the first bar line in qn, or 0 if that is a whole bar.
+        bar_lines: ``[bars]``, their times in qn.
+
+    No model reads the last four, which are ``None`` where the file does not give them.
 
     Example:
         >>> len(Melody("scale", onset=[0, 1, 2], duration=[1, 1, 2], pitch=[60, 62, 64]))
@@ -49,6 +56,10 @@ class Melody:
     title: str
     source: str
     remark: str
+    metre: str | None
+    key: str | None
+    upbeat: float | None
+    bar_lines: NDArray[np.float64] | None
 
     def __init__(
         self,
@@ -63,6 +74,10 @@ class Melody:
         title: str = "",
         source: str = "",
         remark: str = "",
+        metre: str | None = None,
+        key: str | None = None,
+        upbeat: float | None = None,
+        bar_lines: ArrayLike | None = None,
     ) -> None:
         onsets = _column(id, "onset", onset)
         durations = _column(id, "duration", duration, len(onsets))
@@ -82,6 +97,10 @@ class Melody:
             title=title,
             source=source,
             remark=remark,
+            metre=metre,
+            key=key,
+            upbeat=None if upbeat is None else float(_column(id, "upbeat", [upbeat])[0]),
+            bar_lines=None if bar_lines is None else _column(id, "bar_lines", bar_lines),
         )
 
     def __len__(self) -> int:
@@ -105,6 +124,21 @@ class Melody:
         steps = np.stack([np.rint(np.diff(self.onset) * 24), np.diff(self.pitch)])
         return hashlib.sha256(steps.astype("<i8").tobytes()).hexdigest()[:16]
 
+    @cached_property
+    def is_in_free_time(self) -> bool:
+        """Whether its onsets ignore the quarter note, as those recorded without a click do."""
+        steps = np.diff(self.onset)[:, None] * [12, 16, 5]
+        if len(self) < 8 or np.mean((np.abs(steps - np.rint(steps)) < 0.01).any(1)) > 0.8:
+            return False
+        phases = np.exp(2j * np.pi * self.onset[:, None] * [1, 2, 3, 4, 6])
+        return bool(np.abs(phases.mean(0)).max() < 0.6)
+
+
+def bar_length(metre: object) -> float | None:
+    """In qn, for a metre such as ``6/8``. Anything else gives ``None``."""
+    found = re.fullmatch("([1-9][0-9]{0,2})/([1-9][0-9]{0,2})", str(metre))
+    return 4 * int(found[1]) / int(found[2]) if found else None
+
 
 def _label(value: object) -> str | None:
     missing = value is None or value != value  # NaN is how data frames say "no label"
@@ -113,7 +147,11 @@ def _label(value: object) -> str | None:
 
 def _column(id: str, name: str, values: Any, length: int | None = None) -> NDArray[np.float64]:
     try:
-        column = np.asarray(values).astype(np.float64)
+        column = (
+            np.array(values, dtype=np.float64)
+            if isinstance(values, tuple | list)
+            else np.asarray(values).astype(np.float64)
+        )
     except (TypeError, ValueError, OverflowError):
         raise DataError(f"melody {id}: {name} must be a list of numbers") from None
     if column.ndim != 1 or not np.isfinite(column).all():

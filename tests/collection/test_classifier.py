@@ -25,15 +25,34 @@ def model(request):
 
 
 def test_a_checkpoint_keeps_everything(model, demo, tmp_path):
-    collection = [demo[1].replace(family=None, phrase_end=None, title="é"), *demo[2:30]]
+    collection = [
+        demo[1].replace(
+            family=None,
+            phrase_end=None,
+            title="é",
+            metre="3/4",
+            key="G major",
+            upbeat=1,
+            bar_lines=[1, 4],
+        ),
+        *demo[2:30],
+    ]
     original = Classifier(collection, model)
     original.save(tmp_path / "new" / "a.pt")
     loaded = Classifier.load(tmp_path / "new" / "a.pt")
     assert loaded.predict(demo[0]) == original.predict(demo[0])
     assert [notes_of(m) for m in loaded.collection] == [notes_of(m) for m in collection]
     assert (loaded.collection[0].title, loaded.collection[0].phrase_end) == ("é", None)
+    first, second = loaded.collection[:2]
+    assert (first.metre, first.key, first.upbeat, list(first.bar_lines)) == (
+        "3/4",
+        "G major",
+        1,
+        [1, 4],
+    )
+    assert (second.metre, second.upbeat, second.bar_lines) == (None, None, None)
     assert loaded.collection[1].phrase_end.tolist() == demo[2].phrase_end.tolist()
-    assert torch.load(tmp_path / "new" / "a.pt", weights_only=True)["format_version"] == 1
+    assert torch.load(tmp_path / "new" / "a.pt", weights_only=True)["format_version"] == 2
 
 
 @pytest.mark.parametrize("name", ["paper", "learned"])
@@ -97,7 +116,7 @@ def flip_a_bit(path):
         (lambda path: path.write_bytes(path.read_bytes()[:-50]), "damaged"),
         (flip_a_bit, "damaged"),
         (lambda path: rewrite(path, corpus={}), "damaged: it lacks"),
-        (lambda path: rewrite(path, format_version=2), "newer"),
+        (lambda path: rewrite(path, format_version=3), "newer"),
         (
             lambda path: rewrite(path, model={"_target_": "builtins.print"}),
             "--trust builtins.print",

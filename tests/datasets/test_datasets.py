@@ -19,6 +19,7 @@ CONTENT = gzip.compress("\n".join(map(json.dumps, RECORDS)).encode())
 
 class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
+        assert self.headers["User-Agent"].startswith("wavefolk/")
         self.server.requests.append(self.path)
         status, body = self.server.reply
         self.send_response(status)
@@ -58,6 +59,8 @@ def test_a_corpus_is_downloaded_once_with_its_licence(server, tmp_path, capsys):
 def test_the_large_collection_leaves_out_relatives_of_mtc_ann():
     assert [melody.id for melody in load_meertens("mtc_fs_inst")] == ["True"]
     assert len(load_meertens("mtc_fs_inst", exclude_ann=False)) == 2
+    assert "1 unlabelled melodies" in load_meertens("mtc_fs_inst").notices[0]
+    assert len(load_meertens("mtc_fs_inst", keep_unlabelled=True)) == 2
 
 
 @pytest.mark.parametrize(

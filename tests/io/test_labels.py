@@ -3,7 +3,7 @@ import unicodedata
 import pytest
 
 from tests.helpers import tune, write_midi
-from wavefolk_torch import DataError, read_corpus
+from wavefolk_torch import DataError, SettingError, read_corpus
 
 CLEAN = {"één": "Daar ging, een heer", "Two": "Ça ira", "3": "Ça ira"}
 TABLE = 'id,family\néén,"Daar ging, een heer"\nTwo,Ça ira\n3,Ça ira\n'
@@ -74,7 +74,7 @@ def test_forms_give_the_clean_result_without_notices(label, text):
         ("x,a\ny,b\n", "no row has the id of a melody"),
         ("Two\n3\n", "no row has the id of a melody"),
         ("id,family,family\nTwo,a,b\n", "two columns are named family"),
-        ("PK\x03\x04", "save it as CSV"),
+        ("PK\x03\x04", "not a valid zip"),
         ("", "the file is empty"),
     ],
 )
@@ -121,3 +121,33 @@ def test_tunes_in_a_book(label, tmp_path):
     (tmp_path / "tunes" / "book.abc").write_text("X:1\nK:C\nAB|\n\nX:2\nK:C\ncd|\n")
     found = families(label("book,a\nBook.abc#2,b\n"))
     assert (found["book#1"], found["book#2"]) == ("a", "b")
+
+
+@pytest.mark.parametrize(
+    ("encoding", "names"),
+    [
+        ("cp1252", ["Müller über Köln", "À la forêt", "Søren på færge"]),
+        ("mac-roman", ["La bergère", "Het meisje één", "Müller"]),
+        ("cp1250", ["Płynie Wisła", "Gdzieś w górach", "Mały świat"]),
+        ("cp1254", ["Yağmur yağar", "Çarşamba", "Kırmızı gül"]),
+        ("cp1253", ["Το τραγούδι της θάλασσας", "Μια βοσκοπούλα αγάπησα", "Κάτω στο γιαλό"]),
+        ("cp932", ["さくらさくら", "ふるさとの歌", "浜辺のうた"]),
+    ],
+)
+def test_a_code_page_is_detected_and_named(label, encoding, names):
+    corpus = label(
+        "".join(f"{id};{name}\n" for id, name in zip(["Two", "3", "x"], names, strict=True)),
+        encoding,
+    )
+    assert (families(corpus)["Two"], families(corpus)["3"]) == tuple(names[:2])
+    assert encoding in corpus.notices[0]
+
+
+def test_the_user_can_set_the_encoding(label, tmp_path):
+    label("Two;õ\n", "cp1252")
+    paths = tmp_path / "tunes", tmp_path / "labels.csv"
+    assert read_corpus(*paths, encoding="cp1250").families == ("ő",)
+    with pytest.raises(DataError, match="not in the encoding utf-8"):
+        read_corpus(*paths, encoding="utf-8")
+    with pytest.raises(SettingError, match="encoding=klingon"):
+        read_corpus(*paths, encoding="klingon")

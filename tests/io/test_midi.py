@@ -1,4 +1,4 @@
-from itertools import combinations
+from itertools import chain, combinations
 
 import numpy as np
 import pytest
@@ -15,8 +15,8 @@ from tests.helpers import (
     tune,
 )
 from wavefolk_torch import DataError, read_melodies
-from wavefolk_torch.io.formats.midi import parse_midi
-from wavefolk_torch.io.parts import Choice
+from wavefolk_torch.io.formats.midi import read_midi
+from wavefolk_torch.io.parts import Choice, melody_of
 from wavefolk_torch.io.reader import read_paths
 
 TUNE = tune([67, 69, 72, 72, 71, 67], [1, 0.5, 0.5, 1, 1, 2])
@@ -42,7 +42,7 @@ DAMAGE = [
 
 
 def parse(data, **choice):
-    return parse_midi(data, "tune", Choice(**choice))
+    return melody_of("tune", read_midi(data, "channel" not in choice), Choice(**choice))
 
 
 def damaged(kinds):
@@ -166,3 +166,55 @@ def test_a_file_that_is_cut_short_says_so():
 def test_refusals_name_their_cause(content, message):
     with pytest.raises(DataError, match=message):
         parse(content)
+
+
+def test_the_melody_of_pop_arrangements(data):
+    scores = []
+    for name, notes in read_json(data("arrangements/expected.json")).items():
+        (melody,), (onset, pitch) = read_melodies(data("arrangements") / name), np.array(notes).T
+        same = (abs(melody.onset[:, None] - onset) < 0.01) & (melody.pitch[:, None] == pitch)
+        scores.append(2 * same.any(1).sum() / (len(melody) + len(onset)))
+    assert len(scores) == 60
+    assert np.mean(np.array(scores) >= 0.9) >= 0.95
+
+
+def test_gs_drums_off_channel_10_and_a_tune_on_it():
+    gs = [
+        (0, b"\xf0\x0a\x41\x10\x42\x12\x40" + part + b"\x00\xf7")
+        for part in (b"\x11\x15\x02", b"\x10\x15\x00")
+    ]
+    drums = note_events(tune([80, 81] * 6, 0.5))
+    assert notes_of(parse(midi_bytes(gs, drums, note_events(TUNE, channel=9)))) == notes_of(TUNE)
+
+
+def test_lyrics_in_a_track_of_their_own():
+    words = [(round(480 * onset), b"\xff\x01\x02la") for onset in TUNE.onset]
+    descant = note_events(tune([84, 83, 81], 2), channel=1)
+    assert notes_of(parse(midi_bytes(words, descant, note_events(TUNE)))) == notes_of(TUNE)
+
+
+def test_a_channel_for_each_string_of_a_guitar():
+    events = [(t, bytes([m[0] + m[1] % 3, *m[1:]])) for t, m in note_events(TUNE)]
+    assert notes_of(parse(midi_bytes(events))) == notes_of(TUNE)
+
+
+def test_played_ornaments_are_dropped_and_written_runs_kept():
+    before, on_the_beat, trill = (
+        ([67, 71, 69], [15 / 16, 1 / 16, 1]),
+        ([74, 72], [1 / 16, 15 / 16]),
+        ([71, 72] * 4, [1 / 8] * 8),
+    )
+    run = [55, 60, 62, 64, 65, 67], [1] + [1 / 16] * 4 + [3 / 4]
+    pitches, lengths = (
+        [*chain(*column)] for column in zip(before, on_the_beat, trill, run, strict=True)
+    )
+    melody = parse(midi_bytes(note_events(tune(pitches, lengths))))
+    assert melody.pitch.tolist() == [67, 69, 72, 71, *run[0]]
+    assert melody.onset.tolist()[:5] == [0, 1, 2, 3, 4]
+    assert "played ornaments" in melody.remark
+
+
+def test_a_midi_file_gives_its_metre_and_key():
+    signs = [(0, b"\xff\x58\x04\x06\x03\x18\x08"), (0, b"\xff\x59\x02\xfe\x01")]
+    melody = parse(midi_bytes(signs, note_events(TUNE)))
+    assert (melody.metre, melody.key, melody.bar_lines.tolist()) == ("6/8", "G minor", [3, 6])

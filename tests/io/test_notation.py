@@ -1,14 +1,14 @@
 """**kern, ABC and MusicXML against notes worked out by hand, as (onset, duration, pitch)."""
 
-import sys
 import zipfile
+from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from tests.helpers import notes_of, tune, write_midi
 from wavefolk_torch import DataError, read_melodies
-from wavefolk_torch.io.formats import abc
 from wavefolk_torch.io.parts import Choice
 from wavefolk_torch.io.reader import read_paths
 
@@ -140,6 +140,30 @@ ABC = {
         "K:C\nz C, z/ c'/ % a\nw:a bad face",
         [(1, 1, 48), (2.5, 0.5, 84)],
     ),
+    "short values stay exact": (
+        "L:1/64\nK:C\n(3CDE F/G/",
+        in_a_row([60, 62, 64, 65, 67], [1 / 24] * 3 + [1 / 32] * 2),
+    ),
+    "fives in compound time": ("M:6/8\nK:C\n(5CDEFG", in_a_row([60, 62, 64, 65, 67], 0.6)),
+    "modes": (
+        "K:A Dorian\nFc [K:Bbmin] de [K:HP] fg [K:Dmix=c] cF",
+        in_a_row([66, 72, 73, 75, 78, 79, 72, 66]),
+    ),
+    "an explicit key": ("K:D exp _b ^g\nFBG", in_a_row([65, 70, 68])),
+    "an accidental in all octaves": ("K:C\nF^fF", in_a_row([65, 78, 66])),
+    "or in its own": ("%%propagate-accidentals octave\nK:C\n^fFf", in_a_row([78, 65, 78])),
+    "a tied chord": ("K:C\n[C^F]-|[CF] [D-A-][DA]", in_a_row([66, 69], 2)),
+    "a chord over two lines": ("K:C\n[C\nE] [D G|", in_a_row([64, 62, 67])),
+    "bars of rest": ("K:C\nC4|Z2|D", [(0, 4, 60), (12, 1, 62)]),
+    "an overlay": ("K:C\nc d & C D|e", in_a_row([72, 74, 76])),
+    "line breaks by !": ("K:C\nCD !EF GA ! B|", in_a_row([60, 62, 64, 65, 67, 69, 71])),
+    "mail": ("K:G\nA=3DF=20\nG|B=\n2 c|=20", in_a_row([69, 65, 67, 71, 72], [1, 1, 1, 2, 1])),
+    "no key": ("CF|", in_a_row([60, 65])),
+    "text among the music": (
+        "N::first\nN bars 3 and 4\nK:C\nCD|\nplay it twice\n\nEF|",
+        in_a_row([60, 62, 64, 65]),
+    ),
+    "voices in turn": ("K:C\n[V:a]c|\n[V:b octave=-1]c|\n[V:a]d|\n[V:b]d|", in_a_row([72, 74])),
     "no accompaniment": (
         'K:C\n%%MIDI gchord fz\n%%MIDI drone 70 45 33 80 80\n"C"c d\n\nA bad face.',
         in_a_row([72, 74]),
@@ -153,17 +177,21 @@ def test_abc(read, body, expected):
 
 
 def test_a_bad_tune_in_a_book_is_named_and_costs_no_other(tmp_path):
-    book = (
-        "L:1/2\n\nX:1\nT:One\nK:C\nAB|\n\nX:2\nT:No key\nAB|\n\nX:1\nK:C\ncd|\n\nX:4\nK:C\nA?@B|\n"
-    )
+    book = "L:1/2\n\nX:1\nT:One\nK:C\nAB|\n\n"
+    book += "X:2\nT:No notes\nK:C\nz|\n\nX:1\nK:C\ncd|\n\nX:4\nK:C\nA?@B|\n"
     (tmp_path / "book.abc").write_text(book)
     reading = read_paths([tmp_path], Choice())
     assert [(m.id, m.title, m.duration[0]) for m in reading.melodies] == [
         ("book#1", "One", 2),
         ("book#1-2", "", 2),
+        ("book#4", "", 2),
     ]
-    assert "book#2: it has no K: line" in reading.problems[0]
-    assert "book#4: not valid ABC" in reading.problems[1]
+    assert [problem.partition(", ")[2] for problem in reading.problems] == [
+        "tune book#2: it has no notes"
+    ]
+    assert reading.notices[0].endswith(
+        "book.abc#4: line 19: passed over '?'; line 19: passed over '@'"
+    )
 
 
 def test_the_nottingham_books(data):
@@ -276,11 +304,82 @@ def test_an_mxl_that_expands_too_far_is_refused(tmp_path):
         read_melodies(write_mxl(tmp_path / "a.mxl", " " * 17_000_000))
 
 
-def test_a_missing_extra_names_its_install_command(read, monkeypatch):
-    monkeypatch.setitem(sys.modules, "music21.musicxml.xmlToM21", None)
-    monkeypatch.setattr(abc, "find_spec", lambda name: None)
-    abc._find_abc2midi.cache_clear()
-    with pytest.raises(DataError, match=r'pip install "\.\[musicxml\]"'):
-        read("a.musicxml", SCORE)
-    with pytest.raises(DataError, match=r'pip install "\.\[abc\]"'):
-        read("a.abc", "X:1\nK:C\nA")
+def test_a_tune_keeps_what_its_file_says_of_it(read):
+    abc = "X:1\nT:Caf\\'e &amp; cr\\`eme\nM:3/4\nL:1/4\nK:Em\nB|e2f|g3|]"
+    spine = kern("**kern", "*M3/4", "*k[f#]", "*e:", "4b", "=", "2ee", "4ff#", "=", "2.gg", "==")
+    signs = "<key><fifths>1</fifths><mode>minor</mode></key>"
+    signs += "<time><beats>3</beats><beat-type>4</beat-type></time>"
+    xml = score(note("B4", 6), note("E5", 12) + note("F#5", 6), note("G5", 18), attributes=signs)
+    melodies = [*read("a.abc", abc), *read("a.krn", spine), *read("a.xml", xml)]
+    assert melodies[0].title == "Café & crème"
+    for melody in melodies:
+        assert (melody.metre, melody.key, melody.upbeat) == ("3/4", "E minor", 1)
+        assert melody.bar_lines.tolist() == [1, 4, 7]
+
+
+def test_tunes_without_numbers_and_in_a_quoted_mail(read):
+    book = "> Here are two.\n>\n> T:One\n> K:C\n> CD|\n>\n> T:Two\n> K:G\n> EF|\n> \n> Best wishes"
+    assert [(m.title, m.pitch.tolist()) for m in read("a.txt", book)] == [
+        ("One", [60, 62]),
+        ("Two", [64, 66]),
+    ]
+
+
+def muse(*measures):
+    bars = "".join(f"<Measure><voice>{measure}</voice></Measure>" for measure in measures)
+    body = f"<Score><Part><Staff/></Part><Staff>{bars}</Staff></Score>"
+    return f'<museScore version="3.02">{body}</museScore>'
+
+
+def chord(pitch, value="half", more=""):
+    head = f"<Note><pitch>{pitch}</pitch></Note>"
+    return f"<Chord>{more}<durationType>{value}</durationType>{head}</Chord>"
+
+
+def test_musescore_graces_gaps_octave_lines_and_similes(read):
+    ottava = '<Spanner type="Ottava"><Ottava><subtype>8va</subtype></Ottava><next/></Spanner>'
+    text = muse(
+        chord(70, "eighth", "<acciaccatura/>") + chord(60) + chord(62),
+        "<RepeatMeasure><durationType>measure</durationType></RepeatMeasure>",
+        "<Rest><durationType>measure</durationType><duration>4/4</duration></Rest>",
+        "<location><fractions>1/2</fractions></location>" + ottava + chord(64),
+        '<Spanner type="Ottava"><prev/></Spanner>' + chord(65),
+    )
+    assert notes_of(read("a.mscx", text)[0]) == [
+        *in_a_row([60, 62, 60, 62], 2),
+        (14, 2, 76),
+        (16, 2, 65),
+    ]
+    with pytest.raises(DataError, match="save it with MuseScore 3"):
+        read("a.mscx", text.replace("3.02", "2.06"))
+
+
+def test_books_of_esac_and_volpiano(read):
+    songs = "CUT[A]\nKEY[S1 04 F 2/4]\nMEL[12  3_\n    +1-7b //]\n\nKEY[S2 08 D FREI]\nMEL[5^ //]"
+    first, second = read("a.sm", songs)
+    assert (first.id, first.title, notes_of(first)) == (
+        "a#S1",
+        "A",
+        in_a_row([65, 67, 69, 77, 63], [1, 1, 2, 1, 1]),
+    )
+    assert (np.flatnonzero(first.phrase_end).tolist(), notes_of(second)) == ([2, 4], [(0, 1, 69)])
+    chants = read("a.txt", "1---9-xM--m---3\n-k--\n\n1---m--j-")
+    assert [chant.pitch.tolist() for chant in chants] == [[55, 75, 75, 72], [76, 71]]
+
+
+def test_real_books_and_scores_lose_no_tune():
+    home = Path(find_spec("music21").origin).parent
+    books = read_paths([home / "corpus" / name for name in ("ryansMammoth", "miscFolk")], Choice())
+    assert (len(books.melodies), books.problems) == (1244, [])
+    suite = sorted((home / "musicxml/lilypondTestSuite").glob("*.xml"))
+    pitched = [file for file in suite if b"<pitch" in file.read_bytes()]
+    assert len(read_melodies(pitched)) == len(pitched) > 120
+
+
+def test_the_soprano_is_the_melody_of_a_chorale():
+    home = Path(find_spec("music21").origin).parent
+    remarks = [
+        m.remark for m in read_melodies(sorted((home / "corpus/bach").glob("bwv3??.mxl"))[::4])
+    ]
+    assert len(remarks) > 15
+    assert all(remark.startswith("took track 1 ") for remark in remarks)

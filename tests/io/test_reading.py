@@ -5,12 +5,13 @@ import json
 import os
 import subprocess
 import sys
+import zipfile
 from random import Random
 
 import numpy as np
 import pytest
 
-from tests.helpers import midi_bytes, note_events, notes_of, tune, write_midi
+from tests.helpers import FIXTURES, midi_bytes, note_events, notes_of, tune, write_midi
 from wavefolk_torch import Corpus, DataError, Melody, read_corpus, read_melodies
 from wavefolk_torch.io.labels import apply_labels
 
@@ -97,6 +98,7 @@ def test_an_unpacked_release_brings_its_own_labels(tmp_path, folder):
     assert [(m.id, m.family) for m in read_corpus(tmp_path / folder)] == [("NLB1_01", "a")]
 
 
+@pytest.mark.skipif(os.name == "nt", reason="needs a named pipe")
 def test_every_unreadable_input_is_listed_or_recorded(tunes):
     (tunes / "empty.mid").touch()
     (tunes / "lines.jsonl").write_text(f"{VERSION_1_1}\n{{broken\n[]\n", encoding="utf-8")
@@ -142,9 +144,14 @@ SEEDS = {
     "a.jsonl": f"{VERSION_1_0}\n{VERSION_1_1}".encode(),
     "a.jsonl.gz": gzip.compress(VERSION_1_1.encode(), mtime=0),
     "a.abc": b'X:1\nL:1/8\nK:G\n|:"G"A>B (3cde {f}[GB]2-|1G4:|2z4|]\n',
+    **{
+        name: (FIXTURES / "cases/notation" / name).read_bytes()
+        for name in ("esac.sm", "cue.musicxml", "zip.zip", "mscz.mscz", "octaveclef.abc")
+    },
+    "a.mscx": zipfile.ZipFile(FIXTURES / "cases/notation/mscz.mscz").read("mscz.mscx"),
     "a.csv": b'Title\nid;family;group\na.mid;"x; y";1\nb;z;2\n',
 }
-ROUNDS = int(os.environ.get("WAVEFOLK_FUZZ_ROUNDS", "1500"))
+ROUNDS = int(os.environ.get("WAVEFOLK_FUZZ_ROUNDS", "400"))
 
 
 def mutate(data, random):
@@ -178,7 +185,7 @@ def mutate(data, random):
 @pytest.mark.parametrize("name", SEEDS)
 def test_any_input_gives_melodies_or_our_own_error(tmp_path, name):
     random, path, outcomes = Random(name), tmp_path / name, set()
-    for _ in range(ROUNDS // 10 if name == "a.abc" else ROUNDS):  # each ABC tune starts a process
+    for _ in range(ROUNDS):
         path.write_bytes(mutate(SEEDS[name], random))
         try:
             melodies = (

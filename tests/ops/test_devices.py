@@ -57,8 +57,9 @@ def test_a_sweep_spreads_over_the_gpus(monkeypatch, wavefolk):
     assert used == ["cuda:0", "cuda:1", "cuda:0"]
 
 
+@pytest.mark.usefixtures("one_thread")  # which restores the count
 def test_parallel_map_keeps_the_order_and_gives_the_threads_back():
-    threads = torch.get_num_threads()
+    torch.set_num_threads(threads := 2)
     assert list(parallel_map(lambda n: n * n, range(50), CPU)) == [n * n for n in range(50)]
     with pytest.raises(ZeroDivisionError):
         list(parallel_map(lambda n: 1 / n, range(50), CPU))

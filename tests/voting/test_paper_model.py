@@ -85,11 +85,13 @@ class TestTheResultDoesNotDependOn:
         assert [classifier.predict(query)[0] for query in queries] == together[:-1]
 
     @pytest.mark.parametrize("vote", ["shared", "majority"])
+    @pytest.mark.usefixtures("one_thread")
     def test_the_plan(self, seed, vote, with_plan):
         corpus, model = random_corpus(seed, size=40), PaperModel(k=1 + seed, vote=vote)
         expected = outcome(corpus, model)
         with_plan("gpu")
         assert outcome(corpus, model) == expected
+        torch.set_num_threads(2)
         with_plan("cpu", tree_above=10, tree_rows=50, ballot_lines=500)
         assert outcome(corpus, model) == expected
 

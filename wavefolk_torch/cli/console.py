@@ -1,9 +1,13 @@
 """Messages for people. They go to standard error, so that standard output holds only results."""
 
+import io
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
 
-from wavefolk_torch.errors import UnreadableError
+from wavefolk_torch.errors import UnreadableError, WavefolkWarning
 from wavefolk_torch.io.text import visible
 
 _MAX_NOTICES = 12
@@ -25,3 +29,30 @@ def warn(notices: Sequence[str], rest_in: str | None = None) -> None:
 def fail(error: Exception | str) -> None:
     for problem in error.problems if isinstance(error, UnreadableError) else [error]:
         say(f"error: {problem}")
+    if isinstance(error, UnreadableError) and error.can_be_skipped:
+        say(
+            "--skip-unreadable (in Hydra, data.skip_unreadable=true) leaves out what cannot be read"
+        )
+
+
+def prepare_streams() -> None:
+    """A file or a pipe gets UTF-8 whatever the code page, and no title crashes a terminal."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        encoding = sys.stdout.encoding if sys.stdout.isatty() else "utf-8"
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
+
+
+@contextmanager
+def warnings_in_one_line() -> Iterator[None]:
+    with warnings.catch_warnings():
+        usual = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+            if issubclass(category, WavefolkWarning):
+                warn([str(message)])
+            else:
+                usual(message, category, *where, **more)
+
+        warnings.simplefilter("always", WavefolkWarning)
+        warnings.showwarning = show
+        yield

@@ -1,6 +1,5 @@
 """One job of ``wavefolk evaluate``."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from wavefolk_torch.cli.summary import print_jobs, print_location
 from wavefolk_torch.collection.registry import BUILT_IN, build_model, model_name, recipe_of
 from wavefolk_torch.errors import SettingError
 from wavefolk_torch.evaluation.grid import AXES, evaluate_grid
-from wavefolk_torch.evaluation.run import Evaluation, TrainingOverlapWarning, evaluate
+from wavefolk_torch.evaluation.run import Evaluation, evaluate
 from wavefolk_torch.io.files import write_atomically
 from wavefolk_torch.melody import Corpus
 from wavefolk_torch.report.board import log_job
@@ -52,17 +51,17 @@ def _run_grid(settings: Settings) -> Job:
     build_model({key: value for key, value in recipe.items() if key not in AXES})  # fail early
     options = {key: value for key, value in recipe.items() if key != "_target_"}
     corpus = settings.corpus()
-    result = evaluate_grid(
-        corpus, protocol=settings["protocol"], device=settings.device, progress=True, **options
-    )
+    with settings.noting_warnings():
+        result = evaluate_grid(
+            corpus, protocol=settings["protocol"], device=settings.device, progress=True, **options
+        )
     return _job(settings, corpus, "paper", options, result, result.cells)
 
 
 def _run_model(settings: Settings) -> Job:
     model = settings.model("checkpoint")
     corpus = settings.corpus()
-    with warnings.catch_warnings(record=True) as caught:  # they belong in the job's files too
-        warnings.simplefilter("always", TrainingOverlapWarning)
+    with settings.noting_warnings():
         result = evaluate(
             model,
             corpus,
@@ -70,7 +69,6 @@ def _run_model(settings: Settings) -> Job:
             device=settings.device,
             keep_similarity=settings["export_similarity"],
         )
-    settings.warn(*(str(warning.message) for warning in caught))
     if result.similarity is not None:
         with write_atomically(settings.folder / "similarity.npz") as file:
             np.savez(file, similarity=result.similarity, ids=np.array(result.ids))

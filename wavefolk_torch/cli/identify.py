@@ -16,7 +16,8 @@ from wavefolk_torch.datasets.demo import DEMO_NAME
 from wavefolk_torch.errors import DataError, UnreadableError, check_choice, some_of
 from wavefolk_torch.io.files import write_atomically
 from wavefolk_torch.io.parts import Choice
-from wavefolk_torch.io.reader import read_paths
+from wavefolk_torch.io.paths import as_paths
+from wavefolk_torch.io.reader import Reading, read_paths
 from wavefolk_torch.io.text import format_csv, format_table, visible
 from wavefolk_torch.melody import Melody
 
@@ -30,12 +31,14 @@ _CSV_COLUMNS = (
     "neighbour",
     "neighbour_family",
     "similarity",
+    "title",
+    "neighbour_title",
 )
 
 
 def predict(args: Namespace) -> int:
     classifier = _load(args)
-    reading = read_paths(args.paths, Choice(args.track, args.channel))
+    reading = read_paths(as_paths(args.paths), Choice(args.track, args.channel))
     answers = list(
         zip(reading.melodies, classifier.predict(reading.melodies, top=args.top), strict=True)
     )
@@ -43,17 +46,31 @@ def predict(args: Namespace) -> int:
         print(json.dumps([asdict(answer) | {"file": m.source} for m, answer in answers], indent=2))
     elif args.csv:
         rows = [
-            {"id": answer.id, "file": melody.source, "weak": str(answer.weak).lower()} | row
+            {
+                "id": answer.id,
+                "file": melody.source,
+                "weak": str(answer.weak).lower(),
+                "title": answer.title,
+            }
+            | row
             for melody, answer in answers
             for row in _ranks(answer)
         ]
         print(format_csv(rows, _CSV_COLUMNS), end="")
     elif answers:
         print("\n\n".join(_describe(answer) for _, answer in answers))
+    return report_reading(reading, args)
+
+
+def report_reading(reading: Reading, args: Namespace) -> int:
+    """Say what could not be read among the queries. Returns the exit status."""
     warn(reading.notices)
-    for problem in reading.problems:
-        fail(problem)
-    return 1 if reading.problems else 0
+    if args.skip_unreadable and reading.melodies:
+        warn([f"skipped {problem}" for problem in reading.problems])
+    elif reading.problems:
+        fail(UnreadableError(reading.problems))
+        return 1
+    return 0
 
 
 def _load(args: Namespace) -> Classifier:
@@ -71,6 +88,7 @@ def _ranks(answer: Prediction) -> list[dict[str, Any]]:
         if near:
             row |= {
                 "neighbour": near.id,
+                "neighbour_title": near.title,
                 "neighbour_family": near.family,
                 "similarity": near.similarity,
             }
@@ -82,18 +100,26 @@ def _describe(answer: Prediction) -> str:
     doubt = " (weak evidence: its family may not be in the collection)" if answer.weak else ""
     families = [{"family": c.family, "share": f"{c.share:.1%}"} for c in answer.candidates]
     nearest = [
-        {"nearest melody": n.id, "its family": n.family or "(none)", "similarity": n.similarity}
+        {
+            "nearest melody": n.id,
+            "title": n.title,
+            "its family": n.family or "(none)",
+            "similarity": n.similarity,
+        }
         for n in answer.neighbours
     ]
     body = "\n".join(format_table(rows) for rows in (families, nearest))
-    return visible(f"{answer.id}: {answer.family}{doubt}") + "\n  " + body.replace("\n", "\n  ")
+    title = f" ({answer.title})" if answer.title else ""
+    return (
+        visible(f"{answer.id}{title}: {answer.family}{doubt}") + "\n  " + body.replace("\n", "\n  ")
+    )
 
 
 def inspect(args: Namespace) -> int:
     from wavefolk_torch.collection.inspection import inspect_melody
     from wavefolk_torch.report.style import render
 
-    melody = _read_one(args.path, Choice(args.track, args.channel), args.id)
+    melody = _read_one(args.path, Choice(args.track, args.channel), args.id, args.skip_unreadable)
     output = args.output or Path(re.sub(r"[^\w.-]", "_", melody.id)[:100] + ".png")
     check_choice("--output", kind := output.suffix.lower(), (".png", ".pdf", ".svg"))
     classifier, against = _load(args) if args.checkpoint else None, None
@@ -110,9 +136,10 @@ def inspect(args: Namespace) -> int:
     return 0
 
 
-def _read_one(path: Path, choice: Choice, id: str | None) -> Melody:
-    reading = read_paths([path], choice)
-    if reading.problems and all(melody.id != id for melody in reading.melodies):
+def _read_one(path: Path, choice: Choice, id: str | None, skip: bool = False) -> Melody:
+    reading = read_paths(as_paths(path), choice)
+    is_found = any(melody.id == id or (skip and id is None) for melody in reading.melodies)
+    if reading.problems and not is_found:
         raise UnreadableError(reading.problems)
     melody = _pick(reading.melodies, id, path)
     warn([f"{path}: {melody.remark}"] if melody.remark else [])

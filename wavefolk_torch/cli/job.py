@@ -1,6 +1,9 @@
 """One Hydra job's settings, turned into a corpus, a model and a device."""
 
 import platform
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, cast
 
@@ -16,7 +19,12 @@ from wavefolk_torch.cli.console import warn
 from wavefolk_torch.cli.corpora import Source, load_corpus
 from wavefolk_torch.collection.checkpoint import load_checkpoint
 from wavefolk_torch.collection.registry import build_model, model_name, recipe_of
-from wavefolk_torch.errors import SettingError, UnreadableError, check_flag, check_integer
+from wavefolk_torch.errors import (
+    SettingError,
+    WavefolkWarning,
+    check_flag,
+    check_integer,
+)
 from wavefolk_torch.matching.learned import LearnedModel
 from wavefolk_torch.melody import Corpus
 from wavefolk_torch.model import Model
@@ -65,15 +73,16 @@ class Settings:
         warn(notices, METRICS_FILE)
         self.notices += notices
 
+    @contextmanager
+    def noting_warnings(self) -> Iterator[None]:
+        """Python's warnings belong in the job's files too."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", WavefolkWarning)
+            yield
+        self.warn(*(str(warning.message) for warning in caught))
+
     def corpus(self) -> Corpus:
-        source = Source.of(self["data"])
-        try:
-            corpus = load_corpus(source)
-        except UnreadableError as error:
-            if len(error.problems) == 1 or source.skip_unreadable:
-                raise
-            hint = f"{len(error.problems)} inputs failed; data.skip_unreadable=true leaves them out"
-            raise UnreadableError([*error.problems, hint]) from None
+        corpus = load_corpus(Source.of(self["data"]))
         self.warn(*(f"skipped {problem}" for problem in corpus.skipped), *corpus.notices)
         return corpus
 

@@ -2,7 +2,6 @@
 
 import argparse
 import gc
-import io
 import os
 import sys
 from collections.abc import Sequence
@@ -10,7 +9,7 @@ from importlib import import_module
 from pathlib import Path
 
 from wavefolk_torch import __version__
-from wavefolk_torch.cli.console import fail, say
+from wavefolk_torch.cli.console import fail, prepare_streams, say, warnings_in_one_line
 from wavefolk_torch.errors import WavefolkError
 
 _HYDRA_COMMANDS = {
@@ -19,10 +18,10 @@ _HYDRA_COMMANDS = {
 }
 
 
+@warnings_in_one_line()
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a title must not crash a plain terminal
+    prepare_streams()
     if "" not in sys.path:
         sys.path.append("")  # a user's own model may lie in the current folder
     try:
@@ -98,6 +97,9 @@ def _parser() -> argparse.ArgumentParser:
     for reader in (predict, inspect, segment, check):
         reader.add_argument("--track", type=int, help="the melody's track, spine, voice or staff")
         reader.add_argument("--channel", type=int, help="the melody's MIDI channel")
+        reader.add_argument(
+            "--skip-unreadable", action="store_true", help="warn of bad files, and go on"
+        )
         reader.add_argument("--device", default="auto", help="auto, cpu, cuda, cuda:N or mps")
     for loader in (predict, inspect):
         loader.add_argument(

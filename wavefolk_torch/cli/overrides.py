@@ -1,6 +1,7 @@
 """Paths on the command line, as they are, turned into overrides that Hydra's grammar accepts."""
 
 import os
+import re
 from collections.abc import Sequence
 
 from hydra.core.override_parser.types import Quote, QuotedString
@@ -10,9 +11,13 @@ from wavefolk_torch.errors import SettingError
 _FLAGS = {
     "--data": "data.path",
     "--labels": "data.labels",
+    "--encoding": "data.encoding",
     "--checkpoint": "checkpoint",
     "--weights": "weights",
 }
+_PATH_KEYS = (*_FLAGS.values(), "hydra.run.dir", "hydra.sweep.dir")
+_WINDOWS_PATH = re.compile(r"[A-Za-z]:\\|\\\\|\.{1,2}\\")  # a drive, a share, or a relative one
+_ESCAPE = re.compile(r"\\[ ,=:()\[\]{}]")  # as Hydra knows them
 _HYDRA_SYNTAX = ("'", '"', "[", "${")
 
 
@@ -25,10 +30,12 @@ def quote_paths(words: Sequence[str]) -> list[str]:
         key, has_value, value = word.partition("=")
         if key in _FLAGS:
             if not (value := value if has_value else next(remaining, "")):
-                raise SettingError(f"{key} needs a path")
+                raise SettingError(f"{key} needs a value")
             paths.setdefault(_FLAGS[key], []).append(_quoted(value))
-        elif key in _FLAGS.values() and _is_one_path(value, is_sweep):
-            rest.append(f"{key}={_quoted(value)}")
+        elif word == "--skip-unreadable":
+            rest.append("data.skip_unreadable=true")
+        elif key in _PATH_KEYS and has_value:
+            rest.append(f"{key}={_quote_value(value, is_sweep)}")
         else:
             rest.append(word)
     for key, values in paths.items():
@@ -37,13 +44,21 @@ def quote_paths(words: Sequence[str]) -> list[str]:
     return sorted(rest, key=lambda word: word not in ("-m", "--multirun", "--resolve"))
 
 
-def _is_one_path(value: str, is_sweep: bool) -> bool:
+def _quote_value(value: str, is_sweep: bool) -> str:
+    """One path is quoted whole, and a list or a sweep of paths with backslashes one by one."""
     if os.path.exists(os.path.expanduser(value)):
-        return True
-    is_syntax = (
-        value.startswith(_HYDRA_SYNTAX) or "${" in value or "\\" in value or value in ("", "null")
-    )
-    return not is_syntax and not (is_sweep and "," in value)
+        return _quoted(value)
+    is_list = value.startswith("[") and value.endswith("]")
+    items = value[1:-1] if is_list else value
+    is_escaped = _ESCAPE.search(items) and not _WINDOWS_PATH.match(items)
+    if is_escaped or items.startswith(_HYDRA_SYNTAX) or "${" in value or value in ("", "null"):
+        return value
+    if not is_list and not (is_sweep and "," in value):
+        return _quoted(value)
+    if "\\" not in value or {"'", '"'} & set(value):
+        return value
+    quoted = ",".join(_quoted(item.strip()) for item in items.split(","))
+    return f"[{quoted}]" if is_list else quoted
 
 
 def _quoted(path: str) -> str:

@@ -21,10 +21,11 @@ from wavefolk_torch.io.files import MAX_EXPANSION, write_atomically
 from wavefolk_torch.melody import Corpus, Melody
 from wavefolk_torch.model import Model, Stateful
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _FORMAT = "wavefolk-checkpoint"
 _TEXTS = ("id", "family", "group", "title", "source", "remark")
+_NOTATION = ("metre", "key", "upbeat")  # with the bar lines, what format 1 lacks
 _ARRAYS = ("onset", "duration", "pitch")
 
 
@@ -63,7 +64,7 @@ def load_checkpoint(path: Path, trust: Collection[str] = ()) -> Checkpoint:
             "upgrade wavefolk"
         )
     try:
-        if version != FORMAT_VERSION:
+        if version not in (1, FORMAT_VERSION):
             raise ValueError(f"its format version is {version!r}")
         target = content["model"]["_target_"]
         if target not in BUILT_IN and target not in trust:
@@ -73,7 +74,7 @@ def load_checkpoint(path: Path, trust: Collection[str] = ()) -> Checkpoint:
         model = build_model(content["model"])
         if isinstance(model, Stateful):
             model.load_state_dict(content["state"])
-        return Checkpoint(model, _unpack(content["corpus"]), content["progress"])
+        return Checkpoint(model, _unpack(content["corpus"], version), content["progress"])
     except WavefolkError as error:
         raise CheckpointError(f"{path}: {error}") from None
     except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
@@ -129,21 +130,31 @@ def _pack(corpus: Corpus) -> dict[str, Any]:
         "name": corpus.name,
         "skipped": list(corpus.skipped),
         "lengths": [len(melody) for melody in corpus],
-        **{name: [getattr(melody, name) for melody in corpus] for name in _TEXTS},
+        **{name: [getattr(melody, name) for melody in corpus] for name in (*_TEXTS, *_NOTATION)},
         **{name: joined([getattr(melody, name) for melody in corpus]) for name in _ARRAYS},
         "has_phrases": [melody.phrase_end is not None for melody in corpus],
         "phrase_end": joined(marks),
+        "bars": [-1 if m.bar_lines is None else len(m.bar_lines) for m in corpus],
+        "bar_lines": joined(
+            [np.zeros(0), *(m.bar_lines for m in corpus if m.bar_lines is not None)]
+        ),
     }
 
 
-def _unpack(packed: dict[str, Any]) -> Corpus:
-    columns = {name: packed[name].split(packed["lengths"]) for name in (*_ARRAYS, "phrase_end")}
-    melodies = [
-        Melody(
-            **{name: packed[name][i] for name in _TEXTS},
-            **{name: columns[name][i].numpy() for name in _ARRAYS},
-            phrase_end=columns["phrase_end"][i].numpy() if packed["has_phrases"][i] else None,
+def _unpack(packed: dict[str, Any], version: int) -> Corpus:
+    def split(name: str, lengths: list[int]) -> list[Any]:
+        return [part.numpy() for part in packed[name].split(lengths)]
+
+    lengths = packed["lengths"]
+    fields = {name: packed[name] for name in _TEXTS} | {n: split(n, lengths) for n in _ARRAYS}
+    marks = zip(split("phrase_end", lengths), packed["has_phrases"], strict=True)
+    fields["phrase_end"] = [ends if is_given else None for ends, is_given in marks]
+    if version > 1:
+        bars = zip(
+            split("bar_lines", [max(n, 0) for n in packed["bars"]]), packed["bars"], strict=True
         )
-        for i in range(len(packed["lengths"]))
-    ]
+        fields["bar_lines"] = [lines if count >= 0 else None for lines, count in bars]
+        fields |= {name: packed[name] for name in _NOTATION}
+    rows = zip(*fields.values(), strict=True)
+    melodies = [Melody(**dict(zip(fields, row, strict=True))) for row in rows]
     return Corpus(melodies, packed["name"], skipped=packed["skipped"])

@@ -38,6 +38,7 @@ class Neighbour:
     id: str
     family: str | None
     similarity: float
+    title: str = ""
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,7 @@ class Prediction:
     evidence: float
     candidates: list[Candidate]
     neighbours: list[Neighbour]
+    title: str = ""
 
 
 def evidence(scores: Scores, by_family: Tensor) -> Tensor:
@@ -129,6 +131,7 @@ class Classifier:
                         evidence=strength,
                         candidates=candidates,
                         neighbours=self._neighbours(scores.similarity[row], top),
+                        title=queries[len(predictions)].title,
                     )
                 )
         return predictions
@@ -141,7 +144,8 @@ class Classifier:
     def _neighbours(self, similarity: Tensor, top: int) -> list[Neighbour]:
         values, order = similarity.topk(min(top, len(similarity)))
         nearest = [self.collection[i] for i in order.tolist()]
-        found = map(
-            Neighbour, (m.id for m in nearest), (m.family for m in nearest), values.tolist()
+        found = (
+            Neighbour(m.id, m.family, s, m.title)
+            for m, s in zip(nearest, values.tolist(), strict=True)
         )
         return sorted(found, key=lambda neighbour: (-neighbour.similarity, neighbour.id))

@@ -7,8 +7,7 @@ from random import Random
 
 from wavefolk_torch.datasets.tunes import TUNES
 from wavefolk_torch.errors import check_integer
-from wavefolk_torch.io.formats.kern import parse_kern
-from wavefolk_torch.io.parts import Choice
+from wavefolk_torch.io.formats.kern import read_kern
 from wavefolk_torch.melody import Corpus, Melody
 
 DEMO_NAME = "demo (synthetic; use data=mtc_ann for real songs)"
@@ -46,8 +45,8 @@ def _to_ascii(text: str) -> str:
 def _read(notation: str) -> list[_Phrase]:
     phrases = []
     for text in notation.split("|"):
-        notes = parse_kern("\n".join(["**kern", *text.split()]).encode(), "phrase", Choice())
-        phrases.append(list(zip(notes.pitch.tolist(), notes.duration.tolist(), strict=True)))
+        (part,) = read_kern("\n".join(["**kern", *text.split()]).encode()).parts
+        phrases.append([(note.pitch, note.duration) for note in part.notes])
     return phrases
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from platformdirs import user_cache_path
 
+from wavefolk_torch import __version__
 from wavefolk_torch.errors import DataError, WavefolkError, check_choice, first_line
 from wavefolk_torch.io.corpus import read_corpus
 from wavefolk_torch.io.files import write_atomically
@@ -52,7 +53,8 @@ def load_meertens(name: str, **options: Any) -> Corpus:
     """``mtc_ann`` or ``mtc_fs_inst``, from ``WAVEFOLK_DATA_DIR``, after a download if need be.
 
     The options are those of ``read_corpus``. For ``mtc_fs_inst``, ``exclude_ann`` is on by default,
-    so that a model trained on it can be tested on MTC-ANN.
+    so that a model trained on it can be tested on MTC-ANN. ``keep_unlabelled`` keeps the melodies
+    without a family, which it otherwise leaves out too.
     """
     check_choice("data.name", name, _COLLECTIONS)
     collection = _COLLECTIONS[name]
@@ -85,12 +87,14 @@ def _find(collection: _Collection) -> list[Path]:
 
 def _download(url: str, path: Path, md5: str) -> None:
     from http.client import HTTPException
-    from urllib.request import urlopen
+    from urllib.request import Request, urlopen
 
     digest = hashlib.md5(usedforsecurity=False)
     with write_atomically(path) as file:
         try:
-            with urlopen(url, timeout=_TIMEOUT) as response:
+            with urlopen(
+                Request(url, headers={"User-Agent": f"wavefolk/{__version__}"}), timeout=_TIMEOUT
+            ) as response:
                 size = getattr(response, "length", None)
                 with progress_bar(size, "B", unit_scale=True) as bar:
                     while block := response.read(1 << 16):

@@ -27,7 +27,7 @@ from wavefolk_torch.ops.plan import plan_for
 from wavefolk_torch.voting.distances import Metric
 from wavefolk_torch.voting.paper import PaperModel
 from wavefolk_torch.voting.segment_index import Poll, SegmentSet, Voting, query_batches
-from wavefolk_torch.voting.segment_model import check_phrases
+from wavefolk_torch.voting.segment_model import check_corpus
 from wavefolk_torch.voting.segmenter import Cut, Sampling, Segmenter
 
 AXES = ("representation", "segmentation", "scale", "threshold", "metric", "k")
@@ -62,7 +62,7 @@ def evaluate_grid(
     """
     base, axes = _read_settings(settings)
     split, device = split_corpus(as_corpus(melodies), protocol), resolve_device(device)
-    check_phrases(split.corpus, base.song_scale)
+    check_corpus(split.corpus, base.song_scale)
     cuts = list(dict.fromkeys(Cut.of(*values) for values in product(*(axes[a] for a in AXES[:4]))))
     sampling = Sampling(tuple(axes["scale"]), base.rate, base.padding, base.song_scale)
     segmenter = Segmenter(split.corpus, sampling, device)

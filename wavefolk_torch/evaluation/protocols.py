@@ -28,6 +28,11 @@ class Split:
 def split_corpus(corpus: Corpus, protocol: Protocol = "leave_one_out") -> Split:
     check_choice("protocol", protocol, get_args(Protocol))
     labelled = require_labels(corpus)
+    if len(labelled.families) == 1:
+        raise DataError(
+            f"{corpus.name}: every labelled melody is of the family {labelled.families[0]}, and an "
+            "accuracy needs two families; check the labels (data.labels) or the subfolders"
+        )
     groups = np.arange(len(labelled))
     if protocol == "leave_group_out":
         names = [_group_of(melody) for melody in labelled]

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from wavefolk_torch.errors import SettingError
+from wavefolk_torch.errors import SettingError, WavefolkWarning
 from wavefolk_torch.evaluation import metrics
 from wavefolk_torch.evaluation.protocols import Protocol, Split, split_corpus
 from wavefolk_torch.melody import Corpus, Melody, as_corpus
@@ -26,7 +26,7 @@ from wavefolk_torch.model import (
 from wavefolk_torch.ops.devices import resolve_device
 
 
-class TrainingOverlapWarning(UserWarning):
+class TrainingOverlapWarning(WavefolkWarning):
     """A model is evaluated on melodies or families that it was trained on."""
 
 

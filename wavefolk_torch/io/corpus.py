@@ -1,22 +1,22 @@
 """A labelled corpus from files, and from whichever source of labels there is."""
 
 import os
+import re
 from collections import defaultdict
 from collections.abc import Iterable
 from pathlib import Path
 
 from wavefolk_torch.errors import DataError, SettingError, UnreadableError, check_flag
+from wavefolk_torch.io.encodings import check_encoding
+from wavefolk_torch.io.kinds import CORPUS_SUFFIXES, SUFFIXES, suffix_of
 from wavefolk_torch.io.labels import apply_labels
 from wavefolk_torch.io.parts import Choice
-from wavefolk_torch.io.reader import (
-    CORPUS_SUFFIXES,
-    PathLike,
-    as_paths,
-    printable,
-    read_paths,
-    suffix_of,
-)
+from wavefolk_torch.io.paths import PathLike, as_paths, printable
+from wavefolk_torch.io.reader import read_paths
+from wavefolk_torch.io.releases import label_from_release, release_table, tunes_of
 from wavefolk_torch.melody import Corpus, Melody
+
+_FORMAT_NAMES = ("humdrum", "musescore", "midis", "txt")  # beside the extensions
 
 
 def read_corpus(
@@ -28,6 +28,8 @@ def read_corpus(
     channel: int | None = None,
     skip_unreadable: bool = False,
     exclude_ann: bool = False,
+    keep_unlabelled: bool = False,
+    encoding: str | None = None,
 ) -> Corpus:
     """Read melodies with their families. The corpus's ``notices`` say what was left aside.
 
@@ -40,45 +42,37 @@ def read_corpus(
         channel: As for ``read_melodies``.
         skip_unreadable: Record unreadable inputs in ``skipped`` and go on, instead of raising.
         exclude_ann: Leave out the melodies that MTCFeatures marks as related to MTC-ANN.
+            That mark is also on every melody without a family, since any might be related.
+        keep_unlabelled: Keep those all the same.
+        encoding: Of the label table, such as ``cp1250``. By default it is detected.
     """
     check_flag("skip_unreadable", skip_unreadable)
     check_flag("exclude_ann", exclude_ann)
+    check_flag("keep_unlabelled", keep_unlabelled)
+    check_encoding(encoding or "utf-8")
     if not (paths := as_paths(path)):
         raise SettingError("the list of paths is empty")
     if missing := [f"{one}: no such file or folder" for one in paths if not os.path.exists(one)]:
         raise UnreadableError(missing)
     if group and labels is None:
         raise SettingError(f"group={group} names a column, but there is no label table")
-    reading = read_paths([_tunes_of(one) for one in paths], Choice(track, channel))
+    reading = read_paths([tunes_of(one) for one in paths], Choice(track, channel))
     if reading.problems and not (skip_unreadable and reading.melodies):
-        raise UnreadableError(reading.problems)
+        raise UnreadableError(reading.problems, can_be_skipped=bool(reading.melodies))
     tables = as_paths(labels) if labels is not None else []
     reading.ignored = [n for n in reading.ignored if all(Path(n).name != t.name for t in tables)]
 
     melodies, notices = reading.melodies, reading.notices
     if tables:
-        melodies, said = apply_labels(melodies, tables[0], group)
+        melodies, said = apply_labels(melodies, tables[0], group, encoding)
         notices += said
     else:
         for one in paths:
             melodies = _label_by_place(melodies, one, notices)
     if exclude_ann and reading.related_to_ann:
-        melodies = [melody for melody in melodies if melody.id not in reading.related_to_ann]
-        notices.append(f"left out {len(reading.related_to_ann):,} melodies related to MTC-ANN")
-        if not melodies:
-            raise DataError("every melody is related to MTC-ANN, and exclude_ann leaves them out")
+        melodies = _without_ann(melodies, reading.related_to_ann, keep_unlabelled, notices)
     name = ", ".join(printable(os.path.basename(os.path.abspath(one))) for one in paths)
     return Corpus(melodies, name, notices=notices + _case_twins(melodies), skipped=reading.problems)
-
-
-def _release_table(folder: Path) -> Path | None:
-    return min(folder.glob("metadata/*tune-family-labels.csv"), default=None)
-
-
-def _tunes_of(path: Path) -> Path:
-    """An MTC release holds each song in several formats, and one is enough."""
-    formats = (path / name for name in ("mid", "krn")) if _release_table(path) else ()
-    return next((folder for folder in formats if folder.is_dir()), path)
 
 
 def _label_by_place(melodies: list[Melody], root: Path, notices: list[str]) -> list[Melody]:
@@ -94,11 +88,12 @@ def _label_by_place(melodies: list[Melody], root: Path, notices: list[str]) -> l
     if not inside:
         return melodies
     folder = Path(os.path.abspath(root if root.is_dir() else root.parent))
-    if table := _release_table(folder) or _release_table(folder.parent):
-        labelled, said = apply_labels(inside, table)
+    if table := release_table(folder) or release_table(folder.parent):
+        labelled, said = label_from_release(inside, table)
         notices += said if root.is_dir() else []
     else:
-        places = [Path(melody.source).relative_to(base).parts[:-1] for melody in inside]
+        folders = (Path(melody.source).relative_to(base).parts[:-1] for melody in inside)
+        places = [[name for name in place if not _names_a_format(name)] for place in folders]
         while all(len(place) > 1 and place[0] == places[0][0] for place in places):
             places = [place[1:] for place in places]  # a wrapper, as unzipping leaves behind
         labelled = [
@@ -107,6 +102,28 @@ def _label_by_place(melodies: list[Melody], root: Path, notices: list[str]) -> l
         ]
     changed = dict(zip(inside, labelled, strict=True))
     return [changed.get(melody, melody) for melody in melodies]
+
+
+def _names_a_format(folder: str) -> bool:
+    name = re.sub(r"[\W_]*(files?)?$", "", folder.lower().lstrip("*."), count=1)
+    return f".{name}" in SUFFIXES or name in _FORMAT_NAMES or folder.lower().endswith(".zip")
+
+
+def _without_ann(
+    melodies: list[Melody], marked: set[str], keep_unlabelled: bool, notices: list[str]
+) -> list[Melody]:
+    related = {m.id for m in melodies if m.id in marked and m.family}
+    unknown = set() if keep_unlabelled else {m.id for m in melodies if m.id in marked} - related
+    if related:
+        notices.append(f"left out {len(related):,} melodies related to MTC-ANN")
+    if unknown:
+        notices.append(
+            f"left out {len(unknown):,} unlabelled melodies, whose relatives are not known; "
+            "data.keep_unlabelled=true keeps them"
+        )
+    if not (kept := [m for m in melodies if m.id not in related and m.id not in unknown]):
+        raise DataError(f"exclude_ann leaves no melody: {notices[-1]}")
+    return kept
 
 
 def _case_twins(melodies: list[Melody]) -> list[str]:

@@ -16,8 +16,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from wavefolk_torch.errors import DataError, some_of
-from wavefolk_torch.io.files import decode, detect_encoding, read_bytes
-from wavefolk_torch.io.reader import CORPUS_SUFFIXES, suffix_of, tune_number, without_suffix
+from wavefolk_torch.io.encodings import decode_text
+from wavefolk_torch.io.files import read_bytes
+from wavefolk_torch.io.kinds import CORPUS_SUFFIXES, suffix_of, without_suffix
+from wavefolk_torch.io.paths import tune_number
+from wavefolk_torch.io.workbooks import read_sheets
 from wavefolk_torch.melody import Melody
 
 _ID_HEADERS = ("id", "file", "filename", "path", "melodyid", "songid", "tuneid", "melody", "song")
@@ -49,15 +52,21 @@ class _Table:
 
 
 def apply_labels(
-    melodies: Sequence[Melody], path: Path, group_column: str | None = None
+    melodies: Sequence[Melody],
+    path: Path,
+    group_column: str | None = None,
+    encoding: str | None = None,
 ) -> tuple[list[Melody], list[str]]:
     """The melodies with the table's families and groups in place of their own, and notices."""
     try:
         data = read_bytes(path)
         if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            raise DataError("this is a spreadsheet's own format: save it as CSV")
+            readings, assumed = [_numbered(sheet) for sheet in read_sheets(data)], None
+        else:
+            text, assumed = decode_text(data, encoding)
+            readings = [_split(text, separator) for separator in "\t;,"]
         names = _Names(melodies)
-        table = _read_table(decode(data), names, group_column)
+        table = _read_table(readings, names, group_column)
         chosen, strays = _assign(table, names)
     except DataError as error:
         raise DataError(f"{path}: {error}") from None
@@ -68,8 +77,11 @@ def apply_labels(
         for melody, row in zip(melodies, rows, strict=True)
     ]
     notices = []
-    if detect_encoding(data) == "cp1252":
-        notices.append(f"{path}: bytes that are not UTF-8 were read as Windows-1252")
+    if assumed:
+        name = re.sub("^cp(125.)", r"Windows-\1 (cp\1)", assumed)
+        notices.append(
+            f"{path}: bytes that are not UTF-8 were read as {name}; --encoding sets another"
+        )
     if strays:
         notices.append(f"labels without a file ({len(strays)}): {some_of(strays)}")
     if missing := [melody.id for melody in labelled if not melody.family]:
@@ -100,6 +112,7 @@ class _Names:
         self.melodies = melodies
         self._exact: dict[str, set[int]] = defaultdict(set)
         self._folded: dict[str, set[int]] = defaultdict(set)
+        self._numbers: dict[str, set[int]] = defaultdict(set)  # as a spreadsheet leaves them
         for i, melody in enumerate(melodies):
             names = [melody.id]
             if melody.source and suffix_of(melody.source) not in CORPUS_SUFFIXES:
@@ -108,23 +121,31 @@ class _Names:
             for ending in {ending for name in names for ending in _endings(name)}:
                 self._exact[ending].add(i)
                 self._folded[ending.casefold()].add(i)
+                if ending.isdecimal():
+                    self._numbers[ending.lstrip("0")].add(i)
 
     def find(self, name: str) -> tuple[set[int], int]:
         """The melodies that ``name`` fits best, and how closely."""
         for ending in _endings(name) if name else ():
             if found := self._exact.get(ending) or self._folded.get(ending.casefold()):
                 return found, 2 * ending.count("/") + ("#" in ending)
-        return set(), 0
+        number = re.fullmatch(r"([0-9]+)(?:[.,]0)?", name.strip())
+        return (self._numbers.get(number[1].lstrip("0"), set()) if number else set()), -1
+
+    def weight(self, name: str) -> int:
+        """A number that lost its zeros counts half, so that a column of row numbers loses."""
+        found, closeness = self.find(name)
+        return bool(found) * (1 + (closeness >= 0))
 
 
-def _read_table(text: str, names: _Names, group_column: str | None) -> _Table:
+def _read_table(choices: list[list[_Row]], names: _Names, group_column: str | None) -> _Table:
+    """``choices`` are the sheets of a workbook, or a text as each separator splits it."""
     readings = []
-    for separator in "\t;,":
-        rows = _split(text, separator)
+    for rows in choices:
         hits = _hits_by_column(rows, names)
         paired = sum(sum(map(bool, row.cells)) > 1 for row in rows)
         readings.append((max(hits, default=0) if paired else 0, paired, rows, hits))
-    matched, _, rows, hits = max(readings, key=lambda reading: reading[:2])
+    matched, _, rows, hits = max(readings, key=lambda reading: reading[:2], default=(0, 0, [], []))
     if not matched:
         raise DataError(
             f"no row has the id of a melody (such as {names.melodies[0].id}) and a family, "
@@ -132,7 +153,7 @@ def _read_table(text: str, names: _Names, group_column: str | None) -> _Table:
         )
     header, rows = _split_header(rows, hits, names)
     named_id = _column(header, _ID_HEADERS)
-    if named_id is not None and named_id < len(hits) and hits[named_id] == matched:
+    if named_id is not None and named_id < len(hits) and 2 * hits[named_id] >= matched:
         id = named_id
     elif header or hits.count(matched) == 1:
         id = hits.index(matched)
@@ -158,12 +179,17 @@ def _split(text: str, separator: str) -> list[_Row]:
     return rows
 
 
+def _numbered(sheet: list[list[str]]) -> list[_Row]:
+    rows = (_Row(line, [cell.strip() for cell in cells]) for line, cells in enumerate(sheet, 1))
+    return [row for row in rows if any(row.cells)]
+
+
 def _hits_by_column(rows: list[_Row], names: _Names) -> list[int]:
     columns: dict[int, set[str]] = defaultdict(set)
     for row in rows:
         for column, cell in enumerate(row.cells):
             columns[column].add(cell)
-    return [sum(bool(names.find(cell)[0]) for cell in cells) for cells in columns.values()]
+    return [sum(map(names.weight, cells)) for cells in columns.values()]
 
 
 def _header_key(cell: str) -> str:

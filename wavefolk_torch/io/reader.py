@@ -1,29 +1,58 @@
 """Finding the tunes under some paths, and reading each with the reader for its format."""
 
 import os
-import unicodedata
+import zipfile
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from pathlib import Path
+from functools import partial
+from pathlib import Path, PurePosixPath
 
 from wavefolk_torch.errors import DataError, UnreadableError, first_line, some_of
-from wavefolk_torch.io.files import read_bytes, stream_lines
-from wavefolk_torch.io.formats import abc, kern, midi, mtcfeatures, musicxml
-from wavefolk_torch.io.parts import Choice
+from wavefolk_torch.io.archives import ZIP_MARK, is_one_score, open_zip, read_member
+from wavefolk_torch.io.encodings import decode
+from wavefolk_torch.io.files import (
+    MAX_FILE_BYTES,
+    expansion_limit,
+    read_bytes,
+    read_head,
+    stream_lines,
+    too_large,
+)
+from wavefolk_torch.io.formats import mtcfeatures
+from wavefolk_torch.io.kinds import (
+    HEAD_BYTES,
+    SUFFIXES,
+    entries_of,
+    kind_of,
+    suffix_of,
+    without_suffix,
+)
+from wavefolk_torch.io.parts import Choice, melody_of
+from wavefolk_torch.io.paths import PathLike, as_paths, printable, tune_number, with_distinct_ids
 from wavefolk_torch.melody import Melody
 
-PathLike = str | os.PathLike[str]
-
-_ONE_TUNE = {
-    **dict.fromkeys((".mid", ".midi", ".smf", ".kar", ".rmi"), midi.parse_midi),
-    **dict.fromkeys((".krn", ".kern"), kern.parse_kern),
-    **dict.fromkeys((".musicxml", ".xml", ".mxl"), musicxml.parse_musicxml),
-}
-CORPUS_SUFFIXES = (".jsonl", ".jsonl.gz")
-SUFFIXES = (*_ONE_TUNE, ".abc", *CORPUS_SUFFIXES)
-_SYSTEM_FILES = ("thumbs.db", "desktop.ini", "__macosx")
+_SYSTEM_FILES = ("thumbs.db", "desktop.ini", "__macosx", ".ds_store")
+# In a folder, these are not looked into: they may quote a tune, or be an older copy of one.
+_NEVER_TUNES = (
+    ".md",
+    ".html",
+    ".htm",
+    ".py",
+    ".csv",
+    ".json",
+    ".pdf",
+    ".pt",
+    ".resume",
+    ".xlsx",
+    ".docx",
+    ".ods",
+    ".odt",
+    ".bak",
+    "~",
+    ",",
+)
 _MAX_BAD_LINES = 1000
 
 
@@ -57,7 +86,7 @@ def read_melodies(
     """Read a file, a folder with its subfolders, or several of them.
 
     Args:
-        path: MIDI, **kern, ABC, MusicXML or MTCFeatures files, or folders of them.
+        path: Files in any format that wavefolk reads, or folders or zips of them.
         track: The MIDI track, spine, voice or staff that holds the melody, counted from 1.
         channel: The MIDI channel that holds the melody, from 1 to 16.
 
@@ -70,24 +99,6 @@ def read_melodies(
     return reading.melodies
 
 
-def as_paths(path: PathLike | Iterable[PathLike]) -> list[Path]:
-    paths = [path] if isinstance(path, str | os.PathLike) else path
-    return [Path(os.path.expanduser(one)) for one in paths]
-
-
-def printable(name: object) -> str:
-    """A file name in composed Unicode, with any bytes that are not text escaped."""
-    return unicodedata.normalize("NFC", str(name).encode(errors="backslashreplace").decode())
-
-
-def suffix_of(name: str) -> str:
-    return next((suffix for suffix in SUFFIXES if name.lower().endswith(suffix)), "")
-
-
-def without_suffix(name: str) -> str:
-    return name[: len(name) - len(suffix_of(name))]
-
-
 def read_paths(paths: Iterable[Path], choice: Choice) -> Reading:
     """Read what can be read, and list what cannot."""
     reading = Reading()
@@ -98,9 +109,19 @@ def read_paths(paths: Iterable[Path], choice: Choice) -> Reading:
                 files.setdefault(os.path.abspath(file), file)
     for file in files.values():
         with reading.attempt(file):
-            for melody in _read_file(file, choice, reading):
-                reading.melodies.append(melody.replace(source=printable(file)))
-    reading.melodies = _with_distinct_ids(reading.melodies)
+            _read_file(file, choice, reading)
+    reading.melodies = with_distinct_ids(reading.melodies)
+    return reading
+
+
+def read_upload(name: str, data: bytes) -> Reading:
+    """The same for the content of a file that is not on disk."""
+    reading = Reading()
+    with reading.attempt(name):
+        if len(data) > MAX_FILE_BYTES:
+            raise too_large("the file")
+        _read_content(Path(name), data, Choice(), reading)
+    reading.melodies = with_distinct_ids(reading.melodies)
     return reading
 
 
@@ -111,13 +132,29 @@ def _find_files(path: Path, reading: Reading) -> list[Path]:
         return [path]
     files = []
     for file in _walk(path, reading, set()):
-        if suffix_of(file.name) and not _is_other_xml(file):
+        if _may_be_tune(file.name, partial(read_head, file, HEAD_BYTES)):
             files.append(file)
         else:
             reading.ignored.append(printable(file.relative_to(path)))
     if not files:
         raise DataError(f"the folder holds no tunes ({', '.join(SUFFIXES)})")
     return files
+
+
+def _may_be_tune(name: str, head: Callable[[], bytes]) -> bool:
+    if suffix_of(name) not in ("", ".txt", ".xml"):
+        return True
+    try:
+        return not name.lower().endswith(_NEVER_TUNES) and kind_of(name, head()) not in (
+            None,
+            "zip",
+        )
+    except DataError:
+        return suffix_of(name) == ".xml"  # reading it as a tune will name the cause
+
+
+def _is_system_file(name: str) -> bool:
+    return name.startswith("._") or name.lower() in _SYSTEM_FILES
 
 
 def _walk(folder: Path, reading: Reading, visited: set[Path]) -> Iterator[Path]:
@@ -130,7 +167,7 @@ def _walk(folder: Path, reading: Reading, visited: set[Path]) -> Iterator[Path]:
         reading.problems.append(f"{printable(folder)}: cannot be listed: {first_line(error)}")
         return
     for entry in entries:
-        if entry.name.startswith("._") or entry.name.lower() in (*_SYSTEM_FILES, ".ds_store"):
+        if _is_system_file(entry.name):
             continue
         if entry.is_dir() and not entry.name.startswith("."):
             yield from _walk(entry, reading, visited)
@@ -138,30 +175,76 @@ def _walk(folder: Path, reading: Reading, visited: set[Path]) -> Iterator[Path]:
             yield entry
 
 
-def _is_other_xml(file: Path) -> bool:
-    try:
-        return suffix_of(file.name) == ".xml" and musicxml.is_other_xml(read_bytes(file)[:8192])
-    except DataError:
-        return False  # reading it as a tune will name the cause
+def _read_file(file: Path, choice: Choice, reading: Reading) -> None:
+    kind = kind_of(file.name, read_head(file, HEAD_BYTES))
+    if kind == "mtcfeatures":  # these two may be too large to hold
+        return _read_records(file, stream_lines(file), reading)
+    if kind == "zip":
+        with open_zip(file) as archive:
+            if not is_one_score(archive):
+                return _read_zip(file, archive, file.stat().st_size, choice, reading)
+    return _read_content(file, read_bytes(file), choice, reading)
 
 
-def _read_file(file: Path, choice: Choice, reading: Reading) -> Iterator[Melody]:
-    suffix, stem = suffix_of(file.name), printable(without_suffix(file.name))
-    if suffix in _ONE_TUNE:
-        yield _ONE_TUNE[suffix](read_bytes(file), stem, choice)
-    elif suffix == ".abc":
-        for id, lines in abc.split_book(read_bytes(file), stem):
-            with reading.attempt(f"{file}, tune {id}"):
-                yield abc.parse_tune(lines, id, choice)
-    elif suffix in CORPUS_SUFFIXES:
-        yield from _read_records(file, reading)
-    else:
+def _read_content(
+    file: Path, data: bytes, choice: Choice, reading: Reading, is_packed: bool = False
+) -> None:
+    kind = kind_of(file.name, data[:HEAD_BYTES])
+    if kind == "zip" and not is_one_score(archive := open_zip(data)):
+        if is_packed:
+            raise DataError("a zip inside a zip is not opened: unpack the outer one")
+        return _read_zip(file, archive, len(data), choice, reading)
+    if kind == "mtcfeatures":
+        if data.startswith(b"\x1f\x8b"):
+            raise DataError("a compressed corpus is read only as a file of its own")
+        return _read_records(file, decode(data).split("\n"), reading)
+    if kind is None and suffix_of(file.name) != ".xml":
         raise DataError(f"not a known kind of tune file ({', '.join(SUFFIXES)})")
+    entries, stem = entries_of(kind or "xml", data, choice), printable(without_suffix(file.name))
+    seen: Counter[str] = Counter()
+    for number, read in entries:
+        seen[number] += 1
+        suffix = number if seen[number] == 1 else f"{number}-{seen[number]}"
+        id = stem if len(entries) == 1 else f"{stem}#{suffix}"
+        with reading.attempt(f"{file}, tune {id}" if number else file):
+            reading.melodies.append(melody_of(id, read(), choice).replace(source=printable(file)))
+    return None
 
 
-def _read_records(file: Path, reading: Reading) -> Iterator[Melody]:
-    earlier_problems, is_empty = len(reading.problems), True
-    for number, line in enumerate(stream_lines(file), 1):
+def _read_zip(
+    file: Path, archive: zipfile.ZipFile, size: int, choice: Choice, reading: Reading
+) -> None:
+    """As if it were a folder of its own name."""
+    room = limit = expansion_limit(size)
+    before = len(reading.melodies), len(reading.problems)
+    for entry in sorted(archive.infolist(), key=lambda entry: entry.filename):
+        # Many programs write UTF-8 names without saying so.
+        name = (
+            entry.filename
+            if entry.flag_bits & 0x800
+            else decode(entry.filename.encode("cp437", "replace"))
+        )
+        steps = [s for s in PurePosixPath(name.replace("\\", "/")).parts if s.strip("/.")]
+        if entry.is_dir() or not steps or any(map(_is_system_file, steps)):
+            continue
+        member = file.joinpath(*steps)
+        if not _may_be_tune(member.name, partial(read_member, archive, entry, HEAD_BYTES)):
+            reading.ignored.append(printable(member.relative_to(file.parent)))
+            continue
+        with reading.attempt(member):
+            data = read_member(archive, entry)
+            inner = open_zip(data).infolist() if data.startswith(ZIP_MARK) else []
+            if (room := room - len(data) - sum(one.file_size for one in inner)) >= 0:
+                _read_content(member, data, choice, reading, is_packed=True)
+        if room < 0:
+            raise too_large("what it expands to", limit)
+    if before == (len(reading.melodies), len(reading.problems)):
+        raise DataError("the archive holds no tunes")
+
+
+def _read_records(file: Path, lines: Iterable[str], reading: Reading) -> None:
+    earlier_problems, is_empty, source = len(reading.problems), True, printable(file)
+    for number, line in enumerate(lines, 1):
         if not line.strip(" \t\r\n\x1a"):
             continue
         is_empty = False
@@ -169,34 +252,8 @@ def _read_records(file: Path, reading: Reading) -> Iterator[Melody]:
             melody, is_related = mtcfeatures.parse_record(line)
             if is_related:
                 reading.related_to_ann.add(melody.id)
-            yield melody
+            reading.melodies.append(melody.replace(source=source))
         if len(reading.problems) - earlier_problems >= _MAX_BAD_LINES:
             raise DataError(f"gave up after {_MAX_BAD_LINES:,} bad lines")
     if is_empty:
         raise DataError("the file is empty")
-
-
-def _with_distinct_ids(melodies: list[Melody]) -> list[Melody]:
-    """Files that share a name get their folders in their ids, then their extensions too."""
-    for keep_suffix in (False, True):
-        counts = Counter(melody.id for melody in melodies)
-        clashing = [
-            i
-            for i, melody in enumerate(melodies)
-            if counts[melody.id] > 1 and suffix_of(melody.source) not in CORPUS_SUFFIXES
-        ]
-        if not clashing:
-            break
-        root = os.path.commonpath([os.path.dirname(os.path.abspath(m.source)) for m in melodies])
-        for i in clashing:
-            name = Path(os.path.relpath(melodies[i].source, root)).as_posix()
-            name = name if keep_suffix else without_suffix(name)
-            melodies[i] = melodies[i].replace(id=name + tune_number(melodies[i]))
-    return melodies
-
-
-def tune_number(melody: Melody) -> str:
-    """``#X`` for a tune from a book of several, else nothing."""
-    stem = without_suffix(os.path.basename(melody.source))
-    is_in_book = suffix_of(melody.source) == ".abc" and not melody.id.endswith(stem)
-    return "#" + melody.id.rpartition("#")[2] if is_in_book and "#" in melody.id else ""

@@ -1,5 +1,6 @@
 """What the models that let segments vote have in common."""
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from typing import ClassVar, get_args
 import torch
 from torch import Tensor
 
-from wavefolk_torch.errors import SettingError, check_choice
+from wavefolk_torch.errors import SettingError, WavefolkWarning, check_choice, some_of
 from wavefolk_torch.melody import Corpus, Melody
 from wavefolk_torch.model import Correspondence, Scores
 from wavefolk_torch.ops.devices import CPU, parallel_map
@@ -82,7 +83,7 @@ class SegmentModel(ABC):
 
     def fit(self, references: Corpus, device: torch.device) -> None:
         self._plan()
-        check_phrases(references, self.song_scale)
+        check_corpus(references, self.song_scale)
         self._device, self._references = device, references
         labelled = references.labelled()
         everyone = self._segment(references)
@@ -95,6 +96,7 @@ class SegmentModel(ABC):
         ]
 
     def score(self, queries: Sequence[Melody]) -> Scores:
+        _warn_of_free_time(queries)
         searches = []
         for level, asked in zip(self._levels, self._segment(queries), strict=True):
             found = asked.find(level.everyone, self.metric, max(self.k, RANKING_DEPTH))
@@ -165,6 +167,17 @@ class SegmentModel(ABC):
         return torch.stack([w * v for w, v in zip(self._weights, values, strict=True)]).sum(0)
 
 
-def check_phrases(corpus: Corpus, song_scale: SongScale) -> None:
+def _warn_of_free_time(melodies: Sequence[Melody]) -> None:
+    if free := [melody.id for melody in melodies if melody.is_in_free_time]:
+        warnings.warn(
+            f"{some_of(free)}: played without a click, it seems. paper and multiscale count in "
+            "quarter notes and can only guess; model=alignment and model=passages do not mind",
+            WavefolkWarning,
+            stacklevel=2,
+        )
+
+
+def check_corpus(corpus: Corpus, song_scale: SongScale) -> None:
+    _warn_of_free_time(corpus)
     if song_scale == "phrases" and all(melody.phrase_end is None for melody in corpus):
         raise SettingError(f"song_scale=phrases: {corpus.name} has no phrase marks; try period")

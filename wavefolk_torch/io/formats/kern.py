@@ -7,15 +7,26 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from wavefolk_torch.errors import DataError
-from wavefolk_torch.io.files import decode
-from wavefolk_torch.io.parts import MAX_SCORE_NOTES, Choice, Note, Part, melody_of, too_many_notes
-from wavefolk_torch.melody import MAX_QUARTER_NOTES, Melody
+from wavefolk_torch.io.encodings import decode
+from wavefolk_torch.io.score import (
+    MAX_PARTS,
+    MAX_SCORE_NOTES,
+    MODES,
+    SEMITONES,
+    Note,
+    Part,
+    Score,
+    key_name,
+    sharps_of,
+    too_many_notes,
+)
+from wavefolk_torch.melody import MAX_QUARTER_NOTES
 
-_SEMITONES = {"c": 0, "d": 2, "e": 4, "f": 5, "g": 7, "a": 9, "b": 11}
 _DURATION = re.compile(r"([0-9]+)(?:%([0-9]+))?")
 _PITCH = re.compile(r"[a-gA-G]+")
 _TITLE = re.compile(r"^!!!OTL[^:\n]*:(.*)", re.MULTILINE)
-_MAX_SPINES = 256
+_METRE = re.compile(r"(?:^|\t)\*M([0-9]{1,3}/[0-9]{1,3})\b", re.MULTILINE)
+_KEY = re.compile(r"\*([A-Ga-g])([#-]?):([a-z]{3})?")
 
 
 class _Token(NamedTuple):
@@ -30,7 +41,7 @@ class _Spine:
     ties: dict[int, int] = field(default_factory=dict)  # pitch to the open note's index
 
 
-def parse_kern(data: bytes, id: str, choice: Choice) -> Melody:
+def read_kern(data: bytes) -> Score:
     text = decode(data)
     parts: list[Part] = []
     spines: list[_Spine] = []
@@ -48,7 +59,11 @@ def parse_kern(data: bytes, id: str, choice: Choice) -> Melody:
                 raise DataError(f"{len(tokens)} tab-separated fields for {len(spines)} spines")
             if line.startswith("*"):
                 spines = _interpret(tokens, spines, parts)
-            elif not line.startswith("="):
+            elif line.startswith("="):
+                for spine in spines:
+                    if spine.part:
+                        spine.part.bar_lines.append(float(spine.time))
+            else:
                 events += sum(map(_play, tokens, spines))
         except DataError as error:
             raise DataError(f"line {number}: {error}") from None
@@ -56,8 +71,8 @@ def parse_kern(data: bytes, id: str, choice: Choice) -> Melody:
             raise too_many_notes()
     if not parts:
         raise DataError("it has no **kern spine")
-    title = _TITLE.search(text)
-    return melody_of(id, parts, choice, title[1].strip() if title else "")
+    title, metre = _TITLE.search(text), _METRE.search(text)
+    return Score(parts, title[1].strip() if title else "", metre[1] if metre else None)
 
 
 def _interpret(tokens: list[str], spines: list[_Spine], parts: list[Part]) -> list[_Spine]:
@@ -71,6 +86,8 @@ def _interpret(tokens: list[str], spines: list[_Spine], parts: list[Part]) -> li
             spine.part = parts[-1]
         elif token.startswith('*I"') and spine.part:
             spine.part.name = token[3:]
+        elif spine.part and not spine.part.notes:
+            spine.part.key = _read_key(token) or spine.part.key
         if token == previous == "*v":
             after[-1].time = max(after[-1].time, spine.time)
         elif token != "*-":
@@ -79,9 +96,20 @@ def _interpret(tokens: list[str], spines: list[_Spine], parts: list[Part]) -> li
             after.append(replace(spine))
         elif token == "*+":
             after.append(_Spine(None, max(other.time for other in spines)))
-    if max(len(after), len(parts)) > _MAX_SPINES:
-        raise DataError(f"more than {_MAX_SPINES} spines")
+    if max(len(after), len(parts)) > MAX_PARTS:
+        raise DataError(f"more than {MAX_PARTS} spines")
     return after
+
+
+def _read_key(token: str) -> str | None:
+    """From a key such as ``*g:`` or ``*d:dor``, or from a signature such as ``*k[f#]``."""
+    if token.startswith("*k["):
+        return key_name(token.count("#") - token.count("-"))
+    if not (found := _KEY.fullmatch(token)):
+        return None
+    plain = "major" if found[1].isupper() else "minor"
+    mode = next((mode for mode in MODES if found[3] and mode.startswith(found[3])), plain)
+    return key_name(sharps_of(found[1], found[2].replace("-", "b"), mode), mode)
 
 
 def _play(chord: str, spine: _Spine) -> int:
@@ -137,7 +165,7 @@ def _read_token(text: str) -> _Token:
     name = letters[0]
     octave = 4 + len(name) if name.islower() else 5 - len(name)
     accidental = text.count("#") - text.count("-")
-    return _Token(duration, 12 * octave + _SEMITONES[name[0].lower()] + accidental)
+    return _Token(duration, 12 * octave + SEMITONES[name[0].upper()] + accidental)
 
 
 def _duration(dots: int, divisor: str, multiple: str) -> Fraction:

@@ -8,14 +8,15 @@ from functools import lru_cache
 import mido
 
 from wavefolk_torch.errors import DataError
-from wavefolk_torch.io.files import decode
+from wavefolk_torch.io.encodings import decode
 from wavefolk_torch.io.formats import smf
-from wavefolk_torch.io.parts import MAX_SCORE_NOTES, Choice, Note, Part, melody_of, too_many_notes
-from wavefolk_torch.melody import Melody
+from wavefolk_torch.io.formats.channels import DRUM_CHANNEL, Setup, join_spread_lines
+from wavefolk_torch.io.score import MAX_SCORE_NOTES, Note, Part, Score, key_name, too_many_notes
+from wavefolk_torch.melody import MAX_QUARTER_NOTES
 
-_DRUM_CHANNEL = 10
 _MAX_EVENTS = 10 * MAX_SCORE_NOTES
-_TRACK_NAME, _TEMPO = b"\x03", b"\x51"
+_TEXT, _TRACK_NAME, _LYRIC = b"\x01", b"\x03", b"\x05"
+_TEMPO, _METRE, _KEY = b"\x51", b"\x58", b"\x59"
 
 _Clock = Callable[[int], float]  # ticks to quarter notes
 
@@ -26,6 +27,7 @@ class _Strike:
     start: int  # ticks
     end: int | None = None
     releases_due: int = 1
+    velocity: int = 0
 
 
 @dataclass
@@ -36,40 +38,71 @@ class _Track:
     is_cut_short: bool = False
     strikes: dict[int, list[_Strike]] = field(default_factory=dict)  # by channel
     tempos: list[tuple[int, int]] = field(default_factory=list)  # tick, microseconds per qn
+    metres: list[tuple[int, int, int]] = field(default_factory=list)  # tick, beats, unit
+    key: str | None = None
+    lyrics: list[int] = field(default_factory=list)  # ticks
+    texts: list[int] = field(default_factory=list)
 
 
-def parse_midi(data: bytes, id: str, choice: Choice) -> Melody:
-    parts, remarks = read_parts(data)
-    pitched = [part for part in parts if part.channel != _DRUM_CHANNEL]
-    if choice.channel == _DRUM_CHANNEL:
-        pitched = parts
-    elif parts and not pitched:
-        raise DataError("it has no notes but drums (channel 10)")
-    elif not parts and remarks:
-        raise DataError(f"it has no notes: {remarks[0]}")
-    title = next((part.name for part in pitched), "")
-    return melody_of(id, pitched, choice, title, remarks)
-
-
-def read_parts(data: bytes) -> tuple[list[Part], list[str]]:
-    """Every track and channel that has notes, and remarks on damage that may have cost some."""
+def read_midi(data: bytes, join_channels: bool = True) -> Score:
+    """A part for every track and channel that has notes."""
     division, bodies = smf.split_tracks(data)
-    tracks, notes_left, events_left = [], MAX_SCORE_NOTES, _MAX_EVENTS
+    setup, tracks, notes_left, events_left = Setup(), [], MAX_SCORE_NOTES, _MAX_EVENTS
     for body in bodies:
-        tracks.append(track := _read_track(body, notes_left, events_left))
+        tracks.append(track := _read_track(body, setup, notes_left, events_left))
         notes_left -= sum(map(len, track.strikes.values()))
         events_left -= track.events
     clock = _clock(division, sorted(tempo for track in tracks for tempo in track.tempos))
     parts = [
-        Part(number, channel, track.name, _notes(strikes, track.end, clock))
+        Part(
+            number, channel, track.name, _notes(strikes, track.end, clock), setup.is_drums(channel)
+        )
         for number, track in enumerate(tracks, 1)
         for channel, strikes in sorted(track.strikes.items())
     ]
+    parts = join_spread_lines(parts, setup) if join_channels else parts
+    remarks = []
+    if all(part.is_drums for part in parts):
+        for part in (part for part in parts if part.channel != DRUM_CHANNEL):
+            part.is_drums, remarks = False, ["it has only drum kits, which were read as notes"]
+    metres = sorted(
+        (clock(tick), beats, unit) for track in tracks for tick, beats, unit in track.metres
+    )
+    bar_lines = _bar_lines(metres, clock(max((track.end for track in tracks), default=0)))
+    for part in parts:
+        part.key, part.bar_lines = (
+            next((track.key for track in tracks if track.key), None),
+            bar_lines,
+        )
+    # Karaoke files have their syllables as plain text.
+    ticks = [t for track in tracks for t in track.lyrics] or [
+        t for track in tracks for t in track.texts
+    ]
     cut = [number for number, track in enumerate(tracks, 1) if track.is_cut_short]
-    return parts, [f"track {number} is cut short" for number in cut[:8]]
+    # A first track without notes is named after the piece.
+    names = [part.name for part in parts if not part.is_drums]
+    return Score(
+        parts,
+        title=(tracks[0].name if tracks and not tracks[0].strikes else "") or next(iter(names), ""),
+        metre="{1}/{2}".format(*metres[0]) if metres else None,
+        syllables=[clock(tick) for tick in ticks],
+        remarks=[f"track {number} is cut short" for number in cut[:8]] + remarks,
+        is_played=True,
+    )
 
 
-def _read_track(body: bytes, max_notes: int, max_events: int) -> _Track:
+def _bar_lines(metres: list[tuple[float, int, int]], end: float) -> list[float]:
+    """From the time signatures, each with its time in qn."""
+    lines: list[float] = []
+    stops = [*(start for start, _, _ in metres[1:]), end]
+    for (start, beats, unit), stop in zip(metres, stops, strict=False):
+        length = 4 * beats / unit
+        count = int((min(stop, MAX_QUARTER_NOTES) - start) / length + 1e-6)
+        lines += [start + bar * length for bar in range(count + 1)]
+    return lines
+
+
+def _read_track(body: bytes, setup: Setup, max_notes: int, max_events: int) -> _Track:
     track, count = _Track(), 0
     latest: dict[tuple[int, int], _Strike] = {}
     try:
@@ -79,7 +112,9 @@ def _read_track(body: bytes, max_notes: int, max_events: int) -> _Track:
                 raise DataError(f"it has more than {_MAX_EVENTS:,} events")
             if status == smf.META:
                 _read_meta(track, tick, data)
-            elif status < 0xA0 and (key := _decode_key(status, data)):
+            elif status >= 0xA0:
+                setup.read(status, data)
+            elif key := _decode_key(status, data):
                 channel, pitch, is_on = key
                 held = latest.get((channel, pitch))
                 if is_on:
@@ -87,7 +122,9 @@ def _read_track(body: bytes, max_notes: int, max_events: int) -> _Track:
                         raise too_many_notes()
                     # A key struck again before its release: the next release is the old note's.
                     overlaps = held is not None and held.end is None
-                    latest[channel, pitch] = strike = _Strike(pitch, tick, None, 1 + overlaps)
+                    latest[channel, pitch] = strike = _Strike(
+                        pitch, tick, None, 1 + overlaps, data[1]
+                    )
                     track.strikes.setdefault(channel, []).append(strike)
                 elif held and held.releases_due:
                     held.end, held.releases_due = tick, held.releases_due - 1
@@ -102,6 +139,15 @@ def _read_meta(track: _Track, tick: int, data: bytes) -> None:
         track.name = decode(content[:200]).strip()
     elif kind == _TEMPO and len(content) == 3 and any(content):
         track.tempos.append((tick, int.from_bytes(content, "big")))
+    elif kind == _METRE and len(content) >= 2 and content[0] and content[1] <= 5:
+        track.metres.append((tick, content[0], 2 ** content[1]))
+    elif kind == _KEY and len(content) == 2 and not track.key:
+        sharps = int.from_bytes(content[:1], "big", signed=True)
+        track.key = (
+            key_name(sharps, "minor" if content[1] else "major") if abs(sharps) <= 7 else None
+        )
+    elif kind in (_LYRIC, _TEXT) and content.strip() and not content.startswith(b"@"):
+        (track.lyrics if kind == _LYRIC else track.texts).append(tick)
 
 
 @lru_cache(maxsize=4096)
@@ -126,7 +172,7 @@ def _notes(strikes: list[_Strike], track_end: int, clock: _Clock) -> list[Note]:
             later = bisect_right(starts, strike.start)
             end = starts[later] if later < len(starts) else track_end
         onset = clock(strike.start)
-        notes.append(Note(onset, clock(end) - onset or 1.0, strike.pitch))
+        notes.append(Note(onset, clock(end) - onset or 1.0, strike.pitch, velocity=strike.velocity))
     return notes
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wavefolk_torch.errors import DataError, first_line
-from wavefolk_torch.melody import MAX_NOTES, Melody
+from wavefolk_torch.melody import MAX_NOTES, Melody, bar_length
 
 
 def parse_record(line: str) -> tuple[Melody, bool]:
@@ -41,7 +41,14 @@ def _melody(record: dict[str, Any]) -> Melody:
         record.get("tunefamily"),
         phrase_end=features.get("phrase_end"),
         title=str(record.get("tunefamily_full") or ""),
+        metre=next(filter(bar_length, features.get("timesignature") or ()), None),
+        key=_key(features),
     )
+
+
+def _key(features: dict[str, Any]) -> str | None:
+    tonic, mode = ((features.get(name) or [None])[0] for name in ("tonic", "mode"))
+    return f"{tonic.replace('-', 'b')} {mode}" if tonic and mode else None
 
 
 def _onsets(features: dict[str, Any], duration: NDArray[np.float64]) -> NDArray[np.float64]:

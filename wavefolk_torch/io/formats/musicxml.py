@@ -1,158 +1,134 @@
-"""MusicXML and MXL through music21: sounding pitch, ties merged, repeats as written."""
+"""MusicXML and MXL: sounding pitch, ties merged, repeats as written, one part for each staff."""
 
-import io
 import re
-import warnings
-import zipfile
-import zlib
-from typing import Any
-from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
 
-from wavefolk_torch.errors import DataError, first_line, missing_extra
-from wavefolk_torch.io.files import MAX_FILE_BYTES, decode, too_large
-from wavefolk_torch.io.parts import MAX_SCORE_NOTES, Choice, Note, Part, melody_of, too_many_notes
-from wavefolk_torch.melody import MAX_NOTES, MAX_QUARTER_NOTES, Melody
-
-_CONTAINER = "META-INF/container.xml"
-
-
-def is_other_xml(head: bytes) -> bool:
-    """Whether the start of an ``.xml`` file shows a root element that is not a score."""
-    text = re.sub("<!--.*?(-->|$)", "", decode(head), flags=re.DOTALL)
-    root = re.search(r"<([A-Za-z_][\w:.-]*)[\s/>]", text)
-    return root is not None and "score-" not in root[1]
+from wavefolk_torch.errors import DataError
+from wavefolk_torch.io.archives import number_in
+from wavefolk_torch.io.score import (
+    MAX_PARTS,
+    MAX_SCORE_NOTES,
+    NOTE_VALUES,
+    SEMITONES,
+    TICKS,
+    Part,
+    Score,
+    key_name,
+    too_many_notes,
+    too_many_parts,
+)
+from wavefolk_torch.melody import MAX_QUARTER_NOTES, bar_length
 
 
-def parse_musicxml(data: bytes, id: str, choice: Choice) -> Melody:
-    root = _parse_xml(_unzip(data) if data.startswith(b"PK") else data)
-    if root.tag == "score-timewise":
-        _make_partwise(root)
-    if root.tag != "score-partwise":
-        raise DataError(f"not a MusicXML score: its root element is <{root.tag[:40]}>")
-    _check_size(root)
-    for measure in root.iterfind("part/measure"):
-        for chord_symbol in measure.findall("harmony"):
-            measure.remove(chord_symbol)
-    try:
-        from music21.musicxml.xmlToM21 import MusicXMLImporter
-    except ImportError:
-        raise missing_extra("reading MusicXML", "musicxml") from None
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # they concern layout, which we do not read
-            score = MusicXMLImporter().xmlRootToScore(root)
-            parts = [
-                Part(number, name=staff.partName or "", notes=_notes(staff))
-                for number, staff in enumerate(score.parts, 1)
-            ]
-    except Exception as error:  # music21 lets all kinds through on a bad score
-        raise DataError(f"not valid MusicXML: {first_line(error)}") from None
-    title = root.findtext("work/work-title") or root.findtext("movement-title") or ""
-    return melody_of(id, parts, choice, title.strip())
-
-
-def _notes(staff: Any) -> list[Note]:
-    notes: list[Note] = []
-    tied: dict[int, int] = {}  # pitch to the open note's index
-    for event in staff.toSoundingPitch(inPlace=False).flatten().notes:
-        onset, duration = float(event.offset), float(event.quarterLength)
-        for note in event.notes if event.isChord else [event]:
-            if duration == 0 or not hasattr(note, "pitch"):  # a grace note, or a drum
-                continue
-            pitch = round(note.pitch.ps)
-            index = tied.pop(pitch, None)
-            if index is not None and abs(notes[index].onset + notes[index].duration - onset) < 1e-6:
-                notes[index] = notes[index]._replace(duration=notes[index].duration + duration)
-            else:
-                index = len(notes)
-                notes.append(Note(onset, duration, pitch))
-            if note.tie and note.tie.type in ("start", "continue"):
-                tied[pitch] = index
-    return notes
-
-
-def _parse_xml(data: bytes) -> ElementTree.Element:
-    text = decode(data).lstrip()
-    if "<!ENTITY" in text:
-        raise DataError("it defines XML entities, which can expand without limit")
-    try:
-        try:
-            root = ElementTree.fromstring(data)
-        except (ElementTree.ParseError, ValueError, LookupError):
-            root = ElementTree.fromstring(text)  # an editor changed the encoding that it declares
-    except (ElementTree.ParseError, ValueError) as error:
-        raise DataError(f"not valid XML: {error}") from None
-    for element in root.iter():
-        element.tag = element.tag.rpartition("}")[2]
-    return root
-
-
-def _unzip(data: bytes) -> bytes:
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            names = archive.namelist()
-            scores = [n for n in names if n.lower().endswith("xml") and "META-INF" not in n]
-            if _CONTAINER in names:
-                listed = _parse_xml(_member(archive, _CONTAINER)).iter("rootfile")
-                scores = [entry.get("full-path", "") for entry in listed] or scores
-            if not scores:
-                raise DataError("the archive holds no score")
-            return _member(archive, scores[0])
-    except DataError:
-        raise
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        KeyError,
-        EOFError,
-        RuntimeError,
-        ValueError,
-        OSError,
-    ) as error:
-        raise DataError(f"not a valid .mxl archive: {first_line(error)}") from None
-
-
-def _member(archive: zipfile.ZipFile, name: str) -> bytes:
-    entry = archive.getinfo(name)
-    if entry.file_size > MAX_FILE_BYTES:
-        raise too_large("what it expands to")
-    if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-        raise DataError("the archive is not compressed with deflate")  # others expand all at once
-    with archive.open(entry) as member:
-        return member.read(MAX_FILE_BYTES)
-
-
-def _make_partwise(root: ElementTree.Element) -> None:
-    parts: dict[str | None, ElementTree.Element] = {}
-    for measure in root.findall("measure"):
-        root.remove(measure)
-        for part in measure.findall("part"):
-            if part.get("id") not in parts:
-                parts[part.get("id")] = ElementTree.SubElement(root, "part", part.attrib)
-            ElementTree.SubElement(parts[part.get("id")], "measure", measure.attrib).extend(part)
-    root.tag = "score-partwise"
-
-
-def _check_size(root: ElementTree.Element) -> None:
-    """Refuse before music21 spends minutes on a score whose melody would be refused anyway."""
-    if len(root.findall("part/measure/note")) > MAX_SCORE_NOTES:
+def read_musicxml(root: Element) -> Score:
+    if sum(1 for _ in root.iter("note")) > MAX_SCORE_NOTES:
         raise too_many_notes()
-    for part in root.iterfind("part"):
-        struck = [note for note in part.iter("note") if note.find("pitch") is not None]
-        if sum(note.find("chord") is None for note in struck) > MAX_NOTES:
-            raise DataError(f"a part has more than the limit of {MAX_NOTES:,} notes")
-        divisions = 1.0
-        for element in part.iter():
-            if element.tag == "divisions":
-                divisions = _number(element) or 1.0
-            elif (
-                element.tag == "duration" and not _number(element) <= MAX_QUARTER_NOTES * divisions
-            ):
-                raise DataError(f"a note is longer than {MAX_QUARTER_NOTES:,} quarter notes")
+    title = root.findtext("work/work-title") or root.findtext("movement-title") or ""
+    score = Score(title=title.strip())
+    listed = {entry.get("id"): entry for entry in root.iterfind("part-list/score-part")}
+    for id, measures in _measures_by_part(root):
+        player = _Player(score, listed.get(id, Element("score-part")))
+        for measure in measures:
+            player.play(measure)
+        for _, staff in sorted(player.staves.items()):
+            staff.track = len(score.parts) + 1
+            score.parts.append(staff)
+        if len(score.parts) > MAX_PARTS:
+            raise too_many_parts()
+    return score
 
 
-def _number(element: ElementTree.Element) -> float:
-    try:
-        return float(element.text or 0)
-    except ValueError:
-        raise DataError(f"not valid MusicXML: <{element.tag}> is not a number") from None
+def _measures_by_part(root: Element) -> list[tuple[str | None, list[Element]]]:
+    if root.tag == "score-partwise":
+        return [(part.get("id"), part.findall("measure")) for part in root.iterfind("part")]
+    parts: dict[str | None, list[Element]] = {}
+    for part in root.iterfind("measure/part"):
+        parts.setdefault(part.get("id"), []).append(part)
+    return list(parts.items())
+
+
+class _Player:
+    """Goes through the measures of one part. Times are in ticks."""
+
+    def __init__(self, score: Score, entry: Element) -> None:
+        self._score, self._name = score, entry.findtext("part-name") or ""
+        self._is_drums = (entry.findtext("midi-instrument/midi-channel") or "").strip() == "10"
+        self._bar_lines: list[float] = []
+        self.staves: dict[int, Part] = {}
+        self._staff(1)
+        self._division, self._bar = float(TICKS), 0.0
+        self._shifts = {0: 0}  # semitones, by staff; 0 is for all
+        self._key: tuple[int, str] | None = None
+        self._time = self._onset = 0.0
+
+    def play(self, measure: Element) -> None:
+        start = end = self._onset = self._time
+        for element in measure:
+            if element.tag == "note":
+                self._note(element)
+            elif element.tag == "forward":
+                self._time += self._length(element)
+            elif element.tag == "backup":
+                self._time = max(self._time - self._length(element), start)
+            elif element.tag == "attributes":
+                self._attributes(element)
+            end = max(end, self._time)
+        self._time = end if end > start else start + self._bar
+        self._bar_lines.append(self._time / TICKS)
+
+    def _staff(self, number: int) -> Part:
+        if number not in self.staves:
+            self.staves[number] = Part(
+                0, None, self._name, is_drums=self._is_drums, bar_lines=self._bar_lines
+            )
+        return self.staves[number]
+
+    def _attributes(self, element: Element) -> None:
+        if (divisions := number_in(element, "divisions")) > 0:
+            self._division = TICKS / divisions
+        for number in range(min(int(number_in(element, "staves")), 16)):
+            self._staff(number + 1)
+        beats = re.findall("[0-9]{1,3}", (element.findtext("time/beats") or "")[:40])
+        unit = (element.findtext("time/beat-type") or "").strip()
+        if length := bar_length(metre := f"{sum(map(int, beats))}/{unit}"):
+            self._score.metre, self._bar = self._score.metre or metre, length * TICKS
+        if element.find("key/fifths") is not None:
+            self._key = int(number_in(element, "key/fifths")), element.findtext("key/mode") or ""
+        for shift in element.iterfind("transpose"):
+            semitones = round(
+                number_in(shift, "chromatic") + 12 * number_in(shift, "octave-change")
+            )
+            staff = shift.get("number", "")[:2]
+            self._shifts = (
+                self._shifts | {int(staff): semitones} if staff.isdecimal() else {0: semitones}
+            )
+
+    def _length(self, element: Element) -> float:
+        if (length := number_in(element, "duration", -1) * self._division) < 0:
+            dots = min(len(element.findall("dot")), 8)
+            length = NOTE_VALUES.get(element.findtext("type") or "", 0) * (2 - 0.5**dots)
+        if length > MAX_QUARTER_NOTES * TICKS:
+            raise DataError(f"a note is longer than {MAX_QUARTER_NOTES:,} quarter notes")
+        return round(length, 3)
+
+    def _note(self, note: Element) -> None:
+        if note.find("grace") is not None:
+            return
+        length = self._length(note)
+        if note.find("chord") is None:
+            self._onset, self._time = self._time, self._time + length
+        pitch = note.find("pitch")
+        if pitch is None or note.find("cue") is not None or not length:
+            return
+        if (step := (pitch.findtext("step") or "").strip().upper()) not in SEMITONES:
+            raise DataError(f"not valid MusicXML: {step[:20]!r} is not a step")
+        number = int(number_in(note, "staff", 1))
+        staff, shift = self._staff(number), self._shifts.get(number, self._shifts[0])
+        written = SEMITONES[step] + number_in(pitch, "alter") + 12 * number_in(pitch, "octave") + 12
+        ties = (*note.findall("tie"), *note.findall("notations/tied"))
+        is_tied = any(tie.get("type") in ("start", "continue") for tie in ties)
+        if self._key and not staff.notes:
+            staff.key = key_name(*self._key, shift)
+        staff.sound(self._onset, length, round(written) + shift, is_tied)
+        if note.find("lyric") is not None:
+            self._score.syllables.append(self._onset / TICKS)

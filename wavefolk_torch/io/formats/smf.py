@@ -102,7 +102,7 @@ def _is_whole(track: bytes) -> bool:
 
 
 def events(track: bytes) -> Iterator[Event]:
-    """The channel and meta events of a track. Running status outlives meta and system events."""
+    """A track's channel, meta and exclusive events. Running status outlives the other kinds."""
     position = tick = running = 0
     try:
         while position < len(track):
@@ -128,7 +128,7 @@ def events(track: bytes) -> Iterator[Event]:
                 size = _SYSTEM_DATA_BYTES.get(status, 0)
             if position + size > len(track):
                 raise CutShortError
-            if status < 0xF0 or status == META:
+            if status <= 0xF0 or status == META:
                 yield Event(tick, status, prefix + track[position : position + size])
             position += size
     except IndexError:

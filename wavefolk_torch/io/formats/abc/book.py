@@ -1,0 +1,162 @@
+"""Finding the tunes in a book, among prose and the leftovers of mail."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import partial
+
+from wavefolk_torch.errors import DataError
+from wavefolk_torch.io.encodings import decode_text
+from wavefolk_torch.io.formats.abc.music import Tune
+from wavefolk_torch.io.score import Entry, Score
+
+_FIELD = re.compile(r"([A-Za-z+]):(?![|:])|([H-Z]):(?=:)|([XTKML]) :")
+_DIRECTIVE = re.compile(r"(?:%%|I:)\s*(MIDI\s+(?:r?transpose|channel)|propagate-accidentals)\b(.*)")
+_CHARSET = re.compile(rb"^(?:%%|I:) ?abc-charset +([\w-]{1,20})", re.MULTILINE)
+_MAIL_CODE = re.compile(r"=(3D|20|09|0D|0A)")
+_MAIL_LETTERS = re.compile(r"(?:=[89A-F][0-9A-F])+")
+_QUOTED = re.compile(r"^(?:> ?){1,8}", re.MULTILINE)
+_NOT_MUSIC = re.compile(r'"[^"]*"|![^!]{0,40}!|\+[^+]{0,20}\+|\[[A-Za-z]:[^\[\]]*\]|%.*')
+_LETTER, _PROSE_LETTER = re.compile(r"[^\W\d_]"), re.compile(r"[^\W\d_a-gA-Zkuvxyz]|[INRUWY]")
+
+_Line = tuple[int, str, str]  # its number, its field ("" for music, "%" for a directive), its text
+
+
+@dataclass
+class _Found:
+    number: str
+    lines: list[_Line]
+    guesses: list[tuple[int, str]] = field(default_factory=list)
+    has_music: bool = False
+
+
+def read_abc(data: bytes) -> Iterator[Entry]:
+    declared = _CHARSET.search(data)
+    text = decode_text(data, hint=declared[1].decode() if declared else None)[0]
+    if re.search(r"^(?:> ?){1,8}K:", text, re.MULTILINE):
+        text = _QUOTED.sub("", text)
+    tunes = _Book(text).tunes
+    if not tunes:
+        raise DataError("it holds no ABC tune: no line starts with X: or K:")
+    for found in tunes:
+        yield Entry(found.number, partial(_read_tune, found))
+
+
+def _read_tune(found: _Found) -> Score:
+    lines = found.lines
+    # Before the K: line, what is not a field is a field that lost its colon, or text.
+    key = next((i for i, line in enumerate(lines) if line[1] == "K"), 0)
+    early = [line for line in lines[:key] if not line[1]]
+    if early and all(line[2].count("|") < 2 or re.match("[H-Z] ", line[2]) for line in early):
+        found.guesses += [(number, "took this line for text") for number, _, _ in early]
+        lines = [line for line in lines[:key] if line[1]] + lines[key:]
+    tune = Tune(found.guesses)
+    for number, kind, text in lines:
+        try:
+            tune.read(number, kind, text)
+        except DataError as error:
+            raise DataError(f"line {number}: {error}") from None
+    return tune.score()
+
+
+class _Book:
+    """A blank line ends a tune and free text may follow, but people also space their music out."""
+
+    def __init__(self, text: str) -> None:
+        self.tunes: list[_Found] = []
+        self._defaults: dict[str, _Line] = {}  # from the book's own header
+        self._fields: list[_Line] = []  # that no tune has claimed yet
+        self._is_apart = True  # a blank line lies between here and the tune's music
+        self._in_prose = in_text = False
+        for number, line, is_mended in _unmailed(text):
+            if line.startswith("%%begin") or in_text:
+                in_text = not line.startswith(("%%end", "X:"))
+                if not line.startswith("X:"):
+                    continue
+            self._read(number, line)
+            if is_mended and self.tunes and not self._in_prose:
+                self.tunes[-1].guesses.append((number, "undid the encoding of a mail"))
+        self._settle_fields()
+
+    def _read(self, number: int, line: str) -> None:
+        if not line:
+            self._is_apart = not self.tunes or self.tunes[-1].has_music
+            self._in_prose = False
+        elif directive := _DIRECTIVE.match(line):
+            self._fields.append((number, "%", " ".join(f"{directive[1]} {directive[2]}".split())))
+        elif named := _FIELD.match(line):
+            kind, value = named[1] or named[2] or named[3], line[named.end() :].strip()
+            self._in_prose = False
+            if kind == "X" or (kind == "x" and value.isdigit()):
+                self._settle_fields()
+                self._begin(value.partition("%")[0].strip()[:40])
+            else:
+                self._fields.append((number, kind, value))
+        elif not line.startswith("%"):
+            self._read_music(number, line)
+
+    def _read_music(self, number: int, line: str) -> None:
+        kinds = {kind for _, kind, _ in self._fields}
+        if _is_prose(line) or (self._is_apart and "|" not in line and not kinds & {"K", "V", "P"}):
+            self._in_prose = self._is_apart
+            if not self._is_apart:
+                self.tunes[-1].guesses.append((number, "took this line for text"))
+            return
+        if self._in_prose and line.count("|") < 2:
+            return
+        is_header = "K" in kinds and ("T" in kinds or {"M", "L"} <= kinds or not self.tunes)
+        if self._is_apart and is_header:
+            self._begin("0")
+            self.tunes[-1].guesses.append((self._fields[0][0], "began a tune without an X: line"))
+        elif not self.tunes:
+            return
+        elif self._is_apart:
+            self.tunes[-1].guesses.append((number, "read on after a blank line"))
+        self._settle_fields()
+        self.tunes[-1].lines.append((number, "", line))
+        self.tunes[-1].has_music, self._is_apart, self._in_prose = True, False, False
+
+    def _begin(self, number: str) -> None:
+        self.tunes.append(_Found(number, list(self._defaults.values())))
+        self._is_apart = False
+
+    def _settle_fields(self) -> None:
+        if self.tunes:
+            self.tunes[-1].lines += self._fields
+        else:
+            kept = [line for line in self._fields if line[1] in "LM%"]
+            self._defaults |= {line[2][:8] if line[1] == "%" else line[1]: line for line in kept}
+            self._defaults = {k: (n, kind, v[:80]) for k, (n, kind, v) in self._defaults.items()}
+        self._fields = []
+
+
+def _is_prose(line: str) -> bool:
+    if not _PROSE_LETTER.search(line):
+        return False
+    bare = _NOT_MUSIC.sub("", line)
+    foreign, letters = len(_PROSE_LETTER.findall(bare)), len(_LETTER.findall(bare))
+    return foreign >= 2 and foreign > letters * (0.35 if bare.count("|") > 1 else 0.2)
+
+
+def _unmailed(text: str) -> Iterator[tuple[int, str, bool]]:
+    """Each line's number, its text, and whether quoted-printable had to be undone in it."""
+    is_mail, held = bool(_MAIL_CODE.search(text)), []
+    for number, raw in enumerate([*text.split("\n"), ""], 1):
+        line = raw.rstrip()
+        if line.endswith("=") and not line.endswith("==") and (is_mail or "|" in line):
+            held.append(line[:-1])  # a soft line break
+            continue
+        first, is_mended = number - len(held), bool(held)
+        line, held = "".join([*held, line]).strip(), []
+        if is_mail and "=" in line:
+            before = line
+            if line.startswith("T:"):  # in music, =E9 is a note
+                line = _MAIL_LETTERS.sub(
+                    lambda m: decode_text(bytes.fromhex(m[0].replace("=", "")), hint="cp1252")[0],
+                    line,
+                )
+            # In a field, a number may well follow an equals sign: Q:1/4=200.
+            if not line.startswith(("Q:", "%")):
+                line = _MAIL_CODE.sub(lambda m: chr(int(m[1], 16)), line).strip()
+            is_mended |= line != before
+        yield first, line, is_mended

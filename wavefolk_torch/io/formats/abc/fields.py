@@ -1,0 +1,140 @@
+"""The values of the fields that bear on the notes or the title: K:, V:, M:, L: and T:."""
+
+import html
+import re
+import unicodedata
+from dataclasses import dataclass, field
+
+from wavefolk_torch.io.score import FIFTHS, MODES, TICKS, key_name, sharps_of
+
+ACCIDENTALS = {"^^": 2, "^": 1, "=": 0, "_": -1, "__": -2}
+
+_KEY = re.compile(
+    r"(H[Pp]|none)\b|([A-G]|[a-g](?![a-z]{2})|[a-g](?=m[ai]|dor))"
+    r"([#b♯♭]?) ?((?!(?:clef|transpose|octave|t) ?=)[A-Za-z]*)"
+)
+_KEY_ACCIDENTAL = re.compile(r"(?<![a-z]{3})(\^\^?|__?|=)([A-Ga-g])(?![a-z])")
+_CLEF = re.compile(
+    r"\b(?:clef ?= ?[A-Za-z]{1,9}|treble|bass|alto|tenor|baritone|perc)[1-5]?([+-]8|[+-]15)?"
+)
+_SHIFT = re.compile(r"\b(transpose|t|octave) ?= ?([+-]?[0-9]{1,3})")
+_NAME = re.compile(r'\b(?:name|nm) ?= ?(?:"([^"]*)"|(\S+))')
+_FRACTION = re.compile(r"\(?([0-9]{1,3}(?:\+[0-9]{1,3}){0,12})\)? ?/ ?([0-9]{1,4})")
+_ESCAPE = re.compile(
+    r"""\\u([0-9a-fA-F]{4})|\\([`'^~"cuvHo])\{?([A-Za-z])\}?|\\(ss|ae|AE|oe|OE|aa|AA|/o|/O|[\\%&])"""
+)
+_MARKS = dict(
+    zip("`'^~\"cuvHo", "\u0300\u0301\u0302\u0303\u0308\u0327\u0306\u030c\u030b\u030a", strict=True)
+)
+_LIGATURES = dict(
+    zip(("ss", "ae", "AE", "oe", "OE", "aa", "AA", "/o", "/O"), "ßæÆœŒåÅøØ", strict=True)
+)
+
+
+@dataclass
+class Setting:
+    """How letters become pitches and times. The header sets it, and each voice changes its own."""
+
+    signature: dict[str, int] = field(default_factory=dict)  # semitones, by capital letter
+    key: tuple[int, str] | None = None  # sharps and mode
+    metre: tuple[int, int] | None = None
+    unit: float | None = None  # ticks
+    clef: int = 0  # semitones, as are the next three
+    octave: int = 0
+    transpose: int = 0
+    midi_transpose: int = 0
+    carry: str = "pitch"  # how far an accidental reaches in its bar: not, octave or pitch
+    is_drums: bool = False
+    name: str = ""
+
+    @property
+    def shift(self) -> int:
+        return self.clef + self.octave + self.transpose + self.midi_transpose
+
+    @property
+    def key_name(self) -> str | None:
+        return key_name(*self.key, self.shift) if self.key else None
+
+    @property
+    def bar(self) -> float:
+        """In ticks."""
+        return 4 * TICKS * self.metre[0] / self.metre[1] if self.metre else 4 * TICKS
+
+    def set_key(self, value: str) -> bool:
+        """Returns whether it was understood."""
+        is_understood = self.set_voice(value) or not value
+        if found := _KEY.match(value):
+            is_understood = True
+            pipes, letter, accidental, word = found.groups("")
+            word = word.lower()
+            modes = (mode for mode in MODES if len(word) > 2 and mode.startswith(word[:3]))
+            mode = "minor" if word == "m" else next(modes, "major")
+            if pipes:
+                self.key = None if pipes == "none" else (2, "mixolydian")
+            else:
+                accidental = accidental.replace("♯", "#").replace("♭", "b")
+                self.key = sharps_of(letter, accidental, mode), mode
+                is_known = mode != "major" or word[:3] in ("", "maj", "exp") or _CLEF.match(word)
+                is_understood = bool(is_known)
+            sharps = self.key[0] if self.key and not re.search(r"\bexp\b", value) else 0
+            self.signature = {name: (sharps - i + 6) // 7 for i, name in enumerate(FIFTHS)}
+        for sign, letter in _KEY_ACCIDENTAL.findall(re.sub(r"\b[a-z]{1,12}=[^ ]*", "", value)):
+            self.signature = self.signature | {letter.upper(): ACCIDENTALS[sign]}
+            is_understood = True
+        return is_understood
+
+    def set_voice(self, value: str) -> bool:
+        """Returns whether it held anything of use."""
+        if name := _NAME.search(value):
+            self.name = name[1] or name[2] or ""
+        value = re.sub(r'"[^"]*"', "", value)
+        if clef := _CLEF.search(value):
+            self.is_drums = bool(re.search("perc|drum", clef[0]))
+            self.clef = {"+8": 12, "-8": -12, "+15": 24, "-15": -24}.get(clef[1], 0)
+        for kind, amount in (shifts := _SHIFT.findall(value)):
+            if kind == "octave":
+                self.octave = 12 * int(amount)
+            else:
+                self.transpose = int(amount)
+        return bool(clef or shifts)
+
+    def set_metre(self, value: str) -> bool:
+        self.metre = (
+            (2, 2) if value.startswith("C|") else (4, 4) if value[:1] == "C" else _fraction(value)
+        )
+        return bool(self.metre) or value.lower() in ("", "none", "free")
+
+    def set_unit(self, value: str) -> bool:
+        if fraction := _fraction(value if "/" in value else f"{value}/1"):
+            self.unit = 4 * TICKS * fraction[0] / fraction[1]
+        return bool(fraction)
+
+    def obey(self, directive: str) -> None:
+        *words, value = directive.split()[:3]
+        amount = int(value) if re.fullmatch(r"[+-]?[0-9]{1,3}", value) else 0
+        if words[-1:] == ["channel"]:
+            self.is_drums = amount == 10
+        elif words[-1:] in (["transpose"], ["rtranspose"]):
+            self.midi_transpose = amount + self.midi_transpose * (words[-1] == "rtranspose")
+        elif value in ("not", "octave", "pitch"):
+            self.carry = value
+
+
+def _fraction(value: str) -> tuple[int, int] | None:
+    found = _FRACTION.match(value)
+    top, bottom = (sum(map(int, found[1].split("+"))), int(found[2])) if found else (0, 0)
+    return (top, bottom) if top and bottom else None
+
+
+def plain_text(value: str) -> str:
+    """A title without its comment, and with the letters that ABC spells out, such as ``\\'e``."""
+
+    def letter(found: re.Match[str]) -> str:
+        code, mark, base, name = found.groups()
+        if code:
+            return chr(int(code, 16)).encode(errors="replace").decode()
+        return base + _MARKS[mark] if mark else _LIGATURES.get(name, name)
+
+    value = re.sub(r"(?<![\\0-9])%.*", "", value[:1000]).strip()
+    value = re.sub(r"&#?\w{1,8};", lambda found: html.unescape(found[0]), value)
+    return unicodedata.normalize("NFC", _ESCAPE.sub(letter, value))

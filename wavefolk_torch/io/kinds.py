@@ -1,0 +1,86 @@
+"""Which format a file is in: by its content if that shows it, and else by its extension."""
+
+import re
+from collections.abc import Callable, Iterable
+
+from wavefolk_torch.errors import DataError
+from wavefolk_torch.io.archives import ZIP_MARK, score_xml
+from wavefolk_torch.io.encodings import decode_text
+from wavefolk_torch.io.formats.abc import read_abc
+from wavefolk_torch.io.formats.esac import read_esac
+from wavefolk_torch.io.formats.kern import read_kern
+from wavefolk_torch.io.formats.midi import read_midi
+from wavefolk_torch.io.formats.musescore import read_musescore
+from wavefolk_torch.io.formats.musicxml import read_musicxml
+from wavefolk_torch.io.formats.volpiano import read_volpiano
+from wavefolk_torch.io.parts import Choice
+from wavefolk_torch.io.score import Entry, Score
+
+HEAD_BYTES = 1 << 16  # enough to tell a format by
+
+CORPUS_SUFFIXES = (".jsonl", ".jsonl.gz")
+_KINDS = {
+    **dict.fromkeys((".mid", ".midi", ".smf", ".kar", ".rmi"), "midi"),
+    **dict.fromkeys((".krn", ".kern"), "kern"),
+    **dict.fromkeys((".musicxml", ".xml", ".mxl", ".mscz", ".mscx"), "xml"),
+    ".abc": "abc",
+    **dict.fromkeys((".esac", ".sm", ".esa"), "esac"),
+    ".volpiano": "volpiano",
+    **dict.fromkeys(CORPUS_SUFFIXES, "mtcfeatures"),
+    ".zip": "zip",
+}
+SUFFIXES = tuple(_KINDS)
+_SIGNS = {
+    "xml": r"<(?:\w{1,20}:)?(?:score-partwise|score-timewise|museScore)[\s>]",
+    "mtcfeatures": r'\A\s*\{[^\n]*"midipitch"',
+    "kern": r"^(?:\*\*\w{1,20}\t{1,4}){0,64}\*\*kern\s",
+    "esac": r"^ {0,8}MEL ?\[",
+    "abc": r"^[> \t]{0,16}(?:K: ?(?:[A-H]|none)|X: ?[0-9]{1,9}\s{1,9}T:)",
+    "volpiano": r"\A\s*[12]-{1,9}[89a-zA-Z()][-1-9a-zA-Z(){}\[\]]{4,}[ \t]*$",
+}
+_BOOKS: dict[str, Callable[[bytes], Iterable[Entry]]] = {
+    "abc": read_abc,
+    "esac": read_esac,
+    "volpiano": read_volpiano,
+}
+
+
+def suffix_of(name: str) -> str:
+    return next((suffix for suffix in (*SUFFIXES, ".txt") if name.lower().endswith(suffix)), "")
+
+
+def without_suffix(name: str) -> str:
+    return name[: len(name) - len(suffix_of(name))]
+
+
+def kind_of(name: str, head: bytes) -> str | None:
+    """``None`` for a file that is not a tune. A packed score counts as a zip until it is opened."""
+    named = _KINDS.get(suffix_of(name))
+    if head.startswith(ZIP_MARK):
+        return "xml" if named == "xml" and not name.lower().endswith(".xml") else "zip"
+    if head.startswith(b"MThd") or (head.find(b"MThd\0\0\0", 0, 4096) > 0):
+        return "midi"
+    text = decode_text(head[:HEAD_BYTES], hint="latin-1")[0]
+    shown = [kind for kind, sign in _SIGNS.items() if re.search(sign, text, re.MULTILINE)]
+    if shown:
+        return named if named in shown else shown[0]
+    is_other_xml = suffix_of(name) == ".xml" and re.search("<[A-Za-z]", text)
+    return None if is_other_xml else named
+
+
+def entries_of(kind: str, data: bytes, choice: Choice) -> list[Entry]:
+    """The tunes of a file, each still to be read, so that a bad one costs no other."""
+    if kind in _BOOKS:
+        return list(_BOOKS[kind](data))
+    if kind == "midi":
+        return [Entry("", lambda: read_midi(data, join_channels=choice.channel is None))]
+    return [Entry("", lambda: read_kern(data) if kind == "kern" else _read_xml(data))]
+
+
+def _read_xml(data: bytes) -> Score:
+    root = score_xml(data)
+    if root.tag == "museScore":
+        return read_musescore(root)
+    if root.tag not in ("score-partwise", "score-timewise"):
+        raise DataError(f"not a MusicXML score: its root element is <{root.tag[:40]}>")
+    return read_musicxml(root)

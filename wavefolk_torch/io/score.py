@@ -1,0 +1,112 @@
+"""What a reader finds in a file: parts with their notes, and a heading."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from wavefolk_torch.errors import DataError
+from wavefolk_torch.melody import MAX_NOTES
+
+MAX_SCORE_NOTES = 10 * MAX_NOTES  # in all parts of one file
+MAX_PARTS = 256
+TICKS = 2**10 * 3**3 * 5 * 7  # in a quarter note; note values are whole in them, so sums are exact
+
+SEMITONES = {"C": 0, "D": 2, "E": 4, "F": 5, "G": 7, "A": 9, "B": 11}
+FIFTHS = "FCGDAEB"
+# By how many fifths the signature of each mode lies above that of the major key on its tonic.
+MODES = {
+    "major": 0,
+    "minor": -3,
+    "ionian": 0,
+    "dorian": -2,
+    "phrygian": -4,
+    "lydian": 1,
+    "mixolydian": -1,
+    "aeolian": -3,
+    "locrian": -5,
+}
+
+
+_NAMES = "maxima long breve whole half quarter eighth 16th 32nd 64th 128th 256th 512th 1024th"
+# In ticks, by the names that MusicXML and MuseScore give them.
+NOTE_VALUES = {name: 32 * TICKS / 2**halvings for halvings, name in enumerate(_NAMES.split())}
+
+
+class Note(NamedTuple):
+    onset: float  # qn
+    duration: float  # qn
+    pitch: int
+    ends_phrase: bool = False
+    velocity: int = 0
+
+
+@dataclass
+class Part:
+    """A MIDI track and channel, a spine, a voice or a staff. Both numbers count from 1."""
+
+    track: int
+    channel: int | None = None
+    name: str = ""
+    notes: list[Note] = field(default_factory=list)
+    is_drums: bool = False
+    key: str | None = None  # the first, as it sounds
+    bar_lines: list[float] = field(default_factory=list)  # qn
+    _tied: dict[int, int] = field(default_factory=dict, repr=False)  # pitch to the open note
+
+    def __str__(self) -> str:
+        return f"track {self.track}" + (f", channel {self.channel}" if self.channel else "")
+
+    def sound(self, start: float, length: float, pitch: int, is_tied: bool = False) -> None:
+        """Add a note, in ``TICKS``. It prolongs a tied note of its pitch that ends there."""
+        onset, duration, notes = start / TICKS, length / TICKS, self.notes
+        if not (self._tied or is_tied):
+            notes.append(Note(onset, duration, pitch))
+            return
+        index = self._tied.pop(pitch, None)
+        if index is not None and abs(notes[index].onset + notes[index].duration - onset) < 1e-6:
+            notes[index] = notes[index]._replace(duration=notes[index].duration + duration)
+        else:
+            index = len(notes)
+            notes.append(Note(onset, duration, pitch))
+        if is_tied:
+            self._tied[pitch] = index
+
+
+@dataclass
+class Score:
+    parts: list[Part] = field(default_factory=list)
+    title: str = ""
+    metre: str | None = None  # the first, such as 6/8
+    syllables: list[float] = field(default_factory=list)  # when they are sung, in qn
+    remarks: list[str] = field(default_factory=list)  # on what had to be guessed or left out
+    is_played: bool = False  # ornaments are then among the notes
+
+
+class Entry(NamedTuple):
+    """One tune of a file."""
+
+    number: str  # what the file calls it, if it may hold several
+    read: Callable[[], Score]
+
+
+def too_many_notes() -> DataError:
+    return DataError(f"it has over {MAX_SCORE_NOTES:,} notes; a melody's limit is {MAX_NOTES:,}")
+
+
+def too_many_parts() -> DataError:
+    return DataError(f"it has more than {MAX_PARTS} parts")
+
+
+def key_name(sharps: int, mode: str = "major", transposition: int = 0) -> str:
+    """Such as ``F# minor``, for a signature that sounds ``transposition`` semitones higher."""
+    if transposition % 12:
+        sharps = (sharps + 7 * transposition + 5) % 12 - 5
+    mode = mode if mode in MODES else "major"
+    accidentals, letter = divmod(min(max(sharps, -14), 14) - MODES[mode] + 1, 7)
+    return f"{FIFTHS[letter]}{'#' * accidentals}{'b' * -accidentals} {mode}"
+
+
+def sharps_of(letter: str, accidental: str, mode: str = "major") -> int:
+    """The signature of a key. Flats count as negative."""
+    shift = 7 * (accidental.count("#") - accidental.count("b"))
+    return FIFTHS.index(letter.upper()) - 1 + shift + MODES[mode]
