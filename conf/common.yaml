@@ -28,9 +28,9 @@ vote: shared # shared, majority
 padding: reflect # reflect, reflect_once
 song_scale: none # none, period, phrases
 
-# The learned model, also when it comes from a checkpoint. null keeps the model's own value.
-shortlist: null # references that are aligned with a query (200); 0 aligns all
-expansion: null # nearest references through which the ranking is expanded (3)
+# passages and learned, also from a checkpoint. null keeps the model's own value.
+shortlist: null # references that are aligned with a query; 0 aligns all
+expansion: null # nearest references through which the ranking is expanded; in evaluate, for any model
 
 device: auto # auto, cpu, cuda, cuda:N, mps
 spread_gpus: false # in a sweep, job n takes GPU n modulo the number of GPUs

@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -132,6 +132,43 @@ class Melody:
             return False
         phases = np.exp(2j * np.pi * self.onset[:, None] * [1, 2, 3, 4, 6])
         return bool(np.abs(phases.mean(0)).max() < 0.6)
+
+
+def unpack_melodies(
+    lengths: Sequence[int],
+    onset: NDArray[np.float64],
+    duration: NDArray[np.float64],
+    pitch: NDArray[np.int64],
+    fields: Mapping[str, Sequence[Any]],
+) -> list[Melody]:
+    """Melodies from notes that lie end to end, and from a list for each of the other fields.
+
+    They are checked all at once, which for an archive is many times faster than one by one.
+    """
+    ends = np.cumsum(lengths)
+    rises = np.diff(onset, append=np.inf) > 0
+    rises[ends - 1] = True
+    is_sound = (
+        len(onset) == len(duration) == len(pitch) == ends[-1]
+        and (onset.dtype.name, duration.dtype.name, pitch.dtype.name)
+        == ("float64", "float64", "int64")
+        and 0 < min(lengths) <= max(lengths) <= MAX_NOTES
+        and (rises & (onset >= 0) & (duration > 0) & (onset + duration <= MAX_QUARTER_NOTES)).all()
+        and 0 <= pitch.min() <= pitch.max() <= 127
+    )
+    if not is_sound:
+        raise DataError("its notes are not those of melodies")
+    melodies = []
+    for end, length, *values in zip(ends.tolist(), lengths, *fields.values(), strict=True):
+        notes, melody = slice(end - length, end), object.__new__(Melody)
+        vars(melody).update(
+            zip(fields, values, strict=True),
+            onset=onset[notes],
+            duration=duration[notes],
+            pitch=pitch[notes],
+        )
+        melodies.append(melody)
+    return melodies
 
 
 def bar_length(metre: object) -> float | None:

@@ -64,6 +64,19 @@ class Stateful(Protocol):
     def load_state_dict(self, state: dict[str, Any], /) -> Any: ...
 
 
+@runtime_checkable
+class Indexed(Protocol):
+    """For models whose index is worth keeping. Checkpoints hold it, as tensors and plain values."""
+
+    def index(self) -> dict[str, Any]:
+        """What ``fit`` has computed."""
+
+    def fit_from(
+        self, references: Corpus, device: torch.device, index: dict[str, Any] | None
+    ) -> None:
+        """``fit``, where ``index`` already covers the first of the references."""
+
+
 @dataclass(frozen=True)
 class Correspondence:
     """Which stretches of a query match which stretches of a reference."""

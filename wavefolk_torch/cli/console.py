@@ -5,10 +5,13 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from wavefolk_torch.errors import UnreadableError, WavefolkWarning
 from wavefolk_torch.io.text import visible
+
+if TYPE_CHECKING:
+    from wavefolk_torch.io.reader import Reading
 
 _MAX_NOTICES = 12
 
@@ -56,3 +59,14 @@ def warnings_in_one_line() -> Iterator[None]:
         warnings.simplefilter("always", WavefolkWarning)
         warnings.showwarning = show
         yield
+
+
+def report_reading(reading: "Reading", skip: bool) -> int:
+    """Say what could not be read among the queries. Returns the exit status."""
+    warn(reading.notices)
+    if skip and reading.melodies:
+        warn([f"skipped {problem}" for problem in reading.problems])
+    elif reading.problems:
+        fail(UnreadableError(reading.problems))
+        return 1
+    return 0

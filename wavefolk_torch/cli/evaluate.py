@@ -59,7 +59,7 @@ def _run_grid(settings: Settings) -> Job:
 
 
 def _run_model(settings: Settings) -> Job:
-    model = settings.model("checkpoint")
+    model = settings.model("checkpoint", expands=True)
     corpus = settings.corpus()
     with settings.noting_warnings():
         result = evaluate(
@@ -67,6 +67,7 @@ def _run_model(settings: Settings) -> Job:
             corpus,
             protocol=settings["protocol"],
             device=settings.device,
+            expansion=settings["expansion"],
             keep_similarity=settings["export_similarity"],
         )
     if result.similarity is not None:

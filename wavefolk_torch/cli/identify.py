@@ -10,15 +10,17 @@ from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
-from wavefolk_torch.cli.console import fail, say, warn
+from wavefolk_torch.cli.archives import open_archive
+from wavefolk_torch.cli.console import report_reading, say, warn
 from wavefolk_torch.collection.classifier import Classifier, Prediction
 from wavefolk_torch.datasets.demo import DEMO_NAME
-from wavefolk_torch.errors import DataError, UnreadableError, check_choice, some_of
+from wavefolk_torch.errors import DataError, SettingError, UnreadableError, check_choice, some_of
 from wavefolk_torch.io.files import write_atomically
 from wavefolk_torch.io.parts import Choice
 from wavefolk_torch.io.paths import as_paths
-from wavefolk_torch.io.reader import Reading, read_paths
+from wavefolk_torch.io.reader import read_paths
 from wavefolk_torch.io.text import format_csv, format_table, visible
+from wavefolk_torch.io.typed import parse_notes
 from wavefolk_torch.melody import Melody
 
 _CSV_COLUMNS = (
@@ -59,18 +61,7 @@ def predict(args: Namespace) -> int:
         print(format_csv(rows, _CSV_COLUMNS), end="")
     elif answers:
         print("\n\n".join(_describe(answer) for _, answer in answers))
-    return report_reading(reading, args)
-
-
-def report_reading(reading: Reading, args: Namespace) -> int:
-    """Say what could not be read among the queries. Returns the exit status."""
-    warn(reading.notices)
-    if args.skip_unreadable and reading.melodies:
-        warn([f"skipped {problem}" for problem in reading.problems])
-    elif reading.problems:
-        fail(UnreadableError(reading.problems))
-        return 1
-    return 0
+    return report_reading(reading, args.skip_unreadable)
 
 
 def _load(args: Namespace) -> Classifier:
@@ -119,16 +110,28 @@ def inspect(args: Namespace) -> int:
     from wavefolk_torch.collection.inspection import inspect_melody
     from wavefolk_torch.report.style import render
 
-    melody = _read_one(args.path, Choice(args.track, args.channel), args.id, args.skip_unreadable)
+    if (args.path is None) == (args.notes is None):
+        raise SettingError("give one tune to draw: a file, or --notes")
+    choice = Choice(args.track, args.channel)
+    melody = (
+        _read_one(args.path, choice, args.id, args.skip_unreadable)
+        if args.path
+        else parse_notes(args.notes)
+    )
     output = args.output or Path(re.sub(r"[^\w.-]", "_", melody.id)[:100] + ".png")
     check_choice("--output", kind := output.suffix.lower(), (".png", ".pdf", ".svg"))
-    classifier, against = _load(args) if args.checkpoint else None, None
+    classifier, against = open_archive(args.checkpoint, args) if args.checkpoint else None, None
     if args.against and classifier and not os.path.exists(args.against):
         against = _pick(classifier.collection, args.against, args.checkpoint)
     elif args.against:
         against = _read_one(Path(args.against), Choice(), None)
     figure = inspect_melody(
-        melody, classifier, against=against, scale=args.scale, threshold=args.threshold
+        melody,
+        classifier,
+        against=against,
+        scale=args.scale,
+        threshold=args.threshold,
+        from_start=args.from_start,
     )
     with write_atomically(output) as file:
         file.write(render(figure, kind[1:]))

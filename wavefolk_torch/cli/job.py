@@ -26,6 +26,7 @@ from wavefolk_torch.errors import (
     check_integer,
 )
 from wavefolk_torch.matching.learned import LearnedModel
+from wavefolk_torch.matching.passages import PassagesModel
 from wavefolk_torch.melody import Corpus
 from wavefolk_torch.model import Model
 from wavefolk_torch.ops.devices import resolve_device
@@ -86,24 +87,27 @@ class Settings:
         self.warn(*(f"skipped {problem}" for problem in corpus.skipped), *corpus.notices)
         return corpus
 
-    def model(self, checkpoint_key: str) -> Model:
-        """The model of the checkpoint that ``checkpoint_key`` names, or else of ``model=``."""
+    def model(self, checkpoint_key: str, expands: bool = False) -> Model:
+        """The model of the checkpoint that ``checkpoint_key`` names, or else of ``model=``.
+
+        ``expands`` says that the caller applies ``expansion`` to a model that lacks its own.
+        """
         model = self._stored_or_new_model(checkpoint_key)
-        for key in _SEARCH_KEYS:
-            if self[key] is not None and isinstance(model, LearnedModel):
+        for key in (key for key in _SEARCH_KEYS if self[key] is not None):
+            if isinstance(model, LearnedModel | PassagesModel):
                 model = model.searching(**{key: self[key]})
-            elif self[key] is not None:
+            elif not (expands and key == "expansion"):
                 self.warn(f"{key} has no effect on model={model_name(model)}")
         return model
 
+    def sets_model(self) -> list[str]:
+        """The overrides that choose or change the model."""
+        keys = ("model", "experiment", *_MODEL_KEYS)
+        return [key for key in self.overrides if key.split(".")[0] in keys]
+
     def _stored_or_new_model(self, checkpoint_key: str) -> Model:
         if path := self.path(checkpoint_key):
-            given = [
-                key
-                for key in self.overrides
-                if key.split(".")[0] in ("model", "experiment", *_MODEL_KEYS)
-            ]
-            if given:
+            if given := self.sets_model():
                 raise SettingError(f"{given[0]} cannot be set: the model comes from {path}")
             return load_checkpoint(path, [str(self["trust"])]).model
         if not isinstance(recipe := self["model"], dict) or "_target_" not in recipe:

@@ -12,9 +12,11 @@ from wavefolk_torch import __version__
 from wavefolk_torch.cli.console import fail, prepare_streams, say, warnings_in_one_line
 from wavefolk_torch.errors import WavefolkError
 
+_COLLECTION = "a file, a folder, a zip, a checkpoint, or a corpus's name"
+_NOTES = 'ABC or note names, such as "GABc dedB" or "G A Bb C D"'
 _HYDRA_COMMANDS = {
     "evaluate": "test a model on a labelled corpus, or sweep its settings",
-    "train": "save a classifier for a labelled collection",
+    "train": "save a collection and its model as a checkpoint",
 }
 
 
@@ -28,8 +30,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         if words and words[0] in _HYDRA_COMMANDS:
             _import_torch_quickly()
             return import_module("wavefolk_torch.cli.launch").launch(words[0], words[1:])
-        args = _parser().parse_args(words)
+        args = _parse(words)
         module, function = args.handler.split(".")
+        if module != "summary":
+            _import_torch_quickly()
         return getattr(import_module(f"wavefolk_torch.cli.{module}"), function)(args)
     except WavefolkError as error:
         fail(error)
@@ -51,6 +55,17 @@ def _import_torch_quickly() -> None:
         gc.enable()
 
 
+def _parse(words: list[str]) -> argparse.Namespace:
+    parser = _parser()
+    args, rest = parser.parse_known_args(words)
+    # argparse stops taking a list of paths at the first option.
+    if rest and ("paths" not in args or any(word.startswith("-") for word in rest)):
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    if rest:
+        args.paths = [*args.paths, *rest]
+    return args
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="wavefolk", description="Find the tune families of melodies."
@@ -65,18 +80,51 @@ def _parser() -> argparse.ArgumentParser:
         added.set_defaults(handler=handler)
         return added
 
+    search = command("search.search", "find a tune, or a part of one, in any collection")
+    search.add_argument("collection", help=_COLLECTION)
+    search.add_argument("paths", nargs="*", metavar="PATH", help="the queries: files or folders")
+    search.add_argument("--notes", action="append", default=[], help=_NOTES)
+    search.add_argument("--top", type=int, default=5, help="matches to list (5)")
+
+    add = command("search.add", "add tunes to a checkpoint")
+    add.add_argument("checkpoint", type=Path, help="from wavefolk train")
+    add.add_argument("paths", nargs="+", metavar="PATH", help="files or folders")
+
+    discover = command("sorting.discover", "propose families for melodies that have none")
+    discover.add_argument("collection", help=_COLLECTION)
+    discover.add_argument("--ignore-labels", action="store_true", help="start from no families")
+
+    audit = command("sorting.audit", "list the labels that the melodies contradict")
+    audit.add_argument("collection", help=_COLLECTION)
+
+    serve = command("serve.serve", "search, browse and review a collection in a browser")
+    serve.add_argument("collection", nargs="?", default="demo", help=f"{_COLLECTION} (demo)")
+    serve.add_argument("--port", type=int, default=8765, help="0 takes any free one (8765)")
+    serve.add_argument("--host", default="127.0.0.1", help="the address to listen on (loopback)")
+    serve.add_argument(
+        "--allow-host",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a further name that it may be reached by",
+    )
+    serve.add_argument("--decisions", type=Path, metavar="FILE", help="where to keep the review")
+    serve.add_argument("--no-browser", action="store_true", help="do not open the page")
+
     predict = command("identify.predict", "rank the families that new tunes may belong to")
     predict.add_argument("checkpoint", type=Path, help="from wavefolk train")
     predict.add_argument("paths", type=Path, nargs="+", metavar="PATH", help="files or folders")
     predict.add_argument("--top", type=int, default=5, help="families and melodies to list (5)")
-    output = predict.add_mutually_exclusive_group()
-    output.add_argument("--json", action="store_true", help="print JSON")
-    output.add_argument("--csv", action="store_true", help="print CSV, one row for each rank")
 
     inspect = command("identify.inspect", "draw what the method sees in a tune")
-    inspect.add_argument("path", type=Path, metavar="FILE")
+    inspect.add_argument("path", type=Path, nargs="?", metavar="FILE")
+    inspect.add_argument("--notes", help=_NOTES)
     inspect.add_argument("--id", help="which tune, if the file holds several")
-    inspect.add_argument("--checkpoint", type=Path, help="compare with its nearest melody")
+    inspect.add_argument(
+        "--checkpoint",
+        "--collection",
+        help="compare with its nearest melody in this checkpoint or folder",
+    )
     inspect.add_argument("--against", metavar="FILE_OR_ID", help="compare with this melody instead")
     inspect.add_argument("--scale", type=int, help="for the ws boundaries")
     inspect.add_argument("--threshold", type=float, help="for the LBDM boundaries")
@@ -94,14 +142,28 @@ def _parser() -> argparse.ArgumentParser:
     check = command("check.check", "compare a GPU with the CPU, and time both")
     check.add_argument("paths", nargs="*", metavar="PATH", help="a corpus or its name (demo)")
 
-    for reader in (predict, inspect, segment, check):
+    for grouping in (discover, serve):
+        grouping.add_argument(
+            "--strictness", type=float, default=1.0, help="above 1 splits families, below lumps (1)"
+        )
+    opening = (search, add, discover, audit, serve)
+    for answering in (search, discover, audit, predict):
+        output = answering.add_mutually_exclusive_group()
+        output.add_argument("--json", action="store_true", help="print JSON")
+        output.add_argument("--csv", action="store_true", help="print CSV")
+    for asking in (search, inspect):
+        asking.add_argument("--from-start", action="store_true", help="the tune starts like this")
+    for labelled in opening:
+        labelled.add_argument("--labels", metavar="FILE", help="a table of id and family")
+        labelled.add_argument("--encoding", help="of that table, such as cp1250 (detected)")
+    for reader in (*opening, predict, inspect, segment, check):
         reader.add_argument("--track", type=int, help="the melody's track, spine, voice or staff")
         reader.add_argument("--channel", type=int, help="the melody's MIDI channel")
         reader.add_argument(
             "--skip-unreadable", action="store_true", help="warn of bad files, and go on"
         )
         reader.add_argument("--device", default="auto", help="auto, cpu, cuda, cuda:N or mps")
-    for loader in (predict, inspect):
+    for loader in (*opening, predict, inspect):
         loader.add_argument(
             "--trust",
             action="append",

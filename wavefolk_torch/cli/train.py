@@ -3,22 +3,24 @@
 from pathlib import Path
 
 from wavefolk_torch.cli.job import Settings
+from wavefolk_torch.collection.archive import Archive
 from wavefolk_torch.collection.checkpoint import check_destination
-from wavefolk_torch.collection.classifier import Classifier
 from wavefolk_torch.collection.registry import model_name, recipe_of
 from wavefolk_torch.errors import SettingError
 from wavefolk_torch.io.text import visible
 from wavefolk_torch.matching.learned import LearnedModel
-from wavefolk_torch.melody import require_labels
+from wavefolk_torch.matching.passages import PassagesModel
 from wavefolk_torch.report.jobs import write_metrics
 
 
 def run(settings: Settings) -> float | None:
     path = _destination(settings)
     model = settings.model("weights")
-    recipe = recipe_of(model)
+    recipe_of(model)  # a model that cannot be saved fails before the work
     corpus = settings.corpus()
-    labelled = require_labels(corpus)
+    if not corpus.families and not settings.sets_model() and settings["weights"] is None:
+        model = PassagesModel()  # without labels there is only searching, and this is its default
+    recipe = recipe_of(model)
     progress = path.with_name(path.name + ".resume")
     figures = {}
     is_training = isinstance(model, LearnedModel) and settings["weights"] is None
@@ -36,10 +38,9 @@ def run(settings: Settings) -> float | None:
                 board=board,
                 progress=True,
             )
-    classifier = Classifier(corpus, model, device=settings.device)
-    if not isinstance(model, LearnedModel):  # a model that cannot work must not be saved
-        classifier.model.fit(corpus, settings.device)
-    classifier.save(path)
+    archive = Archive(corpus, model, device=settings.device)
+    archive.fitted  # noqa: B018 (a model that cannot work must not be saved)
+    archive.save(path)
     if is_training:
         progress.unlink(missing_ok=True)
     figures |= {
@@ -47,7 +48,7 @@ def run(settings: Settings) -> float | None:
         "n_melodies": len(corpus),
         "n_families": len(corpus.families),
     }
-    figures["n_unlabelled"] = len(corpus) - len(labelled)
+    figures["n_unlabelled"] = int((corpus.labels < 0).sum())
     write_metrics(settings.folder, figures | settings.record(corpus, model_name(model), recipe))
     print(
         visible(

@@ -1,13 +1,15 @@
 """The checkpoint file: a model's settings and weights, and the notes of its collection.
 
-It holds only tensors and plain values, so it loads with ``weights_only=True``. It holds notes, not
-segments or features, so an index is rebuilt on loading and no file depends on its inner workings.
+It holds only tensors and plain values, so it loads with ``weights_only=True``. A model's index is
+kept beside the notes, to save time: it can always be computed from them again.
 """
 
+import json
 import warnings
 import zipfile
 from collections.abc import Collection
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +20,7 @@ from wavefolk_torch import __version__
 from wavefolk_torch.collection.registry import BUILT_IN, build_model, recipe_of
 from wavefolk_torch.errors import CheckpointError, WavefolkError, first_line
 from wavefolk_torch.io.files import MAX_EXPANSION, write_atomically
-from wavefolk_torch.melody import Corpus, Melody
+from wavefolk_torch.melody import Corpus, unpack_melodies
 from wavefolk_torch.model import Model, Stateful
 
 FORMAT_VERSION = 2
@@ -34,6 +36,7 @@ class Checkpoint:
     model: Model  # not yet fitted to the corpus
     corpus: Corpus
     progress: dict[str, Any] | None = None  # of a training run that has not finished
+    index: dict[str, Any] | None = None
 
 
 def save_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
@@ -46,6 +49,7 @@ def save_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
         "state": model.state_dict() if isinstance(model, Stateful) else None,
         "corpus": _pack(checkpoint.corpus),
         "progress": checkpoint.progress,
+        "index": checkpoint.index,
     }
     with write_atomically(path) as file:
         try:
@@ -74,7 +78,9 @@ def load_checkpoint(path: Path, trust: Collection[str] = ()) -> Checkpoint:
         model = build_model(content["model"])
         if isinstance(model, Stateful):
             model.load_state_dict(content["state"])
-        return Checkpoint(model, _unpack(content["corpus"], version), content["progress"])
+        return Checkpoint(
+            model, _unpack(content["corpus"], version), content["progress"], content.get("index")
+        )
     except WavefolkError as error:
         raise CheckpointError(f"{path}: {error}") from None
     except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
@@ -82,11 +88,21 @@ def load_checkpoint(path: Path, trust: Collection[str] = ()) -> Checkpoint:
         raise CheckpointError(f"{path}: the checkpoint is damaged: {cause}") from None
 
 
+def is_checkpoint(path: Path) -> bool:
+    """By its name, or by what torch leaves in it. A zip of tunes is none."""
+    if path.suffix.lower() in (".pt", ".pth", ".resume") and not path.is_dir():
+        return True
+    if not path.is_file() or not _is_zip(path):
+        return False
+    with path.open("rb") as file:
+        return b"/data.pkl" in file.read(512)
+
+
 def check_destination(path: Path) -> None:
     """Fail before a long run, not after it, and never replace a file of another kind."""
     if path.is_dir():
         raise CheckpointError(f"{path}: this is a folder; give the name of a file")
-    if path.is_file() and path.stat().st_size and not _is_zip(path):
+    if path.is_file() and path.stat().st_size and not (_is_zip(path) and is_checkpoint(path)):
         raise CheckpointError(f"{path}: this file is not a checkpoint, and it would be overwritten")
 
 
@@ -126,35 +142,45 @@ def _pack(corpus: Corpus) -> dict[str, Any]:
         return torch.from_numpy(np.concatenate(arrays))
 
     marks = [np.zeros(len(m), bool) if m.phrase_end is None else m.phrase_end for m in corpus]
+    columns = {
+        "lengths": [len(melody) for melody in corpus],
+        **{name: [getattr(melody, name) for melody in corpus] for name in (*_TEXTS, *_NOTATION)},
+        "has_phrases": [melody.phrase_end is not None for melody in corpus],
+        "bars": [None if m.bar_lines is None else len(m.bar_lines) for m in corpus],
+    }
     return {
         "name": corpus.name,
         "skipped": list(corpus.skipped),
-        "lengths": [len(melody) for melody in corpus],
-        **{name: [getattr(melody, name) for melody in corpus] for name in (*_TEXTS, *_NOTATION)},
+        "columns": json.dumps(columns),  # torch reads long lists slowly
         **{name: joined([getattr(melody, name) for melody in corpus]) for name in _ARRAYS},
-        "has_phrases": [melody.phrase_end is not None for melody in corpus],
         "phrase_end": joined(marks),
-        "bars": [-1 if m.bar_lines is None else len(m.bar_lines) for m in corpus],
         "bar_lines": joined(
             [np.zeros(0), *(m.bar_lines for m in corpus if m.bar_lines is not None)]
         ),
     }
 
 
-def _unpack(packed: dict[str, Any], version: int) -> Corpus:
-    def split(name: str, lengths: list[int]) -> list[Any]:
-        return [part.numpy() for part in packed[name].split(lengths)]
+def _from_format_1(packed: dict[str, Any]) -> dict[str, Any]:
+    """It has its columns as lists, and knows nothing of the notation."""
+    unknown = dict.fromkeys((*_NOTATION, "bars"), [None] * len(packed["lengths"]))
+    return packed | unknown | {"bar_lines": torch.zeros(0, device="cpu")}
 
-    lengths = packed["lengths"]
-    fields = {name: packed[name] for name in _TEXTS} | {n: split(n, lengths) for n in _ARRAYS}
-    marks = zip(split("phrase_end", lengths), packed["has_phrases"], strict=True)
-    fields["phrase_end"] = [ends if is_given else None for ends, is_given in marks]
-    if version > 1:
-        bars = zip(
-            split("bar_lines", [max(n, 0) for n in packed["bars"]]), packed["bars"], strict=True
-        )
-        fields["bar_lines"] = [lines if count >= 0 else None for lines, count in bars]
-        fields |= {name: packed[name] for name in _NOTATION}
-    rows = zip(*fields.values(), strict=True)
-    melodies = [Melody(**dict(zip(fields, row, strict=True))) for row in rows]
+
+def _unpack(packed: dict[str, Any], version: int) -> Corpus:
+    packed = _from_format_1(packed) if version == 1 else packed | json.loads(packed["columns"])
+
+    def split(name: str, lengths: list[int], is_given: list[bool]) -> list[Any]:
+        values, edges = packed[name].numpy(), pairwise(accumulate(lengths, initial=0))
+        if len(values) != sum(lengths):
+            raise ValueError(f"its {name} do not fit its melodies")
+        return [
+            values[a:b] if given else None for (a, b), given in zip(edges, is_given, strict=True)
+        ]
+
+    bars = packed["bars"]
+    fields = {name: packed[name] for name in (*_TEXTS, *_NOTATION)}
+    fields["phrase_end"] = split("phrase_end", packed["lengths"], packed["has_phrases"])
+    fields["bar_lines"] = split("bar_lines", [n or 0 for n in bars], [n is not None for n in bars])
+    onset, duration, pitch = (packed[name].numpy() for name in _ARRAYS)
+    melodies = unpack_melodies(packed["lengths"], onset, duration, pitch, fields)
     return Corpus(melodies, packed["name"], skipped=packed["skipped"])

@@ -1,19 +1,16 @@
 """A model with its collection: the thing that identifies a new tune."""
 
-import os
-from collections.abc import Collection, Iterable
-from copy import copy
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
-from pathlib import Path
 
 import torch
 from torch import Tensor
 
-from wavefolk_torch.collection.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
-from wavefolk_torch.collection.registry import require_model
-from wavefolk_torch.errors import check_integer
-from wavefolk_torch.melody import Melody, as_corpus, require_labels
+from wavefolk_torch.collection.archive import Archive
+from wavefolk_torch.collection.evidence import evidence, is_weak
+from wavefolk_torch.errors import DataError, check_integer
+from wavefolk_torch.matching.passages import PassagesModel
+from wavefolk_torch.melody import Melody
 from wavefolk_torch.model import (
     Model,
     Scores,
@@ -21,7 +18,6 @@ from wavefolk_torch.model import (
     family_scores,
     score_in_batches,
 )
-from wavefolk_torch.ops.devices import resolve_device
 from wavefolk_torch.voting.paper import PaperModel
 
 _TEMPERATURE = 0.05  # for a model that states none
@@ -54,18 +50,7 @@ class Prediction:
     title: str = ""
 
 
-def evidence(scores: Scores, by_family: Tensor) -> Tensor:
-    """``[queries]``: the winner's lead over chance in a vote, or else its similarity.
-
-    The lead is the margin over the runner-up, divided by the square root of all the votes.
-    """
-    if scores.votes is None:
-        return by_family.amax(1)
-    first, second = torch.nn.functional.pad(scores.votes, (0, 1)).topk(2).values.unbind(1)
-    return (first - second) / scores.votes.sum(1).clamp(min=1e-12).sqrt()
-
-
-class Classifier:
+class Classifier(Archive):
     """A labelled collection, searched by a model (by default ``PaperModel()``).
 
     Unlabelled melodies in the collection can be neighbours but are never the answer.
@@ -85,38 +70,20 @@ class Classifier:
         *,
         device: str | torch.device = "auto",
     ) -> None:
-        self.collection = as_corpus(collection)
-        require_labels(self.collection)
-        self.model = PaperModel() if model is None else copy(require_model(model))
-        self.device = resolve_device(device)
-
-    @classmethod
-    def load(
-        cls,
-        path: str | os.PathLike[str],
-        *,
-        device: str | torch.device = "auto",
-        trust: Collection[str] = (),
-    ) -> "Classifier":
-        """Open a checkpoint. ``trust`` lists the classes of your own that it may import."""
-        checkpoint = load_checkpoint(Path(path), [trust] if isinstance(trust, str) else trust)
-        return cls(checkpoint.corpus, checkpoint.model, device=device)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a checkpoint that needs none of the source files."""
-        save_checkpoint(Path(path), Checkpoint(self.model, self.collection))
-
-    @cached_property
-    def _fitted(self) -> Model:
-        self.model.fit(self.collection, self.device)
-        return self.model
+        super().__init__(collection, PaperModel() if model is None else model, device=device)
+        if not self.collection.families:
+            raise DataError(
+                f"{self.collection.name}: no melody has a family to predict; wavefolk search needs "
+                "none, or give a label table (--labels) or a subfolder for each family"
+            )
 
     def predict(self, melodies: Melody | Iterable[Melody], *, top: int = 5) -> list[Prediction]:
         """One prediction for each melody, with up to ``top`` candidates and neighbours."""
         check_integer("top", top, 1, 10**9)
         queries = [melodies] if isinstance(melodies, Melody) else list(melodies)
         predictions: list[Prediction] = []
-        for scores in score_in_batches(self._fitted, queries, self.collection):
+        model = self.fitted.quick() if isinstance(self.fitted, PassagesModel) else self.fitted
+        for scores in score_in_batches(model, queries, self.collection):
             by_family = family_scores(scores, self.collection)
             temperature = getattr(self.model, "temperature", _TEMPERATURE)
             shares = by_family if scores.votes is not None else (by_family / temperature).softmax(1)
@@ -127,7 +94,7 @@ class Classifier:
                     Prediction(
                         id=queries[len(predictions)].id,
                         family=candidates[0].family,
-                        weak=strength < getattr(self.model, "weak_below", -torch.inf),
+                        weak=self._is_weak(scores, row, strength, queries[len(predictions)]),
                         evidence=strength,
                         candidates=candidates,
                         neighbours=self._neighbours(scores.similarity[row], top),
@@ -135,6 +102,11 @@ class Classifier:
                     )
                 )
         return predictions
+
+    def _is_weak(self, scores: Scores, row: int, strength: float, query: Melody) -> bool:
+        if scores.votes is not None:
+            return strength < getattr(self.model, "weak_below", -torch.inf)
+        return is_weak(scores.similarity[row], len(query), self.model, best=strength)
 
     def _candidates(self, shares: Tensor, winner: int, top: int) -> list[Candidate]:
         order = shares.argsort(descending=True, stable=True)[:top].tolist()

@@ -3,7 +3,7 @@
 import torch
 from matplotlib.figure import Figure
 
-from wavefolk_torch.collection.classifier import Classifier
+from wavefolk_torch.collection.archive import Archive
 from wavefolk_torch.errors import SettingError
 from wavefolk_torch.matching.alignment import AlignmentModel
 from wavefolk_torch.melody import Melody
@@ -19,30 +19,32 @@ from wavefolk_torch.voting.segmenter import Cut, Sampling, Segmenter
 
 def inspect_melody(
     melody: Melody,
-    classifier: Classifier | None = None,
+    classifier: Archive | None = None,
     *,
     against: Melody | None = None,
     scale: int | None = None,
     threshold: float | None = None,
+    from_start: bool = False,
 ) -> Figure:
     """A figure of the pitch signal, the coefficients at all scales, and both kinds of boundary.
 
     Args:
         melody: The melody to draw.
-        classifier: Also draw what the melody shares with its nearest in this collection.
+        classifier: Also draw what the melody shares with its nearest in this ``Classifier`` or
+            ``Archive``.
         against: Compare with this melody instead. Without a classifier, the two are aligned.
         scale: For the ws boundaries. By default the classifier's, or 1.
         threshold: For the LBDM boundaries. By default the classifier's, or 0.4.
+        from_start: As for ``Archive.search``.
     """
     model = classifier.model if classifier else AlignmentModel()
+    shared = match = None
     if classifier and against is None:
-        nearest = classifier.predict(melody, top=1)[0].neighbours[0]
-        against = next(other for other in classifier.collection if other.id == nearest.id)
-    match = None
+        (against,), _, (shared,) = classifier.find(melody, 1, from_start)
     if against is not None:
         if not isinstance(model, Explains):
             raise SettingError(f"model {type(model).__name__} has no correspond method to draw")
-        match = against, model.correspond(melody, against)
+        match = against, shared or model.correspond(melody, against)
     settings = model if isinstance(model, SegmentModel) else PaperModel()
     scale = getattr(settings, "scale", 1) if scale is None else scale
     threshold = settings.threshold if threshold is None else threshold

@@ -8,6 +8,7 @@ from typing import Any
 from wavefolk_torch.errors import SettingError, first_line
 from wavefolk_torch.matching.alignment import AlignmentModel
 from wavefolk_torch.matching.learned import LearnedModel
+from wavefolk_torch.matching.passages import PassagesModel
 from wavefolk_torch.model import Model
 from wavefolk_torch.voting.multiscale import MultiscaleModel
 from wavefolk_torch.voting.paper import PaperModel
@@ -17,6 +18,7 @@ _NAMES: dict[type, str] = {
     MultiscaleModel: "multiscale",
     AlignmentModel: "alignment",
     LearnedModel: "learned",
+    PassagesModel: "passages",
 }
 BUILT_IN = {f"wavefolk_torch.{kind.__name__}": kind for kind in _NAMES}
 

@@ -83,3 +83,17 @@ def mcnemar(first: Sequence[bool], second: Sequence[bool]) -> PairedTest:
     wins, losses = pairs.count((True, False)), pairs.count((False, True))
     tail = sum(math.comb(wins + losses, i) for i in range(min(wins, losses) + 1))
     return PairedTest(wins, losses, min(2 * tail / 2 ** (wins + losses), 1.0))
+
+
+def b_cubed(truth: NDArray[np.int64], groups: NDArray[np.int64]) -> tuple[float, float, float]:
+    """Precision, recall and F1 of a grouping: by melody, how far its group and its family agree."""
+
+    def sizes(*keys: NDArray[np.int64]) -> NDArray[np.intp]:
+        _, place, counts = np.unique(
+            np.stack(keys), axis=1, return_inverse=True, return_counts=True
+        )
+        return counts[place.reshape(-1)]
+
+    both = sizes(truth, groups)
+    precision, recall = float(np.mean(both / sizes(groups))), float(np.mean(both / sizes(truth)))
+    return precision, recall, 2 * precision * recall / (precision + recall)

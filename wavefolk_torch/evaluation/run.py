@@ -4,13 +4,14 @@ import warnings
 from collections.abc import Iterable, Iterator
 from copy import copy
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from wavefolk_torch.errors import SettingError, WavefolkWarning
+from wavefolk_torch.errors import SettingError, WavefolkWarning, check_integer
 from wavefolk_torch.evaluation import metrics
 from wavefolk_torch.evaluation.protocols import Protocol, Split, split_corpus
 from wavefolk_torch.melody import Corpus, Melody, as_corpus
@@ -24,6 +25,7 @@ from wavefolk_torch.model import (
     score_in_batches,
 )
 from wavefolk_torch.ops.devices import resolve_device
+from wavefolk_torch.ops.expansion import expand
 
 
 class TrainingOverlapWarning(WavefolkWarning):
@@ -61,11 +63,18 @@ def evaluate(
     protocol: Protocol = "leave_one_out",
     device: str | torch.device = "auto",
     keep_similarity: bool = False,
+    expansion: int | None = None,
 ) -> Evaluation:
     """Classify and rank each labelled melody against all the others.
 
     A melody without a relative stays a reference but is no query. Unlabelled ones are left out.
+    With ``expansion``, any model also ranks by likeness to that many of a query's nearest
+    references. It takes the place of the model's own setting, if it has one.
     """
+    if expansion is not None:
+        check_integer("expansion", expansion, 0, 100)
+        if hasattr(model, "searching"):
+            model, expansion = model.searching(expansion=expansion), None
     split = split_corpus(as_corpus(melodies), protocol)
     corpus = split.corpus
     model = copy(model)  # the caller's model keeps its own references
@@ -76,7 +85,8 @@ def evaluate(
         winner = choose_family(scores, corpus)
         winners += winner.tolist()
         shares += family_scores(scores, corpus).gather(1, winner[:, None])[:, 0].tolist()
-        for i, similarity in enumerate(scores.similarity.numpy(), batch.start):
+        ranking = expand(scores.similarity, expansion or 0, partial(_rows_of, model, corpus))
+        for i, similarity in enumerate(ranking.numpy(), batch.start):
             others = split.groups != split.groups[i]
             if split.is_query[i]:
                 is_relative = corpus.labels[others] == corpus.labels[i]
@@ -101,6 +111,11 @@ def evaluate(
     if hasattr(model, "n_segments"):
         figures["n_segments"] = model.n_segments
     return Evaluation(figures, answers, [m.id for m in corpus], np.stack(rows) if rows else None)
+
+
+def _rows_of(model: Model, corpus: Corpus, references: torch.Tensor) -> torch.Tensor:
+    queries = [corpus[i].replace(family=None, title="") for i in references.tolist()]
+    return torch.cat([scores.similarity for scores in score_in_batches(model, queries, corpus)])
 
 
 def _check_training_overlap(model: Model, corpus: Corpus) -> dict[str, Any]:

@@ -128,7 +128,9 @@ def _guess(data: bytes) -> str:
         return best
     from charset_normalizer import from_bytes
 
-    found = from_bytes(b"\n".join(lines), cp_isolation=_OTHER_SCRIPTS).best()
+    # Almost any bytes can pass for half-width katakana, which nobody writes names in.
+    likely = from_bytes(b"\n".join(lines), cp_isolation=_OTHER_SCRIPTS)
+    found = next((one for one in likely if not re.search("[\uff61-\uff9f]{3}", str(one))), None)
     # Other scripts come in whole words, and accents one at a time.
     in_words = sum(
         bool(re.search(rb"[\x80-\xff].?[\x80-\xff].?[\x80-\xff]", line)) for line in lines
@@ -143,7 +145,9 @@ def _fits(line: bytes, page: str) -> bool:
         r"[^\x00-\x7f]{4}|[a-z][\u2018\u201c\u201d\u201e\u2013\u2014…«»°©½ºª€£][a-z]",
         text,
     )
-    is_odd = is_odd or any(
+    has_inner_capital = any(
         a.islower() and b.isupper() and not b.isascii() for a, b in pairwise(text)
     )
-    return not is_odd and any(accented <= set(letters) for letters in _ALPHABETS[page])
+    return not (is_odd or has_inner_capital) and any(
+        accented <= set(letters) for letters in _ALPHABETS[page]
+    )

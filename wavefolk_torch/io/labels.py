@@ -20,6 +20,7 @@ from wavefolk_torch.io.encodings import decode_text
 from wavefolk_torch.io.files import read_bytes
 from wavefolk_torch.io.kinds import CORPUS_SUFFIXES, suffix_of, without_suffix
 from wavefolk_torch.io.paths import tune_number
+from wavefolk_torch.io.text import unguard
 from wavefolk_torch.io.workbooks import read_sheets
 from wavefolk_torch.melody import Melody
 
@@ -171,7 +172,7 @@ def _split(text: str, separator: str) -> list[_Row]:
     rows, line = [], 1
     try:
         for cells in reader:
-            if any(cells := [cell.strip() for cell in cells]):
+            if any(cells := [unguard(cell.strip()) for cell in cells]):
                 rows.append(_Row(line, cells))
             line = reader.line_num + 1
     except csv.Error as error:

@@ -58,7 +58,7 @@ def format_csv(rows: Sequence[Mapping[str, Any]], columns: Sequence[str] | None 
 def parse_csv(text: str) -> list[dict[str, str]]:
     """The inverse of ``format_csv``, with every value as text."""
     rows = csv.DictReader(io.StringIO(text))
-    return [{name: _unguard(value or "") for name, value in row.items()} for row in rows]
+    return [{name: unguard(value or "") for name, value in row.items()} for row in rows]
 
 
 def _guard(value: Any) -> Any:
@@ -69,5 +69,5 @@ def _guard(value: Any) -> Any:
     return visible("'" + value if _FORMULA.match(value) else value)
 
 
-def _unguard(text: str) -> str:
+def unguard(text: str) -> str:
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text

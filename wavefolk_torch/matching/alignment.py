@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -10,7 +10,14 @@ from torch import Tensor
 from wavefolk_torch.errors import SettingError, check_choice, check_number
 from wavefolk_torch.matching.chains import MAX_SYMMETRIC, NoteVectors, align_all, normalise
 from wavefolk_torch.matching.features import FEATURES
-from wavefolk_torch.matching.note_models import feature_batches, join, matched_notes
+from wavefolk_torch.matching.note_models import (
+    feature_batches,
+    indexed_count,
+    join,
+    matched_notes,
+    vectors_from_index,
+    vectors_to_index,
+)
 from wavefolk_torch.melody import Corpus, Melody
 from wavefolk_torch.model import Correspondence, Scores, batch_size
 from wavefolk_torch.ops.devices import CPU
@@ -65,6 +72,7 @@ class AlignmentModel:
     emphasis: float = 0.33
 
     weak_below: ClassVar[float] = 0.35  # from `python -m benchmarks.weak`
+    weak_lead: ClassVar[float] = 0.13
     temperature: ClassVar[float] = 0.03
 
     def __post_init__(self) -> None:
@@ -79,8 +87,18 @@ class AlignmentModel:
         check_number("emphasis", self.emphasis, 0, 1)
 
     def fit(self, references: Corpus, device: torch.device) -> None:
-        self._device = device
-        self._references = self.encode(references, device)
+        self.fit_from(references, device, None)
+
+    def index(self) -> dict[str, Any]:
+        return vectors_to_index(self._references)
+
+    def fit_from(
+        self, references: Corpus, device: torch.device, index: dict[str, Any] | None
+    ) -> None:
+        parts = [vectors_from_index(index, device)] if index else []
+        if new := references[indexed_count([part.vectors for part in parts], references) :]:
+            parts.append(self.encode(new, device))
+        self._device, self._references = device, join(parts)
 
     def score(self, queries: Sequence[Melody]) -> Scores:
         return self._score(self.encode(queries, self._device))

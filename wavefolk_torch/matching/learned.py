@@ -11,16 +11,23 @@ from wavefolk_torch.errors import SettingError, check_flag, check_integer, check
 from wavefolk_torch.matching.chains import MAX_SYMMETRIC, align_all, align_pairs, normalise
 from wavefolk_torch.matching.features import FEATURES, WAVELET_FEATURES
 from wavefolk_torch.matching.network import Encoding, Network
-from wavefolk_torch.matching.note_models import feature_batches, join, matched_notes
+from wavefolk_torch.matching.note_models import (
+    feature_batches,
+    indexed_count,
+    join,
+    matched_notes,
+    vectors_from_index,
+    vectors_to_index,
+)
 from wavefolk_torch.melody import Corpus, Melody
 from wavefolk_torch.model import Correspondence, Scores, batch_size
 from wavefolk_torch.ops.devices import CPU, full_precision
+from wavefolk_torch.ops.expansion import expand
 from wavefolk_torch.ops.ragged import count_up
 
 _EMBEDDING_SHARE = 0.1  # of the similarity; the rest is the alignment's. Chosen on the dev split.
 _LISTED_PAIR_COST = 12  # a place on the shortlist takes about as long as this many of all pairs
 _CHAIN_SHORTLIST = 50  # of each reference that a query is expanded through
-_CHAIN_COST = 0.005
 
 
 @dataclass(kw_only=True)
@@ -53,6 +60,7 @@ class LearnedModel:
     validation: float = 0.1
     seed: int = 0
 
+    weak_lead: ClassVar[float] = 0.1
     temperature: ClassVar[float] = 0.03
 
     def __post_init__(self) -> None:
@@ -115,13 +123,30 @@ class LearnedModel:
         return Encoding(join(notes), torch.cat(embeddings))
 
     def fit(self, references: Corpus, device: torch.device) -> None:
+        self.fit_from(references, device, None)
+
+    def index(self) -> dict[str, Any]:
+        notes, embedding = self._references
+        return vectors_to_index(notes) | {"embedding": embedding.cpu()}
+
+    def fit_from(
+        self, references: Corpus, device: torch.device, index: dict[str, Any] | None
+    ) -> None:
         self._network = self._build(device)
         self._gap, self._overlap = self._network.log_gap.exp().item(), self._network.overlap.item()
-        self._references = self.encode(self._network, references)
+        parts = (
+            [Encoding(vectors_from_index(index, device), index["embedding"].to(device))]
+            if index
+            else []
+        )
+        if new := references[indexed_count([part.notes.vectors for part in parts], references) :]:
+            parts.append(self.encode(self._network, new))
+        notes, embeddings = zip(*parts, strict=True)
+        self._references = Encoding(join(notes), torch.cat(embeddings))
 
     def score(self, queries: Sequence[Melody]) -> Scores:
         similarity = self._similarity(self.encode(self._network, queries), self._shortlist_size())
-        return Scores(self._expand(similarity) if self.expansion else similarity)
+        return Scores(self._expand(similarity))
 
     def score_held_out(self, groups: Tensor) -> Iterator[Scores]:
         references, groups = self._references, groups.to(self._network.log_gap.device)
@@ -133,7 +158,7 @@ class LearnedModel:
             similarity = self._similarity(
                 references.select(rows), size, _rows(aligned, rows), absent
             )
-            yield Scores(self._expand(similarity, aligned) if self.expansion else similarity)
+            yield Scores(self._expand(similarity, aligned))
 
     def correspond(self, query: Melody, reference: Melody) -> Correspondence:
         network = self._build(CPU)
@@ -181,17 +206,12 @@ class LearnedModel:
         return (_EMBEDDING_SHARE * cosine).scatter_add_(1, columns, (1 - _EMBEDDING_SHARE) * scores)
 
     def _expand(self, similarity: Tensor, aligned: Tensor | None = None) -> Tensor:
-        """Query expansion: a chain through a near reference is as strong as its weaker link.
-
-        A chain scores a little less than its first link, so the nearest reference stays first.
-        """
-        links, nearest = similarity.topk(min(self.expansion, similarity.shape[1]))
-        needed, place = nearest.unique(return_inverse=True)
         size = min(self._shortlist_size(), _CHAIN_SHORTLIST)
-        onward = self._similarity(self._references.select(needed), size, _rows(aligned, needed))
-        for link, row in zip(links.T, place.T, strict=True):
-            similarity = similarity.maximum(onward[row].minimum(link[:, None]) - _CHAIN_COST)
-        return similarity
+
+        def rows_of(needed: Tensor) -> Tensor:
+            return self._similarity(self._references.select(needed), size, _rows(aligned, needed))
+
+        return expand(similarity, self.expansion, rows_of)
 
 
 def _rows(matrix: Tensor | None, rows: Tensor) -> Tensor | None:

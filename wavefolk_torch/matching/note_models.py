@@ -30,15 +30,41 @@ def feature_batches(
     melodies: Sequence[Melody], names: Sequence[str], device: torch.device
 ) -> Iterator[Ragged]:
     """``feature_rows`` of a few melodies at a time, so that memory does not follow the corpus."""
+    for some in melody_batches(melodies, device):
+        yield feature_rows(Notes.pack(some, device), names, device)
+
+
+def melody_batches(melodies: Sequence[Melody], device: torch.device) -> list[Sequence[Melody]]:
     costs = torch.tensor([len(melody) + 32 for melody in melodies], device=CPU)
-    for part in batches(costs, plan_for(device).feature_notes):
-        yield feature_rows(Notes.pack(melodies[part], device), names, device)
+    return [melodies[part] for part in batches(costs, plan_for(device).feature_notes)]
 
 
 def join(parts: Sequence[NoteVectors]) -> NoteVectors:
+    if len(parts) == 1:
+        return parts[0]
     values = torch.cat([part.vectors.values for part in parts])
     lengths = torch.cat([part.vectors.lengths for part in parts])
     return NoteVectors(Ragged(values, lengths), torch.cat([part.weight for part in parts]))
+
+
+def indexed_count(stored: Sequence[Ragged], references: Sequence[Melody]) -> int:
+    """How many of the references a stored index covers. It must have a row for each note."""
+    lengths = [length for rows in stored for length in rows.lengths.tolist()]
+    is_whole = sum(lengths) == sum(len(rows.values) for rows in stored)
+    if not is_whole or lengths != [len(melody) for melody in references[: len(lengths)]]:
+        raise ValueError("it is of other melodies")
+    return len(lengths)
+
+
+def vectors_to_index(notes: NoteVectors) -> dict[str, Tensor]:
+    vectors = notes.vectors.to(CPU)
+    return {"vectors": vectors.values, "lengths": vectors.lengths, "weight": notes.weight.cpu()}
+
+
+def vectors_from_index(index: dict[str, Tensor], device: torch.device) -> NoteVectors:
+    return NoteVectors(
+        Ragged(index["vectors"], index["lengths"]).to(device), index["weight"].to(device)
+    )
 
 
 def matched_notes(
@@ -54,10 +80,17 @@ def matched_notes(
     matches = trace_pairs(both, first, both, first + 1, gap)
     ours, theirs = matches.query_note, matches.reference_note
     strength = match_scores(both, both, matches) / (both.weight[ours] * both.weight[theirs])
+    ours, theirs, strength = (x.cpu().flip(0) for x in (ours, theirs - len(query), strength))
+    return note_correspondence(query, reference, ours, theirs, strength)
+
+
+def note_correspondence(
+    query: Melody, reference: Melody, ours: Tensor, theirs: Tensor, strength: Tensor
+) -> Correspondence:
+    """From the indices of the notes that match."""
 
     def times(melody: Melody, notes: Tensor) -> Tensor:
         onset, duration = torch.from_numpy(melody.onset), torch.from_numpy(melody.duration)
-        return torch.stack([onset, onset + duration], dim=1)[notes.cpu().flip(0)]
+        return torch.stack([onset, onset + duration], dim=1)[notes]
 
-    spans = times(query, ours), times(reference, theirs - len(query))
-    return Correspondence("notes", *spans, strength.cpu().flip(0))
+    return Correspondence("notes", times(query, ours), times(reference, theirs), strength)

@@ -27,6 +27,7 @@ class Plan:
     ballot_lines: int  # counted together
     feature_notes: int  # notes whose features are computed together
     diagonal_cells: int  # in the longest anti-diagonal of a block of alignments
+    cover_cells: int  # in the tables of a batch of queries and their shortlists
     table_cells: int  # in the stored tables of a batch of alignments
 
 
@@ -45,6 +46,7 @@ PLANS = {
         ballot_lines=1 << 19,
         feature_notes=1 << 14,
         diagonal_cells=1 << 17,
+        cover_cells=3 << 20,
         table_cells=1 << 21,
     ),
     "gpu": Plan(
@@ -61,6 +63,7 @@ PLANS = {
         ballot_lines=1 << 23,
         feature_notes=1 << 18,
         diagonal_cells=1 << 22,
+        cover_cells=1 << 26,
         table_cells=1 << 25,
     ),
 }

@@ -85,10 +85,10 @@ class SegmentModel(ABC):
         self._plan()
         check_corpus(references, self.song_scale)
         self._device, self._references = device, references
-        labelled = references.labelled()
+        labelled = references.labelled() if references.families else references
         everyone = self._segment(references)
         voters = everyone if labelled is references else self._segment(labelled)
-        labels = torch.from_numpy(labelled.labels)
+        labels = torch.from_numpy(labelled.labels.clip(min=0))  # without any, it only ranks
         melodies = torch.arange(len(references), device=CPU)
         self._levels = [
             _Level(all_set, voter_set, all_set.register(melodies), voter_set.register(labels))
@@ -105,7 +105,8 @@ class SegmentModel(ABC):
             voted = found if is_all_labelled else asked.find(level.labelled, self.metric, self.k)
             searches.append((level, found, voted))
         parts = [vars(batch).values() for batch in self._count(searches)]
-        return Scores(*(torch.cat(field) for field in zip(*parts, strict=True)))
+        scores = Scores(*(torch.cat(field) for field in zip(*parts, strict=True)))
+        return scores if self._references.families else Scores(scores.similarity)
 
     def score_held_out(self, groups: Tensor) -> Iterator[Scores]:
         labels = torch.from_numpy(self._references.labels)
@@ -148,7 +149,7 @@ class SegmentModel(ABC):
     def _count(self, searches: list[tuple[_Level, Found, Found]]) -> Iterator[Scores]:
         """Scores from each level's search for the ranking and its search for the vote."""
         costs = [found.cost(level.by_melody) for level, found, _ in searches]
-        families = len(self._references.families)
+        families = max(len(self._references.families), 1)
         for batch in query_batches(costs, len(self._references)):
             polls = [Poll(voted, batch, level.by_family) for level, _, voted in searches]
             counts = [poll.votes(families, self._voting) for poll in polls]

@@ -332,3 +332,13 @@ def _read_length(text: str) -> float:
     top, slashes, bottom = text.partition("/")[0], text.count("/"), text.rpartition("/")[2]
     divisor = int(bottom) * 2 ** (slashes - 1) if slashes and bottom else 2**slashes
     return int(top or 1) / divisor if divisor else 0
+
+
+def first_stray(line: str, start: int = 0) -> int | None:
+    """The place of the first sign that is not ABC, for notes that must be read without guessing."""
+    for token in _TOKEN.finditer(line, start):
+        if token.lastgroup == "stray":
+            return token.start("stray")
+        if token.lastgroup == "space" and (letter := re.search("[h-twIJKNQRUVWY]", token[0])):
+            return token.start() + letter.start()
+    return None

@@ -1,0 +1,115 @@
+"""``wavefolk search`` and ``wavefolk add``."""
+
+import json
+from argparse import Namespace
+from dataclasses import asdict
+from typing import Any
+
+from wavefolk_torch.cli.archives import open_archive
+from wavefolk_torch.cli.console import report_reading
+from wavefolk_torch.cli.corpora import named_or_read
+from wavefolk_torch.collection.archive import Archive, check_query
+from wavefolk_torch.collection.matches import Match, SearchResult
+from wavefolk_torch.errors import DataError, SettingError, some_of
+from wavefolk_torch.io.parts import Choice
+from wavefolk_torch.io.paths import as_paths
+from wavefolk_torch.io.reader import Reading, read_paths
+from wavefolk_torch.io.text import format_csv, format_table, visible
+from wavefolk_torch.io.typed import parse_notes
+
+_CSV_COLUMNS = (
+    *("id", "title", "file", "weak", "rank", "match", "match_title", "match_file", "family"),
+    *("score", "transposition", "query_first_note", "query_last_note"),
+    *("match_first_note", "match_last_note"),
+)
+
+
+def search(args: Namespace) -> int:
+    reading = _queries(args)
+    results = []
+    if reading.melodies:
+        archive = open_archive(args.collection, args)
+        results = archive.search(reading.melodies, top=args.top, from_start=args.from_start)
+    if args.json:
+        print(json.dumps([asdict(result) for result in results], indent=2))
+    elif args.csv:
+        print(
+            format_csv([row for result in results for row in _rows(result)], _CSV_COLUMNS), end=""
+        )
+    elif results:
+        print("\n\n".join(map(_describe, results)))
+    return report_reading(reading, args.skip_unreadable)
+
+
+def _queries(args: Namespace) -> Reading:
+    if not args.paths and not args.notes:
+        raise SettingError('give a tune to look for: a file, a folder, or --notes "GABc dedB"')
+    reading = read_paths(as_paths(args.paths), Choice(args.track, args.channel))
+    names = (
+        ["notes"] if len(args.notes) == 1 else [f"notes {i + 1}" for i in range(len(args.notes))]
+    )
+    read, reading.melodies = [*reading.melodies, *map(parse_notes, args.notes, names)], []
+    for melody in read:
+        try:
+            check_query(melody)
+            reading.melodies.append(melody)
+        except DataError as error:
+            reading.problems.append(str(error))
+    return reading
+
+
+def _rows(result: SearchResult) -> list[dict[str, Any]]:
+    query = {
+        "id": result.id,
+        "title": result.title,
+        "file": result.file,
+        "weak": str(result.weak).lower(),
+    }
+    return [
+        query
+        | {"rank": rank, "match": match.id, "match_title": match.title, "match_file": match.file}
+        | {"family": match.family, "score": match.score, "transposition": match.transposition}
+        | {
+            f"{side}_{end}": span[end]
+            for passage in match.passages[:1]
+            for side, span in asdict(passage).items()
+            for end in ("first_note", "last_note")
+        }
+        for rank, match in enumerate(result.matches, 1)
+    ]
+
+
+def _describe(result: SearchResult) -> str:
+    title = f" ({result.title})" if result.title else ""
+    doubt = ": weak evidence, the tune may not be in the collection" if result.weak else ""
+    table = format_table([_line(match) for match in result.matches])
+    return visible(f"{result.id}{title}{doubt}") + "\n  " + table.replace("\n", "\n  ")
+
+
+def _line(match: Match) -> dict[str, Any]:
+    line = {
+        "score": f"{match.score:.2f}",
+        "match": match.id,
+        "title": match.title,
+        "family": match.family,
+    }
+    for passage in match.passages[:1]:
+        line["your notes"] = f"{passage.query.first_note}-{passage.query.last_note}"
+        line["its notes"] = f"{passage.match.first_note}-{passage.match.last_note}"
+        line["semitones"] = f"{match.transposition:+d}"
+    return line | {"file": match.file}
+
+
+def add(args: Namespace) -> int:
+    archive = Archive.load(args.checkpoint, device=args.device, trust=args.trust)
+    new = named_or_read(args.paths, args)
+    if taken := sorted({m.id for m in new} & {m.id for m in archive.collection}):
+        raise DataError(f"{args.checkpoint} already holds {some_of(taken)}, so nothing was added")
+    archive.add(new)
+    archive.save(args.checkpoint)
+    print(
+        visible(
+            f"added {len(new):,} melodies: {args.checkpoint} now holds {len(archive.collection):,}"
+        )
+    )
+    return 0

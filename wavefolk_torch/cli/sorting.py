@@ -1,0 +1,72 @@
+"""``wavefolk discover`` and ``wavefolk audit``."""
+
+import json
+from argparse import Namespace
+from collections import Counter, defaultdict
+from dataclasses import asdict, fields
+
+from wavefolk_torch.cli.archives import open_archive
+from wavefolk_torch.cli.console import say
+from wavefolk_torch.collection import auditing, discovery
+from wavefolk_torch.errors import some_of
+from wavefolk_torch.io.text import format_csv, format_table, visible
+from wavefolk_torch.melody import Corpus
+
+
+def discover(args: Namespace) -> int:
+    archive = open_archive(args.collection, args)
+    if args.ignore_labels:
+        archive.collection = Corpus(
+            (m.replace(family=None) for m in archive.collection), archive.collection.name
+        )
+    found = discovery.discover(archive, strictness=args.strictness, progress=True)
+    if args.json:
+        print(json.dumps([asdict(member) for member in found], indent=2))
+    elif args.csv:
+        print(format_csv([asdict(member) for member in found]), end="")
+    elif rows := _family_rows(found):
+        print(format_table(rows))
+    counts = Counter(member.status for member in found)
+    families = {member.family for member in found if member.status == "proposed"}
+    say(
+        f"{counts['proposed']:,} melodies in {len(families):,} proposed families, "
+        f"{counts['added']:,} added to given ones, {counts['given']:,} already labelled, "
+        f"{counts['alone']:,} alone; {sum(bool(m.duplicate_of) for m in found):,} are duplicates"
+    )
+    return 0
+
+
+def _family_rows(found: list[discovery.Membership]) -> list[dict[str, object]]:
+    titles, families = {member.id: member.title for member in found}, defaultdict(list)
+    for member in found:
+        if member.status in ("added", "proposed"):
+            families[member.family].append(member)
+    return [
+        {
+            "family": family,
+            "new members": len(members),
+            "typical title": titles[members[0].typical or ""],
+            "least firm": f"{min(member.firmness or 0 for member in members):.2f}",
+            "ids": some_of([member.id for member in members], 4),
+        }
+        for family, members in sorted(families.items(), key=lambda item: -len(item[1]))
+    ]
+
+
+def audit(args: Namespace) -> int:
+    found = auditing.audit(open_archive(args.collection, args), progress=True)
+    if args.json:
+        print(json.dumps(asdict(found), indent=2))
+        return 0
+    rows = [asdict(doubt) | {"neighbours": "; ".join(doubt.neighbours)} for doubt in found.doubts]
+    if args.csv:
+        print(format_csv(rows, [field.name for field in fields(auditing.Doubt)]), end="")
+    else:
+        print(format_table(rows) if rows else "the melodies contradict no label")
+    lines = [f"these look like one family: {first}; {second}" for first, second in found.merges]
+    for split in found.splits:
+        parts = " | ".join(some_of(part, 3) for part in split.parts)
+        lines.append(f"{split.family} looks like {len(split.parts)} families: {parts}")
+    for line in lines:
+        say(line) if args.csv else print(visible(line))
+    return 0

@@ -1,0 +1,52 @@
+"""Whether the best match is more than chance would give.
+
+Any two chants are alike, and few dance tunes are, so no fixed score can tell. The melodies some way
+down a query's own ranking show what chance gives in this collection.
+"""
+
+from torch import Tensor
+from torch.nn.functional import pad
+
+from wavefolk_torch.model import Scores
+
+_CHANCE_RANK = 30  # beyond the relatives of most tunes
+_FEWEST = 6  # melodies that can show a chance level
+_USUAL_CHANCE = 0.25
+_SAME = 0.95  # a score that is no chance, however many melodies have it
+_USUAL_NOTES, _MANY_NOTES = 50, 100
+
+
+def evidence(scores: Scores, by_family: Tensor) -> Tensor:
+    """``[queries]``: the winner's lead over chance in a vote, or else its similarity.
+
+    The lead is the margin over the runner-up, divided by the square root of all the votes.
+    """
+    if scores.votes is None:
+        return by_family.amax(1)
+    first, second = pad(scores.votes, (0, 1)).topk(2).values.unbind(1)
+    return (first - second) / scores.votes.sum(1).clamp(min=1e-12).sqrt()
+
+
+def lead(ranked: list[float], notes: int) -> float:
+    """Of the best of descending scores over the chance level. A short query leads more by luck."""
+    chance = _at_rank(ranked, _CHANCE_RANK) if len(ranked) >= _FEWEST else _USUAL_CHANCE
+    return (ranked[0] - chance) * (min(notes, _MANY_NOTES) / _USUAL_NOTES) ** 0.35
+
+
+def is_weak(similarity: Tensor, notes: int, model: object, best: float | None = None) -> bool:
+    """For a query of so many ``notes``. ``best`` is the score in question, if not the highest."""
+    ranked = similarity.topk(min(3 * _CHANCE_RANK, len(similarity))).values.tolist()
+    ranked[0] = ranked[0] if best is None else best
+    if hasattr(model, "weak_lead"):
+        is_low = ranked[0] < getattr(model, "weak_below", 0)
+        return is_low or (ranked[0] < _SAME and lead(ranked, notes) < model.weak_lead)
+    if hasattr(model, "weak_below") and not hasattr(model, "vote"):
+        return ranked[0] < model.weak_below
+    # The scale of these scores is unknown, so the lead is held against the spread behind it.
+    near, chance = _at_rank(ranked, _CHANCE_RANK // 3), _at_rank(ranked, _CHANCE_RANK)
+    return len(ranked) >= _FEWEST and ranked[0] - chance < 4 * (near - chance)
+
+
+def _at_rank(ranked: list[float], rank: int) -> float:
+    """In a small collection, ranks shrink so that the chance level is halfway down."""
+    return ranked[round(min(rank - 1, rank / _CHANCE_RANK * len(ranked) / 2))]

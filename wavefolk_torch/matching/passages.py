@@ -1,0 +1,286 @@
+"""Search by whatever is remembered of a tune: how well a reference's passages cover the query."""
+
+from collections.abc import Iterator, Sequence
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from wavefolk_torch.errors import check_integer
+from wavefolk_torch.matching.constants import constants_for, fitted_table, situation_of
+from wavefolk_torch.matching.cover import MARGIN, PIECE, Cover, Strips
+from wavefolk_torch.matching.note_models import indexed_count, melody_batches, note_correspondence
+from wavefolk_torch.matching.repeats import without_repeats
+from wavefolk_torch.matching.retracing import retrace
+from wavefolk_torch.matching.shortlist import Figures
+from wavefolk_torch.matching.traits import Traits, traits_of
+from wavefolk_torch.melody import MAX_NOTES, Corpus, Melody
+from wavefolk_torch.model import Correspondence, Scores, batch_size
+from wavefolk_torch.ops.devices import CPU, float64_device, parallel_map
+from wavefolk_torch.ops.expansion import expand
+from wavefolk_torch.ops.notes import Notes
+from wavefolk_torch.ops.plan import plan_for
+from wavefolk_torch.ops.ragged import count_up, joined
+
+_INDEX_VERSION = 1  # a stored index of another version is computed again
+_CHAIN_SHARE = 0.93  # of its weaker link, that a chain of expansion keeps
+_LEAST = 1e-4  # the similarity of a reference that is on the shortlist
+_QUERIES = 256  # that are shortlisted together
+
+
+class Index(NamedTuple):
+    traits: Traits
+    figures: Figures
+
+    @classmethod
+    def of(cls, melodies: Sequence[Melody], device: torch.device) -> "Index":
+        def describe(some: Sequence[Melody]) -> Index:
+            traits = traits_of(some, notes := Notes.pack(some, device))
+            return cls(traits, Figures.of(notes, traits.has_rhythm))
+
+        return cls.joined(list(parallel_map(describe, melody_batches(melodies, device), device)))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Index"]) -> "Index":
+        if len(parts) == 1:
+            return parts[0]
+        traits = Traits.of_tensors(joined([tuple(part.traits.tensors()) for part in parts]))
+        return cls(traits, Figures.joined([part.figures for part in parts]))
+
+
+class _Job(NamedTuple):
+    """One query against some of its shortlist, all with rhythm or all without."""
+
+    query: int
+    slots: list[int]  # in the shortlist
+    with_rhythm: bool
+    notes: int
+    cells: int
+
+
+@dataclass(kw_only=True)
+class PassagesModel:
+    """A fragment, a repeat or parts in another order cost little. It needs no training.
+
+    Args:
+        shortlist: How many references are aligned with a query, to rank them all. A search,
+            which wants only the best, takes a quarter as many. 0 aligns all.
+        expansion: Also rank by likeness to this many nearest references. It uses no labels.
+    """
+
+    shortlist: int = 400
+    expansion: int = 8
+
+    weak_lead: ClassVar[float] = 0.21  # from `python -m benchmarks.weak`
+    temperature: ClassVar[float] = 0.03
+
+    def __post_init__(self) -> None:
+        check_integer("shortlist", self.shortlist, 0, 10**9)
+        check_integer("expansion", self.expansion, 0, 100)
+
+    def searching(self, **settings: Any) -> "PassagesModel":
+        """The same with another ``shortlist`` or ``expansion``."""
+        return replace(self, **settings)
+
+    def quick(self) -> "PassagesModel":
+        """The same fitted model, for when only the nearest few count."""
+        twin = copy(self)
+        twin.shortlist, twin.expansion = -(-self.shortlist // 4), 0
+        return twin
+
+    def fit(self, references: Corpus, device: torch.device) -> None:
+        self.fit_from(references, device, None)
+
+    def index(self) -> dict[str, Any]:
+        traits, figures = ([x.cpu() for x in part.tensors()] for part in self._index)
+        return {"version": _INDEX_VERSION, "traits": traits, "figures": figures}
+
+    def fit_from(
+        self, references: Corpus, device: torch.device, index: dict[str, Any] | None
+    ) -> None:
+        parts = []
+        if index and index["version"] == _INDEX_VERSION:
+            traits, figures = (
+                [x.to(float64_device(device)) for x in index[key]] for key in ("traits", "figures")
+            )
+            parts.append(Index(Traits.of_tensors(traits), Figures(*figures)))
+        if (known := indexed_count([part.traits.values for part in parts], references)) < len(
+            references
+        ):
+            parts.append(Index.of(references[known:], device))
+        self._references, self._device, self._index = references, device, Index.joined(parts)
+        self._traits = self._index.traits.to(device)
+
+    def score(self, queries: Sequence[Melody]) -> Scores:
+        def rows_of(needed: Tensor) -> Tensor:
+            return self._dense(*self.nearest([self._references[i] for i in needed.tolist()]))
+
+        return Scores(
+            expand(self._dense(*self.nearest(queries)), self.expansion, rows_of, _CHAIN_SHARE)
+        )
+
+    def score_held_out(self, groups: Tensor) -> Iterator[Scores]:
+        columns, scores = self.nearest(self._references, groups=(groups, groups))
+
+        def rows_of(needed: Tensor) -> Tensor:
+            return self._dense(columns[needed], scores[needed])
+
+        for rows in count_up(columns).split(batch_size(len(columns))):
+            absent = groups[rows, None] == groups
+            similarity = rows_of(rows).masked_fill_(absent, -torch.inf)
+            yield Scores(expand(similarity, self.expansion, rows_of, _CHAIN_SHARE))
+
+    def nearest(
+        self,
+        queries: Sequence[Melody],
+        *,
+        from_start: bool = False,
+        at_least: int = 1,
+        groups: tuple[Tensor, Tensor] | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        """Each query's shortlist and its similarities, both ``[queries, size]`` on the CPU.
+
+        ``groups`` of the queries and of the references keep a query's own off its list.
+        """
+        found, step = [], min(_QUERIES, batch_size(len(self._references)))
+        for start in range(0, len(queries), step):
+            some = slice(start, start + step)
+            absent = None if groups is None else groups[0][some, None] == groups[1]
+            asked = [without_repeats(query)[0] for query in queries[some]]
+            traits, columns = self._shortlist(asked, at_least, absent)
+            found.append((columns, self._align(asked, traits, columns, from_start)))
+        columns, scores = joined(found)
+        return columns, scores
+
+    @torch.no_grad()
+    def find(
+        self, query: Melody, top: int, from_start: bool = False
+    ) -> tuple[Tensor, Tensor, list[Correspondence]]:
+        """One query's shortlist and its similarities, best first, and what the ``top`` share."""
+        asked, kept = without_repeats(query)
+        traits, columns = self._shortlist([asked], top, None)
+        scores = torch.empty_like(columns[0], dtype=torch.float32)
+        matched: dict[int, tuple[Tensor, ...]] = {}
+        on_device = columns.to(self._device)
+        for job in _jobs(traits, self._traits, on_device, plan_for(self._device).cover_cells):
+            cover, record = (
+                _cover([job], [asked], traits, self._traits, on_device, from_start),
+                list[Tensor](),
+            )
+            scores[job.slots] = own = cover.similarity(record)[0].cpu().clamp(min=_LEAST)
+            best = own.argsort(descending=True, stable=True)[:top].tolist()
+            matched.update(
+                zip((job.slots[i] for i in best), retrace(cover, record, best), strict=True)
+            )
+        scores, order = scores.sort(descending=True, stable=True)
+        others = [self._references[i] for i in columns[0, order[:top]].tolist()]
+        notes = [
+            (torch.from_numpy(kept)[ours], *rest)
+            for ours, *rest in (matched[slot] for slot in order[:top].tolist())
+        ]
+        return (
+            columns[0, order],
+            scores,
+            [note_correspondence(query, o, *n) for o, n in zip(others, notes, strict=True)],
+        )
+
+    def correspond(self, query: Melody, reference: Melody) -> Correspondence:
+        pair = PassagesModel()
+        pair.fit(Corpus([reference]), CPU)
+        return pair.find(query, 1)[2][0]
+
+    def _shortlist(
+        self, queries: Sequence[Melody], at_least: int, absent: Tensor | None
+    ) -> tuple[Traits, Tensor]:
+        count, asked = len(self._references), Index.of(queries, self._device)
+        likeness = self._index.figures.likeness(asked.figures).cpu()
+        if absent is not None:
+            likeness.masked_fill_(absent, -torch.inf)
+        size = min(max(self.shortlist or count, at_least), count)
+        return asked.traits.to(self._device), _highest(likeness, size)
+
+    def _dense(self, columns: Tensor, scores: Tensor) -> Tensor:
+        """``[queries, references]``. A reference off the shortlist has nothing in common: 0."""
+        return scores.new_zeros(len(scores), len(self._references)).scatter_(1, columns, scores)
+
+    def _align(
+        self, queries: Sequence[Melody], traits: Traits, columns: Tensor, from_start: bool
+    ) -> Tensor:
+        budget, on_device = plan_for(self._device).cover_cells, columns.to(self._device)
+        batches = _batches(_jobs(traits, self._traits, on_device, budget), budget)
+
+        def align(jobs: list[_Job]) -> Tensor:
+            return (
+                _cover(jobs, queries, traits, self._traits, on_device, from_start)
+                .similarity()
+                .cpu()
+            )
+
+        scores = torch.empty_like(columns, dtype=torch.float32)
+        for jobs, rows in zip(batches, parallel_map(align, batches, self._device), strict=True):
+            for job, row in zip(jobs, rows, strict=True):
+                scores[job.query, job.slots] = row[: len(job.slots)]
+        return scores.clamp_(min=_LEAST)
+
+
+def _highest(likeness: Tensor, size: int) -> Tensor:
+    """``topk`` that takes the earlier of equals on any device."""
+    steps = (likeness.clamp(-1e3, 1e3) * 2**16).round().long()
+    return (steps * likeness.shape[1] - count_up(likeness.T)).topk(size).indices
+
+
+def _jobs(queries: Traits, references: Traits, columns: Tensor, budget: int) -> list[_Job]:
+    """When either side has no rhythm, the other's is ignored too."""
+    rows = len(columns)
+    timed = (queries.has_rhythm[:rows, None] & references.has_rhythm[columns]).tolist()
+    widths = (references.values.lengths[columns] + (MARGIN + PIECE // 2)).tolist()
+    jobs = []
+    for query, notes in enumerate(queries.values.lengths[:rows].tolist()):
+        for with_rhythm in set(timed[query]):
+            slots: list[int] = []
+            cells = 0
+            for slot, width in enumerate(widths[query]):
+                if timed[query][slot] == with_rhythm:
+                    if slots and notes * (cells + width) > budget:
+                        jobs.append(_Job(query, slots, with_rhythm, notes, cells))
+                        slots, cells = [], 0
+                    slots.append(slot)
+                    cells += width
+            jobs.append(_Job(query, slots, with_rhythm, notes, cells))
+    return jobs
+
+
+def _batches(jobs: list[_Job], budget: int) -> list[list[_Job]]:
+    """Queries of about one length, as many as fit the budget when padded alike."""
+    batches: list[list[_Job]] = []
+    widest = 0
+    for job in sorted(jobs, key=lambda job: (job.notes, job.cells), reverse=True):
+        widest = max(widest, job.cells)
+        if not batches or (len(batches[-1]) + 1) * batches[-1][0].notes * widest > budget:
+            batches.append([])
+            widest = job.cells
+        batches[-1].append(job)
+    return batches
+
+
+def _cover(
+    jobs: list[_Job],
+    melodies: Sequence[Melody],
+    queries: Traits,
+    references: Traits,
+    columns: Tensor,
+    from_start: bool,
+) -> Cover:
+    longest = max(len(job.slots) for job in jobs)
+    slots = columns.new_tensor([job.slots + [-1] * (longest - len(job.slots)) for job in jobs])
+    rows = columns.new_tensor([job.query for job in jobs])
+    situations = [situation_of(melodies[job.query], job.with_rhythm) for job in jobs]
+    constants = constants_for(situations, fitted_table()).to(columns.device)
+    asked = queries.select(rows)
+    notes = (slots >= 0) * MAX_NOTES
+    if from_start:  # the opening, with room for a variant that has more notes
+        notes = notes.minimum(asked.values.lengths[:, None] * 5 // 4 + 2)
+    strips = Strips.of(references, columns[rows[:, None], slots], notes)
+    return Cover(asked, references, strips, constants, from_start)

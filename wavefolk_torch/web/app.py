@@ -1,0 +1,78 @@
+"""The server: its page, who may ask, and errors as JSON."""
+
+import ipaddress
+from collections.abc import Iterable
+from importlib.resources import files
+from urllib.parse import urlsplit
+
+from flask import Flask, Response, abort, jsonify, request
+from werkzeug.exceptions import HTTPException, RequestEntityTooLarge
+
+from wavefolk_torch.errors import WavefolkError
+from wavefolk_torch.io.files import MAX_FILE_BYTES, too_large
+from wavefolk_torch.web.api import api
+from wavefolk_torch.web.desk import Desk
+
+_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; img-src 'self' blob:; frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "Referrer-Policy": "same-origin",
+    "Cache-Control": "no-store",
+}
+
+
+def create_app(desk: Desk, hosts: Iterable[str] = ()) -> Flask:
+    """``hosts`` are the names by which it may be reached, beside loopback."""
+    app = Flask(__name__, static_folder=None)
+    app.config.update(MAX_CONTENT_LENGTH=MAX_FILE_BYTES, DESK=desk)
+    app.register_blueprint(api)
+    names = {"localhost", "127.0.0.1", "::1", *(host.lower() for host in hosts)}
+    # Read once, so that no request ever names a file on disk.
+    own = (files("wavefolk_torch.web") / "static").iterdir()
+    pages = {file.name: file.read_bytes() for file in own if file.name.rpartition(".")[2] in _TYPES}
+
+    @app.before_request
+    def check_caller() -> None:
+        host = request.headers.get("Host", "")
+        if not _is_ours(host, names):
+            abort(403, "this Host is not served: --allow-host adds a name")
+        if request.headers.get("Origin", f"http://{host}").partition("://")[2] != host:
+            abort(403, "pages of another Origin may not call this server")
+
+    @app.after_request
+    def add_headers(response: Response) -> Response:
+        response.headers.update(_HEADERS)
+        return response
+
+    @app.get("/")
+    @app.get("/<name>")
+    def page(name: str = "index.html") -> Response:
+        if name not in pages:
+            abort(404)
+        return Response(pages[name], mimetype=_TYPES[name.rpartition(".")[2]])
+
+    @app.errorhandler(WavefolkError)
+    def refuse(error: WavefolkError) -> tuple[Response, int]:
+        return jsonify(error=str(error)), 400
+
+    @app.errorhandler(HTTPException)
+    def fail(error: HTTPException) -> tuple[Response, int]:
+        is_large = isinstance(error, RequestEntityTooLarge)
+        return jsonify(
+            error=str(too_large("the file")) if is_large else error.description
+        ), error.code or 500
+
+    return app
+
+
+def _is_ours(host: str, names: set[str]) -> bool:
+    """Another site can point a name of its own at this machine, but not an address."""
+    try:
+        name = urlsplit(f"//{host}").hostname or ""
+        return "@" not in host and (
+            name in names or bool(names & {"0.0.0.0", "::"} and ipaddress.ip_address(name))
+        )
+    except ValueError:
+        return False
