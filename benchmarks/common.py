@@ -20,6 +20,8 @@ from wavefolk_torch import (
     Model,
     MultiscaleModel,
     PaperModel,
+    PassagesModel,
+    load_meertens,
     read_corpus,
 )
 from wavefolk_torch.datasets.meertens import data_dir
@@ -36,7 +38,12 @@ def parser(description: str | None, with_checkpoint: bool = False) -> argparse.A
 
 
 def models(checkpoint: Path | None) -> dict[str, Model]:
-    fixed = {"paper": PaperModel(), "multiscale": MultiscaleModel(), "alignment": AlignmentModel()}
+    fixed = {
+        "paper": PaperModel(),
+        "multiscale": MultiscaleModel(),
+        "alignment": AlignmentModel(),
+        "passages": PassagesModel(),
+    }
     return fixed | ({"learned": Classifier.load(checkpoint).model} if checkpoint else {})
 
 
@@ -47,6 +54,15 @@ def split_paths(*names: str) -> list[Path]:
 def split(*names: str) -> Corpus:
     """Splits of MTC-FS-INST, which ``python -m benchmarks.split`` can make."""
     return read_corpus(split_paths(*names))
+
+
+def labelled_corpora() -> dict[str, Corpus]:
+    """MTC-ANN and dev, and the chants and dances if ``traditions/`` holds them."""
+    others = {
+        name: data_dir() / "traditions" / f"{name}-dev.jsonl.gz" for name in ("chant", "dances")
+    }
+    present = {name: read_corpus(path) for name, path in others.items() if path.exists()}
+    return {"ANN": load_meertens("mtc_ann"), "dev": split("dev"), **present}
 
 
 def describe_machine(device: torch.device) -> None:

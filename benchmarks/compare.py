@@ -1,4 +1,4 @@
-"""All models on MTC-ANN and the dev split: leave-one-out accuracy, MAP and time."""
+"""All models on MTC-ANN and the dev sets: leave-one-out accuracy, MAP and time."""
 
 import argparse
 import time
@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 
-from benchmarks.common import describe_machine, models, parser, print_table, split
-from wavefolk_torch import Corpus, LearnedModel, Model, evaluate, load_meertens
+from benchmarks.common import describe_machine, labelled_corpora, models, parser, print_table
+from wavefolk_torch import Corpus, LearnedModel, Model, evaluate
 from wavefolk_torch.io.text import interval_text
 
 
@@ -31,6 +31,7 @@ def with_options(defaults: dict[str, Any]) -> dict[str, Model]:
         for name in ("paper", "multiscale")
         for song_scale in ("period", "phrases")
     }
+    variants["passages expansion=0"] = defaults["passages"].searching(expansion=0)
     if isinstance(learned := defaults.get("learned"), LearnedModel):
         variants["learned expansion=0"] = learned.searching(expansion=0)
         variants["learned shortlist=0"] = learned.searching(shortlist=0)
@@ -39,7 +40,7 @@ def with_options(defaults: dict[str, Any]) -> dict[str, Model]:
 
 def main(args: argparse.Namespace) -> None:
     describe_machine(args.device)
-    corpora = {"ANN": load_meertens("mtc_ann"), "dev": split("dev")}
+    corpora = labelled_corpora()
     chosen, rows = models(args.checkpoint), []
     for label, model in (with_options(chosen) if args.options else chosen).items():
         rows.append({"model": label})

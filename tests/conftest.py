@@ -1,4 +1,8 @@
 import os
+import shutil
+import subprocess
+import sys
+import zipfile
 from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
@@ -6,7 +10,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from tests.helpers import needs, write_midi
+from tests.helpers import ROOT, needs, write_midi
 from wavefolk_torch import demo_corpus, read_corpus
 from wavefolk_torch.cli.main import main
 from wavefolk_torch.ops.plan import PLANS
@@ -98,3 +102,21 @@ def wavefolk(tmp_path, monkeypatch, capsys):
         return SimpleNamespace(code=code, out=out, err=err)
 
     return run
+
+
+@pytest.fixture(scope="session")
+def installed(tmp_path_factory):
+    """A folder into which the built wheel is unpacked."""
+    tmp_path = tmp_path_factory.mktemp("wheel")
+    shutil.copytree(
+        ROOT,
+        tmp_path / "source",
+        ignore=shutil.ignore_patterns(".*", "outputs", "multirun", "*.egg-info", "build"),
+    )
+    build = "from setuptools.build_meta import build_wheel; build_wheel('..')"
+    subprocess.run(
+        [sys.executable, "-c", build], cwd=tmp_path / "source", check=True, capture_output=True
+    )
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(tmp_path / "site")
+    return tmp_path / "site"

@@ -2,10 +2,8 @@
 
 import os
 import re
-import shutil
 import subprocess
 import sys
-import zipfile
 from pathlib import Path
 
 import torch
@@ -22,22 +20,11 @@ def test_every_public_name_resolves():
     assert all(getattr(wavefolk_torch, name).__name__ == name for name in wavefolk_torch.__all__)
 
 
-def test_the_wheel_runs_from_any_folder(tmp_path):
-    shutil.copytree(
-        ROOT,
-        tmp_path / "source",
-        ignore=shutil.ignore_patterns(".*", "outputs", "multirun", "*.egg-info", "build"),
-    )
-    build = "from setuptools.build_meta import build_wheel; build_wheel('..')"
-    subprocess.run(
-        [sys.executable, "-c", build], cwd=tmp_path / "source", check=True, capture_output=True
-    )
-    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
-        wheel.extractall(tmp_path / "site")
+def test_the_wheel_runs_from_any_folder(installed, tmp_path):
     words = [sys.executable, "-m", "wavefolk_torch", "evaluate", "scale=[0,1]", "hydra.run.dir=run"]
-    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    environment = os.environ | {"PYTHONPATH": str(installed)}
     subprocess.run(words, cwd=tmp_path, env=environment, check=True, capture_output=True)
-    assert str(tmp_path / "site") in (tmp_path / "run/.hydra/hydra.yaml").read_text()
+    assert str(installed) in (tmp_path / "run/.hydra/hydra.yaml").read_text()
     assert (tmp_path / "run/report.html").exists()
 
 

@@ -7,13 +7,12 @@ import torch
 from torch import Tensor
 
 from wavefolk_torch.collection.archive import Archive
-from wavefolk_torch.collection.evidence import evidence, is_weak
+from wavefolk_torch.collection.evidence import evidence, weak_answers
 from wavefolk_torch.errors import DataError, check_integer
 from wavefolk_torch.matching.passages import PassagesModel
 from wavefolk_torch.melody import Melody
 from wavefolk_torch.model import (
     Model,
-    Scores,
     choose_family,
     family_scores,
     score_in_batches,
@@ -88,13 +87,14 @@ class Classifier(Archive):
             temperature = getattr(self.model, "temperature", _TEMPERATURE)
             shares = by_family if scores.votes is not None else (by_family / temperature).softmax(1)
             winners = choose_family(scores, self.collection).tolist()
+            weak = weak_answers(scores, by_family, queries[len(predictions) :], self.model)
             for row, strength in enumerate(evidence(scores, by_family).tolist()):
                 candidates = self._candidates(shares[row], winners[row], top)
                 predictions.append(
                     Prediction(
                         id=queries[len(predictions)].id,
                         family=candidates[0].family,
-                        weak=self._is_weak(scores, row, strength, queries[len(predictions)]),
+                        weak=weak[row],
                         evidence=strength,
                         candidates=candidates,
                         neighbours=self._neighbours(scores.similarity[row], top),
@@ -102,11 +102,6 @@ class Classifier(Archive):
                     )
                 )
         return predictions
-
-    def _is_weak(self, scores: Scores, row: int, strength: float, query: Melody) -> bool:
-        if scores.votes is not None:
-            return strength < getattr(self.model, "weak_below", -torch.inf)
-        return is_weak(scores.similarity[row], len(query), self.model, best=strength)
 
     def _candidates(self, shares: Tensor, winner: int, top: int) -> list[Candidate]:
         order = shares.argsort(descending=True, stable=True)[:top].tolist()

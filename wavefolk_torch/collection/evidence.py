@@ -4,9 +4,13 @@ Any two chants are alike, and few dance tunes are, so no fixed score can tell. T
 down a query's own ranking show what chance gives in this collection.
 """
 
+import math
+from collections.abc import Sequence
+
 from torch import Tensor
 from torch.nn.functional import pad
 
+from wavefolk_torch.melody import Melody
 from wavefolk_torch.model import Scores
 
 _CHANCE_RANK = 30  # beyond the relatives of most tunes
@@ -25,6 +29,17 @@ def evidence(scores: Scores, by_family: Tensor) -> Tensor:
         return by_family.amax(1)
     first, second = pad(scores.votes, (0, 1)).topk(2).values.unbind(1)
     return (first - second) / scores.votes.sum(1).clamp(min=1e-12).sqrt()
+
+
+def weak_answers(
+    scores: Scores, by_family: Tensor, queries: Sequence[Melody], model: object
+) -> list[bool]:
+    """For each query, whether the evidence for its winning family is weak."""
+    strengths = evidence(scores, by_family).tolist()
+    if scores.votes is not None:
+        return [strength < getattr(model, "weak_below", -math.inf) for strength in strengths]
+    rows = zip(scores.similarity, queries, strengths, strict=False)
+    return [is_weak(similarity, len(query), model, best) for similarity, query, best in rows]
 
 
 def lead(ranked: list[float], notes: int) -> float:

@@ -72,7 +72,7 @@ class AlignmentModel:
     emphasis: float = 0.33
 
     weak_below: ClassVar[float] = 0.35  # from `python -m benchmarks.weak`
-    weak_lead: ClassVar[float] = 0.13
+    weak_lead: ClassVar[float] = 0.2
     temperature: ClassVar[float] = 0.03
 
     def __post_init__(self) -> None:

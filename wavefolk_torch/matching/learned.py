@@ -60,7 +60,7 @@ class LearnedModel:
     validation: float = 0.1
     seed: int = 0
 
-    weak_lead: ClassVar[float] = 0.1
+    weak_lead: ClassVar[float] = 0.18
     temperature: ClassVar[float] = 0.03
 
     def __post_init__(self) -> None:

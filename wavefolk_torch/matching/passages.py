@@ -1,6 +1,6 @@
 """Search by whatever is remembered of a tune: how well a reference's passages cover the query."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
@@ -25,7 +25,8 @@ from wavefolk_torch.ops.plan import plan_for
 from wavefolk_torch.ops.ragged import count_up, joined
 
 _INDEX_VERSION = 1  # a stored index of another version is computed again
-_CHAIN_SHARE = 0.93  # of its weaker link, that a chain of expansion keeps
+_CHAIN_COST, _CHANCE_RANK = 0.025, 30
+_FIGURES_SHARE = 0.012  # of what a cover lacks, made up by each deviation of the figures' likeness
 _LEAST = 1e-4  # the similarity of a reference that is on the shortlist
 _QUERIES = 256  # that are shortlisted together
 
@@ -73,7 +74,7 @@ class PassagesModel:
     shortlist: int = 400
     expansion: int = 8
 
-    weak_lead: ClassVar[float] = 0.21  # from `python -m benchmarks.weak`
+    weak_lead: ClassVar[float] = 0.2  # from `python -m benchmarks.weak`
     temperature: ClassVar[float] = 0.03
 
     def __post_init__(self) -> None:
@@ -117,9 +118,7 @@ class PassagesModel:
         def rows_of(needed: Tensor) -> Tensor:
             return self._dense(*self.nearest([self._references[i] for i in needed.tolist()]))
 
-        return Scores(
-            expand(self._dense(*self.nearest(queries)), self.expansion, rows_of, _CHAIN_SHARE)
-        )
+        return Scores(self._expanded(self._dense(*self.nearest(queries)), rows_of))
 
     def score_held_out(self, groups: Tensor) -> Iterator[Scores]:
         columns, scores = self.nearest(self._references, groups=(groups, groups))
@@ -130,7 +129,7 @@ class PassagesModel:
         for rows in count_up(columns).split(batch_size(len(columns))):
             absent = groups[rows, None] == groups
             similarity = rows_of(rows).masked_fill_(absent, -torch.inf)
-            yield Scores(expand(similarity, self.expansion, rows_of, _CHAIN_SHARE))
+            yield Scores(self._expanded(similarity, rows_of))
 
     def nearest(
         self,
@@ -149,8 +148,9 @@ class PassagesModel:
             some = slice(start, start + step)
             absent = None if groups is None else groups[0][some, None] == groups[1]
             asked = [without_repeats(query)[0] for query in queries[some]]
-            traits, columns = self._shortlist(asked, at_least, absent)
-            found.append((columns, self._align(asked, traits, columns, from_start)))
+            traits, columns, bonus = self._shortlist(asked, at_least, absent)
+            covers = self._align(asked, traits, columns, from_start)
+            found.append((columns, covers + bonus * (1 - covers)))
         columns, scores = joined(found)
         return columns, scores
 
@@ -160,7 +160,7 @@ class PassagesModel:
     ) -> tuple[Tensor, Tensor, list[Correspondence]]:
         """One query's shortlist and its similarities, best first, and what the ``top`` share."""
         asked, kept = without_repeats(query)
-        traits, columns = self._shortlist([asked], top, None)
+        traits, columns, bonus = self._shortlist([asked], top, None)
         scores = torch.empty_like(columns[0], dtype=torch.float32)
         matched: dict[int, tuple[Tensor, ...]] = {}
         on_device = columns.to(self._device)
@@ -169,7 +169,8 @@ class PassagesModel:
                 _cover([job], [asked], traits, self._traits, on_device, from_start),
                 list[Tensor](),
             )
-            scores[job.slots] = own = cover.similarity(record)[0].cpu().clamp(min=_LEAST)
+            own = cover.similarity(record)[0].cpu().clamp(min=_LEAST)
+            scores[job.slots] = own = own + bonus[0, job.slots] * (1 - own)
             best = own.argsort(descending=True, stable=True)[:top].tolist()
             matched.update(
                 zip((job.slots[i] for i in best), retrace(cover, record, best), strict=True)
@@ -193,13 +194,30 @@ class PassagesModel:
 
     def _shortlist(
         self, queries: Sequence[Melody], at_least: int, absent: Tensor | None
-    ) -> tuple[Traits, Tensor]:
+    ) -> tuple[Traits, Tensor, Tensor]:
+        """The queries' traits, their shortlists, and a bonus for sharing rare figures."""
         count, asked = len(self._references), Index.of(queries, self._device)
         likeness = self._index.figures.likeness(asked.figures).cpu()
         if absent is not None:
             likeness.masked_fill_(absent, -torch.inf)
         size = min(max(self.shortlist or count, at_least), count)
-        return asked.traits.to(self._device), _highest(likeness, size)
+        columns = _highest(likeness, size)
+        bonus = (_FIGURES_SHARE * likeness.gather(1, columns)).clamp(0, 0.25)
+        return asked.traits.to(self._device), columns, bonus
+
+    def _expanded(self, similarity: Tensor, rows_of: Callable[[Tensor], Tensor]) -> Tensor:
+        """Links count from each melody's own chance level, or one like many would lift all."""
+        if not self.expansion:
+            return similarity
+
+        def chance(rows: Tensor) -> Tensor:
+            return rows.topk(min(_CHANCE_RANK, rows.shape[1])).values[:, -1:].clamp(min=0)
+
+        def leads_of(needed: Tensor) -> Tensor:
+            return (rows := rows_of(needed)) - chance(rows)
+
+        level = chance(similarity)
+        return expand(similarity - level, self.expansion, leads_of, _CHAIN_COST) + level
 
     def _dense(self, columns: Tensor, scores: Tensor) -> Tensor:
         """``[queries, references]``. A reference off the shortlist has nothing in common: 0."""

@@ -1,4 +1,4 @@
-"""A query without the repeats that it plays out, which would only blur its metre and its outline."""
+"""A query without the repeats that it plays out, which would only blur its metre and outline."""
 
 import numpy as np
 from numpy.typing import NDArray

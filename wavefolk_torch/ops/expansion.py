@@ -4,11 +4,9 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-_CHAIN_COST = 0.005
-
 
 def expand(
-    similarity: Tensor, count: int, rows_of: Callable[[Tensor], Tensor], share: float = 1
+    similarity: Tensor, count: int, rows_of: Callable[[Tensor], Tensor], cost: float = 0.005
 ) -> Tensor:
     """A chain through one of the ``count`` nearest references is as strong as its weaker link.
 
@@ -17,7 +15,7 @@ def expand(
     Args:
         similarity: ``[queries, references]``.
         rows_of: From some references ``[n]`` to their own similarities ``[n, references]``.
-        share: Of the weaker link, that a chain keeps.
+        cost: What a chain loses against its weaker link.
     """
     if not count:
         return similarity
@@ -25,5 +23,5 @@ def expand(
     needed, place = nearest.unique(return_inverse=True)
     onward = rows_of(needed)
     for link, row in zip(links.T, place.T, strict=True):
-        similarity = similarity.maximum(onward[row].minimum(link[:, None]) * share - _CHAIN_COST)
+        similarity = similarity.maximum(onward[row].minimum(link[:, None]) - cost)
     return similarity

@@ -1,0 +1,61 @@
+"""How well discover and audit do against the given families, or with --scale, how fast."""
+
+import argparse
+import time
+
+import numpy as np
+
+from benchmarks.common import labelled_corpora, parser, peak_memory, print_table, split
+from wavefolk_torch import Archive, Corpus
+from wavefolk_torch.collection.auditing import audit_graph
+from wavefolk_torch.collection.discovery import memberships
+from wavefolk_torch.collection.graph import Graph, neighbour_graph
+from wavefolk_torch.evaluation.metrics import b_cubed
+
+
+def discovered(corpus: Corpus, graph: Graph, strictness: float) -> float:
+    found = memberships(Corpus(melody.replace(family=None) for melody in corpus), graph, strictness)
+    groups = np.unique([member.family or member.id for member in found], return_inverse=True)[1]
+    return b_cubed(corpus.labels, groups)[2]
+
+
+def caught(corpus: Corpus, graph: Graph, seed: int) -> float:
+    """Of 2% moved among the families of three or more, the share in 1.5 rows for each."""
+    random, large = np.random.default_rng(seed), np.flatnonzero(np.bincount(corpus.labels) > 2)
+    moved = random.choice(
+        np.flatnonzero(np.isin(corpus.labels, large)), round(len(corpus) / 50), replace=False
+    )
+    wrong = {
+        i: corpus.families[random.choice(large[large != corpus.labels[i]])] for i in moved.tolist()
+    }
+    spoilt = Corpus(m.replace(family=wrong.get(i, m.family)) for i, m in enumerate(corpus))
+    listed = {doubt.id for doubt in audit_graph(spoilt, graph).doubts[: len(wrong) * 3 // 2]}
+    return float(np.mean([corpus[i].id in listed for i in wrong]))
+
+
+def main(args: argparse.Namespace) -> None:
+    if args.scale:
+        start, corpus = time.perf_counter(), split("train", "dev", "unlabelled")
+        graph = neighbour_graph(Archive(corpus, device=args.device), progress=True)
+        memberships(corpus, graph)
+        audit_graph(corpus, graph)
+        print(f"{len(corpus):,} melodies: {time.perf_counter() - start:.0f} s, {peak_memory()} MiB")
+        return
+    rows = []
+    for name, corpus in labelled_corpora().items():
+        graph = neighbour_graph(Archive(corpus, device=args.device), progress=True)
+        found = np.mean([caught(corpus, graph, seed) for seed in range(10)])
+        rows.append(
+            {
+                "corpus": name,
+                **{f"F1 at {s}": f"{discovered(corpus, graph, s):.3f}" for s in (0.7, 1, 1.4)},
+                "moved labels found": f"{found:.1%}",
+            }
+        )
+    print_table(rows)
+
+
+if __name__ == "__main__":
+    options = parser(__doc__)
+    options.add_argument("--scale", action="store_true", help="time all of MTC-FS-INST instead")
+    main(options.parse_args())

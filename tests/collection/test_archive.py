@@ -1,0 +1,108 @@
+import pytest
+import torch
+
+from tests.helpers import FIXTURES, tune
+from wavefolk_torch import (
+    AlignmentModel,
+    Archive,
+    CheckpointError,
+    Classifier,
+    DataError,
+    PaperModel,
+    PassagesModel,
+)
+
+
+def excerpt(melody, notes, shift=0):
+    return tune(melody.pitch[notes] + shift, melody.duration[notes], id="part")
+
+
+def test_a_match_says_where_and_in_which_key(demo):
+    (result,) = Archive(demo[::8]).search(excerpt(demo[48], slice(10, 26), -3), top=2)
+    best = result.matches[0]
+    assert (best.id, best.transposition, result.weak, len(result.matches)) == (
+        demo[48].id,
+        3,
+        False,
+        2,
+    )
+    ours, theirs = best.passages[0].query, best.passages[0].match
+    assert (ours.first_note, ours.last_note, theirs.first_note, theirs.last_note) == (1, 16, 11, 26)
+    assert theirs.start == demo[48].onset[10]
+
+
+def test_swapped_halves_are_two_passages(demo):
+    melody = demo[88]
+    order = [*range(len(melody) // 2, len(melody)), *range(len(melody) // 2)]
+    passages = Archive([melody]).search(excerpt(melody, order))[0].matches[0].passages
+    assert sorted(passage.match.first_note for passage in passages) == [1, len(melody) // 2 + 1]
+
+
+def test_from_start_prefers_the_tune_that_starts_so(demo):
+    motif, varied = demo[8].pitch[:16].tolist(), demo[8].pitch[:16] + ([0, 0, 0, 2] * 4)
+    inside = tune([*demo[0].pitch, *motif], id="inside")
+    archive = Archive([inside, tune([*varied, *demo[16].pitch], id="opens")])
+    found = [archive.search(tune(motif), from_start=s)[0].matches[0].id for s in (False, True)]
+    assert found == ["inside", "opens"]
+
+
+def test_a_short_query_says_so(demo):
+    with pytest.raises(DataError, match="3 notes are too short"):
+        Archive(demo[:4]).search(tune([60, 62, 64]))
+
+
+def test_the_paper_model_searches_without_labels(demo):
+    archive = Archive([melody.replace(family=None) for melody in demo[::4]], PaperModel())
+    (result,) = archive.search(demo[8])
+    assert (result.matches[0].id, result.matches[0].transposition, result.weak) == (
+        demo[8].id,
+        0,
+        False,
+    )
+
+
+@pytest.mark.parametrize("name", ["passages", "alignment", "learned"])
+def test_a_checkpoint_keeps_its_index_and_only_new_tunes_are_indexed(
+    name, demo, tmp_path, monkeypatch
+):
+    from wavefolk_torch.ops.notes import Notes
+
+    models = {"passages": PassagesModel(), "alignment": AlignmentModel()}
+    model = models.get(name) or Classifier.load(FIXTURES / "format1-learned.pt").model
+    expected = Archive(demo[:30], model).search(demo[31])[0].matches
+    Archive(demo[:20], model).save(path := tmp_path / "a.pt")
+    packed, pack = [], Notes.pack
+    monkeypatch.setattr(
+        Notes, "pack", lambda some, device: packed.extend(some) or pack(some, device)
+    )
+    archive = Archive.load(path)
+    archive.add(demo[20:30])
+    archive.save(path)
+    archive = Archive.load(path)
+    assert packed == list(demo[20:30])
+    found = archive.search(demo[31])[0].matches
+    assert [(m.id, pytest.approx(m.score, abs=1e-4)) for m in found] == [
+        (m.id, m.score) for m in expected
+    ]
+
+
+def test_an_index_of_other_melodies_is_refused(demo, tmp_path):
+    for name, some in (("a.pt", demo[:5]), ("b.pt", demo[5:10])):
+        Archive(some).save(tmp_path / name)
+    a, b = (torch.load(tmp_path / name, weights_only=True) for name in ("a.pt", "b.pt"))
+    torch.save(a | {"index": b["index"]}, tmp_path / "a.pt")
+    with pytest.raises(CheckpointError, match="its index is damaged"):
+        Archive.load(tmp_path / "a.pt")
+
+
+def test_format_2_still_opens_whole():
+    archive = Archive.load(FIXTURES / "format2-passages.pt")
+    (melody,) = (m for m in archive.collection if m.id == "mscz")
+    assert (melody.title, melody.metre, melody.upbeat, melody.bar_lines[:2].tolist()) == (
+        "Kite String",
+        "3/4",
+        1,
+        [1, 4],
+    )
+    best = archive.search(melody)[0].matches[0]
+    assert (best.id, best.score) == ("mscz", pytest.approx(1, abs=1e-3))

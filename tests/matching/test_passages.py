@@ -1,0 +1,107 @@
+import numpy as np
+import pytest
+import torch
+
+from tests.helpers import CPU, random_corpus, tune
+from wavefolk_torch import AlignmentModel, Corpus, PassagesModel, evaluate
+from wavefolk_torch.datasets.forms import FORMS
+from wavefolk_torch.matching.constants import constants_for, fitted_table
+from wavefolk_torch.matching.cover import CONSTANTS, PIECE, Cover, Strips
+from wavefolk_torch.matching.passages import Index
+from wavefolk_torch.matching.repeats import without_repeats
+from wavefolk_torch.matching.traits import STEPS, TRAITS
+
+
+def plain_cover(x, ours, y, theirs, c):
+    """The best total, with loops, straight from the definition."""
+    factors = np.array([c[name] for name in TRAITS]) / STEPS
+    alike = 1 / (1 + (((x[:, None] - y) * factors) ** 2).sum(2))
+    votes = np.zeros(12)
+    for i in range(0, len(x) - 2, 2):
+        for j in range(len(y) - 2):
+            votes[(ours[i] - theirs[j]) % 12] += (
+                np.prod(alike[[i, i + 1, i + 2], [j, j + 1, j + 2]]) ** 2
+            )
+    off = (ours[:, None] - theirs - votes.argmax()) % 12
+    alike /= 1 + np.array([0, *(c[f"off_{n}"] for n in range(1, 7))])[np.minimum(off, 12 - off)]
+    weight = 2 ** (np.clip(x[:, TRAITS.index("length")] / STEPS, -3, 3) * c["emphasis"])
+    state = {j - 1: -c["opening"] * (j > 1) for j in range(len(y))}
+    best = -c["opening"]
+    for i in range(len(x)):
+        before, state = state, {-1: state[-1] - c["wait"]}
+        for j in range(len(y)):
+            steps = ((1, 0), (2, c["skip"]), (3, c["skip_two"]))
+            origin = max(best - c["jump"], *(before.get(j - n, -1e9) - cost for n, cost in steps))
+            state[j] = max(
+                origin + weight[i] * (alike[i, j] - c["floor"]), before.get(j, -1e9) - c["wait"]
+            )
+        best = max(best, *state.values())
+    return best
+
+
+@pytest.mark.parametrize("situation", [[1, 0, 0, 0], [1, 1, 0, 1]])
+def test_the_batched_cover_equals_a_plain_dynamic_program(demo, situation):
+    melodies = [*demo[::17], tune(demo[0].pitch[: PIECE - 3]), tune([60, 64, 62, 67, 65])]
+    traits = Index.of(melodies, CPU).traits
+    everyone = torch.arange(len(melodies), device=CPU).repeat(len(melodies), 1)
+    constants = constants_for([situation] * len(melodies), fitted_table())
+    found = Cover(traits, traits, Strips.of(traits, everyone), constants).follow()
+    rows = np.split(traits.values.values.numpy().astype(float), traits.values.starts.numpy()[1:])
+    named = dict(zip(CONSTANTS, constants[0].tolist(), strict=True))
+    pairs = list(zip(rows, (melody.pitch for melody in melodies), strict=True))
+    expected = [[plain_cover(*a, *b, named) for b in pairs] for a in pairs]
+    np.testing.assert_allclose(found, expected, atol=2e-3)
+
+
+def fitted(melodies, **settings):
+    model = PassagesModel(**settings)
+    model.fit(Corpus(melodies), CPU)
+    return model
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_of_a_tune_finds_it_in_any_key(demo, form):
+    random, originals = np.random.default_rng(0), demo[::8]
+    queries = [FORMS[form](m.replace(pitch=m.pitch + 3), random) for m in originals]
+    assert fitted(originals).score(queries).similarity.argmax(1).tolist() == list(range(15))
+
+
+def test_scores_depend_on_neither_the_plan_nor_the_batch(with_plan):
+    corpus = random_corpus(0)
+    expected = fitted(corpus, expansion=0).score(corpus).similarity
+    for plan, cells in (("gpu", 1 << 26), ("cpu", 2000)):
+        with_plan(plan, cover_cells=cells)
+        np.testing.assert_allclose(
+            fitted(corpus, expansion=0).score(corpus).similarity, expected, atol=1e-4
+        )
+
+
+def test_a_query_without_rhythm_ignores_that_of_the_references(demo):
+    plain = tune(demo[0].pitch, id="plain")
+    assert fitted([demo[0]]).score([plain]).similarity.item() > 0.97
+    assert fitted([plain]).score([demo[0]]).similarity.item() > 0.97
+
+
+def test_repeats_that_are_played_out_are_taken_once():
+    a, b = list(range(60, 74)), list(range(80, 66, -1))
+    assert without_repeats(tune(a + a + b + b + a))[0].pitch.tolist() == a + b + a
+
+
+@pytest.mark.parametrize(
+    "model", [AlignmentModel(), PassagesModel()], ids=["alignment", "passages"]
+)
+def test_expansion_serves_any_model_and_keeps_its_answers(ann, model):
+    some = [melody for melody in ann if melody.family in ann.families[:12]]
+    plain, expanded = (evaluate(model, some, expansion=n).metrics for n in (0, 3))
+    assert expanded["accuracy"] == plain["accuracy"] > 0.96
+    assert expanded["map"] > plain["map"] + 0.005
+
+
+def test_fragments_of_real_tunes_find_their_relatives(dev):
+    random, model = np.random.default_rng(0), fitted(dev).quick()
+    chosen = np.flatnonzero(np.bincount(dev.labels)[dev.labels] > 1)[::6]
+    queries = [FORMS["the first 16 notes, played"](dev[i], random) for i in chosen.tolist()]
+    groups = torch.from_numpy(chosen), torch.arange(len(dev), device=CPU)
+    columns, scores = model.nearest(queries, groups=groups)
+    best = columns.gather(1, scores.argmax(1, keepdim=True))[:, 0].numpy()
+    assert np.mean(dev.labels[best] == dev.labels[chosen]) > 0.79
