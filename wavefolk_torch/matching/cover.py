@@ -134,7 +134,9 @@ class Cover:
         state = pad(outside - self._opening * (strips.place > 1), (-1, 1), value=_NEVER)
         best = torch.zeros_like(pad(strips.lengths, (0, 1)), dtype=state.dtype) - self._opening
         skips = torch.stack([cost["skip_two"], cost["skip"], torch.zeros_like(cost["skip"])], dim=1)
-        gains = (self.alike + (outside - cost["floor"])[:, None]).mul_(self.weight[..., None])
+        # A query's padding has no weight, and must still not carry a state into the next reference.
+        gains = (self.alike - cost["floor"][:, None]).mul_(self.weight[..., None])
+        gains += outside[:, None]
         jump, wait = cost["jump"], cost["wait"]
         for gain in gains.unbind(1):
             before = pad(state, (MARGIN, -1), value=_NEVER).unfold(1, state.shape[1], 1)
