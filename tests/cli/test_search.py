@@ -70,7 +70,7 @@ def test_what_discover_proposes_is_a_label_table_that_audit_reads(wavefolk, heap
         True,
     )
     assert "like " in wavefolk("discover", heap).out
-    moved = corpus[1]
+    moved = next(melody for melody in corpus if melody.id == "amazing-grace-5")
     Path("wrong.csv").write_text(
         table.replace(f"\n{moved.id},{moved.family}", f"\n{moved.id},{corpus[0].family}")
     )

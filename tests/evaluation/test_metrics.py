@@ -91,7 +91,7 @@ def test_strophes_of_one_recording_are_left_out_together():
     [
         ([None, None], "leave_one_out", "no melody has a family"),
         (["a", "b"], "leave_one_out", "no melody has a relative"),
-        (["a", "a"], "leave_group_out", "has no groups"),
+        (["a", "a", "b"], "leave_group_out", "has no groups"),
     ],
 )
 def test_a_corpus_that_cannot_be_evaluated_says_why(families, protocol, message):

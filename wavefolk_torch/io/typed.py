@@ -66,7 +66,8 @@ def _from_names(text: str, words: list[re.Match[str]], id: str) -> Melody:
         time += length
     if not notes:
         raise DataError(f"{id}: there are no notes")
-    return Melody(id, *zip(*notes, strict=True))
+    onsets, durations, pitches = zip(*notes, strict=True)
+    return Melody(id, onsets, durations, pitches)
 
 
 def _from_abc(text: str, id: str) -> Melody:

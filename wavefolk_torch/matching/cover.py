@@ -25,6 +25,7 @@ CONSTANTS = (*TRAITS, *PITCH_ERRORS, *COSTS)
 PIECE = 16  # notes
 MARGIN = 3  # cells before each reference, which no skip can cross
 _NEVER = -1e4
+_RUN = 3  # notes that vote together for a transposition
 _LENGTH = TRAITS.index("length")
 
 
@@ -82,10 +83,8 @@ class Cover:
     ) -> None:
         self.strips, self._variety = strips, queries.variety
         self.cost = dict(zip(COSTS, constants[:, -len(COSTS) :, None].unbind(1), strict=True))
-        x, inside = (
-            queries.values.padded(0).float(),
-            queries.values.like(torch.ones_like(queries.pitch)).padded(0),
-        )
+        x = queries.values.padded(0, _RUN).float()
+        inside = queries.values.like(torch.ones_like(queries.pitch)).padded(0, _RUN)
         emphasis = (x[..., _LENGTH] / STEPS).clamp(-3, 3) * self.cost["emphasis"]
         self.weight = inside * torch.exp2(emphasis)
         y = (
@@ -96,7 +95,7 @@ class Cover:
         self._is_note = strips.place >= 0
         factors = constants[:, None, : len(TRAITS)] / STEPS
         alike = _likeness(x * factors, inside, y * factors, self._is_note)
-        ours = queries.values.like(queries.pitch).padded(0).long() % 12
+        ours = queries.values.like(queries.pitch).padded(0, _RUN).long() % 12
         theirs = (take(references.pitch, strips.note.view(-1)) % 12).long().view_as(strips.note)
         errors = constants[:, len(TRAITS) : -len(COSTS)]
         self.alike = alike * self._in_tune(alike.detach(), ours, theirs, errors)
@@ -104,11 +103,8 @@ class Cover:
 
     def _in_tune(self, alike: Tensor, ours: Tensor, theirs: Tensor, errors: Tensor) -> Tensor:
         """``[queries, notes, cells]``: 1 where pitch classes agree, in the best transposition."""
-        notes = alike.shape[1]
-        # Every other run of three notes is enough, since the runs overlap.
-        runs = alike[:, : max(notes - 2, 1) : 2, :-2].clone()
-        for step in range(1, min(notes, 3)):
-            runs *= alike[:, step : step + max(notes - 2, 1) : 2, step : alike.shape[2] - 2 + step]
+        # Every other run is enough, since the runs overlap.
+        runs = (alike[:, :-2:2, :-2] * alike[:, 1:-1:2, 1:-1]).mul_(alike[:, 2::2, 2:])
         by_class = one_hot(ours[:, : 2 * runs.shape[1] : 2], 12).float().mT @ runs.square_()
         # Votes by reference, class of its note, and class of the query's: then by their difference.
         owner = self.strips.owner.repeat_interleave(PIECE, 1)
@@ -117,7 +113,9 @@ class Cover:
         classes = torch.arange(12, device=ours.device)
         ours_by_shift = ((classes[:, None] + classes) % 12)[:, None]  # [shift, 1, their class]
         votes = votes.unflatten(2, (-1, 12))
-        shift = votes.gather(1, ours_by_shift.expand_as(votes)).sum(3).argmax(1)
+        votes = votes.gather(1, ours_by_shift.expand_as(votes)).sum(3)
+        # Near ties go to the first, so that rounding and padding decide nothing.
+        shift = (votes >= 0.9999 * votes.amax(1, keepdim=True) - 1e-10).byte().argmax(1)
         shifted = (theirs + shift.gather(1, owner)) % 12
         factor = 1 / (
             1 + torch.cat([torch.zeros_like(errors[:, :1]), errors, errors[:, :-1].flip(1)], 1)

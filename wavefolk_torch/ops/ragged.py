@@ -62,9 +62,9 @@ class Ragged:
         before = take(take(running - steps, self.starts), self.row)
         return (running - before).to(self.values.dtype) / 2**32
 
-    def padded(self, fill: float | Tensor = 0.0) -> Tensor:
+    def padded(self, fill: float | Tensor = 0.0, at_least: int = 0) -> Tensor:
         """``[rows, longest, ...]``: each row filled at its end to the length of the longest."""
-        place = torch.arange(int(self.lengths.max()), device=self.values.device)
+        place = torch.arange(max(int(self.lengths.max()), at_least), device=self.values.device)
         index = (self.starts[:, None] + place).clamp_(max=len(self.values) - 1)
         inside = place < self.lengths[:, None]
         inside = inside.view(*inside.shape, *[1] * (self.values.ndim - 1))
