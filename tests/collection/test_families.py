@@ -10,7 +10,7 @@ from wavefolk_torch import Archive, Corpus, DataError, audit, discover
 from wavefolk_torch.collection.auditing import audit_graph
 from wavefolk_torch.collection.discovery import memberships
 from wavefolk_torch.collection.graph import neighbour_graph
-from wavefolk_torch.collection.linkage import link
+from wavefolk_torch.collection.linkage import link, settle
 from wavefolk_torch.collection.review import Decisions
 from wavefolk_torch.evaluation.metrics import b_cubed
 
@@ -35,13 +35,14 @@ def test_b_cubed_worked_by_hand():
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_the_linkage_equals_plain_average_linkage(seed):
+def test_the_linkage_equals_a_plain_one(seed):
     random = np.random.default_rng(seed)
     table = np.triu(random.random((8, 8)) * (random.random((8, 8)) < 0.6), 1)
     clusters = [[i] for i in range(8)]
     while len(clusters) > 1:
         mean, a, b = max(
-            ((table + table.T)[np.ix_(a, b)].mean(), a, b) for a, b in combinations(clusters, 2)
+            ((table + table.T)[np.ix_(a, b)].mean() * 2 / (1 + (len(a) * len(b)) ** -0.5), a, b)
+            for a, b in combinations(clusters, 2)
         )
         if mean <= 0.35:
             break
@@ -52,6 +53,12 @@ def test_the_linkage_equals_plain_average_linkage(seed):
     assert sorted(np.flatnonzero(found == g).tolist() for g in set(found)) == sorted(
         map(sorted, clusters)
     )
+
+
+def test_a_melody_settles_with_the_group_of_its_nearest_few():
+    links = [[], [], [], [(0, 0.9), (1, 0.6), (2, 0.3)], [(0, 0.9)]]
+    assert settle([0, 0, 0, 3, 4], links, [3, 4], 0.5) == [0, 0, 0, 0, 4]
+    assert settle([0, 0, 0, 3, 4], links, [4], 0.5) == [0, 0, 0, 3, 4]
 
 
 def test_the_experts_families_are_found(ann, graph):

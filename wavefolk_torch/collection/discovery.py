@@ -11,11 +11,12 @@ import numpy as np
 
 from wavefolk_torch.collection.archive import Archive, as_archive
 from wavefolk_torch.collection.graph import Graph, neighbour_graph
-from wavefolk_torch.collection.linkage import link
+from wavefolk_torch.collection.linkage import link, settle
 from wavefolk_torch.errors import check_number
 from wavefolk_torch.melody import Corpus, Melody
 
 CUT = 0.45  # the mean strength at which two groups join
+_SETTLING = 0.85  # of the cut: the hold by which a group takes in a single melody
 _CERTAIN = 100.0  # the strength between duplicates
 
 
@@ -55,7 +56,7 @@ def discover(
 
 def memberships(corpus: Corpus, graph: Graph, strictness: float = 1.0) -> list[Membership]:
     first = _first_copies(corpus)
-    copies = [(i, j, _CERTAIN) for i, j in enumerate(first) if i != j]
+    copies = [(i, j) for i, j in enumerate(first) if i != j]
     found: dict[int, Membership] = {}
     for members in groups_of(graph, corpus.labels.tolist(), CUT * strictness, copies):
         inside = set(members)
@@ -88,11 +89,15 @@ def memberships(corpus: Corpus, graph: Graph, strictness: float = 1.0) -> list[M
 
 
 def groups_of(
-    graph: Graph, labels: Sequence[int], cut: float, more: Iterable[tuple[int, int, float]] = ()
+    graph: Graph, labels: Sequence[int], cut: float, copies: Sequence[tuple[int, int]] = ()
 ) -> list[list[int]]:
+    """The members of each group. ``copies`` are pairs that stay together, labels allowing."""
     edges = zip(*(column.tolist() for column in graph.edges), strict=True)
+    linked = link(labels, chain(edges, ((i, j, _CERTAIN) for i, j in copies)), cut)
+    bound = set(chain(*copies))
+    free = [i for i, label in enumerate(labels) if label < 0 and i not in bound]
     groups = defaultdict(list)
-    for melody, group in enumerate(link(labels, chain(edges, more), cut)):
+    for melody, group in enumerate(settle(linked, graph.links, free, _SETTLING * cut)):
         groups[group].append(melody)
     return list(groups.values())
 

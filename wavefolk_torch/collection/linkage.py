@@ -1,14 +1,18 @@
-"""Average linkage on a sparse graph, in which a pair without an edge counts as zero."""
+"""Grouping on a sparse graph, in which a pair without an edge counts as zero."""
 
 import heapq
+import math
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
-_KNOWN = 8  # ties to so many members of a large group count as ties to all of it
+_KNOWN = 20  # ties to so many members of a large group count as ties to all of it
+_NEAREST = 3  # ties by which a group holds a melody
 
 
 def link(labels: Sequence[int], edges: Iterable[tuple[int, int, float]], cut: float) -> list[int]:
     """Each melody's group, named by a member. Groups join while their mean is over ``cut``.
 
+    A mean over many pairs is seldom luck, so it counts up to twice as much as a single edge.
     Melodies with the same label start as one group, and two labels never join. -1 is no label.
     """
     first: dict[int, int] = {}
@@ -24,7 +28,9 @@ def link(labels: Sequence[int], edges: Iterable[tuple[int, int, float]], cut: fl
     def mean(a: int, b: int) -> float:
         if is_labelled[a] and is_labelled[b]:
             return 0
-        return totals[a][b] / (min(size[a], size[b]) * min(max(size[a], size[b]), _KNOWN))
+        small, large = sorted((size[a], size[b]))
+        trust = 2 / (1 + 1 / math.sqrt(small * large))
+        return trust * totals[a][b] / (small * min(large, _KNOWN))
 
     heap = [
         (-m, a, b) for a, row in enumerate(totals) for b in row if a < b and (m := mean(a, b)) > cut
@@ -51,3 +57,28 @@ def link(labels: Sequence[int], edges: Iterable[tuple[int, int, float]], cut: fl
         return i
 
     return [root(i) for i in range(len(parent))]
+
+
+def settle(
+    groups: Sequence[int],
+    links: Sequence[Sequence[tuple[int, float]]],
+    free: Sequence[int],
+    least: float,
+) -> list[int]:
+    """Move each ``free`` melody to the group that holds it best, if by more than ``least``.
+
+    A mean over a whole group misses a variant that resembles only a few of its members.
+    ``links`` are each melody's neighbours and their strengths, strongest first.
+    """
+    groups = list(groups)
+    for i in [*free, *free]:  # twice, since a melody that moves can draw others after it
+        ties: dict[int, list[float]] = defaultdict(list)
+        for j, strength in links[i]:
+            if len(ties[groups[j]]) < _NEAREST:
+                ties[groups[j]].append(strength)
+        own = ties.pop(groups[i], [0])
+        if ties:
+            best = max(ties, key=lambda group: sum(ties[group]))
+            if sum(ties[best]) / _NEAREST > max(least, sum(own) / len(own)):
+                groups[i] = best
+    return groups
