@@ -22,6 +22,8 @@ bench: .venv/.bench
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.alignment
 	$(BIN)/python -m benchmarks.query
+	$(BIN)/python -m benchmarks.archive
+	$(BIN)/python -m benchmarks.families --scale
 	$(BIN)/python -m benchmarks.reading
 
 $(BIN)/python:

@@ -5,16 +5,14 @@ import time
 from dataclasses import replace
 from typing import Any
 
-import torch
-
 from benchmarks.common import describe_machine, labelled_corpora, models, parser, print_table
 from wavefolk_torch import Corpus, LearnedModel, Model, evaluate
 from wavefolk_torch.io.text import interval_text
 
 
-def figures(model: Model, name: str, corpus: Corpus, device: torch.device) -> dict[str, Any]:
+def figures(model: Model, name: str, corpus: Corpus, args: argparse.Namespace) -> dict[str, Any]:
     start = time.perf_counter()
-    metrics = evaluate(model, corpus, device=device).metrics
+    metrics = evaluate(model, corpus, device=args.device, expansion=args.expansion).metrics
     return {
         f"{name} accuracy": "{:.3f} ({})".format(
             metrics["accuracy"], interval_text(metrics["accuracy_interval"])
@@ -31,9 +29,7 @@ def with_options(defaults: dict[str, Any]) -> dict[str, Model]:
         for name in ("paper", "multiscale")
         for song_scale in ("period", "phrases")
     }
-    variants["passages expansion=0"] = defaults["passages"].searching(expansion=0)
     if isinstance(learned := defaults.get("learned"), LearnedModel):
-        variants["learned expansion=0"] = learned.searching(expansion=0)
         variants["learned shortlist=0"] = learned.searching(shortlist=0)
     return variants
 
@@ -45,11 +41,12 @@ def main(args: argparse.Namespace) -> None:
     for label, model in (with_options(chosen) if args.options else chosen).items():
         rows.append({"model": label})
         for name, corpus in corpora.items():
-            rows[-1] |= figures(model, name, corpus, args.device)
+            rows[-1] |= figures(model, name, corpus, args)
     print_table(rows)
 
 
 if __name__ == "__main__":
     options = parser(__doc__, with_checkpoint=True)
     options.add_argument("--options", action="store_true", help="the models' options instead")
+    options.add_argument("--expansion", type=int, help="for every model, in place of its own")
     main(options.parse_args())

@@ -76,6 +76,12 @@ def test_scores_depend_on_neither_the_plan_nor_the_batch(with_plan):
         )
 
 
+def test_a_held_out_melody_does_not_find_itself_in_a_full_shortlist(demo):
+    own = torch.arange(8, device="cpu")
+    columns, scores = fitted(demo[:8], shortlist=0).nearest(demo[:8], groups=(own, own))
+    assert torch.equal(scores == 0, columns == own[:, None])
+
+
 def test_a_query_without_rhythm_ignores_that_of_the_references(demo):
     plain = tune(demo[0].pitch, id="plain")
     assert fitted([demo[0]]).score([plain]).similarity.item() > 0.97

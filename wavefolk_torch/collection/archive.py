@@ -44,7 +44,7 @@ class Archive:
 
     Example:
         >>> from wavefolk_torch import demo_corpus, parse_notes
-        >>> (found,) = Archive(demo_corpus()).search(parse_notes("C C G4 G A A G F F E E D D C"))
+        >>> (found,) = Archive(demo_corpus()).search(parse_notes("CCGG AAG2 FFEE DDC2"))
         >>> found.matches[0].family
         'Twinkle, Twinkle'
     """

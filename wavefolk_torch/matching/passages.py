@@ -150,7 +150,10 @@ class PassagesModel:
             asked = [without_repeats(query)[0] for query in queries[some]]
             traits, columns, bonus = self._shortlist(asked, at_least, absent)
             covers = self._align(asked, traits, columns, from_start)
-            found.append((columns, covers + bonus * (1 - covers)))
+            scores = covers + bonus * (1 - covers)
+            if absent is not None:  # a list as long as the collection holds them after all
+                scores.masked_fill_(absent.gather(1, columns), 0)
+            found.append((columns, scores))
         columns, scores = joined(found)
         return columns, scores
 

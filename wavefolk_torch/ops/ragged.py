@@ -31,7 +31,7 @@ class Ragged:
     @cached_property
     def position(self) -> Tensor:
         """``[total]``: the place of each value in its row."""
-        return count_up(self.values) - take(self.starts, self.row)
+        return count_up(self.values).sub_(take(self.starts, self.row))
 
     def like(self, values: Tensor) -> "Ragged":
         """Other values in the same rows."""
@@ -122,7 +122,7 @@ def lexical_order(*keys: Tensor) -> Tensor:
 def spans(starts: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
     """Expand the ranges ``[start, start + length)``: for each element, its range and its value."""
     which = torch.repeat_interleave(lengths)
-    return which, count_up(which) + take(starts - starts_of(lengths), which)
+    return which, count_up(which).add_(take(starts - starts_of(lengths), which))
 
 
 def run_starts(*keys: Tensor) -> Tensor:

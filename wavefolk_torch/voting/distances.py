@@ -34,10 +34,11 @@ class Pieces:
         self.lengths: list[int] = vectors.lengths.tolist()
         self.count = (vectors.lengths + (_PIECE - 1)) // _PIECE
         self.first = starts_of(self.count)
-        self.table = vectors.values.new_zeros(int(self.count.sum()) + 1, _PIECE)
-        place = count_up(vectors.values) + take(self.first * _PIECE - vectors.starts, vectors.row)
-        self.table.view(-1).index_copy_(0, place, vectors.values)
         self.is_whole = not bool(vectors.values.frac().any())
+        self.table = vectors.values.new_zeros(int(self.count.sum()) + 1, _PIECE)
+        used = torch.full_like(count_up(self.table), _PIECE)
+        used[self.first + self.count - 1], used[-1] = (vectors.lengths - 1) % _PIECE + 1, 0
+        self.table.masked_scatter_(count_up(self.table.T) < used[:, None], vectors.values)
 
     def padded(self, segments: Tensor, pieces: int) -> Tensor:
         """``[segments, 1, samples]``: the first ``pieces`` of each, with zeros beyond its end."""

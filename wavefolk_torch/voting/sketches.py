@@ -84,10 +84,11 @@ def magnitude(differences: Tensor, metric: Metric, dim: int) -> Tensor:
 def _sketch(vectors: Ragged, edges: Sequence[int], metric: Metric) -> Tensor:
     widths = [stop - start for start, stop in pairwise(edges)]
     block = [i for i, width in enumerate(widths) for _ in range(width)] + [len(widths)]
-    place = vectors.position.clamp(max=edges[-1])
-    slot = take(place.new_tensor(block), place).add_(vectors.row, alpha=len(edges))
-    values = vectors.values
-    terms = torch.where(place < edges[-1], values, values.abs().pow_(POWER[metric]))
+    # In place where it can be: at an archive's size, each of these is tens of megabytes.
+    slot = take(vectors.lengths.new_tensor(block), vectors.position.clamp(max=edges[-1]))
+    terms = vectors.values.abs().pow_(POWER[metric])
+    torch.where(slot < len(widths), vectors.values, terms, out=terms)
+    slot.add_(vectors.row, alpha=len(edges))
     sums = sum_by(slot, terms, len(vectors) * len(edges)).view(-1, len(edges))
     if metric == "euclidean":
         sums[:, -1].sqrt_()

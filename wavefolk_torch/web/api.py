@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 from flask import Blueprint, Response, abort, current_app, request
 
 from wavefolk_torch.collection.review import Suggestion
+from wavefolk_torch.datasets.demo import DEMO_NAME
 from wavefolk_torch.errors import DataError, SettingError, UnreadableError, check_choice
 from wavefolk_torch.io.reader import read_upload
 from wavefolk_torch.io.typed import parse_notes
@@ -28,7 +29,7 @@ def collection() -> _Json:
     unlabelled = families.pop(None, 0)
     corpus = _desk().corpus
     return {
-        "name": corpus.name,
+        "name": "A demo of synthetic tunes" if corpus.name == DEMO_NAME else corpus.name,
         "melodies": len(corpus),
         "families": len(families),
         "unlabelled": unlabelled,

@@ -12,7 +12,7 @@ function showLists() {
   const family = ({ family, size }) => entry({ family }, family, String(size));
   const title = ({ id, title }) => entry({ id }, title || id, title && id);
   return Promise.all([
-    paged($("families"), (offset) => call("families", { q, offset }), family, "None. Review proposes some."),
+    paged($("families"), (offset) => call("families", { q, offset }), family, q ? "No family fits." : "None yet. Review proposes some."),
     paged($("titles"), (offset) => call("melodies", { q, offset }), title, "No title fits."),
   ]);
 }
