@@ -127,7 +127,7 @@ class Melody:
     @cached_property
     def is_in_free_time(self) -> bool:
         """Whether its onsets ignore the quarter note, as those recorded without a click do."""
-        steps = np.diff(self.onset)[:, None] * [12, 16, 5]
+        steps = np.diff(self.onset)[:, None] * [12, 16, 20]
         if len(self) < 8 or np.mean((np.abs(steps - np.rint(steps)) < 0.01).any(1)) > 0.8:
             return False
         phases = np.exp(2j * np.pi * self.onset[:, None] * [1, 2, 3, 4, 6])

@@ -82,6 +82,14 @@ def test_a_held_out_melody_does_not_find_itself_in_a_full_shortlist(demo):
     assert torch.equal(scores == 0, columns == own[:, None])
 
 
+def test_a_stranger_gains_nothing_by_having_no_rhythm(demo):
+    strangers = list(demo[8::4])
+    plain = [tune(melody.pitch, id=f"plain {melody.id}") for melody in strangers]
+    scores = fitted([*strangers, *plain], expansion=0).score(demo[:8]).similarity
+    with_rhythm, without = (half.mean().item() for half in scores.chunk(2, dim=1))
+    assert without == pytest.approx(with_rhythm, abs=0.05)
+
+
 def test_a_query_without_rhythm_ignores_that_of_the_references(demo):
     plain = tune(demo[0].pitch, id="plain")
     assert fitted([demo[0]]).score([plain]).similarity.item() > 0.97

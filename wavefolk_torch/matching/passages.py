@@ -9,14 +9,13 @@ import torch
 from torch import Tensor
 
 from wavefolk_torch.errors import check_integer
-from wavefolk_torch.matching.constants import constants_for, fitted_table, situation_of
-from wavefolk_torch.matching.cover import MARGIN, PIECE, Cover, Strips
+from wavefolk_torch.matching.jobs import Job, batched, cover_of, jobs_of
 from wavefolk_torch.matching.note_models import indexed_count, melody_batches, note_correspondence
 from wavefolk_torch.matching.repeats import without_repeats
 from wavefolk_torch.matching.retracing import retrace
 from wavefolk_torch.matching.shortlist import Figures
 from wavefolk_torch.matching.traits import Traits, traits_of
-from wavefolk_torch.melody import MAX_NOTES, Corpus, Melody
+from wavefolk_torch.melody import Corpus, Melody
 from wavefolk_torch.model import Correspondence, Scores, batch_size
 from wavefolk_torch.ops.devices import CPU, float64_device, parallel_map
 from wavefolk_torch.ops.expansion import expand
@@ -27,6 +26,7 @@ from wavefolk_torch.ops.ragged import count_up, joined
 _INDEX_VERSION = 1  # a stored index of another version is computed again
 _CHAIN_COST, _CHANCE_RANK = 0.025, 30
 _FIGURES_SHARE = 0.012  # of what a cover lacks, made up by each deviation of the figures' likeness
+_NO_RHYTHM_POWER = 1.8  # chosen on train, with the rhythm taken from half of the references
 _LEAST = 1e-4  # the similarity of a reference that is on the shortlist
 _QUERIES = 256  # that are shortlisted together
 
@@ -49,16 +49,6 @@ class Index(NamedTuple):
             return parts[0]
         traits = Traits.of_tensors(joined([tuple(part.traits.tensors()) for part in parts]))
         return cls(traits, Figures.joined([part.figures for part in parts]))
-
-
-class _Job(NamedTuple):
-    """One query against some of its shortlist, all with rhythm or all without."""
-
-    query: int
-    slots: list[int]  # in the shortlist
-    with_rhythm: bool
-    notes: int
-    cells: int
 
 
 @dataclass(kw_only=True)
@@ -150,7 +140,7 @@ class PassagesModel:
             asked = [without_repeats(query)[0] for query in queries[some]]
             traits, columns, bonus = self._shortlist(asked, at_least, absent)
             covers = self._align(asked, traits, columns, from_start)
-            scores = covers + bonus * (1 - covers)
+            scores = (covers + bonus * (1 - covers)) ** self._handicap(traits, columns)
             if absent is not None:  # a list as long as the collection holds them after all
                 scores.masked_fill_(absent.gather(1, columns), 0)
             found.append((columns, scores))
@@ -166,14 +156,12 @@ class PassagesModel:
         traits, columns, bonus = self._shortlist([asked], top, None)
         scores = torch.empty_like(columns[0], dtype=torch.float32)
         matched: dict[int, tuple[Tensor, ...]] = {}
-        on_device = columns.to(self._device)
-        for job in _jobs(traits, self._traits, on_device, plan_for(self._device).cover_cells):
-            cover, record = (
-                _cover([job], [asked], traits, self._traits, on_device, from_start),
-                list[Tensor](),
-            )
+        on_device, power = columns.to(self._device), self._handicap(traits, columns)[0]
+        for job in jobs_of(traits, self._traits, on_device, plan_for(self._device).cover_cells):
+            cover = cover_of([job], [asked], traits, self._traits, on_device, from_start)
+            record: list[Tensor] = []
             own = cover.similarity(record)[0].cpu().clamp(min=_LEAST)
-            scores[job.slots] = own = own + bonus[0, job.slots] * (1 - own)
+            scores[job.slots] = own = (own + bonus[0, job.slots] * (1 - own)) ** power[job.slots]
             best = own.argsort(descending=True, stable=True)[:top].tolist()
             matched.update(
                 zip((job.slots[i] for i in best), retrace(cover, record, best), strict=True)
@@ -208,6 +196,15 @@ class PassagesModel:
         bonus = (_FIGURES_SHARE * likeness.gather(1, columns)).clamp(0, 0.25)
         return asked.traits.to(self._device), columns, bonus
 
+    def _handicap(self, queries: Traits, columns: Tensor) -> Tensor:
+        """``[queries, size]``: the power to which each score is raised.
+
+        Pitches alone agree more by chance, so a reference without rhythm would beat those with it.
+        """
+        timed = self._index.traits.has_rhythm.cpu()
+        is_unfair = queries.has_rhythm.cpu()[:, None] & ~timed[columns] & timed.any()
+        return torch.where(is_unfair, _NO_RHYTHM_POWER, 1.0)
+
     def _expanded(self, similarity: Tensor, rows_of: Callable[[Tensor], Tensor]) -> Tensor:
         """Links count from each melody's own chance level, or one like many would lift all."""
         if not self.expansion:
@@ -230,11 +227,11 @@ class PassagesModel:
         self, queries: Sequence[Melody], traits: Traits, columns: Tensor, from_start: bool
     ) -> Tensor:
         budget, on_device = plan_for(self._device).cover_cells, columns.to(self._device)
-        batches = _batches(_jobs(traits, self._traits, on_device, budget), budget)
+        batches = batched(jobs_of(traits, self._traits, on_device, budget), budget)
 
-        def align(jobs: list[_Job]) -> Tensor:
+        def align(jobs: list[Job]) -> Tensor:
             return (
-                _cover(jobs, queries, traits, self._traits, on_device, from_start)
+                cover_of(jobs, queries, traits, self._traits, on_device, from_start)
                 .similarity()
                 .cpu()
             )
@@ -250,58 +247,3 @@ def _highest(likeness: Tensor, size: int) -> Tensor:
     """``topk`` that takes the earlier of equals on any device."""
     steps = (likeness.clamp(-1e3, 1e3) * 2**16).round().long()
     return (steps * likeness.shape[1] - count_up(likeness.T)).topk(size).indices
-
-
-def _jobs(queries: Traits, references: Traits, columns: Tensor, budget: int) -> list[_Job]:
-    """When either side has no rhythm, the other's is ignored too."""
-    rows = len(columns)
-    timed = (queries.has_rhythm[:rows, None] & references.has_rhythm[columns]).tolist()
-    widths = (references.values.lengths[columns] + (MARGIN + PIECE // 2)).tolist()
-    jobs = []
-    for query, notes in enumerate(queries.values.lengths[:rows].tolist()):
-        for with_rhythm in set(timed[query]):
-            slots: list[int] = []
-            cells = 0
-            for slot, width in enumerate(widths[query]):
-                if timed[query][slot] == with_rhythm:
-                    if slots and notes * (cells + width) > budget:
-                        jobs.append(_Job(query, slots, with_rhythm, notes, cells))
-                        slots, cells = [], 0
-                    slots.append(slot)
-                    cells += width
-            jobs.append(_Job(query, slots, with_rhythm, notes, cells))
-    return jobs
-
-
-def _batches(jobs: list[_Job], budget: int) -> list[list[_Job]]:
-    """Queries of about one length, as many as fit the budget when padded alike."""
-    batches: list[list[_Job]] = []
-    widest = 0
-    for job in sorted(jobs, key=lambda job: (job.notes, job.cells), reverse=True):
-        widest = max(widest, job.cells)
-        if not batches or (len(batches[-1]) + 1) * batches[-1][0].notes * widest > budget:
-            batches.append([])
-            widest = job.cells
-        batches[-1].append(job)
-    return batches
-
-
-def _cover(
-    jobs: list[_Job],
-    melodies: Sequence[Melody],
-    queries: Traits,
-    references: Traits,
-    columns: Tensor,
-    from_start: bool,
-) -> Cover:
-    longest = max(len(job.slots) for job in jobs)
-    slots = columns.new_tensor([job.slots + [-1] * (longest - len(job.slots)) for job in jobs])
-    rows = columns.new_tensor([job.query for job in jobs])
-    situations = [situation_of(melodies[job.query], job.with_rhythm) for job in jobs]
-    constants = constants_for(situations, fitted_table()).to(columns.device)
-    asked = queries.select(rows)
-    notes = (slots >= 0) * MAX_NOTES
-    if from_start:  # the opening, with room for a variant that has more notes
-        notes = notes.minimum(asked.values.lengths[:, None] * 5 // 4 + 2)
-    strips = Strips.of(references, columns[rows[:, None], slots], notes)
-    return Cover(asked, references, strips, constants, from_start)
