@@ -15,7 +15,7 @@ from wavefolk_torch.collection.linkage import link, settle
 from wavefolk_torch.errors import check_number
 from wavefolk_torch.melody import Corpus, Melody
 
-CUT = 0.45  # the mean strength at which two groups join
+CUT = 0.47  # the mean strength at which two groups join
 _SETTLING = 0.85  # of the cut: the hold by which a group takes in a single melody
 _CERTAIN = 100.0  # the strength between duplicates
 
