@@ -51,7 +51,7 @@ def measure(copies: int) -> dict[str, Any]:
         times = best_times(rivals, 3, CPU)
         return {
             "melodies": f"{size:,}",
-            "checkpoint (MB)": path.stat().st_size >> 20,
+            "checkpoint (MiB)": path.stat().st_size >> 20,
             "first answer (s)": f"{times['ours']:.1f}",
             "times import torch": f"{times['ours'] / times['torch']:.1f}",
             **in_new_process(query, path),
