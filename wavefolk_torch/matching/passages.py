@@ -28,7 +28,7 @@ _CHAIN_COST, _CHANCE_RANK = 0.025, 30
 _FIGURES_SHARE = 0.012  # of what a cover lacks, made up by each deviation of the figures' likeness
 _NO_RHYTHM_POWER = 1.8  # chosen on train, with the rhythm taken from half of the references
 _LEAST = 1e-4  # the similarity of a reference that is on the shortlist
-_QUERIES = 256  # that are shortlisted together
+_QUERIES = 64  # that are shortlisted together; each takes some MiB in a large archive
 
 
 class Index(NamedTuple):
