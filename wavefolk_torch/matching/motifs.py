@@ -38,7 +38,8 @@ def _kinds(notes: Notes, traits: Traits) -> list[_Kind]:
     long = take(long, where(run_starts(take(melody, long), take(pitch, long))))
 
     def steps(chosen: Tensor) -> Tensor:
-        return (take(pitch, chosen) - take(pitch, chosen).roll(1)).clamp(-12, 12)
+        pitches = take(pitch, chosen)
+        return (pitches - pitches.roll(1)).clamp(-12, 12)
 
     def levels(*names: str, step: float = 0.5, most: int = 3) -> Tensor:
         """Traits, each rounded to one of ``2 most + 1`` levels, as the digits of one number."""
@@ -48,14 +49,14 @@ def _kinds(notes: Notes, traits: Traits) -> list[_Kind]:
             number = number * (2 * most + 1) + level.round().clamp(-most, most).long() + most
         return number
 
-    step = steps(every)
-    size = step.sign() * ((step.abs() + 1) // 2).clamp(max=4) + 4  # whether major or minor
+    step, intervals = steps(every), steps(moves) + 12
+    size = step.sign() * ((step.abs() + 1) // 2).clamp(max=4) + 4  # major and minor count alike
     pace = (ioi / ioi.roll(1)).log2().div(0.9).round().clamp(-1, 1).long() + 1
     above_first = (pitch - notes.per_note(take(pitch, notes.rows.starts))).clamp(-15, 15) + 15
     register, height = levels("pitch", step=1.5, most=2), levels("pitch", step=0.75, most=4)
     return [
-        _Kind(moves, steps(moves) + 12, 25, 3, register),
-        _Kind(moves, steps(moves) + 12, 25, 5),
+        _Kind(moves, intervals, 25, 3, register),
+        _Kind(moves, intervals, 25, 5),
         _Kind(long, steps(long) + 12, 25, 3),
         _Kind(every, size, 9, 5),
         _Kind(every, levels("fall_3", "fall_6", "above_10"), 343, 1, size),
