@@ -76,6 +76,13 @@ def test_scores_depend_on_neither_the_plan_nor_the_batch(with_plan):
         )
 
 
+def test_a_melody_has_the_same_figures_whatever_its_neighbours(demo):
+    together = Index.of(demo, CPU).figures
+    for place, melody in enumerate(demo):
+        alone = Index.of([melody], CPU).figures
+        assert torch.equal(alone.keys, together.keys[together.melody == place]), melody.id
+
+
 def test_a_held_out_melody_does_not_find_itself_in_a_full_shortlist(demo):
     own = torch.arange(8, device="cpu")
     columns, scores = fitted(demo[:8], shortlist=0).nearest(demo[:8], groups=(own, own))

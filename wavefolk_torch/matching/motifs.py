@@ -34,7 +34,9 @@ def _kinds(notes: Notes, traits: Traits) -> list[_Kind]:
     timed = notes.per_note(traits.has_rhythm)
     every, rhythmic, opening = count_up(pitch), where(timed), where(place < _OPENING)
     moves = where(run_starts(melody, pitch))  # repeated notes come and go with the words
-    long = where(timed & (ioi > 0.85 * ioi.roll(1)) & (ioi > 0.85 * ioi.roll(-1)) | notes.is_last)
+    # A first note has none before it: rolling brings the last one of another melody there.
+    before = ioi.roll(1).masked_fill(notes.is_first, 0)
+    long = where(timed & (ioi > 0.85 * before.maximum(ioi.roll(-1))) | notes.is_last)
     long = take(long, where(run_starts(take(melody, long), take(pitch, long))))
 
     def steps(chosen: Tensor) -> Tensor:
@@ -49,7 +51,7 @@ def _kinds(notes: Notes, traits: Traits) -> list[_Kind]:
             number = number * (2 * most + 1) + level.round().clamp(-most, most).long() + most
         return number
 
-    step, intervals = steps(every), steps(moves) + 12
+    step, intervals = steps(every).masked_fill(notes.is_first, 0), steps(moves) + 12
     size = step.sign() * ((step.abs() + 1) // 2).clamp(max=4) + 4  # major and minor count alike
     pace = (ioi / ioi.roll(1)).log2().div(0.9).round().clamp(-1, 1).long() + 1
     above_first = (pitch - notes.per_note(take(pitch, notes.rows.starts))).clamp(-15, 15) + 15

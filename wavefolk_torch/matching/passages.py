@@ -23,7 +23,7 @@ from wavefolk_torch.ops.notes import Notes
 from wavefolk_torch.ops.plan import plan_for
 from wavefolk_torch.ops.ragged import count_up, joined
 
-_INDEX_VERSION = 2  # a stored index of another version is computed again
+_INDEX_VERSION = 3  # a stored index of another version is computed again
 _CHAIN_COST, _CHANCE_RANK = 0.025, 30
 _FIGURES_SHARE = 0.012  # of what a cover lacks, made up by each deviation of the figures' likeness
 _NO_RHYTHM_POWER = 1.8  # chosen on train, with the rhythm taken from half of the references
