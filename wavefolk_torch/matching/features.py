@@ -61,7 +61,7 @@ def _haar(notes: Notes) -> dict[str, Tensor]:
 
 
 def _contour(notes: Notes, share: Tensor) -> dict[str, Tensor]:
-    step = (notes.pitch - notes.pitch.roll(1)).masked_fill(notes.is_first, 0).clamp(-12, 12)
+    step = notes.step
     return {
         "pitch": (notes.pitch - notes.per_note(notes.rows.sum(notes.pitch * share))) / 4,
         "above_final": notes.pitch / 4,

@@ -51,7 +51,7 @@ def _kinds(notes: Notes, traits: Traits) -> list[_Kind]:
             number = number * (2 * most + 1) + level.round().clamp(-most, most).long() + most
         return number
 
-    step, intervals = steps(every).masked_fill(notes.is_first, 0), steps(moves) + 12
+    step, intervals = notes.step.long(), steps(moves) + 12
     size = step.sign() * ((step.abs() + 1) // 2).clamp(max=4) + 4  # major and minor count alike
     pace = (ioi / ioi.roll(1)).log2().div(0.9).round().clamp(-1, 1).long() + 1
     above_first = (pitch - notes.per_note(take(pitch, notes.rows.starts))).clamp(-15, 15) + 15

@@ -86,7 +86,7 @@ def _variety(notes: Notes) -> Tensor:
 def _local_pitch(notes: Notes) -> dict[str, Tensor]:
     rows, pitch, place = notes.rows, notes.pitch, notes.rows.position
     to_end = notes.per_note(notes.counts) - 1 - place
-    step = (pitch - pitch.roll(1)).masked_fill(notes.is_first, 0).clamp(-12, 12) / 4
+    step = notes.step / 4
     mean = _Means(rows)
     return {
         "step_before": step.roll(1).masked_fill(notes.is_first, 0),

@@ -49,6 +49,11 @@ class Notes:
         """``[notes]``: the time to the next onset. A last note's is its duration."""
         return torch.where(self.is_last, self.duration, self.onset.roll(-1) - self.onset)
 
+    @cached_property
+    def step(self) -> Tensor:
+        """``[notes]``: semitones from the note before, up to an octave. A first note's is 0."""
+        return (self.pitch - self.pitch.roll(1)).masked_fill(self.is_first, 0).clamp(-12, 12)
+
     def per_note(self, values: Tensor) -> Tensor:
         """``[melodies, ...]`` to ``[notes, ...]``."""
         return take(values, self.rows.row)
