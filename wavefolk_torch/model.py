@@ -246,7 +246,7 @@ def checked(scores: Scores, model: Model, references: Corpus, queries: int) -> S
 
     def on_cpu(field: str, columns: int) -> Tensor:
         values = torch.as_tensor(getattr(scores, field), device="cpu").detach().double()
-        if values.shape != (queries, columns) or bool(values.isnan().any()):
+        if values.shape != (queries, columns) or _has_nan(values):
             raise SettingError(
                 f"model {name}: {field} must be numbers of shape [{queries}, {columns}], "
                 f"without NaN, and has shape {list(values.shape)}"
@@ -259,6 +259,11 @@ def checked(scores: Scores, model: Model, references: Corpus, queries: int) -> S
         None if scores.votes is None else on_cpu("votes", families),
         None if scores.closest is None else on_cpu("closest", families),
     )
+
+
+def _has_nan(values: Tensor) -> bool:
+    """A maximum passes NaN on, and is much faster than a test of each value."""
+    return bool(values.numel() and values.max().isnan())
 
 
 def family_scores(scores: Scores, references: Corpus) -> Tensor:

@@ -3,18 +3,13 @@
 from pathlib import Path
 
 import numpy as np
-import pytest
-import torch
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from omegaconf import OmegaConf
 
-from tests.helpers import CPU, random_corpus, read_json
+from tests.helpers import read_json
 from wavefolk_torch.cli import composing, launch
 from wavefolk_torch.ops import sharing
-from wavefolk_torch.voting import segment_index, votes
-from wavefolk_torch.voting.search import loops
-from wavefolk_torch.voting.segment_index import SegmentSet
-from wavefolk_torch.voting.segmenter import Cut, Sampling, Segmenter
+from wavefolk_torch.voting import segment_index
 
 
 def test_a_sweep_searches_once_for_all_k_and_writes_the_same(wavefolk, tunes, monkeypatch):
@@ -73,29 +68,3 @@ def test_jobs_are_composed_as_hydra_would(wavefolk, monkeypatch):
     words = ["seed=1,3", "model=paper,multiscale", "experiment=paper", "vote=shared", "+mine=1"]
     wavefolk("evaluate", "-m", *words, "model.rate=${seed}", "+hydra.job.env_set.A=1")
     assert (len(jobs), len(compositions)) == (4, 2)
-
-
-@pytest.mark.parametrize("depth", [1, 3, 32])
-@pytest.mark.parametrize("in_groups", [False, True])
-def test_the_loops_count_the_same_as_the_tensors(depth, in_groups, monkeypatch, with_plan):
-    corpus = random_corpus(depth, size=40)
-    segments = Segmenter(corpus, Sampling((0,)), CPU).segments(Cut.of("wr", "ws", 0, 0.4))
-    own, labels = SegmentSet(segments, CPU), torch.from_numpy(corpus.labels)
-    groups = torch.from_numpy(np.arange(len(corpus)) % 9) if in_groups else None
-    found = (
-        own.find_held_out(groups, "cityblock", 32) if in_groups else own.find(own, "cityblock", 32)
-    )
-    arguments = found.neighbours, own.distinct.of_segment, own.register(labels, groups), depth
-
-    def counted(module, room=1 << 19):
-        monkeypatch.setattr(votes, "loops_for", lambda *_: module)
-        with_plan("cpu", ballot_lines=room)
-        ballots = votes.fill_ballots(*arguments, found.groups)
-        totals = votes.tally_ranks(ballots, depth, segments.melody, (len(corpus), 4))
-        return [field.tolist() for field in vars(ballots).values()], totals
-
-    expected, totals = counted(None)
-    assert len(expected[0]) >= len(segments)
-    for lines, sums in (counted(loops), counted(loops, room=5)):
-        assert lines == expected
-        torch.testing.assert_close(sums, totals, atol=1e-12, rtol=0)

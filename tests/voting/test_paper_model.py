@@ -19,8 +19,9 @@ from wavefolk_torch import (
 )
 from wavefolk_torch.evaluation.grid import AXES
 from wavefolk_torch.evaluation.protocols import split_corpus
+from wavefolk_torch.voting.ballots import Ballots
 from wavefolk_torch.voting.segmenter import Cut, Sampling, Segmenter
-from wavefolk_torch.voting.votes import Ballots, majority_votes
+from wavefolk_torch.voting.votes import majority_votes
 
 SEEDS = range(4)
 

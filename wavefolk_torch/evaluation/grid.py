@@ -124,9 +124,10 @@ def _classify(
     for metric in measures:
         found = own.find_held_out(groups, metric, max(voting.ks))
         for batch in query_batches([found.cost(register)], families * len(voting.ks)):
-            poll = Poll(found, batch, register, max(voting.ks))
-            votes = poll.votes(families, voting)
-            winners[metric].append(winner(votes, poll.closest(votes)))
+            poll = Poll(found, batch, register)
+            counted = poll.votes(families, voting)
+            votes = counted.totals
+            winners[metric].append(winner(votes, poll.closest(counted)))
             shares[metric].append(votes.amax(2) / votes.sum(2).clamp(min=1e-12))
 
     def by_set(found: dict[Metric, list[Tensor]]) -> NDArray[Any]:

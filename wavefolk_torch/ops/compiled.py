@@ -7,17 +7,19 @@ second, so a process does it only once the work that it has met would repay that
 
 import threading
 import warnings
-from collections import Counter
 from importlib import import_module
 from types import ModuleType
+from typing import Any
 
 import torch
+from numpy.typing import NDArray
+from torch import Tensor
 
 from wavefolk_torch.errors import WavefolkWarning, first_line
 from wavefolk_torch.ops.plan import plan_for
 
 _lock = threading.Lock()
-_seconds_met: Counter[str] = Counter()
+_seconds_met = 0.0
 _has_failed = threading.Event()
 
 
@@ -26,17 +28,23 @@ def loops_for(package: str, device: torch.device, seconds: float) -> ModuleType 
 
     ``seconds`` is about how long the tensor code would take for the work at hand.
     """
+    global _seconds_met
     if device.type != "cpu":
         return None
     with _lock:
-        _seconds_met[package] += seconds  # type: ignore[assignment]
-        if _has_failed.is_set() or _seconds_met[package] < plan_for(device).loops_after:
+        _seconds_met += seconds
+        if _has_failed.is_set() or _seconds_met < plan_for(device).loops_after:
             return None
         try:
             return import_module(f"{package}.loops")
         except Exception as error:  # a numba that does not fit its NumPy or LLVM fails in many ways
             _fall_back(error)
             return None
+
+
+def as_arrays(*tensors: Tensor) -> tuple[NDArray[Any], ...]:
+    """For a loop. What it writes reaches a tensor only if that is contiguous."""
+    return tuple(tensor.contiguous().numpy() for tensor in tensors)
 
 
 def _fall_back(error: Exception) -> None:

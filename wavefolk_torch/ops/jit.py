@@ -12,27 +12,28 @@ from numba.core import event
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Without the interpreter lock, our own threads can run loops, so numba needs no thread pool.
-# fastmath assumes that no value is infinite or NaN: loops use a large number instead.
+# fastmath assumes that no value is infinite or NaN: a loop uses a large number instead, or says so.
 _OPTIONS = {"nogil": True, "fastmath": True, "error_model": "numpy"}
 
 
-def loop(signature: str) -> Callable[[_Function], _Function]:
+def loop(signature: str, *, has_infinity: bool = False) -> Callable[[_Function], _Function]:
     """Compile a function now, or load it from numba's cache.
 
     The cache lies beside the source, or in the user's cache folder if that is read-only. It
     notices changes to the function's own file alone, so a loop reads no constant from another.
     A damaged cache is emptied and filled again.
     """
+    options = _OPTIONS | {"fastmath": not has_infinity}
 
     def compiled(function: _Function) -> _Function:
         with _announcing("the first time only"):
             with suppress(Exception):  # a damaged file fails in as many ways as pickle can
-                return numba.njit(signature, cache=True, **_OPTIONS)(function)
+                return numba.njit(signature, cache=True, **options)(function)
             with suppress(Exception):  # no folder can be written
                 _empty_cache(function)
-                return numba.njit(signature, cache=True, **_OPTIONS)(function)
+                return numba.njit(signature, cache=True, **options)(function)
         with _announcing("at every start, since no cache can be written (set NUMBA_CACHE_DIR)"):
-            return numba.njit(signature, **_OPTIONS)(function)
+            return numba.njit(signature, **options)(function)
 
     return compiled
 

@@ -11,21 +11,22 @@ from torch import Tensor
 from wavefolk_torch.errors import check_choice, check_integer
 from wavefolk_torch.ops.plan import plan_for
 from wavefolk_torch.ops.ragged import batches, count_by, sum_by, take
+from wavefolk_torch.voting.ballots import Register, Voters, fill_ballots
 from wavefolk_torch.voting.search.distances import Metric
 from wavefolk_torch.voting.search.holders import Holders
 from wavefolk_torch.voting.search.nearest import nearest
 from wavefolk_torch.voting.search.plain import Neighbours
 from wavefolk_torch.voting.search.rows import Rows
 from wavefolk_torch.voting.segments import Segments, find_distinct, scramble
-from wavefolk_torch.voting.ties import Voters, closest_neighbours
+from wavefolk_torch.voting.ties import closest_neighbours
 from wavefolk_torch.voting.votes import (
-    Register,
+    Tally,
     Vote,
-    fill_ballots,
+    equal_worth,
+    falling_worth,
     majority_votes,
-    shared_votes,
     tally,
-    tally_ranks,
+    tally_by_rank,
 )
 
 RANKING_DEPTH = 32  # neighbours of each segment that count towards melody-to-melody similarity
@@ -107,39 +108,35 @@ class Found:
 
 
 class Poll:
-    """The ballots of a range of query melodies, for the labels of one register.
+    """The segments of a range of query melodies, as voters for the labels of one register."""
 
-    A ballot holds the ``depth`` nearest, which may be fewer than were searched for.
-    """
-
-    def __init__(self, found: Found, melodies: slice, register: Register, depth: int) -> None:
+    def __init__(self, found: Found, melodies: slice, register: Register) -> None:
         queries, self._span = found.queries, found.queries.span(melodies)
         self._found, self._register = found, register
         self.sizes = queries.per_melody[melodies]  # in segments
-        self._voters = voters = Voters(
+        self._voters = Voters(
             queries.rows,
             queries.distinct.of_segment[self._span],
             queries.segments.melody[self._span] - melodies.start,
             queries.segments.melody[self._span] // queries.segments.melodies,
             None if found.groups is None else found.groups[self._span],
         )
-        self._ballots = fill_ballots(found.neighbours, voters.row, register, depth, voters.group)
 
-    def votes(self, labels: int, voting: Voting) -> Tensor:
-        """``[ks, melodies, labels]``."""
+    def votes(self, labels: int, voting: Voting) -> Tally:
+        voters, shape = self._voters, (len(self.sizes), labels)
+        electorate = self._found.neighbours, voters, self._register
+        depth = min(max(voting.ks), self._register.segments)
         if voting.vote == "shared":
-            cast = shared_votes(self._ballots, voting.ks)
-        else:
-            seeds = scramble(self._found.queries.identity[self._span] + voting.seed)
-            cast = majority_votes(self._ballots, voting.ks, seeds)
-        return tally(cast, self._voters.melody, (len(self.sizes), labels))
+            worth = equal_worth(voting.ks, depth, voters.row.device)
+            return tally_by_rank(*electorate, worth, shape)
+        ballots = fill_ballots(*electorate, depth)
+        seeds = scramble(self._found.queries.identity[self._span] + voting.seed)
+        return tally(ballots, majority_votes(ballots, voting.ks, seeds), voters.melody, shape)
 
-    def closest(self, votes: Tensor) -> Tensor:
-        """``[melodies, labels]``: the distances that settle the ties in ``votes``."""
+    def closest(self, counted: Tally) -> Tensor:
+        """``[melodies, labels]``: the distances that settle the ties in its totals."""
         references, metric = self._found.references, self._found.metric
-        return closest_neighbours(
-            votes, self._ballots, self._voters, references, metric, self._register
-        )
+        return closest_neighbours(counted, self._voters, references, metric, self._register)
 
     def similarity(self, reference_sizes: Tensor) -> Tensor:
         """``[melodies, references]``, when the labels are the reference melodies themselves.
@@ -148,8 +145,10 @@ class Poll:
         the geometric mean of the two sizes, since long melodies collect more by chance.
         """
         shape = len(self.sizes), len(reference_sizes)
-        weight = tally_ranks(self._ballots, RANKING_DEPTH, self._voters.melody, shape)
-        similarity = weight.div_((self.sizes.double()[:, None] * reference_sizes.double()).sqrt_())
+        worth = falling_worth(RANKING_DEPTH, self.sizes.device)
+        counted = tally_by_rank(self._found.neighbours, self._voters, self._register, worth, shape)
+        mean_size = (self.sizes.double()[:, None] * reference_sizes.double()).sqrt_()
+        similarity = counted.totals[0].div_(mean_size)
         return similarity.mul_(2**32).round_().div_(2**32)  # ties survive any order of summing
 
 

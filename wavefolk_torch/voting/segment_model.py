@@ -16,6 +16,7 @@ from wavefolk_torch.ops.devices import CPU, parallel_map
 from wavefolk_torch.ops.haar import Padding
 from wavefolk_torch.ops.ragged import count_up
 from wavefolk_torch.ops.sharing import shared
+from wavefolk_torch.voting.ballots import Register
 from wavefolk_torch.voting.search.distances import Metric
 from wavefolk_torch.voting.segment_index import (
     RANKING_DEPTH,
@@ -33,7 +34,7 @@ from wavefolk_torch.voting.segmenter import (
     Segmenter,
     SongScale,
 )
-from wavefolk_torch.voting.votes import Register, Vote
+from wavefolk_torch.voting.votes import Vote
 
 
 @dataclass(frozen=True)
@@ -127,10 +128,14 @@ class SegmentModel(ABC):
     def votes_held_out(self, groups: Tensor) -> Iterator[Scores]:
         """As ``score_held_out``, but the similarities have no columns."""
         searches = self._search_held_out(groups)
-        costs = [voted.cost(level.by_family) for level, _, voted in searches]
-        for batch in query_batches(costs, len(self._references.families)):
+
+        def count(batch: slice) -> Scores:
             votes, closest = self._vote(searches, batch)
-            yield Scores(votes[:, :0], votes, closest)
+            return Scores(votes[:, :0], votes, closest)
+
+        costs = [voted.cost(level.by_family) for level, _, voted in searches]
+        queries = list(query_batches(costs, len(self._references.families)))
+        return parallel_map(count, queries, self._device)
 
     def _search_held_out(self, groups: Tensor) -> list[_Search]:
         labels = torch.from_numpy(self._references.labels)
@@ -173,26 +178,27 @@ class SegmentModel(ABC):
         return [SegmentSet(segmenter.segments(how), self._device) for how in self._cuts]
 
     def _count(self, searches: list[_Search]) -> Iterator[Scores]:
-        costs = [found.cost(level.by_melody) for level, found, _ in searches]
-        for batch in query_batches(costs, len(self._references)):
+        def count(batch: slice) -> Scores:
             similarities = [
-                Poll(found, batch, level.by_melody, RANKING_DEPTH).similarity(
-                    level.everyone.per_melody
-                )
+                Poll(found, batch, level.by_melody).similarity(level.everyone.per_melody)
                 for level, found, _ in searches
             ]
-            yield Scores(self._blend(similarities), *self._vote(searches, batch))
+            return Scores(self._blend(similarities), *self._vote(searches, batch))
+
+        costs = [found.cost(level.by_melody) for level, found, _ in searches]
+        return parallel_map(count, list(query_batches(costs, len(self._references))), self._device)
 
     def _vote(self, searches: list[_Search], batch: slice) -> tuple[Tensor, Tensor]:
         """The votes, and the distances that settle their ties, both ``[queries, families]``."""
         families = max(len(self._references.families), 1)
-        polls = [Poll(voted, batch, level.by_family, self.k) for level, _, voted in searches]
-        counts = [poll.votes(families, self._voting) for poll in polls]
+        polls = [Poll(voted, batch, level.by_family) for level, _, voted in searches]
+        tallies = [poll.votes(families, self._voting) for poll in polls]
+        counts = [counted.totals for counted in tallies]
         shares = [votes.div_(votes.sum(2, keepdim=True).clamp(min=1e-9)) for votes in counts]
         # Scales count by their weights alone, and each segment is worth one vote in all.
         segments = self._blend([poll.sizes.double() for poll in polls])
         votes = self._blend(shares).mul_(segments[:, None])
-        return votes[0], polls[0].closest(votes)
+        return votes[0], polls[0].closest(tallies[0]._replace(totals=votes))
 
     def _blend(self, values: list[Tensor]) -> Tensor:
         if len(values) == 1:  # whose weight is 1

@@ -1,87 +1,27 @@
-"""From each segment's neighbours to votes for labels, with ties treated exactly.
-
-Equal reference segments are never listed one by one. A ballot line stands for all the copies of one
-segment that bear one label, and the neighbours at one distance occupy a range of ranks together.
-"""
+"""From ballots to the totals of each label: by the neighbours' ranks, or by their majority."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
-from types import ModuleType
-from typing import Literal
+from typing import Literal, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from wavefolk_torch.ops.compiled import loops_for
-from wavefolk_torch.ops.plan import plan_for
-from wavefolk_torch.ops.ragged import (
-    Ragged,
-    batches,
-    count_by,
-    run_starts,
-    spans,
-    sum_by,
-    take,
-    where,
+from wavefolk_torch.ops.compiled import as_arrays
+from wavefolk_torch.ops.ragged import sum_by, take, where
+from wavefolk_torch.voting.ballots import (
+    Ballots,
+    Register,
+    Voters,
+    ballot_loops,
+    fill_ballots,
+    loop_inputs,
 )
-from wavefolk_torch.voting import search
 from wavefolk_torch.voting.search.plain import Neighbours
-from wavefolk_torch.voting.segments import Distinct, scramble
+from wavefolk_torch.voting.segments import scramble
 
 Vote = Literal["shared", "majority"]
-
-_SECONDS_PER_LINE = 100e-9  # that filling a ballot takes in tensors on a CPU
-
-
-class Register:
-    """How many copies of each distinct reference segment bear each label, in all and by group.
-
-    ``labels`` and ``groups`` are ``[segments]``.
-    """
-
-    def __init__(self, distinct: Distinct, labels: Tensor, groups: Tensor | None = None) -> None:
-        self.span = span = int(labels.max()) + 1
-        keys, line, self.copies = (distinct.of_segment * span + labels).unique(
-            return_inverse=True, return_counts=True
-        )
-        self.labels = Ragged(keys % span, count_by(keys // span, len(distinct.set_of)))
-        self._set_of = distinct.set_of
-        # Each pair of a group and a line that occurs, as group * lines + line, and its copies.
-        in_group = line[:0] if groups is None else groups * len(keys) + line
-        self.by_group = (
-            (in_group, in_group) if groups is None else in_group.unique(return_counts=True)
-        )
-
-    @cached_property
-    def lines_by_label(self) -> Ragged:
-        """A row for each set and label: row ``set * span + label``."""
-        key = take(self._set_of * self.span, self.labels.row) + self.labels.values
-        return Ragged(key.argsort(), count_by(key, (int(self._set_of[-1]) + 1) * self.span))
-
-    def copies_in_group(self, lines: Tensor, groups: Tensor) -> Tensor:
-        keys, counts = self.by_group
-        wanted = groups * len(self.copies) + lines
-        place = torch.searchsorted(keys, wanted).clamp_(max=len(keys) - 1)
-        return take(counts, place) * (take(keys, place) == wanted)
-
-    def lines_per_row(self, neighbours: Neighbours) -> Tensor:
-        """``[query rows]``: the size of each row's ballot."""
-        return neighbours.columns.sum(take(self.labels.lengths, neighbours.columns.values))
-
-
-@dataclass(frozen=True)
-class Ballots:
-    """Lines in order of voter and distance. All tensors are ``[lines]``."""
-
-    voter: Tensor
-    label: Tensor
-    distance: Tensor
-    copies: Tensor
-    closer: Tensor  # neighbours at a smaller distance
-    through: Tensor  # neighbours at a smaller or the same distance
 
 
 @dataclass(frozen=True)
@@ -93,111 +33,48 @@ class Cast:
     weight: Tensor  # [ks, votes]
 
 
-def fill_ballots(
-    neighbours: Neighbours, rows: Tensor, register: Register, depth: int, groups: Tensor | None
-) -> Ballots:
-    """The ``depth`` nearest, with ties, of the voters that are copies of ``rows`` ``[voters]``.
+class Tally(NamedTuple):
+    """What is left of the ballots once they are counted."""
 
-    With ``groups`` ``[voters]``, no copy from a voter's own group is on its ballot.
+    totals: Tensor  # [ks, melodies, labels]
+    closest: Tensor  # [melodies, labels]: the least distance on the ballots, or infinity
+    reach: Tensor  # [voters]: the distance at which each ballot ends
+
+
+def equal_worth(ks: Sequence[int], depth: int, device: torch.device) -> Tensor:
+    """A ``worth`` for ``tally_by_rank``: one vote for each of the first k ranks."""
+    ranks = torch.arange(depth + 1, dtype=torch.float64, device=device)
+    return ranks.minimum(ranks.new_tensor(ks)[:, None])
+
+
+def falling_worth(depth: int, device: torch.device) -> Tensor:
+    """A ``worth`` for ``tally_by_rank``: it falls off as 1 / rank, and sums to 1."""
+    ranks = torch.arange(depth + 1, dtype=torch.float64, device=device)
+    return ranks.log1p()[None] / math.log1p(depth)
+
+
+def tally_by_rank(
+    neighbours: Neighbours,
+    voters: Voters,
+    register: Register,
+    worth: Tensor,
+    shape: tuple[int, int],
+) -> Tally:
+    """Each rank of a ballot has a worth, and neighbours that tie share that of their ranks.
+
+    ``worth`` ``[ks, depth + 1]`` is that of the first 0, 1, 2... ranks together. ``shape`` is the
+    number of melodies and of labels.
     """
-    seconds = len(rows) * min(depth, len(register.copies)) * _SECONDS_PER_LINE
-    if loops := loops_for(search.__name__, rows.device, seconds):
-        return _fill_in_a_loop(loops, neighbours, rows, register, depth, groups)
-    budget = plan_for(rows.device).ballot_lines  # one long melody can have millions of pairs
-    parts = [
-        _fill(neighbours, rows, voters, register, depth, groups)
-        for voters in batches(take(neighbours.columns.lengths, rows), budget)
-    ]
-    return Ballots(*(torch.cat(field) for field in zip(*parts, strict=True)))
-
-
-def _fill_in_a_loop(
-    loops: ModuleType,
-    neighbours: Neighbours,
-    rows: Tensor,
-    register: Register,
-    depth: int,
-    groups: Tensor | None,
-) -> Ballots:
-    columns, labels = neighbours.columns, register.labels
-    fill = partial(
-        loops.fill_ballots,
-        *_arrays(rows, rows[:0] if groups is None else groups),
-        _arrays(columns.starts, columns.lengths, columns.values, neighbours.distances),
-        _arrays(labels.starts, labels.lengths, labels.values, register.copies),
-        _arrays(*register.by_group),
-        depth,
-    )
-    room = plan_for(rows.device).ballot_lines
-    while True:
-        lines, distance = rows.new_empty(5, room), neighbours.distances.new_empty(room)
-        if (count := fill(*_arrays(lines, distance))) <= room:
-            break
-        room = count  # one long melody, or many neighbours that tie
-    voter, label, copies, closer, through = lines[:, :count]
-    return Ballots(voter, label, distance[:count], copies, closer, through)
-
-
-def _arrays(*tensors: Tensor) -> tuple[object, ...]:
-    return tuple(tensor.contiguous().numpy() for tensor in tensors)
-
-
-def _fill(
-    neighbours: Neighbours,
-    rows: Tensor,
-    voters: slice,
-    register: Register,
-    depth: int,
-    groups: Tensor | None,
-) -> list[Tensor]:
-    columns, rows = neighbours.columns, rows[voters]
-    voter, pair = spans(take(columns.starts, rows), take(columns.lengths, rows))
-    column = take(columns.values, pair)
-    which, line = spans(take(register.labels.starts, column), take(register.labels.lengths, column))
-    voter, copies = take(voter, which), take(register.copies, line)
-    distance = take(neighbours.distances, take(pair, which))
-    if groups is not None:
-        copies -= register.copies_in_group(line, take(groups[voters], voter))
-
-    level = run_starts(voter, distance).cumsum(0) - 1
-    at_level = sum_by(level, copies, len(level))
-    per_voter = sum_by(voter, copies, len(rows))
-    through = take(at_level.cumsum(0), level) - take(per_voter.cumsum(0) - per_voter, voter)
-    closer = through - take(at_level, level)
-    kept = where((closer < depth) & (copies > 0))
-    label = take(register.labels.values, line)
-    fields = voter + voters.start, label, distance, copies, closer, through
-    return [take(field, kept) for field in fields]
-
-
-def shared_votes(ballots: Ballots, ks: Sequence[int]) -> Cast:
-    """One vote for each of the first k ranks. Neighbours that tie share their ranks' votes."""
-    k = ballots.through.new_tensor(ks)[:, None]
-    ranks_won = ballots.through.minimum(k).sub_(ballots.closer).clamp_(min=0)
-    return Cast(ballots.voter, ballots.label, ranks_won * _share_of_level(ballots))
-
-
-def rank_weights(ballots: Ballots, depth: int) -> Tensor:
-    """``[lines]``: weights that fall off as 1 / rank, end at ``depth``, and sum to 1 a voter."""
-    through, closer = ballots.through.clamp(max=depth).double(), ballots.closer.double()
-    return (through.log1p() - closer.log1p()) * _share_of_level(ballots) / math.log1p(depth)
-
-
-def tally_ranks(ballots: Ballots, depth: int, melody: Tensor, shape: tuple[int, int]) -> Tensor:
-    """``[melodies, labels]``: the sums of ``rank_weights``, of ballots that are ``depth`` deep."""
-    seconds = len(ballots.voter) * _SECONDS_PER_LINE
-    if not (loops := loops_for(search.__name__, melody.device, seconds)):
-        cast = Cast(ballots.voter, ballots.label, rank_weights(ballots, depth)[None])
-        return tally(cast, melody, shape)[0]
-    totals = ballots.distance.new_zeros(shape)
-    weight_through = np.log1p(np.arange(depth + 1)) / math.log1p(depth)  # of ranks 1 to r
-    lines = ballots.voter, ballots.label, ballots.copies, ballots.closer, ballots.through
-    loops.tally_ranks(*_arrays(*lines, melody), weight_through, totals.numpy())
-    return totals
-
-
-def _share_of_level(ballots: Ballots) -> Tensor:
-    return ballots.copies.double().div_(ballots.through - ballots.closer)
+    depth = worth.shape[1] - 1
+    if loops := ballot_loops(voters, register, depth):
+        counted = _blank_tally(worth, len(voters.row), shape)
+        loops.tally_by_rank(*loop_inputs(neighbours, voters, register), *as_arrays(worth, *counted))
+        return counted
+    ballots = fill_ballots(neighbours, voters, register, depth)
+    worth_of_tie = worth[:, ballots.through.clamp(max=depth)] - worth[:, ballots.closer]
+    share_of_tie = ballots.copies.double().div_(ballots.through - ballots.closer)
+    cast = Cast(ballots.voter, ballots.label, worth_of_tie * share_of_tie)
+    return tally(ballots, cast, voters.melody, shape)
 
 
 def majority_votes(ballots: Ballots, ks: Sequence[int], seeds: Tensor) -> Cast:
@@ -233,8 +110,19 @@ def majority_votes(ballots: Ballots, ks: Sequence[int], seeds: Tensor) -> Cast:
     return Cast(voters, label, torch.ones_like(label, dtype=ballots.distance.dtype))
 
 
-def tally(cast: Cast, melody: Tensor, shape: tuple[int, int]) -> Tensor:
-    """``[ks, melodies, labels]``. ``melody`` ``[voters]`` says whose segment each voter is."""
-    cell = take(melody, cast.voter) * shape[1] + cast.label
-    votes = cast.weight.new_zeros(len(cast.weight), shape[0] * shape[1])
-    return votes.scatter_add_(1, cell.expand_as(cast.weight), cast.weight).view(-1, *shape)
+def tally(ballots: Ballots, cast: Cast, melody: Tensor, shape: tuple[int, int]) -> Tally:
+    """Of the votes that are ``cast`` from ``ballots``. ``melody`` ``[voters]`` is each one's."""
+    totals, closest, reach = _blank_tally(cast.weight, len(melody), shape)
+    first_cell = melody * shape[1]  # of each voter's row in the flattened [melodies, labels]
+    cell = take(first_cell, cast.voter) + cast.label
+    totals.view(len(totals), -1).scatter_add_(1, cell.expand_as(cast.weight), cast.weight)
+    cell = take(first_cell, ballots.voter) + ballots.label
+    closest.view(-1).scatter_reduce_(0, cell, ballots.distance, "amin")
+    reach.scatter_reduce_(0, ballots.voter, ballots.distance, "amax")
+    return Tally(totals, closest, reach)
+
+
+def _blank_tally(weights: Tensor, voters: int, shape: tuple[int, int]) -> Tally:
+    """``weights`` ``[ks, ...]`` give the number of ks, the type and the device."""
+    totals = weights.new_zeros(len(weights), *shape)
+    return Tally(totals, weights.new_full(shape, torch.inf), weights.new_zeros(voters))

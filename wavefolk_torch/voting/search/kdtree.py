@@ -16,7 +16,8 @@ from wavefolk_torch.voting.search.holders import Holders
 from wavefolk_torch.voting.search.rows import SKETCH_SCALE, Rows
 
 _SAMPLE = 16  # rows of a node, to see along which block they differ most
-_QUERIES = 8192  # that one thread takes at a time
+_QUERIES = 2048  # that one thread takes at a time: few enough that all threads finish together
+_PAIRS = 1 << 17  # that one call of the loop may list
 _FAR = 1e35  # the tail of an empty place in a leaf
 
 
@@ -100,7 +101,7 @@ def _candidates(
     """Rows and columns, ``[2, pairs]``. The loop returns often, so that Ctrl+C is heard."""
     while len(rows):
         stop_if_abandoned()
-        pairs = np.empty((2, tree[0].size + 16 * _QUERIES), np.int64)
+        pairs = np.empty((2, tree[0].size + _PAIRS), np.int64)
         done, count = loops.candidates(rows, tree, *shared, pairs)
         yield pairs[:, :count].copy()
         rows = rows[done:]

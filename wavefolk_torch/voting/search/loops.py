@@ -1,7 +1,4 @@
-"""Compiled loops: picking each query's candidates, and counting the neighbours that it has found.
-
-``kdtree`` and ``votes`` lay out their arguments.
-"""
+"""The compiled loop that picks each query's candidates. ``kdtree`` lays out its arguments."""
 
 from typing import Any
 
@@ -64,6 +61,16 @@ def _distance(left: Any, row: int, right: Any, column: int, reach: Any, is_squar
     return distance
 
 
+@helper
+def _insert(before: Any, after: Any, distance: Any, copies: int) -> None:
+    """Into sorted distances, of which the last drop out. Without a branch, it is vectorised."""
+    shift = np.uint64(copies)
+    for rank in range(shift):
+        after[rank] = min(before[rank], distance)
+    for rank in range(np.uint64(len(before) - copies)):
+        after[rank + shift] = min(before[rank + shift], max(before[rank], distance))
+
+
 @loop(f"UniTuple(i8, 2)(i8[::1], {_TREE}, {_ROWS}, {_ROWS}, {_HOLDERS}, b1, f4, i8, i8[:,::1])")
 def candidates(
     rows: Any,
@@ -86,7 +93,7 @@ def candidates(
     leaves = len(leaf_rows)
     gaps, bounds = np.empty(leaves, np.float32), np.empty(LEAF, np.float32)
     keys = bounds.view(np.int32)
-    distances, best = np.empty(leaf_rows.size, np.float32), np.empty(k, np.float32)
+    distances, best = np.empty(leaf_rows.size, np.float32), np.empty((2, k), np.float32)
     last_held = np.empty(group_count, np.int64)  # the last query of which a group holds a copy
     last_held[:] = -1
     count = work = 0
@@ -115,7 +122,7 @@ def candidates(
             home = leaf if gaps[leaf] < gaps[home] else home
 
         best[:] = _FAR
-        reach, found = _FAR, 0
+        reach, found, turn = _FAR, 0, 0
         for step in range(2 * max(home, leaves - home) + 1):
             leaf = home + (step + 1) // 2 if step % 2 else home - step // 2
             if leaf < 0 or leaf >= leaves or gaps[leaf] > reach:
@@ -154,11 +161,9 @@ def candidates(
                 # Insert it among the k best, once for each copy that is sure to count.
                 is_at_risk = owner[column] < 0 or last_held[owner[column]] == row
                 sure = spare[column] if is_at_risk else copies[column]
-                for rank in range(k - 1, -1, -1):
-                    if best[rank] <= distance:
-                        break
-                    best[rank] = max(best[rank - sure], distance) if rank >= sure else distance
-                reach = _with_room(best[k - 1], norm[row], is_squared)
+                _insert(best[turn], best[1 - turn], np.float32(distance), min(sure, k))
+                turn = 1 - turn
+                reach = _with_room(best[turn, k - 1], norm[row], is_squared)
 
         start = count
         for place in range(found):
@@ -166,80 +171,3 @@ def candidates(
                 pairs[0, count], pairs[1, count] = row, pairs[1, start + place]
                 count += 1
     return len(rows), count
-
-
-@loop(
-    "i8(i8[::1], i8[::1], Tuple((i8[::1], i8[::1], i8[::1], f8[::1])), "
-    "UniTuple(i8[::1], 4), UniTuple(i8[::1], 2), i8, i8[:,::1], f8[::1])"
-)
-def fill_ballots(
-    rows: Any,
-    groups: Any,
-    neighbours: Any,
-    register: Any,
-    by_group: Any,
-    depth: int,
-    lines: Any,
-    distances: Any,
-) -> int:
-    """Walk each voter's neighbours until ``depth`` copies are passed. See ``votes.fill_ballots``.
-
-    ``lines`` gets the voter, label, copies, closer and through of each ballot line, and
-    ``distances`` its distance. Returns how many lines there are, which may be more than fit.
-    """
-    first_neighbour, neighbour_count, columns, neighbour_distances = neighbours
-    first_line, line_count, labels, copies = register
-    group_keys, group_copies = by_group
-    own = np.zeros(len(copies), np.int64)  # of each line's copies, those in the voter's group
-    group = -1
-    group_start = group_end = count = 0
-    for voter in range(len(rows)):
-        if len(groups) and groups[voter] != group:
-            for key in group_keys[group_start:group_end]:
-                own[key - group * len(copies)] = 0
-            group = groups[voter]
-            group_start = np.searchsorted(group_keys, group * len(copies))
-            group_end = np.searchsorted(group_keys, (group + 1) * len(copies))
-            for place in range(group_start, group_end):
-                own[group_keys[place] - group * len(copies)] = group_copies[place]
-        pair = first_neighbour[rows[voter]]
-        closer = 0
-        end = pair + neighbour_count[rows[voter]]
-        while pair < end and closer < depth:  # one turn for all neighbours at one distance
-            distance = neighbour_distances[pair]
-            through = closer
-            first_tied = count
-            while pair < end and neighbour_distances[pair] == distance:
-                column = columns[pair]
-                for line in range(first_line[column], first_line[column] + line_count[column]):
-                    left = copies[line] - own[line]
-                    if left > 0:
-                        if count < len(distances):
-                            lines[0, count], lines[1, count] = voter, labels[line]
-                            lines[2, count], distances[count] = left, distance
-                        through += left
-                        count += 1
-                pair += 1
-            for tied in range(first_tied, min(count, len(distances))):
-                lines[3, tied], lines[4, tied] = closer, through
-            closer = through
-    return count
-
-
-@loop("void(i8[::1], i8[::1], i8[::1], i8[::1], i8[::1], i8[::1], f8[::1], f8[:,::1])")
-def tally_ranks(
-    voter: Any,
-    label: Any,
-    copies: Any,
-    closer: Any,
-    through: Any,
-    melody: Any,
-    weight_through: Any,
-    totals: Any,
-) -> None:
-    """Add each line's share of its ranks' weight to ``totals``. See ``votes.tally_ranks``."""
-    depth = len(weight_through) - 1
-    for line in range(len(voter)):
-        weight = weight_through[min(through[line], depth)] - weight_through[closer[line]]
-        share = copies[line] / (through[line] - closer[line])
-        totals[melody[voter[line]], label[line]] += weight * share
