@@ -10,6 +10,7 @@ This reaches into Hydra, whose version is pinned. A test holds the outcome equal
 import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from unittest.mock import patch
 
 from hydra._internal.config_loader_impl import ConfigLoaderImpl, get_overrides_dirname
@@ -30,7 +31,7 @@ def composing_once() -> Iterator[None]:
     ) -> DictConfig:
         if (job := tuple(sweep_overrides)) in checked:
             return checked.pop(job)
-        overrides = OverridesParser.create().parse_overrides(sweep_overrides)
+        overrides = list(map(parse_override, sweep_overrides))
         plain = [item for item in overrides if _is_plain(item, overrides, master_config)]
         others = tuple(item.input_line or "" for item in overrides if item not in plain)
         if others not in composed:
@@ -44,6 +45,12 @@ def composing_once() -> Iterator[None]:
 
     with patch.object(ConfigLoaderImpl, "load_sweep_config", load):
         yield
+
+
+@lru_cache(maxsize=1024)
+def parse_override(word: str) -> Override:
+    """Hydra's parser is slow, and the jobs of a sweep have the same few words."""
+    return OverridesParser.create().parse_overrides([word])[0]
 
 
 def _is_plain(override: Override, overrides: list[Override], config: DictConfig) -> bool:

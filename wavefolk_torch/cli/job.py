@@ -11,11 +11,11 @@ from typing import Any, cast
 import numpy as np
 import torch
 from hydra.conf import HydraConf
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from wavefolk_torch import __version__
+from wavefolk_torch.cli.composing import parse_override
 from wavefolk_torch.cli.console import warn
 from wavefolk_torch.cli.corpora import NAMES, Source, load_corpus
 from wavefolk_torch.collection.checkpoint import load_checkpoint
@@ -62,7 +62,7 @@ class Settings:
         self.number: int | None = runtime.job.num if runtime.mode == RunMode.MULTIRUN else None
         self.overrides = {
             item.key_or_group: getattr(item.value(), "text", None) or _as_text(item)
-            for item in OverridesParser.create().parse_overrides(list(runtime.overrides.task))
+            for item in map(parse_override, runtime.overrides.task)
         }
         self.notices: list[str] = []
         if self.number is not None:

@@ -9,7 +9,11 @@ from importlib import import_module
 from wavefolk_torch.cli import arguments
 from wavefolk_torch.cli.arguments.experiments import HYDRA_COMMANDS
 from wavefolk_torch.cli.console import fail, prepare_streams, say, warnings_in_one_line
-from wavefolk_torch.cli.startup import let_idle_threads_sleep, making_lasting_objects
+from wavefolk_torch.cli.startup import (
+    collect_garbage_seldom,
+    let_idle_threads_sleep,
+    making_lasting_objects,
+)
 from wavefolk_torch.errors import WavefolkError
 
 
@@ -17,6 +21,7 @@ from wavefolk_torch.errors import WavefolkError
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     prepare_streams()
+    collect_garbage_seldom()
     if "" not in sys.path:
         sys.path.append("")  # a user's own model may lie in the current folder
     try:

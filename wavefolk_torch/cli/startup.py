@@ -1,5 +1,6 @@
 """Settings of the whole process that make a short command quick. A library may not touch them."""
 
+import atexit
 import gc
 import os
 import sys
@@ -22,6 +23,13 @@ def making_lasting_objects() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.enable()
+
+
+def collect_garbage_seldom() -> None:
+    """By default Python looks for it after every 700 new objects, and in all of them at exit."""
+    if _OWNS_PROCESS:
+        gc.set_threshold(20_000)
+        atexit.register(gc.freeze)
 
 
 def let_idle_threads_sleep() -> None:

@@ -5,6 +5,7 @@ import io
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
 from statistics import median_low
 from typing import Any
 
@@ -86,9 +87,14 @@ def parse_csv(text: str) -> list[dict[str, str]]:
 def _guard(value: Any) -> Any:
     if isinstance(value, float):
         return float(f"{value:.10g}")
-    if not isinstance(value, str) or _NUMBER.fullmatch(value):
-        return value
-    return visible("'" + value if _FORMULA.match(value) else value)
+    return _guard_text(value) if isinstance(value, str) else value
+
+
+@lru_cache(maxsize=1 << 15)  # every job of a sweep writes the same ids and families
+def _guard_text(text: str) -> str:
+    if _NUMBER.fullmatch(text):
+        return text
+    return visible("'" + text if _FORMULA.match(text) else text)
 
 
 def unguard(text: str) -> str:
