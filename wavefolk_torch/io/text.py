@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
+from itertools import chain, zip_longest
 from statistics import median_low
 from typing import Any
 
@@ -66,22 +67,25 @@ def _width(text: str) -> int:
 
 
 def columns_of(rows: Iterable[Mapping[str, Any]]) -> list[str]:
-    return list(dict.fromkeys(name for row in rows for name in row))
+    return list(dict.fromkeys(chain.from_iterable(rows)))
 
 
 def format_csv(rows: Sequence[Mapping[str, Any]], columns: Sequence[str] | None = None) -> str:
     """CSV in which text that looks like a formula has an apostrophe before it."""
     columns = columns or columns_of(rows)
-    lines = [columns, *([row.get(name) for name in columns] for row in rows)]
+    by_column = [[row.get(name) for row in rows] for name in columns]  # faster than row by row
     output = io.StringIO()
-    csv.writer(output, lineterminator="\n").writerows(map(_guard, line) for line in lines)
+    writer = csv.writer(output, lineterminator="\n")
+    writer.writerow(map(_guard, columns))
+    writer.writerows(zip(*(map(_guard, values) for values in by_column), strict=True))
     return output.getvalue()
 
 
 def parse_csv(text: str) -> list[dict[str, str]]:
     """The inverse of ``format_csv``, with every value as text."""
-    rows = csv.DictReader(io.StringIO(text))
-    return [{name: unguard(value or "") for name, value in row.items()} for row in rows]
+    lines = filter(None, csv.reader(io.StringIO(text)))
+    names = next(lines, [])
+    return [dict(zip_longest(names, map(unguard, line), fillvalue="")) for line in lines]
 
 
 def _guard(value: Any) -> Any:

@@ -95,6 +95,7 @@ def parallel_map(
     pool = ThreadPoolExecutor(workers, initializer=_Worker.start, initargs=setup)
     pending: deque[Future[_Result]] = deque()
     try:
+        torch.set_num_threads(1)  # for the caller, whose own threads would wait for a busy core
         for item in items:
             pending.append(pool.submit(run, item))
             if len(pending) > 4 * workers:  # bounds the results that wait in memory
