@@ -20,6 +20,7 @@ from wavefolk_torch.collection.matches import KeyedCorrespondence
 from wavefolk_torch.matching.contour.search import ContourSearch, score_of
 from wavefolk_torch.matching.contour.signals import Signals
 from wavefolk_torch.matching.note_models import note_correspondence
+from wavefolk_torch.matching.passages.features import has_rhythm
 from wavefolk_torch.matching.salience.cells import Lines
 from wavefolk_torch.matching.salience.search import MAX_SECONDS, SalienceSearch, Trace
 from wavefolk_torch.melody import Corpus, Melody
@@ -56,11 +57,15 @@ class SoundSearch:
             melodies = torch.cat([melodies, _best(rough, _BY_SALIENCE)]).unique()
 
         by_notes = similarity_among(self._model, [clip.melody], melodies, len(self._corpus))[0]
-        cost = contour.cost(melodies) + _NOTES_SHARE * (1 - by_notes)
+        by_pitch = score_of(contour.cost(melodies) + _NOTES_SHARE * (1 - by_notes))
         lines = Lines.of([self._corpus[melody] for melody in melodies.tolist()])
-        gain = torch.stack([window.fit(lines).gain for window in windows]).mean(0)
+        gain = torch.stack([window.fit(lines).gain for window in windows]).mean(0).clamp(0, 1)
         share = _SINGERS_SALIENCE_SHARE if is_singer else _SALIENCE_SHARE
-        scores = (1 - share) * score_of(cost) + share * gain.clamp(0, 1)
+        scores = (1 - share) * by_pitch + share * gain
+        if is_singer and not has_rhythm(self._corpus[int(melodies[scores.argmax()])]):
+            # It seems to be chant, whose score does not say how long a note is held.
+            by_order = (1 - contour.cost_in_free_time()[melodies]).clamp(min=0)
+            scores = (by_pitch + gain + by_order) / 3
         scores, order = scores.sort(descending=True, stable=True)
 
         melodies = melodies[order]

@@ -15,7 +15,7 @@ _FAR, _ONE, _TWO = np.float32(1e6), np.uint64(1), np.uint64(2)
 @helper
 def _arrive(before: Any, j: Any, ours: Any, time: Any, weight: Any, due: Any, costs: Any) -> Any:
     """The cost of a path that moves on from step ``j``, and how late it does so, from -1 to 1."""
-    worst, _, _, timing, _ = costs
+    worst, _, _, timing, _, _ = costs
     spent, expected = time - before[_ENTERED + j], due * before[_TEMPO + j]
     late = (spent - expected) / (spent + expected + np.float32(0.3))
     error = min(abs(ours - before[_KEY + j]), worst)
@@ -34,12 +34,13 @@ def _advance(
     before: Any, now: Any, step: Any, pitch: Any, length: Any, inside: Any, costs: Any
 ) -> None:
     """Extend the paths of a strip by one sung ``step``."""
-    worst, stay, skip, _, follow = costs
-    sung, time, weight, restart, pull = step[0], step[1], step[2], step[3], step[4]
+    worst, stay, skip, _, restart, follow = costs
+    sung, time, weight, passed, pull = step[0], step[1], step[2], step[3], step[4]
     one = np.float32(1)
     for j in range(np.uint64(len(pitch) - 2)):
         here = j + _TWO
-        ours, previous, anew = sung - pitch[here], length[j + _ONE], restart + inside[here]
+        ours, previous = sung - pitch[here], length[j + _ONE]
+        anew = restart * passed + inside[here]
         cost, late = _arrive(before, j + _ONE, ours, time, weight, previous, costs)
         skipped, later = _arrive(before, j, ours, time, weight, previous + length[j], costs)
         skipped += skip * min(previous, one)
@@ -59,7 +60,7 @@ def _advance(
         now[_ENTERED + here], now[_FIRST + here] = entered, first
 
 
-@loop("void(f4[:,::1], f4[::1], f4[::1], f4[::1], i8[::1], f4[:,::1], UniTuple(f4, 5))")
+@loop("void(f4[:,::1], f4[::1], f4[::1], f4[::1], i8[::1], f4[:,::1], UniTuple(f4, 6))")
 def scan(
     steps: Any, pitch: Any, length: Any, inside: Any, edges: Any, found: Any, costs: Any
 ) -> None:

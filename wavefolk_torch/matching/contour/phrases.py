@@ -17,11 +17,10 @@ _MAX_PHRASES = 6
 _SAME = 0.7  # semitones; a note this close to the one before only repeats it
 _LONGEST_PAUSE = 75  # frames of the track; the rest of a pause is cut out
 _PAUSE_WEIGHT = 0.3
-_RESTART = 2.8  # the cost of leaving a step unmatched at the start
 
 
 class Phrase(NamedTuple):
-    """``steps`` has five columns: pitch, onset, weight, the cost of beginning only there, and how
+    """``steps`` has five columns: pitch, onset, weight, the weight of the steps before, and how
     far the key follows it. Its time, like a signal's, is in mean steps.
     """
 
@@ -73,8 +72,8 @@ def _steps(pitch: NDArray[np.float64], frames: NDArray[np.int64]) -> NDArray[np.
     weight = np.minimum(length, 2.5) ** 0.7
     weight /= weight.mean()
     pull = np.maximum(weight / weight.cumsum(), 0.7 * weight).clip(max=0.6)
-    restart = _RESTART * (weight.cumsum() - weight)
-    return np.stack([pitch, length.cumsum() - length, weight, restart, pull], axis=1)
+    passed = weight.cumsum() - weight
+    return np.stack([pitch, length.cumsum() - length, weight, passed, pull], axis=1)
 
 
 def _resampled(values: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -15,12 +15,25 @@ from wavefolk_torch.ops.compiled import loops_for
 from wavefolk_torch.ops.devices import parallel_map
 from wavefolk_torch.ops.ragged import batches, count_up
 
-_WORST = 4.0  # semitones; a larger error costs no more
-_STAY, _SKIP, _TIMING = 0.55, 1.0, 2.0
 _FOLLOW = 0.4  # how far the tempo follows an error in timing
 _FAR = 1e6
 _PART = 1 << 16  # steps that one thread takes at a time
 _SECONDS_PER_CELL = 40e-9  # that the tensor code takes on a CPU
+
+
+class Costs(NamedTuple):
+    """What a path pays, in semitones of error."""
+
+    worst: float = 4.0  # a larger error costs no more
+    stay: float = 0.55
+    skip: float = 1.0
+    timing: float = 2.0
+    restart: float = 2.8  # for each sung step that it leaves unmatched at the start
+
+
+IN_TIME = Costs()
+# With only pitch to go by, a false start or a slip must not spoil the rest.
+IN_FREE_TIME = Costs(worst=2.0, timing=0.0, restart=1.0)
 
 
 class Found(NamedTuple):
@@ -32,7 +45,9 @@ class Found(NamedTuple):
     last_step: Tensor
 
 
-def scan(steps: Tensor, signals: Signals, from_start: bool = False) -> Found:
+def scan(
+    steps: Tensor, signals: Signals, from_start: bool = False, costs: Costs = IN_TIME
+) -> Found:
     pitch, length, counts = signals.steps.values, signals.length, signals.steps.lengths
     edges = torch.cat([signals.steps.starts, counts.sum(0, keepdim=True)])
     inside = _FAR * (signals.steps.position > MARGIN + 1) if from_start else torch.zeros_like(pitch)
@@ -42,40 +57,42 @@ def scan(steps: Tensor, signals: Signals, from_start: bool = False) -> Found:
         own = edges[melodies.start : melodies.stop + 1]
         if not loops:
             part = slice(int(own[0]), int(own[-1]))
-            return _best(_follow(steps, pitch[part], length[part], inside[part]), own - own[0])
+            paths = _follow(steps, pitch[part], length[part], inside[part], costs)
+            return _best(paths, own - own[0])
         found = pitch.new_empty(len(own) - 1, 4)
         arrays = (tensor.numpy() for tensor in (steps, pitch, length, inside, own, found))
-        loops.scan(*arrays, (_WORST, _STAY, _SKIP, _TIMING, _FOLLOW))
+        loops.scan(*arrays, (*costs, _FOLLOW))
         return found
 
     found = torch.cat(list(parallel_map(scan_part, list(batches(counts, _PART)), pitch.device)))
     return Found(found[:, 0] / len(steps), *found[:, 1:].unbind(1))
 
 
-def _follow(steps: Tensor, pitch: Tensor, length: Tensor, inside: Tensor) -> Tensor:
+def _follow(steps: Tensor, pitch: Tensor, length: Tensor, inside: Tensor, costs: Costs) -> Tensor:
     """``[5, steps]``: for the best path that ends on each step, its cost, key and tempo, the time
     at which it came to that step, and the step at which it began.
     """
+    worst, stay, skip, timing, restart = costs
     paths = torch.ones_like(pitch).repeat(5, 1)
     paths[0] = _FAR
     ones, place, previous = torch.ones_like(pitch), count_up(pitch), length.roll(1)
-    for sung, time, weight, restart, pull in steps.tolist():
+    for sung, time, weight, passed, pull in steps.tolist():
         ours = sung - pitch
         choices = []
         for back, due in ((1, previous), (2, previous + length.roll(2))):
             cost, key, tempo, entered, first = paths.roll(back, 1)
             spent, expected = time - entered, due * tempo
             late = (spent - expected) / (spent + expected + 0.3)
-            cost = cost + weight * (ours - key).abs().clamp(max=_WORST) + _TIMING * late.abs()
-            cost += (back - 1) * _SKIP * previous.clamp(max=1)
+            cost = cost + weight * (ours - key).abs().clamp(max=worst) + timing * late.abs()
+            cost += (back - 1) * skip * previous.clamp(max=1)
             choices.append(
                 torch.stack([cost, key, tempo * (1 + _FOLLOW * late), time * ones, first])
             )
-        paths[0] += weight * ((ours - paths[1]).abs() + _STAY).clamp(max=_WORST)
+        paths[0] += weight * ((ours - paths[1]).abs() + stay).clamp(max=worst)
         best = _cheaper(_cheaper(*choices), paths)
         best[1] += pull * (ours - best[1]).clamp(-1, 1)
         paths = _cheaper(
-            best, torch.stack([restart + inside, ours, ones, time * ones, place - time])
+            best, torch.stack([restart * passed + inside, ours, ones, time * ones, place - time])
         )
         paths[0].masked_fill_(length == 0, _FAR)
     return paths

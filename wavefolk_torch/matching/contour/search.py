@@ -6,7 +6,7 @@ from torch import Tensor
 
 from wavefolk_torch.audio.clips import Clip
 from wavefolk_torch.matching.contour.phrases import phrases_of
-from wavefolk_torch.matching.contour.scan import scan
+from wavefolk_torch.matching.contour.scan import IN_FREE_TIME, IN_TIME, Costs, Found, scan
 from wavefolk_torch.matching.contour.signals import Signals
 from wavefolk_torch.matching.contour.warp import Windows, backtrace, warp
 from wavefolk_torch.ops.ragged import run_starts
@@ -27,11 +27,13 @@ class ContourSearch:
     def __init__(self, clip: Clip, signals: Signals, from_start: bool = False) -> None:
         self._clip, self._signals, self._device = clip, signals, signals.onset.device
         self._phrases = [phrase.to(self._device) for phrase in phrases_of(clip)]
-        self._found = [
-            scan(phrase.steps, signals, from_start and not number)
-            for number, phrase in enumerate(self._phrases)
-        ]
-        self.rough = torch.stack([found.cost for found in self._found]).mean(0).cpu()
+        self._from_start = from_start
+        self._found = self._scan(IN_TIME)
+        self.rough = _mean_cost(self._found)
+
+    def cost_in_free_time(self) -> Tensor:
+        """``[all melodies]``: by the order of the pitches alone. At 1, nothing is matched."""
+        return _mean_cost(self._scan(IN_FREE_TIME))
 
     def shortlist(self, count: int) -> Tensor:
         """So many of the melodies that cost least, or all."""
@@ -61,8 +63,18 @@ class ContourSearch:
             matched.append((ours[kept], other[kept], alike[kept]))
         return matched
 
+    def _scan(self, costs: Costs) -> list[Found]:
+        return [
+            scan(phrase.steps, self._signals, self._from_start and not number, costs)
+            for number, phrase in enumerate(self._phrases)
+        ]
+
     def _windows(self, melodies: Tensor) -> list[Windows]:
         return [
             Windows.of(phrase, self._signals, found, melodies.to(self._device))
             for phrase, found in zip(self._phrases, self._found, strict=True)
         ]
+
+
+def _mean_cost(by_phrase: list[Found]) -> Tensor:
+    return torch.stack([found.cost for found in by_phrase]).mean(0).cpu()

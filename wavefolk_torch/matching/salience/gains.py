@@ -36,9 +36,9 @@ class Contrast:
         loudness = frames.loudness[::STRIDE]
         audible = np.interp(loudness - np.percentile(loudness, 90), _AUDIBLE, (0, 1))
         self._audible = audible[:, None].astype(np.float32)
-        self._moving = _without_drones(self._classes)
+        self._moving = self._without_drones(self._classes)
         spread = self._moving.std(1, keepdims=True)
-        self._scale = self._audible / (spread + _STEADYING * spread.mean() + np.float32(1e-6))
+        self._scale = self._audible / (spread + _STEADYING * self._usual(spread) + np.float32(1e-6))
 
     @property
     def prominence(self) -> NDArray[np.float32]:
@@ -54,9 +54,16 @@ class Contrast:
     def by_pitch(self) -> NDArray[np.float32]:
         """``[frames, SEMITONES]``"""
         usual = self._moving.mean(1, keepdims=True) / _SOUNDING_OCTAVES
-        in_octave = self._scale * (_without_drones(self._salience.astype(np.float32)) - usual)
+        in_octave = self._scale * (self._without_drones(self._salience.astype(np.float32)) - usual)
         in_any = np.tile(self.by_class, SEMITONES // 12)
         return _OCTAVE_SHARE * in_octave + (1 - _OCTAVE_SHARE) * in_any
+
+    def _without_drones(self, salience: NDArray[np.float32]) -> NDArray[np.float32]:
+        return salience - _DRONE_SHARE * self._usual(salience)
+
+    def _usual(self, values: NDArray[np.float32]) -> NDArray[np.float32]:
+        """``[frames, n]`` to ``[n]``: the mean while there is sound. Pauses change nothing."""
+        return (self._audible * values).sum(0) / self._audible.sum()
 
 
 @dataclass(frozen=True)
@@ -112,10 +119,6 @@ def resampled(values: NDArray[np.float32], sizes: Sequence[int]) -> list[NDArray
         running = before[frame] + (edges - frame)[:, None] * values[frame]
         means.append(np.diff(running, axis=0) * (size / len(values)))
     return means
-
-
-def _without_drones(salience: NDArray[np.float32]) -> NDArray[np.float32]:
-    return salience - _DRONE_SHARE * salience.mean(0)
 
 
 def _centred(values: NDArray[np.float32]) -> NDArray[np.float32]:

@@ -84,11 +84,19 @@ def sections_of(frames: Frames) -> list[Section]:
 
 
 def _section_of(frames: Frames) -> Section:
-    """Chance grows with the clarity of the sound, and slowly with the number of places."""
     gains = Gains.of(Contrast(frames).by_class, _PER_NOTE, _TEMPOS)
-    best = gains.by_tempo(gains.points.numpy().max(0))
-    chance = [own.mean() / POINTS * math.sqrt(math.log(1 + len(own))) for own in best]
-    return Section(frames.start, frames.end, gains, _ROUGH_CHANCE * np.array(chance))
+    best_by_frame = gains.by_tempo(gains.points.numpy().max(0))
+    return Section(frames.start, frames.end, gains, np.array([*map(_rough_chance, best_by_frame)]))
+
+
+def _rough_chance(best: NDArray[np.int16]) -> float:
+    """It grows with the clarity of the sound, and slowly with the number of places.
+
+    ``best`` ``[frames]`` is the most that any pitch gains. Silence is neither unclear nor a place.
+    """
+    sounding = best[best > 0]
+    clarity = float(sounding.mean()) / POINTS if len(sounding) else 0.0
+    return _ROUGH_CHANCE * clarity * math.sqrt(math.log(1 + len(sounding)))
 
 
 def rough_lead(piece: Piece, section: Section, device: torch.device) -> float:
