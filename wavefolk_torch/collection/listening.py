@@ -19,8 +19,8 @@ from wavefolk_torch.audio.kinds import is_lone_singer, is_one_voice
 from wavefolk_torch.collection.matches import KeyedCorrespondence
 from wavefolk_torch.matching.contour.search import ContourSearch, score_of
 from wavefolk_torch.matching.contour.signals import Signals
+from wavefolk_torch.matching.free_time import scores_in_free_time, seems_in_free_time
 from wavefolk_torch.matching.note_models import note_correspondence
-from wavefolk_torch.matching.passages.features import has_rhythm
 from wavefolk_torch.matching.salience.cells import Lines
 from wavefolk_torch.matching.salience.search import MAX_SECONDS, SalienceSearch, Trace
 from wavefolk_torch.melody import Corpus, Melody
@@ -62,10 +62,8 @@ class SoundSearch:
         gain = torch.stack([window.fit(lines).gain for window in windows]).mean(0).clamp(0, 1)
         share = _SINGERS_SALIENCE_SHARE if is_singer else _SALIENCE_SHARE
         scores = (1 - share) * by_pitch + share * gain
-        if is_singer and not has_rhythm(self._corpus[int(melodies[scores.argmax()])]):
-            # It seems to be chant, whose score does not say how long a note is held.
-            by_order = (1 - contour.cost_in_free_time()[melodies]).clamp(min=0)
-            scores = (by_pitch + gain + by_order) / 3
+        if seems_in_free_time(clip.frames, self._corpus[int(melodies[scores.argmax()])]):
+            scores = scores_in_free_time(by_pitch, gain, contour.cost_in_free_time()[melodies])
         scores, order = scores.sort(descending=True, stable=True)
 
         melodies = melodies[order]

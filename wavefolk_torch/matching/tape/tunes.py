@@ -15,6 +15,7 @@ from wavefolk_torch.audio.frames import Frames
 from wavefolk_torch.audio.kinds import is_lone_singer, is_one_voice
 from wavefolk_torch.matching.contour.search import ContourSearch, score_of
 from wavefolk_torch.matching.contour.signals import Signals
+from wavefolk_torch.matching.free_time import scores_in_free_time, seems_in_free_time
 from wavefolk_torch.matching.salience.cells import Lines
 from wavefolk_torch.matching.salience.search import SalienceSearch
 from wavefolk_torch.melody import Melody
@@ -47,4 +48,8 @@ class Tunes:
             return gain, gain
         contour = ContourSearch(clip, Signals.of(melodies, self.device))
         cost = contour.cost(torch.arange(len(melodies), device=gain.device)) + _NOTES_COST
-        return gain.lerp(score_of(cost), _CONTOUR_SHARE), gain
+        by_pitch = score_of(cost)
+        scores = gain.lerp(by_pitch, _CONTOUR_SHARE)
+        if seems_in_free_time(frames, melodies[int(scores.argmax())]):
+            scores = scores_in_free_time(by_pitch, gain, contour.cost_in_free_time())
+        return scores, gain
