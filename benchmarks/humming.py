@@ -97,7 +97,7 @@ def speed(size: int) -> dict[str, Any]:
     first, *times = (seconds(lambda f=f: archive.search(read_melodies(f)), CPU) for f in files)
     return {
         "melodies": f"{size:,}",
-        "first, with indexing (s)": f"{first:.1f}",
+        "first (s)": f"{first:.1f}",
         "median (s)": f"{np.median(times):.3f}",
         "95th percentile (s)": f"{np.percentile(times, 95):.3f}",
     }

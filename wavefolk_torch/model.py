@@ -1,9 +1,8 @@
 """What a model is: something that indexes reference melodies and scores queries against them."""
 
-import inspect
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol, cast, runtime_checkable
+from typing import Any, Literal, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -192,34 +191,6 @@ class Remembers(Protocol):
 
         ``compared`` ``[rows, n]`` are references, or -1, whose ``outcomes`` are known already.
         """
-
-
-class RetrievesAmong(Retrieves, Protocol):
-    """For models that can search some of their references. Ask through ``similarity_among``."""
-
-    def nearest(
-        self,
-        queries: Sequence[Melody],
-        *,
-        at_least: int = 1,
-        groups: tuple[Tensor, Tensor] | None = None,
-        among: Tensor | None = None,
-    ) -> tuple[Tensor, Tensor]:
-        """As in ``Retrieves``. ``among`` ``[n]`` are the only references that may be listed."""
-
-
-def similarity_among(
-    model: Retrieves, queries: Sequence[Melody], among: Tensor, references: int
-) -> Tensor:
-    """``[queries, among]``: the similarities to some of the model's so many ``references``."""
-    if "among" in inspect.signature(model.nearest).parameters:
-        nearest = cast(RetrievesAmong, model).nearest
-        columns, scores = nearest(queries, at_least=len(among), among=among)
-    else:
-        # A query's own group is kept off its list, so all other references are put in that group.
-        groups = among.new_zeros(len(queries)), among.new_zeros(references).index_fill_(0, among, 1)
-        columns, scores = model.nearest(queries, at_least=len(among), groups=groups)
-    return scores.new_zeros(len(queries), references).scatter_(1, columns, scores)[:, among]
 
 
 def batch_size(references: int) -> int:

@@ -7,7 +7,6 @@ import torch
 
 from wavefolk_torch import Archive, Classifier, PaperModel, PassagesModel, parse_notes
 from wavefolk_torch.collection.snapshot import Snapshot
-from wavefolk_torch.model import similarity_among
 from wavefolk_torch.ops.notes import Notes
 
 
@@ -71,19 +70,14 @@ def test_an_archive_can_be_sent_to_another_process(demo):
     assert pickle.loads(pickle.dumps(archive)).search(demo[20]) == expected
 
 
-def test_some_references_are_scored_alike_with_and_without_among(demo):
+def test_some_references_are_scored_as_among_all(demo):
     model = Snapshot(demo[:40], PassagesModel(shortlist=0)).fitted
-
-    class Released:
-        def nearest(self, queries, *, at_least=1, groups=None):
-            return model.nearest(queries, at_least=at_least, groups=groups)
-
-    among, queries = torch.tensor([31, 2, 17], device="cpu"), demo[50:52]
+    among, queries = torch.tensor([2, 17, 31], device="cpu"), demo[50:52]
     columns, scores = model.nearest(queries)
     expected = scores.gather(1, columns.argsort())[:, among]
-    assert model.nearest(queries, among=among)[0].sort().values.tolist() == [[2, 17, 31]] * 2
-    for one in (model, Released()):
-        torch.testing.assert_close(similarity_among(one, queries, among, 40), expected)
+    columns, scores = model.nearest(queries, among=among)
+    assert columns.sort().values.tolist() == [among.tolist()] * 2
+    torch.testing.assert_close(scores.gather(1, columns.argsort()), expected)
 
 
 def test_a_few_bars_that_everyone_knows_are_not_weak(demo):

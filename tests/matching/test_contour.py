@@ -6,10 +6,11 @@ import torch
 
 from tests.audio.made_frames import frames_of_pitch
 from tests.helpers import CPU, random_corpus, tune
-from wavefolk_torch import Archive
+from wavefolk_torch import Archive, Melody
 from wavefolk_torch.audio.clips import Clip
 from wavefolk_torch.audio.notes import find_notes
 from wavefolk_torch.audio.recording import clip_of, recording_of
+from wavefolk_torch.collection import listening
 from wavefolk_torch.matching.contour.search import ContourSearch
 from wavefolk_torch.matching.contour.signals import Signals
 
@@ -29,7 +30,8 @@ def test_the_loops_equal_the_tensors(demo, with_plan, from_start):
     for plan in ("cpu", "gpu"):
         with_plan(plan, loops_after=0 if plan == "cpu" else np.inf)
         search = ContourSearch(clip_of(sung(demo[10])), signals, from_start)
-        costs.append(torch.stack([search.rough, search.cost(torch.arange(51, device=CPU))]))
+        warped = search.cost(torch.arange(51, device=CPU))
+        costs.append(torch.stack([search.rough, search.cost_in_free_time(), warped]))
     np.testing.assert_allclose(*costs, rtol=1e-3, atol=1e-3)
 
 
@@ -45,3 +47,34 @@ def test_any_key_tempo_and_place(demo, frames, key, drift):
 def test_a_tune_that_is_missing_is_weak_and_one_melody_is_a_collection(demo):
     assert Archive(demo[:48]).search(sung(demo[48]))[0].weak
     assert Archive([tune([60])]).search(sung(demo[48]))[0].weak
+
+
+def test_a_search_with_sound_does_not_wait_for_the_index(demo):
+    archive = Archive(demo[::8])
+    assert archive.search(sung(demo[48]))[0].matches[0].id == demo[48].id
+    assert not archive.snapshot.is_fitted
+
+
+def chants(count):
+    """Walks by steps along one scale, so all are much alike. None has a rhythm."""
+    steps = np.random.default_rng(0).choice([-2, -1, -1, 1, 1, 2], (count, 80))
+    scale = np.array([50, 52, 53, 55, 57, 59, 60, 62, 60, 59, 57, 55, 53, 52])
+    pitches = scale[steps.cumsum(1) % len(scale)]
+    return [tune(row).replace(id=f"chant {number}") for number, row in enumerate(pitches)]
+
+
+def test_chant_is_found_however_long_its_notes_are_held(monkeypatch):
+    written, random = chants(60), np.random.default_rng(1)
+    singing = []
+    for chant in written[:8]:
+        pitch = np.concatenate([[66, 49, 63, 47], chant.pitch[20:36]])  # after a false start
+        held = random.choice([0.3, 0.3, 1.5], len(pitch))
+        singing.append(sung(Melody("free", held.cumsum() - held, held, pitch), drift=1.5))
+
+    def found():
+        results = Archive(written).search(singing)
+        return sum(r.matches[0].id == chant.id for r, chant in zip(results, written, strict=False))
+
+    in_free_time = found()
+    monkeypatch.setattr(listening, "seems_in_free_time", lambda *_: False)
+    assert found() < in_free_time == len(singing)

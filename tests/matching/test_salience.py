@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.audio.made_frames import in_turn, played
+from tests.audio.made_frames import in_turn, pause, played
 from tests.helpers import CPU, random_corpus, tune
 from wavefolk_torch.matching.salience import alignment, spotting
 from wavefolk_torch.matching.salience.cells import Lines
@@ -67,3 +67,14 @@ def test_a_player_may_start_again(demo):
     assert ending.note[-1] >= len(demo[48]) - 2
     assert opening.note[0] <= 1
     assert opening.start[0] == pytest.approx(5, abs=0.7)
+
+
+@pytest.mark.parametrize("asked", [48, 8], ids=["its tune", "another"])
+def test_silence_in_a_recording_changes_no_lead(demo, asked):
+    music, piece = played(demo[48]), spotting.pieces_of(demo[asked])[0]
+    with_silence, _ = in_turn(pause(music.seconds), music)
+    alone, after_silence = (
+        spotting.spot(piece, spotting.sections_of(frames)[0], CPU).lead
+        for frames in (music, with_silence)
+    )
+    assert after_silence == pytest.approx(alone, abs=0.03)

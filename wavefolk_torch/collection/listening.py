@@ -21,10 +21,11 @@ from wavefolk_torch.matching.contour.search import ContourSearch, score_of
 from wavefolk_torch.matching.contour.signals import Signals
 from wavefolk_torch.matching.free_time import scores_in_free_time, seems_in_free_time
 from wavefolk_torch.matching.note_models import note_correspondence
+from wavefolk_torch.matching.passages.model import PassagesModel
 from wavefolk_torch.matching.salience.cells import Lines
 from wavefolk_torch.matching.salience.search import MAX_SECONDS, SalienceSearch, Trace
 from wavefolk_torch.melody import Corpus, Melody
-from wavefolk_torch.model import Correspondence, Retrieves, similarity_among
+from wavefolk_torch.model import Correspondence
 
 _BY_CONTOUR, _BY_SALIENCE = 60, 100  # melodies that each way puts on the shortlist
 _MAX_WINDOWS = 4  # of a long clip
@@ -33,10 +34,8 @@ _SALIENCE_SHARE, _SINGERS_SALIENCE_SHARE = 0.7, 0.15  # of the score
 
 
 class SoundSearch:
-    """``model`` is fitted to the ``corpus``, and searches by notes."""
-
-    def __init__(self, corpus: Corpus, model: Retrieves, device: torch.device) -> None:
-        self._corpus, self._model, self._device = corpus, model.quick(), device
+    def __init__(self, corpus: Corpus, device: torch.device) -> None:
+        self._corpus, self._device = corpus, device
         self._signals = Signals.of(corpus, device)
 
     @cached_property
@@ -56,13 +55,14 @@ class SoundSearch:
             rough = torch.stack([window.scan(self.lines)[0] for window in windows]).mean(0)
             melodies = torch.cat([melodies, _best(rough, _BY_SALIENCE)]).unique()
 
-        by_notes = similarity_among(self._model, [clip.melody], melodies, len(self._corpus))[0]
+        shortlist = [self._corpus[melody] for melody in melodies.tolist()]
+        by_notes = _by_notes(clip.melody, shortlist, self._device)
         by_pitch = score_of(contour.cost(melodies) + _NOTES_SHARE * (1 - by_notes))
-        lines = Lines.of([self._corpus[melody] for melody in melodies.tolist()])
+        lines = Lines.of(shortlist)
         gain = torch.stack([window.fit(lines).gain for window in windows]).mean(0).clamp(0, 1)
         share = _SINGERS_SALIENCE_SHARE if is_singer else _SALIENCE_SHARE
         scores = (1 - share) * by_pitch + share * gain
-        if seems_in_free_time(clip.frames, self._corpus[int(melodies[scores.argmax()])]):
+        if seems_in_free_time(clip.frames, shortlist[int(scores.argmax())]):
             scores = scores_in_free_time(by_pitch, gain, contour.cost_in_free_time()[melodies])
         scores, order = scores.sort(descending=True, stable=True)
 
@@ -73,6 +73,13 @@ class SoundSearch:
         matched = zip(best, contour.matched_notes(melodies[:top]), strict=True)
         shared = [note_correspondence(clip.melody, melody, *notes) for melody, notes in matched]
         return melodies, scores, shared
+
+
+def _by_notes(heard: Melody, shortlist: list[Melody], device: torch.device) -> Tensor:
+    """``[shortlist]``. Indexing these few takes milliseconds, and a whole collection seconds."""
+    model = PassagesModel(shortlist=0, expansion=0)
+    model.fit(Corpus(shortlist), device)
+    return model.score([heard]).similarity[0]
 
 
 def windows_of(frames: Frames, device: torch.device) -> list[SalienceSearch]:

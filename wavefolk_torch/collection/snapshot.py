@@ -317,7 +317,7 @@ def _written(snapshot: Snapshot) -> Snapshot | None:
 
 
 def _sound_search(snapshot: Snapshot) -> SoundSearch:
-    return SoundSearch(snapshot.collection, snapshot.retriever, snapshot.device)
+    return SoundSearch(snapshot.collection, snapshot.device)
 
 
 def _by_id(snapshot: Snapshot) -> dict[str, Melody]:

@@ -33,7 +33,7 @@ class Plan:
 PLANS = {
     "cpu": Plan(
         side_by_side=True,
-        loops_after=0.7,
+        loops_after=0.4,
         signal_samples=1 << 17,
         grid_samples=1 << 19,
         tile_cells=1 << 20,

@@ -10,6 +10,7 @@ _STRIP = 768  # steps whose states stay in the fastest cache
 _ROW = 21_000  # room for a strip and then the longest melody. A fixed size lets loops be vectorised
 _COST, _KEY, _TEMPO, _ENTERED, _FIRST = (np.uint64(n * _ROW) for n in range(5))
 _FAR, _ONE, _TWO = np.float32(1e6), np.uint64(1), np.uint64(2)
+_NO_PATH = float(_FAR), 0.0, 1.0, 0.0, 0.0  # cost, key, tempo, entered and first
 
 
 @helper
@@ -72,8 +73,8 @@ def scan(
         while last < len(found) and edges[last] - edges[first] < _STRIP:
             last += 1
         strip = slice(edges[first], edges[last])
-        for part in range(5):
-            paths[:, part * _ROW : part * _ROW + edges[last] - edges[first]] = 1 if part else _FAR
+        for part, value in enumerate(_NO_PATH):
+            paths[:, part * _ROW : part * _ROW + edges[last] - edges[first]] = value
         for i in range(len(steps)):
             before, now = paths[i % 2], paths[1 - i % 2]
             _advance(before, now, steps[i], pitch[strip], length[strip], inside[strip], costs)

@@ -73,8 +73,7 @@ def _follow(steps: Tensor, pitch: Tensor, length: Tensor, inside: Tensor, costs:
     at which it came to that step, and the step at which it began.
     """
     worst, stay, skip, timing, restart = costs
-    paths = torch.ones_like(pitch).repeat(5, 1)
-    paths[0] = _FAR
+    paths = pitch.new_tensor([_FAR, 0, 1, 0, 0])[:, None].repeat(1, len(pitch))
     ones, place, previous = torch.ones_like(pitch), count_up(pitch), length.roll(1)
     for sung, time, weight, passed, pull in steps.tolist():
         ours = sung - pitch

@@ -69,14 +69,9 @@ def warp(phrase: Phrase, windows: Windows) -> Tensor:
 
 def _states(phrase: Phrase, windows: Windows, keep: bool) -> list[Tensor]:
     """The least totals ``[melodies, keys, band]`` after the last frame, or after each one."""
-    keys = windows.pitch.new_tensor(_KEYS)[:, None]
-    states = [windows.pitch.new_zeros(len(windows.pitch), len(keys), _BAND)]
-    columns = (column.tolist() for column in (phrase.pitch, phrase.weight, phrase.attack))
-    for frame, (ours, weight, attack) in enumerate(zip(*columns, strict=True)):
-        theirs, late = (
-            x[:, None, frame : frame + _BAND] for x in (windows.pitch, windows.lateness)
-        )
-        cost = weight * (ours + keys - theirs).abs().clamp(max=_WORST) + _MISSED * attack * late
+    costs = _costs(phrase, windows)
+    states = [torch.zeros_like(costs[0])]
+    for cost, weight in zip(costs, phrase.weight.tolist(), strict=True):
         around = pad(states[-1], (1, 1, 1, 1), value=_FAR)
         moved = (around[:, 1:-1, 2:] + _WAIT * weight).minimum(
             around[:, 1:-1, :-2] + _SKIP * weight
@@ -84,6 +79,18 @@ def _states(phrase: Phrase, windows: Windows, keep: bool) -> list[Tensor]:
         drifted = around[:, :-2, 1:-1].minimum(around[:, 2:, 1:-1]) + _DRIFT
         states = [*states * keep, states[-1].minimum(moved).minimum(drifted) + cost]
     return states
+
+
+def _costs(phrase: Phrase, windows: Windows) -> Tensor:
+    """``[FRAMES, melodies, keys, band]``: of each of our frames meeting each of theirs."""
+    ours, weight, attack = (
+        x.view(-1, 1, 1, 1) for x in (phrase.pitch, phrase.weight, phrase.attack)
+    )
+    theirs, late = (
+        x.T.unfold(0, _BAND, 1)[:FRAMES, :, None] for x in (windows.pitch, windows.lateness)
+    )
+    error = (ours + ours.new_tensor(_KEYS)[:, None] - theirs).abs_().clamp_(max=_WORST)
+    return error.mul_(weight).add_(_MISSED * attack * late)
 
 
 def backtrace(phrase: Phrase, windows: Windows) -> tuple[NDArray[np.int64], NDArray[np.float32]]:
