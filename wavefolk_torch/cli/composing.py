@@ -49,7 +49,7 @@ def composing_once() -> Iterator[None]:
 
 @lru_cache(maxsize=1024)
 def parse_override(word: str) -> Override:
-    """Hydra's parser is slow, and the jobs of a sweep have the same few words."""
+    """Hydra's parser is slow, and a sweep's jobs share a few words. Leave the result as is."""
     return OverridesParser.create().parse_overrides([word])[0]
 
 

@@ -26,7 +26,7 @@ def making_lasting_objects() -> Iterator[None]:
 
 
 def collect_garbage_seldom() -> None:
-    """By default Python looks for it after every 700 new objects, and in all of them at exit."""
+    """After 20,000 new objects instead of 700, and not at all when the process ends."""
     if _OWNS_PROCESS:
         gc.set_threshold(20_000)
         atexit.register(gc.freeze)

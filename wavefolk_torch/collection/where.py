@@ -13,6 +13,7 @@ from wavefolk_torch.errors import SettingError
 from wavefolk_torch.io.dates import years_of
 from wavefolk_torch.io.records import SEPARATOR, field_name
 from wavefolk_torch.io.score import MODES
+from wavefolk_torch.io.text import folded
 from wavefolk_torch.melody import Melody
 
 Where = str | Iterable[str] | Mapping[str, object]
@@ -177,8 +178,8 @@ def _agrees_with(name: str, wanted: str) -> _Test:
     if name == "metre" and "*" not in wanted:
         return lambda value: _metre_of(value) == _metre_of(wanted)
     if name in ("family", "id"):  # "Reel 1" is another family than "Reel"
-        whole = re.compile(".*".join(map(re.escape, _folded(wanted).split("*"))))
-        return lambda value: bool(whole.fullmatch(_folded(value)))
+        whole = re.compile(".*".join(map(re.escape, folded(wanted).split("*"))))
+        return lambda value: bool(whole.fullmatch(folded(value)))
     return _holds_words(wanted)
 
 
@@ -202,13 +203,7 @@ def _holds_words(wanted: str) -> _Test:
 
 
 def _words(text: str) -> str:
-    return " ".join(re.findall(r"[^\W_]+", _folded(text)))
-
-
-def _folded(text: str) -> str:
-    """Without case and accents."""
-    letters = unicodedata.normalize("NFKD", text.casefold())
-    return "".join(letter for letter in letters if not unicodedata.combining(letter))
+    return " ".join(re.findall(r"[^\W_]+", folded(text)))
 
 
 # Years and other numbers.

@@ -125,7 +125,7 @@ def _classify(
         found = own.find_held_out(groups, metric, max(voting.ks))
         for batch in query_batches([found.cost(register)], families * len(voting.ks)):
             poll = Poll(found, batch, register)
-            counted = poll.votes(families, voting)
+            counted = poll.tally(families, voting)
             votes = counted.totals
             winners[metric].append(winner(votes, poll.closest(counted)))
             shares[metric].append(votes.amax(2) / votes.sum(2).clamp(min=1e-12))

@@ -28,6 +28,14 @@ def visible(text: object) -> str:
     )
 
 
+def folded(text: str) -> str:
+    """Without case and accents, for comparing."""
+    if text.isascii():
+        return text.lower()
+    letters = unicodedata.normalize("NFKD", text.casefold())
+    return "".join(letter for letter in letters if not unicodedata.combining(letter))
+
+
 def cell_text(value: object) -> str:
     if isinstance(value, float):
         return f"{value:.4f}"
@@ -83,8 +91,11 @@ def format_csv(rows: Sequence[Mapping[str, Any]], columns: Sequence[str] | None 
 
 def parse_csv(text: str) -> list[dict[str, str]]:
     """The inverse of ``format_csv``, with every value as text."""
-    lines = filter(None, csv.reader(io.StringIO(text)))
-    names = next(lines, [])
+    lines = [line for line in csv.reader(io.StringIO(text)) if line]
+    names = lines.pop(0) if lines else []
+    for number, line in enumerate(lines, 1):
+        if len(line) > len(names):
+            raise ValueError(f"row {number} has more cells than the header")
     return [dict(zip_longest(names, map(unguard, line), fillvalue="")) for line in lines]
 
 

@@ -1,8 +1,9 @@
 """When a compiled loop takes the place of tensor code.
 
 Tensor code defines every method. Where a CPU is much faster with a plain loop, a module called
-``loops`` beside it holds one, and a test holds the two equal. Loading numba takes about half a
-second, so a process does it only once the work that it has met would repay that.
+``loops`` beside it holds one, and a test holds the two equal. Loading numba takes some tenths of
+a second, so a process does it only once the work that it has met, in all packages together, would
+repay that.
 """
 
 import threading
@@ -43,7 +44,7 @@ def loops_for(package: str, device: torch.device, seconds: float) -> ModuleType 
 
 
 def as_arrays(*tensors: Tensor) -> tuple[NDArray[Any], ...]:
-    """For a loop. What it writes reaches a tensor only if that is contiguous."""
+    """Views for a loop. A tensor that is not contiguous is copied, so writes to it are lost."""
     return tuple(tensor.contiguous().numpy() for tensor in tensors)
 
 

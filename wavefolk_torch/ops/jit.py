@@ -12,7 +12,8 @@ from numba.core import event
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Without the interpreter lock, our own threads can run loops, so numba needs no thread pool.
-# fastmath assumes that no value is infinite or NaN: a loop uses a large number instead, or says so.
+# fastmath assumes that no value is infinite or NaN: a loop uses a large number instead, or
+# passes ``has_infinity``. A helper always has fastmath.
 _OPTIONS = {"nogil": True, "fastmath": True, "error_model": "numpy"}
 
 

@@ -1,7 +1,8 @@
 """Each segment's ballot: its nearest neighbours by their labels, with ties treated exactly.
 
-Equal reference segments are never listed one by one. A ballot line stands for all the copies of one
-segment that bear one label, and the neighbours at one distance occupy a range of ranks together.
+Equal reference segments are never listed one by one. An entry of the register stands for all the
+copies of one segment that bear one label, and a line of a ballot names one entry. The neighbours at
+one distance are a tie, and occupy a range of ranks together.
 """
 
 from dataclasses import dataclass
@@ -50,26 +51,27 @@ class Register:
 
     def __init__(self, distinct: Distinct, labels: Tensor, groups: Tensor | None = None) -> None:
         self.span = span = int(labels.max()) + 1
-        keys, line, self.copies = (distinct.of_segment * span + labels).unique(
+        keys, entry, self.copies = (distinct.of_segment * span + labels).unique(
             return_inverse=True, return_counts=True
         )
         self.labels = Ragged(keys % span, count_by(keys // span, len(distinct.set_of)))
-        self.segments, self._set_of = len(labels), distinct.set_of
-        # Each pair of a group and a line that occurs, as group * lines + line, and its copies.
-        in_group = line[:0] if groups is None else groups * len(keys) + line
+        self.n_segments = len(labels)
+        self._set_of = distinct.set_of
+        # Each pair of a group and an entry that occurs, as group * entries + entry, and its copies.
+        in_group = entry[:0] if groups is None else groups * len(keys) + entry
         self.by_group = (
             (in_group, in_group) if groups is None else in_group.unique(return_counts=True)
         )
 
     @cached_property
-    def lines_by_label(self) -> Ragged:
+    def entries_by_label(self) -> Ragged:
         """A row for each set and label: row ``set * span + label``."""
         key = take(self._set_of * self.span, self.labels.row) + self.labels.values
         return Ragged(key.argsort(), count_by(key, (int(self._set_of[-1]) + 1) * self.span))
 
-    def copies_in_group(self, lines: Tensor, groups: Tensor) -> Tensor:
+    def copies_in_group(self, entries: Tensor, groups: Tensor) -> Tensor:
         keys, counts = self.by_group
-        wanted = groups * len(self.copies) + lines
+        wanted = groups * len(self.copies) + entries
         place = torch.searchsorted(keys, wanted).clamp_(max=len(keys) - 1)
         return take(counts, place) * (take(keys, place) == wanted)
 
@@ -108,19 +110,20 @@ def _fill(
     columns, rows = neighbours.columns, voters.row[part]
     voter, pair = spans(take(columns.starts, rows), take(columns.lengths, rows))
     column = take(columns.values, pair)
-    which, line = spans(take(register.labels.starts, column), take(register.labels.lengths, column))
-    voter, copies = take(voter, which), take(register.copies, line)
+    labels = register.labels
+    which, entry = spans(take(labels.starts, column), take(labels.lengths, column))
+    voter, copies = take(voter, which), take(register.copies, entry)
     distance = take(neighbours.distances, take(pair, which))
     if voters.group is not None:
-        copies -= register.copies_in_group(line, take(voters.group[part], voter))
+        copies -= register.copies_in_group(entry, take(voters.group[part], voter))
 
-    level = run_starts(voter, distance).cumsum(0) - 1
-    at_level = sum_by(level, copies, len(level))
+    tie = run_starts(voter, distance).cumsum(0) - 1
+    in_tie = sum_by(tie, copies, len(tie))
     per_voter = sum_by(voter, copies, len(rows))
-    through = take(at_level.cumsum(0), level) - take(per_voter.cumsum(0) - per_voter, voter)
-    closer = through - take(at_level, level)
+    through = take(in_tie.cumsum(0), tie) - take(per_voter.cumsum(0) - per_voter, voter)
+    closer = through - take(in_tie, tie)
     kept = where((closer < depth) & (copies > 0))
-    label = take(register.labels.values, line)
+    label = take(labels.values, entry)
     fields = voter + part.start, label, distance, copies, closer, through
     return [take(field, kept) for field in fields]
 

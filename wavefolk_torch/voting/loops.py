@@ -14,35 +14,40 @@ _INPUTS = (
     "UniTuple(i8[::1], 3), Tuple((i8[::1], i8[::1], i8[::1], f8[::1])), "
     "UniTuple(i8[::1], 4), UniTuple(i8[::1], 2)"
 )
-_NO_GROUP = -1
+_NO_GROUP = -1  # its keys are negative, so it holds no copies
 
 
 @helper
-def _change_group(left: Any, by_group: Any, old: int, new: int) -> None:
-    """``left`` ``[lines]`` are the copies outside the ``old`` group, and then outside the new."""
+def _change_group(eligible: Any, by_group: Any, old: int, new: int) -> None:
+    """``eligible`` ``[entries]`` are the copies outside the ``old`` group, and then the new."""
     keys, copies = by_group
     for group, sign in ((old, 1), (new, -1)):
-        first_key = group * len(left)
-        start, stop = np.searchsorted(keys, first_key), np.searchsorted(keys, first_key + len(left))
+        first_key = group * len(eligible)
+        start, stop = (
+            np.searchsorted(keys, first_key),
+            np.searchsorted(keys, first_key + len(eligible)),
+        )
         for place in range(start, stop):
-            left[keys[place] - first_key] += sign * copies[place]
+            eligible[keys[place] - first_key] += sign * copies[place]
 
 
 @helper
-def _lines_of(column: int, register: Any) -> Any:
+def _entries_of(column: int, register: Any) -> Any:
     """Unsigned, since an index that might count from the end is slower."""
-    first_line, line_count, _, _ = register
-    return range(np.uint64(first_line[column]), np.uint64(first_line[column] + line_count[column]))
+    first_entry, entry_count, _, _ = register
+    return range(
+        np.uint64(first_entry[column]), np.uint64(first_entry[column] + entry_count[column])
+    )
 
 
 @helper
-def _tie_at(pair: int, end: int, neighbours: Any, register: Any, left: Any) -> tuple[int, int]:
+def _tie_at(pair: int, end: int, neighbours: Any, register: Any, eligible: Any) -> tuple[int, int]:
     """The first pair after the tie that begins at ``pair``, and how many copies are in the tie."""
     _, _, columns, distances = neighbours
     distance, copies = distances[pair], 0
     while pair < end and distances[pair] == distance:
-        for line in _lines_of(columns[pair], register):
-            copies += left[line]
+        for entry in _entries_of(columns[pair], register):
+            copies += eligible[entry]
         pair += 1
     return pair, copies
 
@@ -64,21 +69,21 @@ def fill_ballots(
     rows, groups, _ = voters
     first_pair, pair_count, columns, distances = neighbours
     _, _, labels, copies = register
-    left, group, count = copies.copy(), _NO_GROUP, 0
+    eligible, group, count = copies.copy(), _NO_GROUP, 0
     for voter, row in enumerate(rows):
         if len(groups) and groups[voter] != group:
-            _change_group(left, by_group, group, groups[voter])
+            _change_group(eligible, by_group, group, groups[voter])
             group = groups[voter]
         pair, end, closer = first_pair[row], first_pair[row] + pair_count[row], 0
         while pair < end and closer < depth:
-            next_pair, tied = _tie_at(pair, end, neighbours, register, left)
+            next_pair, tied = _tie_at(pair, end, neighbours, register, eligible)
             for tied_pair in range(pair, next_pair):
-                for line in _lines_of(columns[tied_pair], register):
-                    if left[line] and count < len(line_distances):
-                        lines[0, count], lines[1, count] = voter, labels[line]
-                        lines[2, count], line_distances[count] = left[line], distances[pair]
+                for entry in _entries_of(columns[tied_pair], register):
+                    if eligible[entry] and count < len(line_distances):
+                        lines[0, count], lines[1, count] = voter, labels[entry]
+                        lines[2, count], line_distances[count] = eligible[entry], distances[pair]
                         lines[3, count], lines[4, count] = closer, closer + tied
-                    count += left[line] > 0
+                    count += eligible[entry] > 0
             pair, closer = next_pair, closer + tied
     return count
 
@@ -89,7 +94,7 @@ def tally_by_rank(
     neighbours: Any,
     register: Any,
     by_group: Any,
-    worth: Any,
+    worth_through: Any,
     totals: Any,
     closest: Any,
     reach: Any,
@@ -98,23 +103,24 @@ def tally_by_rank(
     rows, groups, melodies = voters
     first_pair, pair_count, columns, distances = neighbours
     _, _, labels, copies = register
-    left, group, depth = copies.copy(), _NO_GROUP, worth.shape[1] - 1
+    eligible, group, depth = copies.copy(), _NO_GROUP, worth_through.shape[1] - 1
     for voter, row in enumerate(rows):
         if len(groups) and groups[voter] != group:
-            _change_group(left, by_group, group, groups[voter])
+            _change_group(eligible, by_group, group, groups[voter])
             group = groups[voter]
         melody = melodies[voter]
         pair, end, closer = first_pair[row], first_pair[row] + pair_count[row], 0
         while pair < end and closer < depth:
-            next_pair, tied = _tie_at(pair, end, neighbours, register, left)
-            distance = distances[pair]
-            for k in range(len(worth) if tied else 0):
-                worth_of_copy = (worth[k, min(closer + tied, depth)] - worth[k, closer]) / tied
-                for tied_pair in range(pair, next_pair):
-                    for line in _lines_of(columns[tied_pair], register):
-                        if left[line]:
-                            label = np.uint64(labels[line])
-                            totals[k, melody, label] += worth_of_copy * left[line]
-                            closest[melody, label] = min(closest[melody, label], distance)
-                reach[voter] = distance
+            next_pair, tied = _tie_at(pair, end, neighbours, register, eligible)
+            if tied:  # else they are all of the voter's own group
+                distance = reach[voter] = distances[pair]
+                through = min(closer + tied, depth)
+                for which_k, running in enumerate(worth_through):
+                    worth = (running[through] - running[closer]) / tied  # of each copy
+                    for tied_pair in range(pair, next_pair):
+                        for entry in _entries_of(columns[tied_pair], register):
+                            if eligible[entry]:
+                                label = np.uint64(labels[entry])
+                                totals[which_k, melody, label] += worth * eligible[entry]
+                                closest[melody, label] = min(closest[melody, label], distance)
             pair, closer = next_pair, closer + tied

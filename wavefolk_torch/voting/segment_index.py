@@ -25,8 +25,8 @@ from wavefolk_torch.voting.votes import (
     equal_worth,
     falling_worth,
     majority_votes,
-    tally,
     tally_by_rank,
+    tally_cast,
 )
 
 RANKING_DEPTH = 32  # neighbours of each segment that count towards melody-to-melody similarity
@@ -102,7 +102,7 @@ class Found:
     groups: Tensor | None  # [segments]
 
     def cost(self, register: Register) -> Tensor:
-        """``[melodies]``: how many ballot lines each query fills."""
+        """``[melodies]``: how many lines the ballots of each query have."""
         lines = take(register.lines_per_row(self.neighbours), self.queries.distinct.of_segment)
         return sum_by(self.queries.segments.melody, lines, len(self.queries.per_melody))
 
@@ -122,16 +122,16 @@ class Poll:
             None if found.groups is None else found.groups[self._span],
         )
 
-    def votes(self, labels: int, voting: Voting) -> Tally:
+    def tally(self, labels: int, voting: Voting) -> Tally:
         voters, shape = self._voters, (len(self.sizes), labels)
         electorate = self._found.neighbours, voters, self._register
-        depth = min(max(voting.ks), self._register.segments)
+        depth = min(max(voting.ks), self._register.n_segments)  # k may be far beyond the last rank
         if voting.vote == "shared":
             worth = equal_worth(voting.ks, depth, voters.row.device)
             return tally_by_rank(*electorate, worth, shape)
         ballots = fill_ballots(*electorate, depth)
         seeds = scramble(self._found.queries.identity[self._span] + voting.seed)
-        return tally(ballots, majority_votes(ballots, voting.ks, seeds), voters.melody, shape)
+        return tally_cast(ballots, majority_votes(ballots, voting.ks, seeds), voters.melody, shape)
 
     def closest(self, counted: Tally) -> Tensor:
         """``[melodies, labels]``: the distances that settle the ties in its totals."""
@@ -153,7 +153,7 @@ class Poll:
 
 
 def query_batches(costs: Sequence[Tensor], columns: int) -> Iterator[slice]:
-    """Ranges of queries whose ballots, and rows of ``columns`` scores, stay small in memory."""
+    """Ranges of queries whose ballots, and rows of ``columns`` scores, make a small task."""
     return batches(
         torch.stack(list(costs)).amax(0) + columns, plan_for(costs[0].device).ballot_lines
     )

@@ -134,8 +134,8 @@ class SegmentModel(ABC):
             return Scores(votes[:, :0], votes, closest)
 
         costs = [voted.cost(level.by_family) for level, _, voted in searches]
-        queries = list(query_batches(costs, len(self._references.families)))
-        return parallel_map(count, queries, self._device)
+        batches = list(query_batches(costs, len(self._references.families)))
+        return parallel_map(count, batches, self._device)
 
     def _search_held_out(self, groups: Tensor) -> list[_Search]:
         labels = torch.from_numpy(self._references.labels)
@@ -192,12 +192,12 @@ class SegmentModel(ABC):
         """The votes, and the distances that settle their ties, both ``[queries, families]``."""
         families = max(len(self._references.families), 1)
         polls = [Poll(voted, batch, level.by_family) for level, _, voted in searches]
-        tallies = [poll.votes(families, self._voting) for poll in polls]
-        counts = [counted.totals for counted in tallies]
-        shares = [votes.div_(votes.sum(2, keepdim=True).clamp(min=1e-9)) for votes in counts]
+        tallies = [poll.tally(families, self._voting) for poll in polls]
+        shares = [one.totals / one.totals.sum(2, keepdim=True).clamp(min=1e-9) for one in tallies]
         # Scales count by their weights alone, and each segment is worth one vote in all.
         segments = self._blend([poll.sizes.double() for poll in polls])
         votes = self._blend(shares).mul_(segments[:, None])
+        # A tie in the blended vote is settled by the distances at the first scale.
         return votes[0], polls[0].closest(tallies[0]._replace(totals=votes))
 
     def _blend(self, values: list[Tensor]) -> Tensor:

@@ -17,9 +17,10 @@ def closest_neighbours(
 ) -> Tensor:
     """``[melodies, labels]``: the least distance from a melody's segments to a label's.
 
-    It is exact wherever it decides a tie in the totals, and an upper bound elsewhere. The closest
+    It is exact wherever it decides a tied vote, and an upper bound elsewhere. The closest
     neighbour need not be on any ballot, so voters whose ballots end short of the best known
-    distance are compared with the tied labels' segments directly. That lowers ``counted.closest``.
+    distance are compared with the tied labels' segments directly. It updates ``counted.closest``
+    in place.
     """
     votes, closest, reach = counted
     _, melodies, labels = votes.shape
@@ -27,26 +28,27 @@ def closest_neighbours(
     # The voters that may have a neighbour beyond their ballots that would decide a tie.
     cell, to_beat = _distances_to_beat(votes, closest)
     own, melody = Ragged(voters.row, count_by(voters.melody, melodies)), cell // labels
-    which, voter = spans(take(own.starts, melody), take(own.lengths, melody) * (to_beat > 0))
-    unsettled = where(take(reach, voter) < take(to_beat, which))
-    voter, which = take(voter, unsettled), take(which, unsettled)
-    cell, to_beat = take(cell, which), take(to_beat, which)
+    is_tied = to_beat > 0  # a label that leads alone needs no voters
+    leader, voter = spans(take(own.starts, melody), take(own.lengths, melody) * is_tied)
+    unsettled = where(take(reach, voter) < take(to_beat, leader))
+    voter, leader = take(voter, unsettled), take(leader, unsettled)
+    cell, to_beat = take(cell, leader), take(to_beat, leader)  # now one for each of these voters
 
     # Each of them against the segments of the tied label.
-    members, ours = register.lines_by_label, voters.rows
+    members, ours = register.entries_by_label, voters.rows
     family = take(voters.set, voter) * register.span + cell % labels
     first, count = take(members.starts, family), take(members.lengths, family)
     budget = plan_for(count.device).pair_pieces
     for part in batches(count, budget):
         which, member = spans(first[part], count[part])
-        line = take(members.values, member)
-        row, column = take(take(voters.row, voter[part]), which), take(register.labels.row, line)
+        entry = take(members.values, member)
+        row, column = take(take(voters.row, voter[part]), which), take(register.labels.row, entry)
         limit = take(to_beat[part], which)
         kept = may_be_within(limit, ours, row, references, column, metric)
         if voters.group is not None:
             group = take(voters.group, take(voter[part], take(which, kept)))
-            lines = take(line, kept)
-            kept = kept[take(register.copies, lines) > register.copies_in_group(lines, group)]
+            entries = take(entry, kept)
+            kept = kept[take(register.copies, entries) > register.copies_in_group(entries, group)]
         row, column = take(row, kept), take(column, kept)
         distance = pair_distances(ours.pieces, row, references.pieces, column, metric)
         closest.view(-1).scatter_reduce_(0, take(cell[part], take(which, kept)), distance, "amin")

@@ -42,13 +42,13 @@ class Tally(NamedTuple):
 
 
 def equal_worth(ks: Sequence[int], depth: int, device: torch.device) -> Tensor:
-    """A ``worth`` for ``tally_by_rank``: one vote for each of the first k ranks."""
+    """``[ks, depth + 1]``: the running sums of one vote for each of the first k ranks."""
     ranks = torch.arange(depth + 1, dtype=torch.float64, device=device)
     return ranks.minimum(ranks.new_tensor(ks)[:, None])
 
 
 def falling_worth(depth: int, device: torch.device) -> Tensor:
-    """A ``worth`` for ``tally_by_rank``: it falls off as 1 / rank, and sums to 1."""
+    """``[1, depth + 1]``: the running sums of worths that fall off as 1 / rank, and add up to 1."""
     ranks = torch.arange(depth + 1, dtype=torch.float64, device=device)
     return ranks.log1p()[None] / math.log1p(depth)
 
@@ -57,24 +57,26 @@ def tally_by_rank(
     neighbours: Neighbours,
     voters: Voters,
     register: Register,
-    worth: Tensor,
+    worth_through: Tensor,
     shape: tuple[int, int],
 ) -> Tally:
     """Each rank of a ballot has a worth, and neighbours that tie share that of their ranks.
 
-    ``worth`` ``[ks, depth + 1]`` is that of the first 0, 1, 2... ranks together. ``shape`` is the
-    number of melodies and of labels.
+    ``worth_through`` ``[ks, depth + 1]`` is that of the first 0, 1, 2... ranks together. ``shape``
+    is the number of melodies and of labels.
     """
-    depth = worth.shape[1] - 1
+    depth = worth_through.shape[1] - 1
     if loops := ballot_loops(voters, register, depth):
-        counted = _blank_tally(worth, len(voters.row), shape)
-        loops.tally_by_rank(*loop_inputs(neighbours, voters, register), *as_arrays(worth, *counted))
+        counted = _blank_tally(worth_through, len(voters.row), shape)
+        inputs = loop_inputs(neighbours, voters, register)
+        loops.tally_by_rank(*inputs, *as_arrays(worth_through, *counted))
         return counted
     ballots = fill_ballots(neighbours, voters, register, depth)
-    worth_of_tie = worth[:, ballots.through.clamp(max=depth)] - worth[:, ballots.closer]
+    last_rank = ballots.through.clamp(max=depth)
+    worth_of_tie = worth_through[:, last_rank] - worth_through[:, ballots.closer]
     share_of_tie = ballots.copies.double().div_(ballots.through - ballots.closer)
     cast = Cast(ballots.voter, ballots.label, worth_of_tie * share_of_tie)
-    return tally(ballots, cast, voters.melody, shape)
+    return tally_cast(ballots, cast, voters.melody, shape)
 
 
 def majority_votes(ballots: Ballots, ks: Sequence[int], seeds: Tensor) -> Cast:
@@ -110,8 +112,8 @@ def majority_votes(ballots: Ballots, ks: Sequence[int], seeds: Tensor) -> Cast:
     return Cast(voters, label, torch.ones_like(label, dtype=ballots.distance.dtype))
 
 
-def tally(ballots: Ballots, cast: Cast, melody: Tensor, shape: tuple[int, int]) -> Tally:
-    """Of the votes that are ``cast`` from ``ballots``. ``melody`` ``[voters]`` is each one's."""
+def tally_cast(ballots: Ballots, cast: Cast, melody: Tensor, shape: tuple[int, int]) -> Tally:
+    """Count votes from ``ballots``. ``melody`` ``[voters]`` says whose segment each voter is."""
     totals, closest, reach = _blank_tally(cast.weight, len(melody), shape)
     first_cell = melody * shape[1]  # of each voter's row in the flattened [melodies, labels]
     cell = take(first_cell, cast.voter) + cast.label

@@ -1,7 +1,6 @@
 """The calls that list the collection. ``docs/page.md`` describes each."""
 
 import re
-import unicodedata
 from collections.abc import Iterable
 from dataclasses import asdict
 
@@ -10,6 +9,7 @@ from flask import Blueprint, abort, request
 from wavefolk_torch.collection.snapshot import Snapshot
 from wavefolk_torch.collection.where import fields_of, narrow
 from wavefolk_torch.datasets.demo import DEMO_NAME
+from wavefolk_torch.io.text import folded
 from wavefolk_torch.melody import Melody
 from wavefolk_torch.web.melodies import as_json
 from wavefolk_torch.web.messages import (
@@ -133,7 +133,4 @@ def _has_all(text: str, words: list[str]) -> bool:
 
 def _folded(text: str) -> str:
     """Without case, accents, apostrophes and hyphens."""
-    text = _JOINERS.sub("", text).casefold()
-    if text.isascii():
-        return text
-    return "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
+    return folded(_JOINERS.sub("", text))

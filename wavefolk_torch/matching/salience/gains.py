@@ -1,6 +1,6 @@
 """What a melody earns in each frame of a recording for each pitch that it might have there."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -32,7 +32,8 @@ class Contrast:
     def __init__(self, frames: Frames) -> None:
         self._salience = frames.salience
         # [frames, 12]: the octaves of each pitch class, summed
-        self._classes = frames.salience.reshape(len(frames.salience), -1, 12).sum(1, np.float32)
+        by_octave = frames.salience.reshape(len(frames.salience), -1, 12).astype(np.float32)
+        self._classes = np.einsum("foc->fc", by_octave)  # several times as fast as ``sum``
         loudness = frames.loudness[::STRIDE]
         audible = np.interp(loudness - np.percentile(loudness, 90), _AUDIBLE, (0, 1))
         self._audible = audible[:, None].astype(np.float32)
@@ -82,16 +83,13 @@ class Gains:
     ) -> "Gains":
         """``per_note`` frames go to a usual note."""
         seconds = len(contrast) * SALIENCE_FRAME
-        margin = np.full((MARGIN, contrast.shape[1]), BLOCKED)
         sizes = [max(round(seconds * tempo * per_note), 1) for tempo in tempos]
-        parts = [
-            np.vstack([margin, np.rint(POINTS * means.clip(-_MOST, _MOST))])
-            for means in resampled(contrast, sizes)
-        ]
-        edges = np.cumsum([0, *map(len, parts)])
-        # Blocked frames at the end, so that the compiled loops work on whole vectors.
-        filler = margin[:1].repeat(-(edges[-1] - MARGIN) % _VECTOR, 0)
-        points = np.ascontiguousarray(np.vstack([*parts, filler]).T, np.int16)
+        edges = np.cumsum([0, *(MARGIN + size for size in sizes)])
+        # Blocked frames at the end too, so that the compiled loops work on whole vectors.
+        filler = -(edges[-1] - MARGIN) % _VECTOR
+        points = np.full((contrast.shape[1], edges[-1] + filler), BLOCKED, np.int16)
+        for stop, means in zip(edges[1:], _resampled(contrast, sizes), strict=True):
+            points[:, stop - len(means) : stop] = np.rint(POINTS * means.clip(-_MOST, _MOST)).T
         return cls(torch.from_numpy(points), torch.from_numpy(edges))
 
     @property
@@ -108,17 +106,17 @@ class Gains:
         return Gains(self.points[:, edges[0] : edges[1]].contiguous(), edges - edges[0])
 
 
-def resampled(values: NDArray[np.float32], sizes: Sequence[int]) -> list[NDArray[np.float64]]:
+def _resampled(values: NDArray[np.float32], sizes: Sequence[int]) -> Iterator[NDArray[np.float32]]:
     """For each size, the means of ``[frames, n]`` over so many equal parts."""
     # A part's sum is the difference of the running sum at its edges, which may lie within frames.
-    before = values.cumsum(0, dtype=np.float64) - values
-    means = []
+    before = values.cumsum(0) - values
     for size in sizes:
-        edges = np.linspace(0, len(values), size + 1)
+        frames_per_part = len(values) / size
+        edges = np.arange(size + 1) * frames_per_part
         frame = np.minimum(edges.astype(int), len(values) - 1)
-        running = before[frame] + (edges - frame)[:, None] * values[frame]
-        means.append(np.diff(running, axis=0) * (size / len(values)))
-    return means
+        within = (edges - frame).astype(np.float32)[:, None]
+        running = before.take(frame, 0) + within * values.take(frame, 0)
+        yield (running[1:] - running[:-1]) / frames_per_part
 
 
 def _centred(values: NDArray[np.float32]) -> NDArray[np.float32]:

@@ -62,13 +62,16 @@ def _distance(left: Any, row: int, right: Any, column: int, reach: Any, is_squar
 
 
 @helper
-def _insert(before: Any, after: Any, distance: Any, copies: int) -> None:
-    """Into sorted distances, of which the last drop out. Without a branch, it is vectorised."""
+def _insert(old: Any, new: Any, distance: Any, copies: int) -> None:
+    """Write to ``new`` the sorted ``old`` with ``copies`` of a distance merged in.
+
+    The largest drop out. It has no branch, so that it is vectorised.
+    """
     shift = np.uint64(copies)
     for rank in range(shift):
-        after[rank] = min(before[rank], distance)
-    for rank in range(np.uint64(len(before) - copies)):
-        after[rank + shift] = min(before[rank + shift], max(before[rank], distance))
+        new[rank] = min(old[rank], distance)
+    for rank in range(np.uint64(len(old) - copies)):
+        new[rank + shift] = min(old[rank + shift], max(old[rank], distance))
 
 
 @loop(f"UniTuple(i8, 2)(i8[::1], {_TREE}, {_ROWS}, {_ROWS}, {_HOLDERS}, b1, f4, i8, i8[:,::1])")
@@ -122,7 +125,7 @@ def candidates(
             home = leaf if gaps[leaf] < gaps[home] else home
 
         best[:] = _FAR
-        reach, found, turn = _FAR, 0, 0
+        reach, found, current = _FAR, 0, 0
         for step in range(2 * max(home, leaves - home) + 1):
             leaf = home + (step + 1) // 2 if step % 2 else home - step // 2
             if leaf < 0 or leaf >= leaves or gaps[leaf] > reach:
@@ -161,9 +164,9 @@ def candidates(
                 # Insert it among the k best, once for each copy that is sure to count.
                 is_at_risk = owner[column] < 0 or last_held[owner[column]] == row
                 sure = spare[column] if is_at_risk else copies[column]
-                _insert(best[turn], best[1 - turn], np.float32(distance), min(sure, k))
-                turn = 1 - turn
-                reach = _with_room(best[turn, k - 1], norm[row], is_squared)
+                _insert(best[current], best[1 - current], np.float32(distance), min(sure, k))
+                current = 1 - current  # the two rows of ``best`` take turns
+                reach = _with_room(best[current, k - 1], norm[row], is_squared)
 
         start = count
         for place in range(found):
