@@ -31,7 +31,7 @@ def test_the_loops_equal_the_tensors(demo, with_plan, from_start):
         with_plan(plan, loops_after=0 if plan == "cpu" else np.inf)
         search = ContourSearch(clip_of(sung(demo[10])), signals, from_start)
         warped = search.cost(torch.arange(51, device=CPU))
-        costs.append(torch.stack([search.rough, search.cost_in_free_time(), warped]))
+        costs.append(torch.stack([search.rough, search.scores_by_order(), warped]))
     np.testing.assert_allclose(*costs, rtol=1e-3, atol=1e-3)
 
 
@@ -75,6 +75,6 @@ def test_chant_is_found_however_long_its_notes_are_held(monkeypatch):
         results = Archive(written).search(singing)
         return sum(r.matches[0].id == chant.id for r, chant in zip(results, written, strict=False))
 
-    in_free_time = found()
+    assert found() == len(singing)
     monkeypatch.setattr(listening, "seems_in_free_time", lambda *_: False)
-    assert found() < in_free_time == len(singing)
+    assert found() < len(singing)

@@ -70,9 +70,10 @@ def test_a_player_may_start_again(demo):
 
 
 @pytest.mark.parametrize("asked", [48, 8], ids=["its tune", "another"])
-def test_silence_in_a_recording_changes_no_lead(demo, asked):
-    music, piece = played(demo[48]), spotting.pieces_of(demo[asked])[0]
-    with_silence, _ = in_turn(pause(music.seconds), music)
+@pytest.mark.parametrize("seconds", [10, 105])
+def test_silence_in_a_recording_changes_no_lead(demo, asked, seconds):
+    music, piece = played(demo[48]).between(0, 10), spotting.pieces_of(demo[asked])[0]
+    with_silence, _ = in_turn(pause(seconds), music)
     alone, after_silence = (
         spotting.spot(piece, spotting.sections_of(frames)[0], CPU).lead
         for frames in (music, with_silence)

@@ -53,5 +53,5 @@ def _is_tune(notes: TrackedNotes) -> bool:
 def _following_salience(frames: Frames) -> Frames:
     """In a full band the tracker may find no voice. The most salient pitch then stands in."""
     strongest = (LOWEST + frames.salience.argmax(1)).repeat(STRIDE).astype(np.float32)
-    is_sounding = frames.loudness > np.percentile(frames.loudness, 90) - 15
+    is_sounding = frames.loudness > frames.loud_level - 15
     return replace(frames, pitch=strongest * is_sounding)

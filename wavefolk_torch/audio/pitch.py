@@ -20,6 +20,8 @@ from wavefolk_torch.errors import missing_extra
 
 _VOICED = 0.5  # the confidence from which a frame has a pitch
 _SILENT = 1e-4  # of full scale
+_KNOCK = 60  # frames, or about a second. A sound that is shorter sets no level
+_PAUSE = 50.0  # dB under the loudest sound that is longer
 
 _HIGH = 1900.0, 5500.0  # Hz: from a little under SwiftF0's limit to the top of a tin whistle
 _RUMBLE = 200.0  # Hz; what lies below says nothing about a whistle
@@ -34,6 +36,12 @@ class PitchTrack:
     pitch: NDArray[np.float32]  # MIDI note numbers with fractions, and 0 where there is none
     loudness: NDArray[np.float32]  # dB below full scale
     confidence: NDArray[np.float32]  # from 0 to 1, that one voice with a pitch stands out
+
+    @property
+    def loud_level(self) -> float:
+        """dB that the loud frames reach. Neither a long pause nor a loud knock shifts it."""
+        sustained = np.sort(self.loudness)[-_KNOCK:][0]
+        return float(np.percentile(self.loudness[self.loudness > sustained - _PAUSE], 90))
 
 
 def track_pitch(samples: NDArray[np.float32], spectrum: NDArray[np.float32]) -> PitchTrack:

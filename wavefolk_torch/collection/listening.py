@@ -34,6 +34,8 @@ _SALIENCE_SHARE, _SINGERS_SALIENCE_SHARE = 0.7, 0.15  # of the score
 
 
 class SoundSearch:
+    """A collection that is prepared for clips. It needs no model, and no index."""
+
     def __init__(self, corpus: Corpus, device: torch.device) -> None:
         self._corpus, self._device = corpus, device
         self._signals = Signals.of(corpus, device)
@@ -57,13 +59,14 @@ class SoundSearch:
 
         shortlist = [self._corpus[melody] for melody in melodies.tolist()]
         by_notes = _by_notes(clip.melody, shortlist, self._device)
-        by_pitch = score_of(contour.cost(melodies) + _NOTES_SHARE * (1 - by_notes))
+        by_contour = score_of(contour.cost(melodies) + _NOTES_SHARE * (1 - by_notes))
         lines = Lines.of(shortlist)
         gain = torch.stack([window.fit(lines).gain for window in windows]).mean(0).clamp(0, 1)
         share = _SINGERS_SALIENCE_SHARE if is_singer else _SALIENCE_SHARE
-        scores = (1 - share) * by_pitch + share * gain
+        scores = (1 - share) * by_contour + share * gain
         if seems_in_free_time(clip.frames, shortlist[int(scores.argmax())]):
-            scores = scores_in_free_time(by_pitch, gain, contour.cost_in_free_time()[melodies])
+            closer = ContourSearch(clip, Signals.of(shortlist, self._device), from_start)
+            scores = scores_in_free_time(by_contour, closer.scores_by_order(), gain)
         scores, order = scores.sort(descending=True, stable=True)
 
         melodies = melodies[order]
@@ -76,7 +79,11 @@ class SoundSearch:
 
 
 def _by_notes(heard: Melody, shortlist: list[Melody], device: torch.device) -> Tensor:
-    """``[shortlist]``. Indexing these few takes milliseconds, and a whole collection seconds."""
+    """``[shortlist]``. Indexing these few takes milliseconds, and a whole collection seconds.
+
+    So the small bonus for rare n-grams, and the handicap of a melody without rhythm, are reckoned
+    among these alone.
+    """
     model = PassagesModel(shortlist=0, expansion=0)
     model.fit(Corpus(shortlist), device)
     return model.score([heard]).similarity[0]

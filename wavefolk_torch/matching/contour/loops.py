@@ -1,4 +1,4 @@
-"""Compiled twins of ``scan`` and ``warp``."""
+"""Compiled twins of ``scan`` and ``warp``. The ``costs`` of the first are a ``scan.Costs``."""
 
 from typing import Any
 
@@ -35,13 +35,13 @@ def _advance(
     before: Any, now: Any, step: Any, pitch: Any, length: Any, inside: Any, costs: Any
 ) -> None:
     """Extend the paths of a strip by one sung ``step``."""
-    worst, stay, skip, _, restart, follow = costs
-    sung, time, weight, passed, pull = step[0], step[1], step[2], step[3], step[4]
+    worst, stay, skip, _, false_start, follow = costs
+    sung, time, weight, weight_before, pull = step[0], step[1], step[2], step[3], step[4]
     one = np.float32(1)
     for j in range(np.uint64(len(pitch) - 2)):
         here = j + _TWO
         ours, previous = sung - pitch[here], length[j + _ONE]
-        anew = restart * passed + inside[here]
+        anew = false_start * weight_before + inside[here]
         cost, late = _arrive(before, j + _ONE, ours, time, weight, previous, costs)
         skipped, later = _arrive(before, j, ours, time, weight, previous + length[j], costs)
         skipped += skip * min(previous, one)

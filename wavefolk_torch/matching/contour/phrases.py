@@ -72,8 +72,8 @@ def _steps(pitch: NDArray[np.float64], frames: NDArray[np.int64]) -> NDArray[np.
     weight = np.minimum(length, 2.5) ** 0.7
     weight /= weight.mean()
     pull = np.maximum(weight / weight.cumsum(), 0.7 * weight).clip(max=0.6)
-    passed = weight.cumsum() - weight
-    return np.stack([pitch, length.cumsum() - length, weight, passed, pull], axis=1)
+    weight_before = weight.cumsum() - weight
+    return np.stack([pitch, length.cumsum() - length, weight, weight_before, pull], axis=1)
 
 
 def _resampled(values: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -15,8 +15,8 @@ from wavefolk_torch.ops.compiled import loops_for
 from wavefolk_torch.ops.devices import parallel_map
 from wavefolk_torch.ops.ragged import batches, count_up
 
-_FOLLOW = 0.4  # how far the tempo follows an error in timing
 _FAR = 1e6
+_NO_PATH = _FAR, 0, 1, 0, 0  # cost, key, tempo, entered and first
 _PART = 1 << 16  # steps that one thread takes at a time
 _SECONDS_PER_CELL = 40e-9  # that the tensor code takes on a CPU
 
@@ -25,15 +25,16 @@ class Costs(NamedTuple):
     """What a path pays, in semitones of error."""
 
     worst: float = 4.0  # a larger error costs no more
-    stay: float = 0.55
-    skip: float = 1.0
-    timing: float = 2.0
-    restart: float = 2.8  # for each sung step that it leaves unmatched at the start
+    stay: float = 0.55  # for a sung step that the melody lacks
+    skip: float = 1.0  # for a step of the melody that is not sung
+    timing: float = 2.0  # at most, for moving on too early or too late
+    false_start: float = 2.8  # for each sung step that is left unmatched at the start
+    follow: float = 0.4  # no cost, but how far the tempo follows an error in timing
 
 
-IN_TIME = Costs()
+IN_WRITTEN_TIME = Costs()
 # With only pitch to go by, a false start or a slip must not spoil the rest.
-IN_FREE_TIME = Costs(worst=2.0, timing=0.0, restart=1.0)
+IN_FREE_TIME = Costs(worst=2.0, timing=0.0, false_start=1.0)
 
 
 class Found(NamedTuple):
@@ -46,7 +47,7 @@ class Found(NamedTuple):
 
 
 def scan(
-    steps: Tensor, signals: Signals, from_start: bool = False, costs: Costs = IN_TIME
+    steps: Tensor, signals: Signals, from_start: bool = False, costs: Costs = IN_WRITTEN_TIME
 ) -> Found:
     pitch, length, counts = signals.steps.values, signals.length, signals.steps.lengths
     edges = torch.cat([signals.steps.starts, counts.sum(0, keepdim=True)])
@@ -61,7 +62,7 @@ def scan(
             return _best(paths, own - own[0])
         found = pitch.new_empty(len(own) - 1, 4)
         arrays = (tensor.numpy() for tensor in (steps, pitch, length, inside, own, found))
-        loops.scan(*arrays, (*costs, _FOLLOW))
+        loops.scan(*arrays, tuple(costs))
         return found
 
     found = torch.cat(list(parallel_map(scan_part, list(batches(counts, _PART)), pitch.device)))
@@ -72,10 +73,10 @@ def _follow(steps: Tensor, pitch: Tensor, length: Tensor, inside: Tensor, costs:
     """``[5, steps]``: for the best path that ends on each step, its cost, key and tempo, the time
     at which it came to that step, and the step at which it began.
     """
-    worst, stay, skip, timing, restart = costs
-    paths = pitch.new_tensor([_FAR, 0, 1, 0, 0])[:, None].repeat(1, len(pitch))
+    worst, stay, skip, timing, false_start, follow = costs
+    paths = pitch.new_tensor(_NO_PATH)[:, None].repeat(1, len(pitch))
     ones, place, previous = torch.ones_like(pitch), count_up(pitch), length.roll(1)
-    for sung, time, weight, passed, pull in steps.tolist():
+    for sung, time, weight, weight_before, pull in steps.tolist():
         ours = sung - pitch
         choices = []
         for back, due in ((1, previous), (2, previous + length.roll(2))):
@@ -85,13 +86,16 @@ def _follow(steps: Tensor, pitch: Tensor, length: Tensor, inside: Tensor, costs:
             cost = cost + weight * (ours - key).abs().clamp(max=worst) + timing * late.abs()
             cost += (back - 1) * skip * previous.clamp(max=1)
             choices.append(
-                torch.stack([cost, key, tempo * (1 + _FOLLOW * late), time * ones, first])
+                torch.stack([cost, key, tempo * (1 + follow * late), time * ones, first])
             )
         paths[0] += weight * ((ours - paths[1]).abs() + stay).clamp(max=worst)
         best = _cheaper(_cheaper(*choices), paths)
         best[1] += pull * (ours - best[1]).clamp(-1, 1)
         paths = _cheaper(
-            best, torch.stack([restart * passed + inside, ours, ones, time * ones, place - time])
+            best,
+            torch.stack(
+                [false_start * weight_before + inside, ours, ones, time * ones, place - time]
+            ),
         )
         paths[0].masked_fill_(length == 0, _FAR)
     return paths

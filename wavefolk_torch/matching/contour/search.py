@@ -6,7 +6,7 @@ from torch import Tensor
 
 from wavefolk_torch.audio.clips import Clip
 from wavefolk_torch.matching.contour.phrases import phrases_of
-from wavefolk_torch.matching.contour.scan import IN_FREE_TIME, IN_TIME, Costs, Found, scan
+from wavefolk_torch.matching.contour.scan import IN_FREE_TIME, IN_WRITTEN_TIME, Costs, Found, scan
 from wavefolk_torch.matching.contour.signals import Signals
 from wavefolk_torch.matching.contour.warp import Windows, backtrace, warp
 from wavefolk_torch.ops.ragged import run_starts
@@ -28,12 +28,13 @@ class ContourSearch:
         self._clip, self._signals, self._device = clip, signals, signals.onset.device
         self._phrases = [phrase.to(self._device) for phrase in phrases_of(clip)]
         self._from_start = from_start
-        self._found = self._scan(IN_TIME)
+        self._found = self._scan(IN_WRITTEN_TIME)
         self.rough = _mean_cost(self._found)
 
-    def cost_in_free_time(self) -> Tensor:
-        """``[all melodies]``: by the order of the pitches alone. At 1, nothing is matched."""
-        return _mean_cost(self._scan(IN_FREE_TIME))
+    def scores_by_order(self) -> Tensor:
+        """``[all melodies]``: by the order of the pitches alone, from 0 for no match to 1."""
+        cost_of_no_match = IN_FREE_TIME.false_start
+        return (1 - _mean_cost(self._scan(IN_FREE_TIME)) / cost_of_no_match).clamp(min=0)
 
     def shortlist(self, count: int) -> Tensor:
         """So many of the melodies that cost least, or all."""

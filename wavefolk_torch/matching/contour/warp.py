@@ -69,7 +69,7 @@ def warp(phrase: Phrase, windows: Windows) -> Tensor:
 
 def _states(phrase: Phrase, windows: Windows, keep: bool) -> list[Tensor]:
     """The least totals ``[melodies, keys, band]`` after the last frame, or after each one."""
-    costs = _costs(phrase, windows)
+    costs = _frame_costs(phrase, windows)
     states = [torch.zeros_like(costs[0])]
     for cost, weight in zip(costs, phrase.weight.tolist(), strict=True):
         around = pad(states[-1], (1, 1, 1, 1), value=_FAR)
@@ -81,12 +81,12 @@ def _states(phrase: Phrase, windows: Windows, keep: bool) -> list[Tensor]:
     return states
 
 
-def _costs(phrase: Phrase, windows: Windows) -> Tensor:
+def _frame_costs(phrase: Phrase, windows: Windows) -> Tensor:
     """``[FRAMES, melodies, keys, band]``: of each of our frames meeting each of theirs."""
     ours, weight, attack = (
         x.view(-1, 1, 1, 1) for x in (phrase.pitch, phrase.weight, phrase.attack)
     )
-    theirs, late = (
+    theirs, late = (  # our frame i sees their frames i to i + band
         x.T.unfold(0, _BAND, 1)[:FRAMES, :, None] for x in (windows.pitch, windows.lateness)
     )
     error = (ours + ours.new_tensor(_KEYS)[:, None] - theirs).abs_().clamp_(max=_WORST)

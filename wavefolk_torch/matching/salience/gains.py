@@ -34,12 +34,12 @@ class Contrast:
         # [frames, 12]: the octaves of each pitch class, summed
         by_octave = frames.salience.reshape(len(frames.salience), -1, 12).astype(np.float32)
         self._classes = np.einsum("foc->fc", by_octave)  # several times as fast as ``sum``
-        loudness = frames.loudness[::STRIDE]
-        audible = np.interp(loudness - np.percentile(loudness, 90), _AUDIBLE, (0, 1))
+        audible = np.interp(frames.loudness[::STRIDE] - frames.loud_level, _AUDIBLE, (0, 1))
         self._audible = audible[:, None].astype(np.float32)
         self._moving = self._without_drones(self._classes)
         spread = self._moving.std(1, keepdims=True)
-        self._scale = self._audible / (spread + _STEADYING * self._usual(spread) + np.float32(1e-6))
+        steadied = spread + _STEADYING * self._mean_while_audible(spread)
+        self._scale = self._audible / (steadied + np.float32(1e-6))
 
     @property
     def prominence(self) -> NDArray[np.float32]:
@@ -60,10 +60,10 @@ class Contrast:
         return _OCTAVE_SHARE * in_octave + (1 - _OCTAVE_SHARE) * in_any
 
     def _without_drones(self, salience: NDArray[np.float32]) -> NDArray[np.float32]:
-        return salience - _DRONE_SHARE * self._usual(salience)
+        return salience - _DRONE_SHARE * self._mean_while_audible(salience)
 
-    def _usual(self, values: NDArray[np.float32]) -> NDArray[np.float32]:
-        """``[frames, n]`` to ``[n]``: the mean while there is sound. Pauses change nothing."""
+    def _mean_while_audible(self, values: NDArray[np.float32]) -> NDArray[np.float32]:
+        """``[frames, n]`` to ``[n]``."""
         return (self._audible * values).sum(0) / self._audible.sum()
 
 

@@ -90,9 +90,10 @@ def _section_of(frames: Frames) -> Section:
 
 
 def _rough_chance(best: NDArray[np.int16]) -> float:
-    """It grows with the clarity of the sound, and slowly with the number of places.
+    """What any melody may gain, from the ``best`` ``[frames]`` that any pitch does.
 
-    ``best`` ``[frames]`` is the most that any pitch gains. Silence is neither unclear nor a place.
+    It grows with the clarity of the sound, and slowly with its length. Silent frames gain 0, and
+    are left out of both.
     """
     sounding = best[best > 0]
     clarity = float(sounding.mean()) / POINTS if len(sounding) else 0.0

@@ -45,7 +45,7 @@ def border_between(before: Side, after: Side, frames: Frames, tunes: Tunes) -> f
 def _in_pause_near(time: float, frames: Frames) -> float:
     """A pause nearby is the likelier border."""
     near = frames.between(time - _NEAR, time + _NEAR)
-    is_quiet = near.loudness < np.percentile(frames.loudness, 90) - _PAUSE
+    is_quiet = near.loudness < frames.loud_level - _PAUSE
     edges = np.flatnonzero(np.diff(is_quiet, prepend=False, append=False))
     pauses = edges.reshape(-1, 2) * FRAME  # [pauses, 2]: start and end, in seconds into ``near``
     start, end = max(pauses.tolist(), key=lambda span: span[1] - span[0], default=(0, 0))
@@ -75,6 +75,6 @@ def without_pauses(frames: Frames, start: float, end: float) -> tuple[float, flo
     part = frames.between(start, end)
     if not len(part.loudness) or part.loudness.max() < SILENCE:
         return start, start
-    sounding = np.flatnonzero(part.loudness > np.percentile(part.loudness, 90) - _PAUSE)
+    sounding = np.flatnonzero(part.loudness > part.loud_level - _PAUSE)
     first, last = (part.start + FRAME * int(frame) for frame in (sounding[0], sounding[-1] + 1))
     return max(first, start), min(last, end)

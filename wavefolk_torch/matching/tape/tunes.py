@@ -48,8 +48,8 @@ class Tunes:
             return gain, gain
         contour = ContourSearch(clip, Signals.of(melodies, self.device))
         cost = contour.cost(torch.arange(len(melodies), device=gain.device)) + _NOTES_COST
-        by_pitch = score_of(cost)
-        scores = gain.lerp(by_pitch, _CONTOUR_SHARE)
+        by_contour = score_of(cost)
+        scores = gain.lerp(by_contour, _CONTOUR_SHARE)
         if seems_in_free_time(frames, melodies[int(scores.argmax())]):
-            scores = scores_in_free_time(by_pitch, gain, contour.cost_in_free_time())
+            scores = scores_in_free_time(by_contour, contour.scores_by_order(), gain)
         return scores, gain
