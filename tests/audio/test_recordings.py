@@ -91,7 +91,8 @@ def silent_film():
         (lambda: wav(np.random.default_rng(0).normal(0, 0.1, 90_000)), "only noise"),
         (lambda: wav(gliding_syllables()), "speech"),
         (lambda: wav(SOUND[:12_000]), "too short"),
-        (lambda: wav(np.sin(np.arange(90_000) / 10)), "too little"),
+        (lambda: wav(np.sin(np.arange(90_000) / 10)), "a steady tone"),
+        (lambda: wav(np.sin(np.arange(50_000) / 10)), "too little"),
         (silent_film, "no sound track"),
         (lambda: b"#EXTM3U\n#EXTINF:8,\nother.wav\n", "not a recording"),
         (lambda: b"ffconcat version 1.0\nfile other.wav\n", "not a recording"),
@@ -103,6 +104,15 @@ def test_bad_input_is_named_with_its_cause(wavefolk, make, cause):
     Path("bad.mp3").write_bytes(make())
     run = wavefolk("search", "demo", "bad.mp3")
     assert (run.code, "bad.mp3: " in run.err, cause in run.err) == (1, True, True), run.err
+
+
+@pytest.mark.parametrize(("hertz", "level"), [(50, 0.02), (100, 0.01), (1000, 0.2)])
+def test_mains_hum_and_a_line_up_tone_are_no_notes(demo, hertz, level):
+    tone = level * np.sin(2 * np.pi * hertz * np.arange(12 * 16_000) / 16_000)
+    alone, after_tone = heard(wav(SOUND)), heard(wav(np.concatenate([tone, SOUND])))
+    assert np.diff(after_tone.pitch).tolist() == np.diff(alone.pitch).tolist()
+    (found,) = Archive(demo).search(after_tone)
+    assert (found.matches[0].family, found.weak) == ("Twinkle, Twinkle", False)
 
 
 def test_without_the_extra_the_error_says_what_to_install(monkeypatch):

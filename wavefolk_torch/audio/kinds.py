@@ -16,6 +16,7 @@ SILENCE = -75.0  # dB
 _JUDGED = 6.0  # seconds that are judged together
 _AUDIBLE = 20.0  # dB under the loud frames
 _LAG = 3  # frames of salience: the nearest that share no samples
+_UNCHANGING = 1.0  # dB. Only a machine keeps so even
 _STEADY = 0.15  # less steadiness than this, and hardly a pitch, is noise
 _FEWEST_PITCHED = 0.1  # of the frames
 _SPOKEN = (0.1, 0.3), (0.005, 0.015)  # two steadinesses, and the glide of speech at each
@@ -34,7 +35,8 @@ def kind_of(frames: Frames) -> Kind:
         return "silence"
     steadiness = _steadiness(frames)
     if (frames.pitch > 0).mean() < _FEWEST_PITCHED:
-        return "noise" if steadiness < _STEADY else "music"
+        is_unchanging = np.ptp(np.percentile(frames.loudness, [10, 90])) < _UNCHANGING
+        return "noise" if steadiness < _STEADY or is_unchanging else "music"
     if steadiness > _NEVER_SPOKEN:
         return "music"
     glide = _glide(frames, find_notes(frames))

@@ -16,6 +16,7 @@ from wavefolk_torch.audio.decoding import decode
 from wavefolk_torch.audio.frames import Frames, analyse, joined
 from wavefolk_torch.audio.kinds import is_surely_speech, kinds_of, muted
 from wavefolk_torch.audio.notes import TrackedNotes
+from wavefolk_torch.audio.tones import without_steady_tones
 from wavefolk_torch.errors import DataError, WavefolkWarning
 from wavefolk_torch.io.paths import printable
 from wavefolk_torch.melody import Melody
@@ -106,6 +107,7 @@ def clip_in(frames: Frames, path: Path) -> Clip:
         raise DataError(
             f"the recording is too short: {frames.seconds:.1f} seconds, where 6 or more work best"
         )
+    frames = without_steady_tones(frames)
     parts = kinds_of(frames)
     kinds = {kind for _, kind in parts}
     if kinds == {"silence"}:
@@ -113,7 +115,7 @@ def clip_in(frames: Frames, path: Path) -> Clip:
     if "music" in kinds:
         frames = joined([muted(part) if kind == "speech" else part for part, kind in parts])
     elif "speech" not in kinds:
-        raise DataError("no tune can be heard in it, only noise")
+        raise DataError("no tune can be heard in it, only noise or a steady tone")
     elif is_surely_speech(frames):
         raise DataError(
             "no tune can be heard in it: it sounds like speech, whose pitch never holds"

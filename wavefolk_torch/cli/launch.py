@@ -43,7 +43,15 @@ class RememberSweep(Callback):
     """Notes where a sweep writes. Hydra's closing callback is skipped when a job fails."""
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        _sweeps.append((Path(config.hydra.sweep.dir), config.report is not False))
+        folder = Path(config.hydra.sweep.dir)
+        _sweeps.append((folder, config.report is not False))
+        if earlier := len(list(folder.glob(f"*/{METRICS_FILE}"))):
+            warn(
+                [
+                    f"{folder} already holds finished jobs ({earlier}). New jobs replace those of "
+                    "their number, and the others stay in the summary"
+                ]
+            )
 
 
 class _JobFailed(BaseException):

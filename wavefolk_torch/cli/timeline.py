@@ -111,7 +111,7 @@ def _with_progress(snapshot: Snapshot, tape: Path, args: Namespace) -> Timeline:
 
 def _describe(found: Timeline) -> str:
     if not found.stretches:
-        return visible(f"{found.file}: nothing can be heard in it")
+        return visible(f"{found.file}: it has no stretch of music that is long enough to name")
     table = format_table([_line(stretch) for stretch in found.stretches])
     return visible(found.file) + "\n  " + table.replace("\n", "\n  ")
 

@@ -1,7 +1,7 @@
 """The files of a finished job. Every report is made from these, so any can be rebuilt later."""
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,8 @@ from typing import Any
 from wavefolk_torch.errors import DataError, first_line
 from wavefolk_torch.io.encodings import decode
 from wavefolk_torch.io.files import write_atomically
-from wavefolk_torch.io.text import columns_of, format_csv, parse_csv
+from wavefolk_torch.io.text import columns_of, format_csv
+from wavefolk_torch.report.job_tables import decimal, filled, optional, read_table, share
 
 FORMAT_VERSION = 1
 SETTING_COLUMNS = ("representation", "segmentation", "scale", "threshold", "metric", "k")
@@ -17,7 +18,14 @@ RESULT_COLUMNS = (*SETTING_COLUMNS, "segments", "accuracy")
 METRICS_FILE, ERROR_FILE = "metrics.json", "error.txt"
 PRECISION_FILE = "average_precision.csv"
 
-_NUMBERS = {"scale": int, "threshold": float, "k": int, "segments": int, "accuracy": float}
+_PREDICTIONS = {"id": filled, "family": filled, "predicted": filled, "score": optional(decimal)}
+_CELLS = {name: optional(filled) for name in RESULT_COLUMNS} | {
+    "scale": optional(int),
+    "threshold": optional(decimal),
+    "k": optional(int),
+    "segments": optional(int),
+    "accuracy": share,
+}
 _REQUIRED = (
     "accuracy",
     "accuracy_interval",
@@ -82,12 +90,10 @@ def read_job(folder: Path) -> Job:
             raise ValueError("a newer wavefolk wrote it")
         if missing := [name for name in _REQUIRED if name not in metrics]:
             raise KeyError(missing[0])
-        predictions = _read_rows(
-            folder / "predictions.csv", ["id", "family", "predicted"], {"score": float}
-        )
+        predictions = read_table(folder / "predictions.csv", _PREDICTIONS)
         if len(predictions) != metrics["n_queries"]:
             raise ValueError("predictions.csv does not have a row for each query")
-        cells = _read_rows(folder / "results.csv", RESULT_COLUMNS, _NUMBERS)
+        cells = read_table(folder / "results.csv", _CELLS)
         if len(cells) != metrics.get("n_cells", 1):
             raise ValueError("results.csv does not have a row for each cell")
         return Job(folder, metrics, predictions, cells, _read_precision(folder, predictions))
@@ -100,19 +106,11 @@ def read_job(folder: Path) -> Job:
 def _read_precision(folder: Path, predictions: Sequence[Row]) -> list[float]:
     if not (path := folder / PRECISION_FILE).exists():
         return []
-    rows = _read_rows(path, ["id"], {"average_precision": float})
+    rows = read_table(path, {"id": filled, "average_precision": share})
     by_id = {row["id"]: row["average_precision"] for row in rows}
-    if any(by_id.get(row["id"]) is None for row in predictions):
-        raise ValueError(f"{PRECISION_FILE} does not have a value for each query")
+    if missing := [row["id"] for row in predictions if row["id"] not in by_id]:
+        raise ValueError(f"predictions.csv has the id {missing[0]}, and {PRECISION_FILE} does not")
     return [by_id[row["id"]] for row in predictions]
-
-
-def _read_rows(path: Path, columns: Iterable[str], numbers: Mapping[str, type]) -> list[Row]:
-    return [
-        {name: row[name] or None for name in columns}
-        | {name: kind(row[name]) if row[name] else None for name, kind in numbers.items()}
-        for row in parse_csv(decode(path.read_bytes()))
-    ]
 
 
 def find_jobs(root: Path) -> tuple[list[Job], list[str]]:
