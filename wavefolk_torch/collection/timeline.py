@@ -16,6 +16,7 @@ from wavefolk_torch.audio.clips import transcribe
 from wavefolk_torch.audio.decoding import TAPE_SECONDS, decode, duration_of
 from wavefolk_torch.audio.frames import Analyser, Frames, analyse, joined
 from wavefolk_torch.audio.recording import id_of
+from wavefolk_torch.audio.tones import without_steady_tones
 from wavefolk_torch.collection.listening import follow, windows_of
 from wavefolk_torch.collection.matches import Passage, match_of, with_seconds
 from wavefolk_torch.collection.snapshot import Snapshot
@@ -132,7 +133,7 @@ def _runs(snapshot: Snapshot, blocks: Iterable[Frames]) -> Iterator[tuple[Run, F
     scorer = WindowScorer(snapshot.derived(_tunes))
     held: Frames | None = None
     decided = 0.0
-    for block in blocks:
+    for block in map(without_steady_tones, blocks):
         held = joined([held, block]) if held else block
         scorer.score_new(held)
         if held.seconds >= _SECTION:

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from wavefolk_torch.audio.frames import Frames
 from wavefolk_torch.audio.kinds import Kind, kind_of
-from wavefolk_torch.audio.tones import without_steady_tones
 from wavefolk_torch.matching.tape.tunes import Tunes
 
 STEP = 6.4  # seconds: a whole number of frames
@@ -50,7 +49,6 @@ class WindowScorer:
 
     def score_new(self, frames: Frames, is_last: bool = False) -> None:
         """``frames`` reach back at least a step before the end of the last window."""
-        frames = without_steady_tones(frames)
         start = self.windows[-1].end if self.windows else frames.start
         while frames.end - start >= (_SHORTEST if is_last else 2 * STEP):
             window = self._scanned(frames.between(start, start + 2 * STEP))
