@@ -28,8 +28,10 @@ from wavefolk_torch.melody import Corpus, Melody
 from wavefolk_torch.model import Correspondence
 
 _BY_CONTOUR, _BY_SALIENCE = 60, 100  # melodies that each way puts on the shortlist
+_FINALISTS = 45  # of the shortlist, whose notes are compared too
 _MAX_WINDOWS = 4  # of a long clip
 _NOTES_SHARE = 0.75  # of a cost of the contour
+_USUAL_MISS = 0.5  # what the similarity of the notes lacks of 1
 _SALIENCE_SHARE, _SINGERS_SALIENCE_SHARE = 0.7, 0.15  # of the score
 
 
@@ -51,18 +53,24 @@ class SoundSearch:
         """Some melodies and their scores from 0 to 1, best first, and what the ``top`` share."""
         contour = ContourSearch(clip, self._signals, from_start)
         windows = windows_of(clip.frames, self._device)
-        melodies = contour.shortlist(max(_BY_CONTOUR, top))
         is_singer = is_lone_singer(clip.frames)
+        melodies = contour.shortlist(max(_BY_CONTOUR, top))
         if not is_singer:
             rough = torch.stack([window.scan(self.lines)[0] for window in windows]).mean(0)
             melodies = torch.cat([melodies, _best(rough, _BY_SALIENCE)]).unique()
 
-        shortlist = [self._corpus[melody] for melody in melodies.tolist()]
-        by_notes = _by_notes(clip.melody, shortlist, self._device)
-        by_contour = score_of(contour.cost(melodies) + _NOTES_SHARE * (1 - by_notes))
-        lines = Lines.of(shortlist)
+        shortlist = self._at(melodies)
+        cost, lines = contour.cost(melodies), Lines.of(shortlist)
         gain = torch.stack([window.fit(lines).gain for window in windows]).mean(0).clamp(0, 1)
         share = _SINGERS_SALIENCE_SHARE if is_singer else _SALIENCE_SHARE
+
+        # Comparing notes is slow, so it is kept for the melodies that do best without them.
+        without_notes = (1 - share) * score_of(cost + _NOTES_SHARE * _USUAL_MISS) + share * gain
+        finalists = _best(without_notes, max(_FINALISTS, top))
+        by_notes = torch.zeros_like(cost)
+        by_notes[finalists] = _by_notes(clip.melody, self._at(melodies[finalists]), self._device)
+
+        by_contour = score_of(cost + _NOTES_SHARE * (1 - by_notes))
         scores = (1 - share) * by_contour + share * gain
         if seems_in_free_time(clip.frames, shortlist[int(scores.argmax())]):
             closer = ContourSearch(clip, Signals.of(shortlist, self._device), from_start)
@@ -70,22 +78,25 @@ class SoundSearch:
         scores, order = scores.sort(descending=True, stable=True)
 
         melodies = melodies[order]
-        best = [self._corpus[melody] for melody in melodies[:top].tolist()]
+        best = self._at(melodies[:top])
         if not top or not is_one_voice(clip.frames):
             return melodies, scores, [follow(clip, windows, melody) for melody in best]
         matched = zip(best, contour.matched_notes(melodies[:top]), strict=True)
         shared = [note_correspondence(clip.melody, melody, *notes) for melody, notes in matched]
         return melodies, scores, shared
 
+    def _at(self, places: Tensor) -> list[Melody]:
+        return [self._corpus[place] for place in places.tolist()]
 
-def _by_notes(heard: Melody, shortlist: list[Melody], device: torch.device) -> Tensor:
-    """``[shortlist]``. Indexing these few takes milliseconds, and a whole collection seconds.
+
+def _by_notes(heard: Melody, finalists: list[Melody], device: torch.device) -> Tensor:
+    """``[finalists]``. Indexing these few takes milliseconds, and a whole collection seconds.
 
     So the small bonus for rare n-grams, and the handicap of a melody without rhythm, are reckoned
     among these alone.
     """
     model = PassagesModel(shortlist=0, expansion=0)
-    model.fit(Corpus(shortlist), device)
+    model.fit(Corpus(finalists), device)
     return model.score([heard]).similarity[0]
 
 

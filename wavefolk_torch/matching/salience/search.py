@@ -50,8 +50,7 @@ class SalienceSearch:
 
     def scan(self, lines: Lines) -> tuple[Tensor, Tensor]:
         """``[melodies]`` each: a rough gain, and the key that gives it, from 0 to 11."""
-        in_keys = [np.roll(self._contrast.prominence, -key) for key in range(12)]
-        keys = (lines.pitch_classes @ torch.from_numpy(np.stack(in_keys, 1))).topk(_KEYS).indices
+        keys = (lines.pitch_classes @ self._prominence_in_keys).topk(_KEYS).indices
         found = align(self._rough_gains, lines.rough_cells, _each_in(keys), 0, self.device)
         gain, best = found.amax(1).view(keys.shape).max(1)
         return gain, keys.gather(1, best[:, None])[:, 0]
@@ -84,6 +83,12 @@ class SalienceSearch:
     @cached_property
     def _contrast(self) -> Contrast:
         return Contrast(self.frames)
+
+    @cached_property
+    def _prominence_in_keys(self) -> Tensor:
+        """``[12 pitch classes of a melody, 12 keys]``"""
+        prominence = self._contrast.prominence
+        return torch.from_numpy(np.stack([np.roll(prominence, -key) for key in range(12)], 1))
 
     @cached_property
     def _register(self) -> tuple[float, int]:
