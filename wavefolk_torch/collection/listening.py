@@ -67,8 +67,9 @@ class SoundSearch:
         # Comparing notes is slow, so it is kept for the melodies that do best without them.
         without_notes = (1 - share) * score_of(cost + _NOTES_SHARE * _USUAL_MISS) + share * gain
         finalists = _best(without_notes, max(_FINALISTS, top))
-        by_notes = torch.zeros_like(cost)
-        by_notes[finalists] = _by_notes(clip.melody, self._at(melodies[finalists]), self._device)
+        compared = _by_notes(clip.melody, self._at(melodies[finalists]), self._device)
+        by_notes = compared.median().repeat(len(melodies))  # the others only show what chance gives
+        by_notes[finalists] = compared
 
         by_contour = score_of(cost + _NOTES_SHARE * (1 - by_notes))
         scores = (1 - share) * by_contour + share * gain

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from wavefolk_torch.errors import SettingError
 from wavefolk_torch.melody import Corpus, Melody
@@ -21,13 +22,8 @@ def score_held_out(
 ) -> Iterator[tuple[slice, Scores]]:
     """Each batch of references with its scores, where each one's own group scores -inf."""
     group = torch.from_numpy(groups)
-    if isinstance(model, HoldsOut):
-        own = torch.no_grad()(model.score_held_out)(group)
-        batches: Iterator[Scores] = (checked(s, model, corpus, len(s)) for s in own)
-    else:
-        batches = score_in_batches(model, [as_query(melody) for melody in corpus], corpus)
     start = 0
-    for scores in batches:
+    for scores in _batches(model, corpus, group):
         if scores.votes is not None and not isinstance(model, HoldsOut):
             raise SettingError(
                 f"model {type(model).__name__} votes, so it needs a score_held_out method: "
@@ -38,3 +34,12 @@ def score_held_out(
         similarity = scores.similarity.clamp(min=lowest)
         similarity.masked_fill_(group[batch, None] == group, -torch.inf)
         yield batch, Scores(similarity, scores.votes, scores.closest)
+
+
+def _batches(model: Model, corpus: Corpus, group: Tensor) -> Iterator[Scores]:
+    """No variable holds an iterator here, or a traceback would keep its worker threads alive."""
+    if isinstance(model, HoldsOut):
+        for scores in torch.no_grad()(model.score_held_out)(group):
+            yield checked(scores, model, corpus, len(scores))
+    else:
+        yield from score_in_batches(model, [as_query(melody) for melody in corpus], corpus)

@@ -78,6 +78,9 @@ def parallel_map(
 
     Sorting, indexing and small operations use one core however many there are, so whole items
     side by side scale better than one item on every core. A GPU takes the items in turn.
+
+    Until the results are used up or dropped, the caller's own operations get one thread, since
+    more would only wait for a core that a worker has.
     """
     threads = torch.get_num_threads()
     workers = min(threads, _MAX_WORKERS, len(items)) if plan_for(device).side_by_side else 1
@@ -95,7 +98,7 @@ def parallel_map(
     pool = ThreadPoolExecutor(workers, initializer=_Worker.start, initargs=setup)
     pending: deque[Future[_Result]] = deque()
     try:
-        torch.set_num_threads(1)  # for the caller, whose own threads would wait for a busy core
+        torch.set_num_threads(1)
         for item in items:
             pending.append(pool.submit(run, item))
             if len(pending) > 4 * workers:  # bounds the results that wait in memory
