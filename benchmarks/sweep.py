@@ -7,6 +7,7 @@ import argparse
 import io
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tarfile
@@ -24,7 +25,9 @@ def run(tree: Path, words: list[str], output: Path) -> tuple[float, float]:
     settings = [f"data.path='{split_paths('dev')[0].resolve()}'", "report=false"]
     folders = [f"hydra.run.dir='{output}'", f"hydra.sweep.dir='{output}'"]
     command = [sys.executable, "evaluate.py", *words, *settings, *folders]
-    environment = os.environ | {"PYTHONPATH": str(tree)}
+    # As for a user: Python keeps its bytecode, and the sweep's folder is new.
+    environment = os.environ | {"PYTHONPATH": str(tree), "PYTHONDONTWRITEBYTECODE": ""}
+    shutil.rmtree(output, ignore_errors=True)
     start, before = time.perf_counter(), os.times()
     subprocess.run(command, cwd=tree, env=environment, check=True, capture_output=True)
     return time.perf_counter() - start, sum(os.times()[2:4]) - sum(before[2:4])

@@ -6,14 +6,9 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from wavefolk_torch.cli import arguments
+from wavefolk_torch.cli import arguments, startup
 from wavefolk_torch.cli.arguments.experiments import HYDRA_COMMANDS
 from wavefolk_torch.cli.console import fail, prepare_streams, say, warnings_in_one_line
-from wavefolk_torch.cli.startup import (
-    collect_garbage_seldom,
-    let_idle_threads_sleep,
-    making_lasting_objects,
-)
 from wavefolk_torch.errors import WavefolkError
 
 
@@ -21,18 +16,20 @@ from wavefolk_torch.errors import WavefolkError
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     prepare_streams()
-    collect_garbage_seldom()
+    startup.collect_garbage_seldom()
     if "" not in sys.path:
         sys.path.append("")  # a user's own model may lie in the current folder
     try:
         if words and words[0] in HYDRA_COMMANDS:
-            with making_lasting_objects():
+            startup.let_idle_threads_spin_briefly()
+            startup.reuse_freed_memory()
+            with startup.making_lasting_objects():
                 import_module("torch")
             return import_module("wavefolk_torch.cli.launch").launch(words[0], words[1:])
-        let_idle_threads_sleep()
+        startup.let_idle_threads_sleep()
         args = _parse(words)
         module, function = args.handler.split(".")
-        with making_lasting_objects():
+        with startup.making_lasting_objects():
             handler = getattr(import_module(f"wavefolk_torch.cli.{module}"), function)
         return handler(args)
     except WavefolkError as error:

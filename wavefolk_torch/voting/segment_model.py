@@ -193,7 +193,7 @@ class SegmentModel(ABC):
         families = max(len(self._references.families), 1)
         polls = [Poll(voted, batch, level.by_family) for level, _, voted in searches]
         tallies = [poll.tally(families, self._voting) for poll in polls]
-        shares = [one.totals / one.totals.sum(2, keepdim=True).clamp(min=1e-9) for one in tallies]
+        shares = [t.totals.div_(t.totals.sum(2, keepdim=True).clamp(min=1e-9)) for t in tallies]
         # Scales count by their weights alone, and each segment is worth one vote in all.
         segments = self._blend([poll.sizes.double() for poll in polls])
         votes = self._blend(shares).mul_(segments[:, None])
