@@ -6,7 +6,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
-from itertools import chain, zip_longest
+from itertools import chain
 from statistics import median_low
 from typing import Any
 
@@ -89,14 +89,10 @@ def format_csv(rows: Sequence[Mapping[str, Any]], columns: Sequence[str] | None 
     return output.getvalue()
 
 
-def parse_csv(text: str, separator: str = ",") -> list[dict[str, str]]:
+def parse_csv(text: str) -> list[dict[str, str]]:
     """The inverse of ``format_csv``, with every value as text."""
-    lines = [line for line in csv.reader(io.StringIO(text), delimiter=separator) if line]
-    names = lines.pop(0) if lines else []
-    for number, line in enumerate(lines, 2):
-        if len(line) > len(names):
-            raise ValueError(f"row {number} has more cells than the header")
-    return [dict(zip_longest(names, map(unguard, line), fillvalue="")) for line in lines]
+    rows = csv.DictReader(io.StringIO(text))
+    return [{name: unguard(value or "") for name, value in row.items()} for row in rows]
 
 
 def _guard(value: Any) -> Any:

@@ -1,36 +1,50 @@
 """Reading back a job's CSV files, which a spreadsheet may have saved since."""
 
+import csv
+import io
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 from wavefolk_torch.io.encodings import decode
-from wavefolk_torch.io.text import parse_csv
+from wavefolk_torch.io.text import unguard
 
 Column = Callable[[str], Any]  # turns a cell into its value, or raises ``ValueError``
 
 
-def read_table(path: Path, columns: Mapping[str, Column]) -> list[dict[str, Any]]:
-    """Only these columns, and no empty rows. A ``ValueError`` names the file and the cell."""
+def read_table(path: Path, columns: Mapping[str, Column]) -> dict[str, list[Any]]:
+    """The values of these columns, without empty rows. A ``ValueError`` names the file and cell."""
     content = decode(path.read_bytes())
-    header = content.partition("\n")[0]
+    first_line = content.partition("\n")[0]
+    separator = ";" if first_line.count(";") > first_line.count(",") else ","
     try:
-        rows = parse_csv(content, ";" if header.count(";") > header.count(",") else ",")
-        numbered = ((number, row) for number, row in enumerate(rows, 2) if any(row.values()))
-        return [_values(number, row, columns) for number, row in numbered]
-    except ValueError as error:
+        lines = csv.reader(io.StringIO(content), delimiter=separator)
+        header = next(lines, [])
+        rows = {number: line for number, line in enumerate(lines, 2) if any(line)}
+        for number, line in rows.items():
+            if any(line[len(header) :]):
+                raise ValueError(f"row {number} has more cells than the header")
+        return {name: _values(name, value_of, header, rows) for name, value_of in columns.items()}
+    except (ValueError, csv.Error) as error:
         raise ValueError(f"{path.name}: {error}") from None
 
 
-def _values(number: int, row: dict[str, str], columns: Mapping[str, Column]) -> dict[str, Any]:
-    values = {}
-    for name, value_of in columns.items():
-        if name not in row:
-            raise ValueError(f"it lacks the column {name}")
+def as_rows(table: Mapping[str, list[Any]]) -> list[dict[str, Any]]:
+    return [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)]
+
+
+def _values(
+    name: str, value_of: Column, header: list[str], rows: dict[int, list[str]]
+) -> list[Any]:
+    if name not in header:
+        raise ValueError(f"it lacks the column {name}")
+    place, values = header.index(name), []
+    for number, line in rows.items():
+        cell = line[place] if place < len(line) else ""
         try:
-            values[name] = value_of(row[name])
+            values.append(value_of(cell))
         except ValueError:
-            fault = f"cannot be {row[name]}" if row[name] else "is missing"
+            fault = f"cannot be {cell}" if cell else "is missing"
             raise ValueError(f"row {number}: {name} {fault}") from None
     return values
 
@@ -38,7 +52,7 @@ def _values(number: int, row: dict[str, str], columns: Mapping[str, Column]) -> 
 def filled(cell: str) -> str:
     if not cell:
         raise ValueError
-    return cell
+    return unguard(cell)
 
 
 def decimal(cell: str) -> float:

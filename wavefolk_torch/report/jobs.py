@@ -10,7 +10,7 @@ from wavefolk_torch.errors import DataError, first_line
 from wavefolk_torch.io.encodings import decode
 from wavefolk_torch.io.files import write_atomically
 from wavefolk_torch.io.text import columns_of, format_csv
-from wavefolk_torch.report.job_tables import decimal, filled, optional, read_table, share
+from wavefolk_torch.report.job_tables import as_rows, decimal, filled, optional, read_table, share
 
 FORMAT_VERSION = 1
 SETTING_COLUMNS = ("representation", "segmentation", "scale", "threshold", "metric", "k")
@@ -90,10 +90,10 @@ def read_job(folder: Path) -> Job:
             raise ValueError("a newer wavefolk wrote it")
         if missing := [name for name in _REQUIRED if name not in metrics]:
             raise KeyError(missing[0])
-        predictions = read_table(folder / "predictions.csv", _PREDICTIONS)
+        predictions = as_rows(read_table(folder / "predictions.csv", _PREDICTIONS))
         if len(predictions) != metrics["n_queries"]:
             raise ValueError("predictions.csv does not have a row for each query")
-        cells = read_table(folder / "results.csv", _CELLS)
+        cells = as_rows(read_table(folder / "results.csv", _CELLS))
         if len(cells) != metrics.get("n_cells", 1):
             raise ValueError("results.csv does not have a row for each cell")
         return Job(folder, metrics, predictions, cells, _read_precision(folder, predictions))
@@ -106,8 +106,8 @@ def read_job(folder: Path) -> Job:
 def _read_precision(folder: Path, predictions: Sequence[Row]) -> list[float]:
     if not (path := folder / PRECISION_FILE).exists():
         return []
-    rows = read_table(path, {"id": filled, "average_precision": share})
-    by_id = {row["id"]: row["average_precision"] for row in rows}
+    table = read_table(path, {"id": filled, "average_precision": share})
+    by_id = dict(zip(table["id"], table["average_precision"], strict=True))
     if missing := [row["id"] for row in predictions if row["id"] not in by_id]:
         raise ValueError(f"predictions.csv has the id {missing[0]}, and {PRECISION_FILE} does not")
     return [by_id[row["id"]] for row in predictions]

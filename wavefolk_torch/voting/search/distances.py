@@ -58,9 +58,11 @@ class Pieces:
 
     def leading(self, segments: Tensor, pieces: int) -> Tensor:
         """``[segments, pieces]``: each one's first pieces in ``table``, then its piece of zeros."""
+        first = take(self.first, segments)[:, None]
+        if pieces == 1:  # as for most segments
+            return first
         piece = torch.arange(pieces, device=segments.device)
-        first, count = take(self.first, segments)[:, None], take(self.count, segments)[:, None]
-        return piece.minimum(count).add_(first)
+        return piece.minimum(take(self.count, segments)[:, None]).add_(first)
 
     def padded(self, segments: Tensor, pieces: int) -> Tensor:
         """``[segments, 1, samples]``."""
