@@ -23,10 +23,11 @@ def edit(path, change):
 @pytest.mark.parametrize(
     "save",
     [
-        lambda text: text + ",,,\n\n",
+        lambda text: text + ",,,\n \n",
         lambda text: re.sub(r"(\d)\.(\d)", r"\1,\2", re.sub(r",(?! )", ";", text)),
+        lambda text: re.sub(r",(?! )", "\t", text).replace("accuracy", " Accuracy"),
     ],
-    ids=["empty rows", "semicolons and decimal commas"],
+    ids=["empty rows", "semicolons and decimal commas", "tabs and a retyped header"],
 )
 def test_what_a_spreadsheet_saves_is_read(job, save):
     expected = read_job(job)

@@ -16,11 +16,11 @@ def read_table(path: Path, columns: Mapping[str, Column]) -> dict[str, list[Any]
     """The values of these columns, without empty rows. A ``ValueError`` names the file and cell."""
     content = decode(path.read_bytes())
     first_line = content.partition("\n")[0]
-    separator = ";" if first_line.count(";") > first_line.count(",") else ","
+    separator = max(",;\t", key=first_line.count)
     try:
         lines = csv.reader(io.StringIO(content), delimiter=separator)
-        header = next(lines, [])
-        rows = {number: line for number, line in enumerate(lines, 2) if any(line)}
+        header = [name.strip().lower() for name in next(lines, [])]
+        rows = {number: line for number, line in enumerate(lines, 2) if "".join(line).strip()}
         for number, line in rows.items():
             if any(line[len(header) :]):
                 raise ValueError(f"row {number} has more cells than the header")
