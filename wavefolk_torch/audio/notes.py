@@ -8,6 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from wavefolk_torch.audio.pitch import PitchTrack
+from wavefolk_torch.audio.spans import spans_where
 
 _SHORTEST = 4  # frames
 _NEW_NOTE = 3.5  # what a cut costs, in frames that are a semitone off
@@ -27,9 +28,8 @@ class TrackedNotes(NamedTuple):
 
 def find_notes(track: PitchTrack) -> TrackedNotes:
     """Each unbroken stretch of sound is cut where its pitch moves on or its loudness dips."""
-    edges = np.flatnonzero(np.diff(track.pitch > 0, prepend=False, append=False))
     found = []
-    for first, last in edges.reshape(-1, 2).tolist():
+    for first, last in spans_where(track.pitch > 0).tolist():
         if last - first >= _SHORTEST:
             steps = _steps(track.pitch[first:last])
             dips = _dips(track.loudness[first:last])

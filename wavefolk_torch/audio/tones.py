@@ -9,6 +9,7 @@ from torch.nn.functional import max_pool1d
 
 from wavefolk_torch.audio.frames import Frames
 from wavefolk_torch.audio.salience import LOWEST, STRIDE
+from wavefolk_torch.audio.spans import spans_where
 
 _HELD = 280  # frames, or 4.5 seconds. No singer keeps both pitch and loudness even for so long
 _EVEN_PITCH = 0.7  # semitones
@@ -24,8 +25,7 @@ def without_steady_tones(frames: Frames) -> Frames:
     is_even = (_ranges(tracked) < _EVEN_PITCH) & (_ranges(frames.loudness) < _EVEN_LOUDNESS)
     is_tone = _maxima(np.pad(is_even, _HELD - 1)) > 0  # some even window covers the frame
     salience = frames.salience.copy()
-    edges = np.flatnonzero(np.diff(is_tone[::STRIDE], prepend=False, append=False))
-    for start, stop in edges.reshape(-1, 2):
+    for start, stop in spans_where(is_tone[::STRIDE]):
         own = salience[start:stop]
         own -= np.minimum(own, np.median(own, axis=0).astype(np.uint8))
     pitch, confidence = frames.pitch * ~is_tone, frames.confidence * ~is_tone

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from wavefolk_torch.audio.frames import Frames
 from wavefolk_torch.audio.kinds import SILENCE
+from wavefolk_torch.audio.spans import spans_where
 from wavefolk_torch.audio.spectrum import FRAME
 from wavefolk_torch.matching.salience.search import MAX_SECONDS, SalienceSearch
 from wavefolk_torch.matching.tape.tunes import Tunes
@@ -46,8 +47,7 @@ def _in_pause_near(time: float, frames: Frames) -> float:
     """A pause nearby is the likelier border."""
     near = frames.between(time - _NEAR, time + _NEAR)
     is_quiet = near.loudness < frames.loud_level - _PAUSE
-    edges = np.flatnonzero(np.diff(is_quiet, prepend=False, append=False))
-    pauses = edges.reshape(-1, 2) * FRAME  # [pauses, 2]: start and end, in seconds into ``near``
+    pauses = spans_where(is_quiet) * FRAME  # [pauses, 2]: start and end, in seconds into ``near``
     start, end = max(pauses.tolist(), key=lambda span: span[1] - span[0], default=(0, 0))
     return near.start + (start + end) / 2 if end - start >= _SHORTEST_PAUSE else time
 
