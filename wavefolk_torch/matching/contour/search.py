@@ -1,5 +1,7 @@
 """One recording against all the signals."""
 
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -28,8 +30,10 @@ class ContourSearch:
         self._clip, self._signals, self._device = clip, signals, signals.onset.device
         self._phrases = [phrase.to(self._device) for phrase in phrases_of(clip)]
         self._from_start = from_start
-        self._found = self._scan(IN_WRITTEN_TIME)
-        self.rough = _mean_cost(self._found)
+
+    @cached_property
+    def rough(self) -> Tensor:
+        return _mean_cost(self._found)
 
     def scores_by_order(self) -> Tensor:
         """``[all melodies]``: by the order of the pitches alone, from 0 for no match to 1."""
@@ -63,6 +67,10 @@ class ContourSearch:
             kept[kept.clone()] = run_starts(other[kept])  # an ornament adds no second match
             matched.append((ours[kept], other[kept], alike[kept]))
         return matched
+
+    @cached_property
+    def _found(self) -> list[Found]:
+        return self._scan(IN_WRITTEN_TIME)
 
     def _scan(self, costs: Costs) -> list[Found]:
         return [
