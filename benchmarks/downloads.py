@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from benchmarks.common import print_table
 from wavefolk_torch.datasets.meertens import data_dir
-from wavefolk_torch.io.reader import read_paths, read_upload
+from wavefolk_torch.io.reading import read_paths, read_upload
 from wavefolk_torch.io.voices.parts import Choice
 from wavefolk_torch.io.writing.abc import to_abc
 from wavefolk_torch.io.writing.midi import to_midi

@@ -13,8 +13,8 @@ from torch import Tensor
 from tqdm import trange
 
 from benchmarks.common import split
+from benchmarks.remembered import FORMS
 from wavefolk_torch import Corpus
-from wavefolk_torch.datasets.forms import FORMS
 from wavefolk_torch.matching.passages.constants import SITUATIONS, constants_for, situation_of
 from wavefolk_torch.matching.passages.cover import CONSTANTS, PITCH_ERRORS, Cover, Strips
 from wavefolk_torch.matching.passages.features import LocalFeatures

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 from benchmarks.common import parser, print_table, split
+from benchmarks.remembered import FORMS
 from wavefolk_torch import AlignmentModel, Corpus, Melody, PassagesModel
-from wavefolk_torch.datasets.forms import FORMS
 from wavefolk_torch.model import Model
 
 

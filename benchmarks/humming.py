@@ -20,11 +20,11 @@ from numpy.typing import NDArray
 from benchmarks.archive import varied
 from benchmarks.common import in_new_process, peak_memory, print_table, seconds, split
 from wavefolk_torch import Archive, DataError, parse_notes, read_corpus, read_melodies
+from wavefolk_torch.archive.evidence import is_weak
 from wavefolk_torch.audio.decoding import RATE, decode
 from wavefolk_torch.audio.recording import clip_of, listen
-from wavefolk_torch.collection.evidence import is_weak
-from wavefolk_torch.datasets.hum import DEMO_NOTES, hummed
 from wavefolk_torch.datasets.meertens import data_dir
+from wavefolk_torch.datasets.sounds import DEMO_NOTES, hummed
 from wavefolk_torch.io.text import parse_csv
 from wavefolk_torch.ops.devices import CPU
 

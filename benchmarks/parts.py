@@ -17,9 +17,8 @@ from benchmarks.common import print_table
 from wavefolk_torch.datasets.meertens import data_dir
 from wavefolk_torch.io.kinds import entries_of, kind_of
 from wavefolk_torch.io.score import Note
-from wavefolk_torch.io.voices.merit import POWERS, log_shares
-from wavefolk_torch.io.voices.parts import Choice
-from wavefolk_torch.io.voices.staves import line_of
+from wavefolk_torch.io.voices.lines import line_of
+from wavefolk_torch.io.voices.parts import POWERS, Choice, log_shares
 
 Piece = tuple[np.ndarray, np.ndarray]  # the parts' log shares, and whether each is the melody
 

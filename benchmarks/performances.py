@@ -16,9 +16,9 @@ import numpy as np
 from benchmarks.archive import varied
 from benchmarks.common import print_table, seconds, split
 from wavefolk_torch import Archive, DataError, Melody, read_corpus, read_melodies
-from wavefolk_torch.audio.members import member_from
-from wavefolk_torch.collection.snapshot import Snapshot
-from wavefolk_torch.collection.timeline import Stretch
+from wavefolk_torch.archive.snapshot import Snapshot
+from wavefolk_torch.archive.timeline import Stretch
+from wavefolk_torch.audio.reading import member_from
 from wavefolk_torch.datasets.meertens import data_dir
 from wavefolk_torch.io.sources import Source
 from wavefolk_torch.io.text import parse_csv

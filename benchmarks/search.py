@@ -22,10 +22,10 @@ from benchmarks.common import best_times, describe_machine, parser, print_table
 from wavefolk_torch import load_meertens
 from wavefolk_torch.evaluation.grid import batches_of
 from wavefolk_torch.ops.devices import CPU, parallel_map
-from wavefolk_torch.voting.search.distances import Metric
-from wavefolk_torch.voting.segment_index import SegmentSet
-from wavefolk_torch.voting.segmenter import Cut, Sampling, Segmenter
-from wavefolk_torch.voting.segments import Segments
+from wavefolk_torch.paper.search.distances import Metric
+from wavefolk_torch.paper.segment_index import SegmentSet
+from wavefolk_torch.paper.segmenter import Cut, Sampling, Segmenter
+from wavefolk_torch.paper.segments import Segments
 
 _K = 5
 _SCALES = tuple(range(8))

@@ -5,13 +5,24 @@ Families related to MTC-ANN are left out. The figures in the docs are from just 
 
 import argparse
 import gzip
+import hashlib
 from collections import defaultdict
 
 from benchmarks.common import split_paths
-from wavefolk_torch import load_meertens
-from wavefolk_torch.datasets.split import split_of
+from wavefolk_torch import Melody, load_meertens
 from wavefolk_torch.io.files import write_atomically
 from wavefolk_torch.io.formats.mtcfeatures import parse_record
+
+
+def split_of(melody: Melody, is_related_to_ann: bool) -> str | None:
+    """``train``, ``dev``, ``test`` or ``unlabelled``, or ``None`` for a relative of MTC-ANN."""
+    if not melody.family:
+        return "unlabelled"
+    if is_related_to_ann:
+        return None
+    stem = melody.family.partition("_")[0]  # the branches of a family stay together
+    draw = int(hashlib.sha256(stem.encode()).hexdigest(), 16) % 100
+    return "train" if draw < 60 else "dev" if draw < 75 else "test"
 
 
 def main() -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.common import labelled_corpora, parser, print_table
 from wavefolk_torch import Archive, Corpus, Melody, parse_notes
-from wavefolk_torch.collection.readings import search_readings
+from wavefolk_torch.archive.readings import search_readings
 from wavefolk_torch.io.typed import likely_readings
 
 _NAMES = ("C", "C#", "D", "D#", "E", "F", "F#", "G", "G#", "A", "A#", "B")

@@ -1,33 +1,27 @@
 """The layout that docs/contributing.md describes."""
 
 import ast
-import pickle
-from importlib import import_module
 
-import pytest
-
-import wavefolk_torch
 from tests.helpers import ROOT
 
 PACKAGE = ROOT / "wavefolk_torch"
 ROOMS = [
-    *("errors", "melody", "model", "io", "datasets", "ops", "audio", "voting", "matching"),
-    *("evaluation", "report", "collection", "families", "catalogue", "training", "web", "cli"),
+    *("errors", "melody", "model", "io", "datasets", "ops", "paper", "matching", "audio"),
+    *("training", "evaluation", "report", "archive", "families", "catalogue", "web", "cli"),
 ]
 STRANGERS = {
     "io": {"model", "torch"},
     "datasets": {"model", "torch"},
     "ops": {"model", "io", "datasets"},
-    "audio": {"model", "datasets"},
-    "voting": {"io", "datasets"},
-    "matching": {"io", "datasets", "voting"},
-    "evaluation": {"voting", "matching"},
-    "report": {"ops", "voting", "matching", "evaluation"},
+    "paper": {"io", "datasets"},
+    "matching": {"io", "datasets", "paper"},
+    "audio": {"datasets", "paper"},
+    "evaluation": {"paper", "matching", "audio"},
+    "report": {"ops", "paper", "matching", "audio", "training", "evaluation"},
     "families": {"sqlite3"},
-    "training": {"report"},
-    "web": {"torch", "sqlite3", "ops", "voting", "matching"},
+    "web": {"torch", "sqlite3", "ops", "paper", "matching"},
 }
-EXCEPTIONS = {("evaluation/grid.py", "voting")}
+EXCEPTIONS = {("evaluation/grid.py", "paper")}
 
 
 def imported_by(source):
@@ -65,36 +59,3 @@ def test_imports_point_only_up():
         if name in forbidden(path.parts[0].removesuffix(".py"))
     }
     assert faults == EXCEPTIONS
-
-
-@pytest.mark.parametrize(
-    "path",
-    [
-        "collection.auditing.audit",
-        "collection.discovery.discover",
-        "families.catalogue.Catalogue",
-        "families.catalogue.Question",
-        "families.facts.Decision",
-        "families.review.Suggestion",
-        "matching.alignment.AlignmentModel",
-        "matching.learned.LearnedModel",
-        "matching.passages.PassagesModel",
-        "inspection.inspect_melody",
-        "models.alignment.AlignmentModel",
-        "models.classifier.Prediction",
-        "models.learned.LearnedModel",
-        "models.multiscale.MultiscaleModel",
-        "models.paper.PaperModel",
-        "models.protocol.Scores",
-    ],
-)
-def test_public_names_are_still_found_in_their_earlier_homes(path):
-    module, name = f"wavefolk_torch.{path}".rsplit(".", 1)
-    assert getattr(import_module(module), name) is getattr(wavefolk_torch, name)
-    assert pickle.loads(f"c{module}\n{name}\n.".encode()) is getattr(wavefolk_torch, name)
-
-
-def test_an_earlier_target_path_is_a_built_in_model(wavefolk):
-    target = "model._target_=wavefolk_torch.models.paper.PaperModel"
-    assert wavefolk("train", target, "checkpoint=a.pt").code == 0
-    assert wavefolk_torch.Classifier.load("a.pt").model == wavefolk_torch.PaperModel()

@@ -6,10 +6,6 @@ that reading files does not wait for torch, nor evaluating for matplotlib.
 
 import lazy_loader
 
-from wavefolk_torch import _moved
-
 __version__ = "0.1.0"
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
-
-_moved.install()

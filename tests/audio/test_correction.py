@@ -7,7 +7,7 @@ import pytest
 from wavefolk_torch import Archive, DataError, parse_notes
 from wavefolk_torch.audio.correction import corrected
 from wavefolk_torch.audio.recording import clip_of, listen, recording_of
-from wavefolk_torch.datasets.hum import hummed
+from wavefolk_torch.datasets.sounds import hummed
 
 RIGHT = "C3 C3 G3 G3 A3 A3 G3:2 F3 F3 E3 E3 D3 D3 C3:2"
 SUNG = "C3 C3 E3 E3 F3 F3 E3:2 F3 F3 G3 G3 D3 D3 C3:2"

@@ -16,7 +16,7 @@ from wavefolk_torch.audio import decoding
 from wavefolk_torch.audio.decoding import CancelledError, decode, duration_of, packets
 from wavefolk_torch.errors import WavefolkWarning
 from wavefolk_torch.io.sounds import container_of
-from wavefolk_torch.io.times import format_time, parse_time
+from wavefolk_torch.io.text import format_time, parse_time
 
 SOUND = rising(6)
 JUNK = np.random.default_rng(0).bytes(40_000)

@@ -22,7 +22,7 @@ from wavefolk_torch import (
 )
 from wavefolk_torch.audio import frames
 from wavefolk_torch.audio.recording import listen
-from wavefolk_torch.datasets.hum import DEMO_NOTES, hummed
+from wavefolk_torch.datasets.sounds import DEMO_NOTES, hummed
 from wavefolk_torch.io.text import parse_csv
 
 TUNE = parse_notes(DEMO_NOTES)

@@ -12,7 +12,7 @@ from tests.helpers import ROOT, read_csv, read_json
 from wavefolk_torch.cli import corpora
 from wavefolk_torch.cli import evaluate as command
 from wavefolk_torch.cli.launch import CONFIG_DIR
-from wavefolk_torch.collection.registry import build_model
+from wavefolk_torch.training.registry import build_model
 
 COLUMNS = [
     "representation",

@@ -9,7 +9,7 @@ from omegaconf import OmegaConf
 from tests.helpers import read_json
 from wavefolk_torch.cli import composing, launch
 from wavefolk_torch.ops import sharing
-from wavefolk_torch.voting import segment_index
+from wavefolk_torch.paper import segment_index
 
 
 def test_a_sweep_searches_once_for_all_k_and_writes_the_same(wavefolk, tunes, monkeypatch):

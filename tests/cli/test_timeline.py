@@ -5,9 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from wavefolk_torch.collection.timeline import Stretch, Timeline
-from wavefolk_torch.collection.timeline_tables import timeline_csv, timeline_labels
-from wavefolk_torch.datasets.tape import demo_tape
+from wavefolk_torch.archive.timeline import Stretch, Timeline, timeline_csv, timeline_labels
+from wavefolk_torch.datasets.sounds import demo_tape
 from wavefolk_torch.io.text import parse_csv
 
 

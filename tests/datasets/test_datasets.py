@@ -8,9 +8,9 @@ from threading import Thread
 
 import pytest
 
+from benchmarks.split import split_of
 from wavefolk_torch import DataError, demo_corpus, evaluate_grid, load_meertens
 from wavefolk_torch.datasets import meertens
-from wavefolk_torch.datasets.split import split_of
 
 FEATURES = {"midipitch": [60], "duration_frac": ["1"], "IOI_frac": [None]}
 RECORDS = [{"id": str(flag), "ann_bgcorpus": flag, "features": FEATURES} for flag in (True, False)]

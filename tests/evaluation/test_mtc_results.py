@@ -6,9 +6,9 @@ from tests.helpers import CPU, FIXTURES, read_csv, read_json
 from wavefolk_torch import AlignmentModel, MultiscaleModel, PaperModel, evaluate, evaluate_grid
 from wavefolk_torch.evaluation.boundaries import boundary_scores
 from wavefolk_torch.evaluation.grid import AXES
+from wavefolk_torch.paper.segmenter import Cut, Sampling, find_boundaries
 from wavefolk_torch.report.jobs import read_job
 from wavefolk_torch.report.tables import paper_rows, published_error
-from wavefolk_torch.voting.segmenter import Cut, Sampling, find_boundaries
 
 
 @pytest.mark.parametrize("source", ["ann", "ann_features"])

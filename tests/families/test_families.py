@@ -10,8 +10,7 @@ from wavefolk_torch import Archive, Corpus, DataError, audit, discover
 from wavefolk_torch.evaluation.metrics import b_cubed
 from wavefolk_torch.families.auditing import audit_graph
 from wavefolk_torch.families.discovery import memberships
-from wavefolk_torch.families.graph import neighbour_graph
-from wavefolk_torch.families.linkage import link, settle
+from wavefolk_torch.families.graph import link, neighbour_graph, settle
 
 
 @pytest.fixture(scope="module")

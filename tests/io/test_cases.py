@@ -10,7 +10,7 @@ import pytest
 
 from tests.helpers import FIXTURES, notes_of, read_json, tune, write_midi
 from wavefolk_torch import DataError, PaperModel, evaluate, read_corpus, read_melodies
-from wavefolk_torch.io.reader import read_upload
+from wavefolk_torch.io.reading import read_upload
 
 CASES = FIXTURES / "cases"
 TUNES = {

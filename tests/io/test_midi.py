@@ -16,7 +16,7 @@ from tests.helpers import (
 )
 from wavefolk_torch import DataError, read_melodies
 from wavefolk_torch.io.formats.midi import read_midi
-from wavefolk_torch.io.reader import read_paths
+from wavefolk_torch.io.reading import read_paths
 from wavefolk_torch.io.voices.parts import Choice, melody_of
 
 TUNE = tune([67, 69, 72, 72, 71, 67], [1, 0.5, 0.5, 1, 1, 2])

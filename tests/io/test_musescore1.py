@@ -3,7 +3,7 @@
 import pytest
 
 from tests.helpers import notes_of
-from wavefolk_torch.io.reader import read_upload
+from wavefolk_torch.io.reading import read_upload
 
 CLARINET = "<transposeDiatonic>-1</transposeDiatonic><transposeChromatic>-2</transposeChromatic>"
 CONCERT_PITCH = "<Style><concertPitch>1</concertPitch></Style>"

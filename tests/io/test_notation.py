@@ -9,7 +9,7 @@ import pytest
 
 from tests.helpers import notes_of, tune, write_midi
 from wavefolk_torch import DataError, read_melodies
-from wavefolk_torch.io.reader import read_paths
+from wavefolk_torch.io.reading import read_paths
 from wavefolk_torch.io.voices.parts import Choice
 
 

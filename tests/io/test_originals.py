@@ -10,7 +10,7 @@ from tests.helpers import FIXTURES, midi_bytes, note_events, notes_of, tune
 from tests.io.test_records import ESAC
 from wavefolk_torch import read_melodies
 from wavefolk_torch.io.originals import ChangedError, GoneError, original_of, originals_of
-from wavefolk_torch.io.reader import read_upload
+from wavefolk_torch.io.reading import read_upload
 
 FIRST = 'X:1\nT:Café\n% as played\nK:G\n"G"~GAB {d}c|\nW:words\n'
 SECOND = 'X:1\nT:The same notes\nK:G\n"Em"GAB c|\n'

@@ -7,7 +7,7 @@ import pytest
 
 from tests.helpers import tune
 from wavefolk_torch.io.packing import pack, unpack
-from wavefolk_torch.io.reader import read_upload
+from wavefolk_torch.io.reading import read_upload
 
 BOOK = """%abc-2.1
 O:Ireland

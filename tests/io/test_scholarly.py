@@ -10,7 +10,7 @@ from random import Random
 import pytest
 
 from tests.helpers import FIXTURES
-from wavefolk_torch.io.reader import read_upload
+from wavefolk_torch.io.reading import read_upload
 
 
 def read(name, text):

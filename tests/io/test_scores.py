@@ -6,7 +6,7 @@ import pytest
 
 from tests.helpers import FIXTURES, notes_of, read_json
 from wavefolk_torch import DataError, read_corpus, read_melodies
-from wavefolk_torch.io.reader import read_upload
+from wavefolk_torch.io.reading import read_upload
 
 GABC = "name:A;\n%%\n"
 CHANT = [65, 67, 69, 70, 69]

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from benchmarks.downloads import faults_of, midi_notes
+from benchmarks.remembered import FORMS
 from tests.helpers import FIXTURES, needs, notes_of, random_corpus, tune
 from wavefolk_torch import Archive, Melody, parse_notes, read_melodies
-from wavefolk_torch.datasets.forms import FORMS
-from wavefolk_torch.io.reader import read_upload
+from wavefolk_torch.io.reading import read_upload
 from wavefolk_torch.io.writing.abc import to_abc
 from wavefolk_torch.io.writing.files import file_name, to_zip
 from wavefolk_torch.io.writing.midi import to_midi

@@ -7,8 +7,12 @@ from tests.oracles import alignment_score
 from wavefolk_torch import AlignmentModel, Classifier, SettingError, evaluate
 from wavefolk_torch.matching.alignment import chains
 from wavefolk_torch.matching.alignment import fixed as alignment_model
-from wavefolk_torch.matching.alignment.backtrace import differentiable_scores
-from wavefolk_torch.matching.alignment.chains import NoteVectors, align_all, align_pairs
+from wavefolk_torch.matching.alignment.chains import (
+    NoteVectors,
+    align_all,
+    align_pairs,
+    differentiable_scores,
+)
 from wavefolk_torch.matching.features import FEATURES, note_features
 from wavefolk_torch.ops.notes import Notes
 from wavefolk_torch.ops.ragged import Ragged

@@ -7,12 +7,10 @@ import torch
 from tests.audio.made_frames import frames_of_pitch
 from tests.helpers import CPU, random_corpus, tune
 from wavefolk_torch import Archive, Melody
-from wavefolk_torch.audio.clips import Clip
 from wavefolk_torch.audio.notes import find_notes
-from wavefolk_torch.audio.recording import clip_of, recording_of
-from wavefolk_torch.collection import listening
-from wavefolk_torch.matching.contour.search import ContourSearch
-from wavefolk_torch.matching.contour.signals import Signals
+from wavefolk_torch.audio.recording import Clip, clip_of, recording_of
+from wavefolk_torch.audio.search import clip as listening
+from wavefolk_torch.audio.search.contour import ContourSearch, Signals
 
 
 def sung(melody, notes=slice(None), frames=24, key=0.0, drift=0.0):

@@ -2,14 +2,13 @@ import numpy as np
 import pytest
 import torch
 
+from benchmarks.remembered import FORMS
 from tests.helpers import CPU, random_corpus, tune
 from wavefolk_torch import AlignmentModel, Archive, Corpus, PassagesModel, evaluate
-from wavefolk_torch.datasets.forms import FORMS
 from wavefolk_torch.matching.passages.constants import constants_for, fitted_table
 from wavefolk_torch.matching.passages.cover import CONSTANTS, PIECE, Cover, Strips
-from wavefolk_torch.matching.passages.features import LOCAL_FEATURES, STEPS
+from wavefolk_torch.matching.passages.features import LOCAL_FEATURES, STEPS, without_repeats
 from wavefolk_torch.matching.passages.model import Index
-from wavefolk_torch.matching.passages.repeats import without_repeats
 
 
 def plain_cover(x, ours, y, theirs, c):
@@ -150,6 +149,6 @@ def test_the_quick_test_for_repeats_misses_none(monkeypatch):
         melodies.append(tune(np.concatenate([parts[i] for i in random.integers(0, 3, 6)])))
     quick = [without_repeats(melody)[1].tolist() for melody in melodies]
     monkeypatch.setattr(
-        "wavefolk_torch.matching.passages.repeats._may_repeat", lambda text, n: 2 * n <= len(text)
+        "wavefolk_torch.matching.passages.features._may_repeat", lambda text, n: 2 * n <= len(text)
     )
     assert quick == [without_repeats(melody)[1].tolist() for melody in melodies]

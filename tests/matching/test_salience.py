@@ -6,10 +6,9 @@ import torch
 
 from tests.audio.made_frames import in_turn, pause, played
 from tests.helpers import CPU, random_corpus, tune
-from wavefolk_torch.matching.salience import alignment, spotting
-from wavefolk_torch.matching.salience.cells import Lines
-from wavefolk_torch.matching.salience.gains import POINTS, Gains
-from wavefolk_torch.matching.salience.search import SalienceSearch
+from wavefolk_torch.audio.search import box as spotting
+from wavefolk_torch.audio.search import salience as alignment
+from wavefolk_torch.audio.search.salience import POINTS, Gains, Lines, SalienceSearch
 
 
 def random_gains(frames, rows):

@@ -47,7 +47,7 @@ def test_without_numba_the_tensors_run_with_one_warning(tmp_path):
 import sys, warnings
 from dataclasses import replace
 from wavefolk_torch import PaperModel, PassagesModel, demo_corpus, evaluate
-from wavefolk_torch.ops.plan import PLANS
+from wavefolk_torch.ops.devices import PLANS
 sys.modules["numba"] = None
 PLANS["cpu"] = replace(PLANS["cpu"], loops_after=0)
 warnings.simplefilter("always")

@@ -23,8 +23,8 @@ from wavefolk_torch import (
     inspect_melody,
     train_model,
 )
-from wavefolk_torch.collection.registry import BUILT_IN
 from wavefolk_torch.ops.devices import full_precision
+from wavefolk_torch.training.registry import BUILT_IN
 
 pytestmark = pytest.mark.usefixtures("one_thread")
 

@@ -9,7 +9,7 @@ import pytest
 
 from tests.helpers import midi_bytes, note_events
 from wavefolk_torch import Archive, Catalogue
-from wavefolk_torch.io.reader import read_upload
+from wavefolk_torch.io.reading import read_upload
 from wavefolk_torch.web.app import create_app
 from wavefolk_torch.web.server import listen
 from wavefolk_torch.web.state import ServerState

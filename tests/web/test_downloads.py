@@ -7,7 +7,7 @@ from urllib.parse import unquote
 import pytest
 
 from wavefolk_torch import Archive, Catalogue, read_corpus
-from wavefolk_torch.io.reader import read_upload
+from wavefolk_torch.io.reading import read_upload
 from wavefolk_torch.web.app import create_app
 from wavefolk_torch.web.state import ServerState
 

@@ -8,9 +8,8 @@ import pytest
 
 from tests.audio.sounds import encoded, rising
 from wavefolk_torch import Archive, Catalogue, parse_notes, read_melodies
-from wavefolk_torch.collection.timeline import Timeline
-from wavefolk_torch.datasets.hum import DEMO_NOTES, hummed
-from wavefolk_torch.datasets.tape import demo_tape
+from wavefolk_torch.archive.timeline import Timeline
+from wavefolk_torch.datasets.sounds import DEMO_NOTES, demo_tape, hummed
 from wavefolk_torch.web import recordings, tapes
 from wavefolk_torch.web.app import create_app
 from wavefolk_torch.web.state import ServerState

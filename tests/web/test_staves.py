@@ -7,10 +7,10 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
+from benchmarks.remembered import FORMS
 from tests.helpers import FIXTURES, random_corpus, tune
 from tests.io.test_writing import AWKWARD
 from wavefolk_torch import parse_notes, read_melodies
-from wavefolk_torch.datasets.forms import FORMS
 from wavefolk_torch.io.score import FIFTHS, SEMITONES
 from wavefolk_torch.web import engraving
 from wavefolk_torch.web.notation import MAX_DRAWN_NOTES, staff_notice, to_mei

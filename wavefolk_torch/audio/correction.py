@@ -10,9 +10,9 @@ from itertools import groupby
 import numpy as np
 from numpy.typing import NDArray
 
-from wavefolk_torch.audio.clips import Clip
 from wavefolk_torch.audio.frames import Frames
 from wavefolk_torch.audio.notes import TrackedNotes
+from wavefolk_torch.audio.recording import Clip
 from wavefolk_torch.audio.salience import STRIDE
 from wavefolk_torch.errors import DataError
 from wavefolk_torch.melody import Melody

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from wavefolk_torch.audio.pitch import PitchTrack, track_pitch
+from wavefolk_torch.audio.pitch import FRAME, HOP, PitchTrack, spectrum_of, track_pitch
 from wavefolk_torch.audio.salience import (
     SALIENCE_FRAME,
     SEMITONES,
@@ -16,7 +16,6 @@ from wavefolk_torch.audio.salience import (
     salience_of,
     tuning_of,
 )
-from wavefolk_torch.audio.spectrum import FRAME, HOP, spectrum_of
 from wavefolk_torch.errors import DataError
 
 _BLOCK, _CONTEXT = 1000, 12  # frames that are analysed together, and that each looks to either side

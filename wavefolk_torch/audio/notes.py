@@ -8,7 +8,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from wavefolk_torch.audio.pitch import PitchTrack
-from wavefolk_torch.audio.spans import spans_where
+
+# The stretches of a recording over which something holds.
+
+
+def spans_where(holds: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """``[frames]`` to ``[spans, 2]``: the start and the stop of each unbroken run of true."""
+    return np.flatnonzero(np.diff(holds, prepend=False, append=False)).reshape(-1, 2)
+
 
 _SHORTEST = 4  # frames
 _NEW_NOTE = 3.5  # what a cut costs, in frames that are a semitone off

@@ -10,8 +10,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from wavefolk_torch.audio.pitch import PitchTrack
-from wavefolk_torch.audio.spectrum import FRAME, HERTZ, hertz_of
+from wavefolk_torch.audio.pitch import FRAME, HERTZ, PitchTrack, hertz_of
 
 LOWEST, SEMITONES = 36, 72  # C2, and six octaves from there
 STRIDE = 2  # frames of the pitch track to one of salience

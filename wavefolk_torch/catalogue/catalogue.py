@@ -7,6 +7,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
+from wavefolk_torch.archive.archive import Archive, as_archive
+from wavefolk_torch.archive.snapshot import Snapshot
+from wavefolk_torch.archive.where import Where
 from wavefolk_torch.catalogue import conflicts, copies, deciding, finding, questions, review
 from wavefolk_torch.catalogue.checks import checked_name, checked_seconds, keys_of
 from wavefolk_torch.catalogue.comparisons import exact_graph
@@ -18,17 +21,13 @@ from wavefolk_torch.catalogue.questions import Question
 from wavefolk_torch.catalogue.recognition import recognise, with_labels_as_given
 from wavefolk_torch.catalogue.relabelling import note_export
 from wavefolk_torch.catalogue.rows import Changes, Entry
-from wavefolk_torch.collection.archive import Archive, as_archive
-from wavefolk_torch.collection.snapshot import Snapshot
-from wavefolk_torch.collection.where import Where
 from wavefolk_torch.errors import ConflictError, SettingError, check_number, some_of
 from wavefolk_torch.families.auditing import Audit, audit_graph
-from wavefolk_torch.families.discovery import Membership, memberships
+from wavefolk_torch.families.discovery import Membership, Refusals, memberships
 from wavefolk_torch.families.graph import Graph, Progress, neighbour_graph
-from wavefolk_torch.families.refusals import Refusals
 from wavefolk_torch.families.suggesting import Suggestion
 from wavefolk_torch.io.corpus import read_corpus
-from wavefolk_torch.io.home import cache_folder
+from wavefolk_torch.io.files import cache_folder
 from wavefolk_torch.io.paths import PathLike
 from wavefolk_torch.io.text import format_csv
 from wavefolk_torch.melody import Corpus, Melody, require_labels

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from wavefolk_torch import __version__
-from wavefolk_torch.collection.snapshot import Snapshot
+from wavefolk_torch.archive.snapshot import Snapshot
 from wavefolk_torch.errors import WavefolkError
 from wavefolk_torch.families.graph import LARGE, Comparisons, Graph, Progress, neighbour_graph
-from wavefolk_torch.families.provisional import Places, with_new_melodies
+from wavefolk_torch.families.suggesting import Places, with_new_melodies
 from wavefolk_torch.io.files import write_atomically
 
 _FEW = 500  # new melodies; more are not worth a provisional graph

@@ -8,7 +8,7 @@ from itertools import count
 
 from wavefolk_torch.catalogue.rows import Contents, Label
 from wavefolk_torch.catalogue.state import Name, State
-from wavefolk_torch.families.refusals import Refusals
+from wavefolk_torch.families.discovery import Refusals
 from wavefolk_torch.melody import Corpus, Melody
 
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
+from wavefolk_torch.archive.snapshot import Snapshot
 from wavefolk_torch.catalogue.file import CatalogueFile
 from wavefolk_torch.catalogue.identity import identify
 from wavefolk_torch.catalogue.labelling import Labelling, Recognised
 from wavefolk_torch.catalogue.relabelling import take_in_labels
 from wavefolk_torch.catalogue.rows import Changes, Contents
-from wavefolk_torch.collection.snapshot import Snapshot
 from wavefolk_torch.melody import Corpus, Melody
 
 

@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from wavefolk_torch.archive.snapshot import Snapshot
 from wavefolk_torch.catalogue.comparisons import provisional_graph
 from wavefolk_torch.catalogue.labelling import Labelling
 from wavefolk_torch.catalogue.rows import Verdict
-from wavefolk_torch.collection.snapshot import Snapshot
+from wavefolk_torch.families.discovery import Refusals
 from wavefolk_torch.families.graph import Graph
-from wavefolk_torch.families.provisional import surroundings
-from wavefolk_torch.families.refusals import Refusals
-from wavefolk_torch.families.suggesting import Suggestion, proposals, suggestions
+from wavefolk_torch.families.suggesting import Suggestion, proposals, suggestions, surroundings
 from wavefolk_torch.melody import Corpus
 
 

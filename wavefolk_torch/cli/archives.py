@@ -4,11 +4,11 @@ from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from wavefolk_torch.archive.archive import Archive
+from wavefolk_torch.archive.following import Follower
 from wavefolk_torch.cli.console import say, warn
 from wavefolk_torch.cli.corpora import is_name, named_or_read, reading_options
 from wavefolk_torch.cli.startup import making_lasting_objects
-from wavefolk_torch.collection.archive import Archive
-from wavefolk_torch.collection.following import Follower
 from wavefolk_torch.datasets.demo import DEMO_NAME
 from wavefolk_torch.errors import CatalogueError
 from wavefolk_torch.melody import Corpus

@@ -16,7 +16,6 @@ from numpy.typing import NDArray
 
 from wavefolk_torch import __version__
 from wavefolk_torch.cli.corpora import named_or_read
-from wavefolk_torch.collection.registry import BUILT_IN, model_name
 from wavefolk_torch.datasets import demo_corpus
 from wavefolk_torch.errors import SettingError, first_line
 from wavefolk_torch.evaluation.grid import evaluate_grid
@@ -27,8 +26,9 @@ from wavefolk_torch.matching.embedding.model import EmbeddingModel
 from wavefolk_torch.melody import Corpus
 from wavefolk_torch.model import Model
 from wavefolk_torch.ops.devices import CPU, resolve_device
+from wavefolk_torch.paper.segment_model import SegmentModel
 from wavefolk_torch.training.loop import train_model
-from wavefolk_torch.voting.segment_model import SegmentModel
+from wavefolk_torch.training.registry import BUILT_IN, model_name
 
 _Job = Callable[[torch.device], NDArray[Any]]
 

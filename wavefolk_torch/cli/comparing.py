@@ -14,7 +14,7 @@ from wavefolk_torch.evaluation.metrics import mcnemar
 from wavefolk_torch.io.text import format_csv, format_table, interval_text, visible
 from wavefolk_torch.report.jobs import METRICS_FILE, Job, Row, find_jobs, read_job
 from wavefolk_torch.report.markup import latex_table, markdown_table, markdown_text
-from wavefolk_torch.report.variants import by_variant, one_per_seed, variant_names
+from wavefolk_torch.report.tables import by_variant, one_per_seed, variant_names
 
 _TITLES = {"accuracy": "accuracy", "map": "MAP"}
 _OF_HIGH_FIGURES = (

@@ -11,7 +11,7 @@ from wavefolk_torch.errors import UnreadableError, WavefolkWarning
 from wavefolk_torch.io.text import visible
 
 if TYPE_CHECKING:
-    from wavefolk_torch.io.reader import Reading
+    from wavefolk_torch.io.reading import Reading
 
 _MAX_NOTICES = 12
 

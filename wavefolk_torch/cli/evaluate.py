@@ -10,8 +10,8 @@ from wavefolk_torch.cli.exports import export_embeddings, export_similarity, has
 from wavefolk_torch.cli.job import Settings
 from wavefolk_torch.cli.learning import forget_progress, train_in_job
 from wavefolk_torch.cli.summary import print_jobs, print_location
-from wavefolk_torch.collection.registry import BUILT_IN, build_model, model_name, recipe_of
 from wavefolk_torch.errors import SettingError
+from wavefolk_torch.evaluation.folds import family_folds, pooled, untrained_copy
 from wavefolk_torch.evaluation.grid import AXES, evaluate_grid
 from wavefolk_torch.evaluation.protocols import split_corpus
 from wavefolk_torch.evaluation.run import Evaluation, evaluate
@@ -19,11 +19,11 @@ from wavefolk_torch.matching.trainable import TrainableModel
 from wavefolk_torch.melody import Corpus
 from wavefolk_torch.model import Model
 from wavefolk_torch.ops.sharing import shared
+from wavefolk_torch.paper.paper import PaperModel
 from wavefolk_torch.report.board import log_job
 from wavefolk_torch.report.jobs import Job, Row, write_job
-from wavefolk_torch.training.folds import family_folds, pooled, untrained_copy
 from wavefolk_torch.training.loop import is_trainable
-from wavefolk_torch.voting.paper import PaperModel
+from wavefolk_torch.training.registry import BUILT_IN, build_model, model_name, recipe_of
 
 _MTC_ANN_SHAPE = (360, 26)  # melodies and families
 _SEEDLESS = ("alignment", "passages")  # a sweep over seeds needs to run these only once

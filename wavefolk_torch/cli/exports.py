@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from wavefolk_torch.collection.registry import model_name
 from wavefolk_torch.errors import SettingError
-from wavefolk_torch.evaluation.held_out import as_query
+from wavefolk_torch.evaluation.protocols import as_query
 from wavefolk_torch.evaluation.run import Evaluation
 from wavefolk_torch.io.files import write_atomically
 from wavefolk_torch.matching.trainable import TrainableModel
 from wavefolk_torch.melody import Corpus
 from wavefolk_torch.model import Model
+from wavefolk_torch.training.registry import model_name
 
 
 def export_similarity(folder: Path, result: Evaluation) -> None:

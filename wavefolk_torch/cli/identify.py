@@ -10,10 +10,10 @@ from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
+from wavefolk_torch.archive.classifier import Classifier, Prediction
 from wavefolk_torch.cli.archives import open_archive
 from wavefolk_torch.cli.console import report_reading, say, warn
 from wavefolk_torch.cli.queries import check_span, read_queries
-from wavefolk_torch.collection.classifier import Classifier, Prediction
 from wavefolk_torch.datasets.demo import DEMO_NAME
 from wavefolk_torch.errors import DataError, SettingError, UnreadableError, check_choice, some_of
 from wavefolk_torch.io.files import write_atomically
@@ -105,7 +105,7 @@ def _describe(answer: Prediction) -> str:
 
 
 def inspect(args: Namespace) -> int:
-    from wavefolk_torch.collection.inspection import inspect_melody
+    from wavefolk_torch.archive.inspection import inspect_melody
     from wavefolk_torch.report.style import render
 
     if (args.path is None) == (args.notes is None):

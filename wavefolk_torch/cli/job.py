@@ -18,14 +18,6 @@ from wavefolk_torch import __version__
 from wavefolk_torch.cli.composing import parse_override
 from wavefolk_torch.cli.console import warn
 from wavefolk_torch.cli.corpora import NAMES, Source, load_corpus
-from wavefolk_torch.collection.checkpoint import load_checkpoint
-from wavefolk_torch.collection.registry import (
-    BUILT_IN,
-    build_model,
-    model_name,
-    recipe_of,
-    settings_for_others,
-)
 from wavefolk_torch.errors import (
     DataError,
     SettingError,
@@ -38,6 +30,14 @@ from wavefolk_torch.melody import Corpus
 from wavefolk_torch.model import Adjustable, Model
 from wavefolk_torch.ops.devices import resolve_device
 from wavefolk_torch.report.jobs import METRICS_FILE, SETTING_COLUMNS
+from wavefolk_torch.training.checkpoint import load_checkpoint
+from wavefolk_torch.training.registry import (
+    BUILT_IN,
+    build_model,
+    model_name,
+    recipe_of,
+    settings_for_others,
+)
 
 _MODEL_KEYS = (*SETTING_COLUMNS, "rate", "vote", "padding", "song_scale")
 _SEARCH_KEYS = ("shortlist", "expansion")

@@ -6,15 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from wavefolk_torch.cli.job import Settings
-from wavefolk_torch.collection.checkpoint import Checkpoint, save_checkpoint
-from wavefolk_torch.collection.registry import recipe_of
 from wavefolk_torch.errors import SettingError
 from wavefolk_torch.matching.trainable import TrainableModel
 from wavefolk_torch.melody import Corpus
 from wavefolk_torch.model import Model, Stateful
 from wavefolk_torch.ops.sharing import shared
 from wavefolk_torch.report.board import open_board
+from wavefolk_torch.training.checkpoint import Checkpoint, save_checkpoint
 from wavefolk_torch.training.loop import train_model
+from wavefolk_torch.training.registry import recipe_of
 
 _CHECKPOINT, _PROGRESS = "model.pt", "model.pt.resume"
 _SEARCH_KEYS = ("shortlist", "expansion")  # have no part in training

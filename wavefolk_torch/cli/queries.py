@@ -4,12 +4,12 @@ from argparse import Namespace
 from collections.abc import Iterable
 from pathlib import Path
 
+from wavefolk_torch.audio.reading import read_with_recordings
 from wavefolk_torch.audio.recording import clip_of
-from wavefolk_torch.audio.sources import read_with_recordings
 from wavefolk_torch.cli.console import warn
 from wavefolk_torch.errors import SettingError
 from wavefolk_torch.io.paths import PathLike, as_paths, with_distinct_ids
-from wavefolk_torch.io.reader import Reading
+from wavefolk_torch.io.reading import Reading
 from wavefolk_torch.io.voices.parts import Choice
 from wavefolk_torch.melody import Melody
 

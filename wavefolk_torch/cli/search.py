@@ -5,13 +5,7 @@ from argparse import Namespace
 from dataclasses import asdict
 from typing import Any
 
-from wavefolk_torch.cli.archives import open_archive
-from wavefolk_torch.cli.console import report_reading, say, warn
-from wavefolk_torch.cli.corpora import named_or_read, reading_options
-from wavefolk_torch.cli.queries import read_queries
-from wavefolk_torch.collection.archive import Archive
-from wavefolk_torch.collection.following import Follower
-from wavefolk_torch.collection.matches import (
+from wavefolk_torch.archive.answers import (
     HeardPassage,
     Match,
     Passage,
@@ -19,13 +13,18 @@ from wavefolk_torch.collection.matches import (
     SearchResult,
     Seconds,
 )
-from wavefolk_torch.collection.readings import search_readings
-from wavefolk_torch.collection.snapshot import check_query
-from wavefolk_torch.collection.where import field_in
+from wavefolk_torch.archive.archive import Archive
+from wavefolk_torch.archive.following import Follower
+from wavefolk_torch.archive.readings import search_readings
+from wavefolk_torch.archive.snapshot import check_query
+from wavefolk_torch.archive.where import field_in
+from wavefolk_torch.cli.archives import open_archive
+from wavefolk_torch.cli.console import report_reading, say, warn
+from wavefolk_torch.cli.corpora import named_or_read, reading_options
+from wavefolk_torch.cli.queries import read_queries
 from wavefolk_torch.errors import DataError, SettingError, some_of
-from wavefolk_torch.io.reader import Reading
-from wavefolk_torch.io.text import columns_of, format_csv, format_table, visible
-from wavefolk_torch.io.times import format_time
+from wavefolk_torch.io.reading import Reading
+from wavefolk_torch.io.text import columns_of, format_csv, format_table, format_time, visible
 from wavefolk_torch.io.typed import likely_readings
 from wavefolk_torch.melody import Corpus, Melody
 

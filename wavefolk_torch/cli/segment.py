@@ -8,8 +8,8 @@ from wavefolk_torch.errors import DataError
 from wavefolk_torch.evaluation.boundaries import boundary_scores
 from wavefolk_torch.io.text import format_csv, format_table
 from wavefolk_torch.ops.devices import resolve_device
+from wavefolk_torch.paper.segmenter import Cut, Sampling, find_boundaries
 from wavefolk_torch.report.jobs import write_text
-from wavefolk_torch.voting.segmenter import Cut, Sampling, find_boundaries
 
 _COLUMNS = ("id", "segmentation", "scale", "threshold", "time")
 

@@ -6,10 +6,10 @@ import webbrowser
 from argparse import Namespace
 from importlib.util import find_spec
 
+from wavefolk_torch.archive.archive import Archive
+from wavefolk_torch.archive.warming import prepare_for_sound
 from wavefolk_torch.cli.archives import follow, open_catalogue
 from wavefolk_torch.cli.console import say
-from wavefolk_torch.collection.archive import Archive
-from wavefolk_torch.collection.warming import prepare_for_sound
 from wavefolk_torch.errors import (
     SettingError,
     check_integer,

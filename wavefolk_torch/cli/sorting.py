@@ -8,10 +8,10 @@ from datetime import datetime
 from functools import partial
 from typing import Any
 
+from wavefolk_torch.archive.archive import Archive
 from wavefolk_torch.catalogue import copies, finding
 from wavefolk_torch.cli.archives import asked_catalogue, open_archive
 from wavefolk_torch.cli.console import say
-from wavefolk_torch.collection.archive import Archive
 from wavefolk_torch.errors import SettingError, counted, some_of
 from wavefolk_torch.families import auditing, discovery
 from wavefolk_torch.io.text import format_csv, format_table, visible

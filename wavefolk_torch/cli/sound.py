@@ -5,21 +5,19 @@ from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from wavefolk_torch.archive import transcription
 from wavefolk_torch.audio.recording import QUARTER, listen
 from wavefolk_torch.cli.console import say, warn
-from wavefolk_torch.collection import transcription
-from wavefolk_torch.datasets.hum import DEMO_NOTES, hummed
-from wavefolk_torch.datasets.tape import demo_tape
+from wavefolk_torch.datasets.sounds import DEMO_NOTES, demo_tape, hummed
 from wavefolk_torch.errors import DataError, SettingError, check_choice
 from wavefolk_torch.io.files import open_file, write_atomically
-from wavefolk_torch.io.text import visible
-from wavefolk_torch.io.times import format_time
+from wavefolk_torch.io.text import format_time, visible
 from wavefolk_torch.io.typed import parse_notes
 from wavefolk_torch.io.writing.abc import to_abc
 from wavefolk_torch.io.writing.midi import to_midi
 
 if TYPE_CHECKING:
-    from wavefolk_torch.collection.archive import Archive
+    from wavefolk_torch.archive.archive import Archive
 
 
 def transcribe(args: Namespace) -> int:

@@ -7,21 +7,24 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from wavefolk_torch.archive.snapshot import Snapshot
+from wavefolk_torch.archive.timeline import (
+    Stretch,
+    Timeline,
+    timeline_csv,
+    timeline_labels,
+    without_a_tune,
+)
+from wavefolk_torch.archive.timeline import timeline as find_timeline
 from wavefolk_torch.audio.decoding import check_span
 from wavefolk_torch.cli.archives import open_archive
 from wavefolk_torch.cli.console import fail, say, warn
-from wavefolk_torch.collection.snapshot import Snapshot
-from wavefolk_torch.collection.timeline import Stretch, Timeline
-from wavefolk_torch.collection.timeline import timeline as find_timeline
-from wavefolk_torch.collection.timeline_tables import timeline_csv, timeline_labels, without_a_tune
 from wavefolk_torch.errors import DataError, SettingError, UnreadableError, check_choice
-from wavefolk_torch.io.files import open_file, write_atomically
+from wavefolk_torch.io.files import open_file, progress_bar, write_atomically
 from wavefolk_torch.io.paths import as_paths, printable
-from wavefolk_torch.io.progress import progress_bar
 from wavefolk_torch.io.sounds import SOUND_FORMATS
 from wavefolk_torch.io.sources import scan
-from wavefolk_torch.io.text import format_table, visible
-from wavefolk_torch.io.times import format_time
+from wavefolk_torch.io.text import format_table, format_time, visible
 from wavefolk_torch.io.writing.files import file_name
 
 _BAR = "{desc}: {percentage:3.0f}%|{bar}| {n:.0f} of {total:.0f} s, {remaining} left"

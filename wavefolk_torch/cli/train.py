@@ -5,16 +5,16 @@ from pathlib import Path
 import torch
 from torch import nn
 
+from wavefolk_torch.archive.archive import Archive
 from wavefolk_torch.cli.job import Settings
-from wavefolk_torch.collection.archive import Archive
-from wavefolk_torch.collection.checkpoint import check_destination
-from wavefolk_torch.collection.registry import model_name, recipe_of
 from wavefolk_torch.errors import SettingError
 from wavefolk_torch.io.text import visible
 from wavefolk_torch.matching.passages.model import PassagesModel
 from wavefolk_torch.model import Model
 from wavefolk_torch.report.jobs import write_metrics
+from wavefolk_torch.training.checkpoint import check_destination
 from wavefolk_torch.training.loop import is_trainable, train_model
+from wavefolk_torch.training.registry import model_name, recipe_of
 
 
 def run(settings: Settings) -> float | None:

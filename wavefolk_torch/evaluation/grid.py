@@ -19,16 +19,15 @@ from wavefolk_torch.errors import SettingError
 from wavefolk_torch.evaluation import metrics
 from wavefolk_torch.evaluation.protocols import Protocol, Split, split_corpus
 from wavefolk_torch.evaluation.run import Evaluation, answers_of, classification_metrics
-from wavefolk_torch.io.progress import progress_bar
+from wavefolk_torch.io.files import progress_bar
 from wavefolk_torch.melody import Melody, as_corpus
 from wavefolk_torch.model import winner
-from wavefolk_torch.ops.devices import parallel_map, resolve_device
-from wavefolk_torch.ops.plan import plan_for
-from wavefolk_torch.voting.paper import PaperModel
-from wavefolk_torch.voting.search.distances import Metric
-from wavefolk_torch.voting.segment_index import Poll, SegmentSet, Voting, query_batches
-from wavefolk_torch.voting.segment_model import check_corpus
-from wavefolk_torch.voting.segmenter import Cut, Sampling, Segmenter
+from wavefolk_torch.ops.devices import parallel_map, plan_for, resolve_device
+from wavefolk_torch.paper.paper import PaperModel
+from wavefolk_torch.paper.search.distances import Metric
+from wavefolk_torch.paper.segment_index import Poll, SegmentSet, Voting, query_batches
+from wavefolk_torch.paper.segment_model import check_corpus
+from wavefolk_torch.paper.segmenter import Cut, Sampling, Segmenter
 
 AXES = ("representation", "segmentation", "scale", "threshold", "metric", "k")
 

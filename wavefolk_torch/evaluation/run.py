@@ -14,12 +14,10 @@ from torch import Tensor
 
 from wavefolk_torch.errors import SettingError, check_integer
 from wavefolk_torch.evaluation import metrics
-from wavefolk_torch.evaluation.held_out import as_query
-from wavefolk_torch.evaluation.held_out import score_held_out as score_held_out
-from wavefolk_torch.evaluation.leaks import LeakCheck
-from wavefolk_torch.evaluation.overlap import TrainingOverlapWarning as TrainingOverlapWarning
-from wavefolk_torch.evaluation.overlap import check_overlap
-from wavefolk_torch.evaluation.protocols import Protocol, Split, split_corpus
+from wavefolk_torch.evaluation.leaks import LeakCheck, check_overlap
+from wavefolk_torch.evaluation.leaks import TrainingOverlapWarning as TrainingOverlapWarning
+from wavefolk_torch.evaluation.protocols import Protocol, Split, as_query, split_corpus
+from wavefolk_torch.evaluation.protocols import score_held_out as score_held_out
 from wavefolk_torch.melody import Corpus, Melody, as_corpus
 from wavefolk_torch.model import (
     Adjustable,

@@ -6,12 +6,11 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from statistics import fmean
 
-from wavefolk_torch.collection.archive import Archive, as_snapshot
-from wavefolk_torch.collection.snapshot import Snapshot
-from wavefolk_torch.collection.where import Where
-from wavefolk_torch.families.discovery import CUT, first_copies, groups_of
+from wavefolk_torch.archive.archive import Archive, as_snapshot
+from wavefolk_torch.archive.snapshot import Snapshot
+from wavefolk_torch.archive.where import Where
+from wavefolk_torch.families.discovery import CUT, NONE, Refusals, first_copies, groups_of
 from wavefolk_torch.families.graph import Graph, neighbour_graph
-from wavefolk_torch.families.refusals import NONE, Refusals
 from wavefolk_torch.melody import Corpus, Melody, require_labels
 
 _LEAST_DOUBT = 0.15

@@ -1,22 +1,68 @@
 """Proposing families, without labels and without being told how many there are."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Set as AbstractSet
+from dataclasses import dataclass, field
 from itertools import chain
 from statistics import fmean
 from typing import Literal
 
 import numpy as np
 
-from wavefolk_torch.collection.archive import Archive, as_snapshot
-from wavefolk_torch.collection.snapshot import Snapshot
-from wavefolk_torch.collection.where import Where
+from wavefolk_torch.archive.archive import Archive, as_snapshot
+from wavefolk_torch.archive.snapshot import Snapshot
+from wavefolk_torch.archive.where import Where
 from wavefolk_torch.errors import check_number
-from wavefolk_torch.families.graph import Graph, neighbour_graph
-from wavefolk_torch.families.linkage import link, settle
-from wavefolk_torch.families.refusals import NONE, Refusals
+from wavefolk_torch.families.graph import Graph, link, neighbour_graph, settle
 from wavefolk_torch.melody import Corpus, Melody
+
+# What a person has ruled out, so that it is not proposed again.
+
+
+@dataclass(frozen=True)
+class Refusals:
+    """Melodies are named by their place in the corpus.
+
+    Attributes:
+        families: For a melody, the families that it does not belong in.
+        apart: For a melody, the rejected proposals that it was in. No two of one are grouped again.
+        settled: The melodies whose family the person chose.
+    """
+
+    families: Mapping[int, AbstractSet[str]] = field(default_factory=dict)
+    apart: Mapping[int, AbstractSet[int]] = field(default_factory=dict)
+    settled: AbstractSet[int] = frozenset()
+
+    def refuses(self, melody: int, family: str | None) -> bool:
+        return family in self.families.get(melody, ())
+
+    def among(self, places: Sequence[int]) -> "Refusals":
+        """For a corpus of only these melodies."""
+        return Refusals(
+            {new: self.families[old] for new, old in enumerate(places) if old in self.families},
+            {new: self.apart[old] for new, old in enumerate(places) if old in self.apart},
+            {new for new, old in enumerate(places) if old in self.settled},
+        )
+
+    def sift(
+        self, labelled: Sequence[int], others: Sequence[int], family: str | None
+    ) -> tuple[list[int], list[int]]:
+        """The members that may stay in a group, and those that may not. Earlier ones come first."""
+        kept, refused = list(labelled), []
+        proposals = {number for melody in kept for number in self.apart.get(melody, ())}
+        for melody in others:
+            own = self.apart.get(melody, frozenset())
+            if self.refuses(melody, family) or proposals & own:
+                refused.append(melody)
+            else:
+                kept.append(melody)
+                proposals |= own
+        return sorted(kept), refused
+
+
+NONE = Refusals()
+
 
 CUT = 0.47  # the mean strength at which two groups join
 _SETTLING = 0.85  # of the cut: the hold by which a group takes in a single melody

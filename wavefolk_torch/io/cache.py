@@ -18,8 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wavefolk_torch.errors import WavefolkError
-from wavefolk_torch.io.files import write_atomically
-from wavefolk_torch.io.home import cache_folder
+from wavefolk_torch.io.files import cache_folder, write_atomically
 
 Arrays = Mapping[str, NDArray[Any] | str]
 

@@ -10,7 +10,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
+
+from platformdirs import user_cache_path, user_data_path
+from tqdm import tqdm
 
 from wavefolk_torch.errors import DataError, WavefolkError, first_line
 from wavefolk_torch.io.encodings import decode, marked_encoding
@@ -126,3 +129,26 @@ def remove_partials(folder: Path, older_than: float = _ABANDONED) -> None:
 
 
 _tidy_once = lru_cache(remove_partials)  # listing a large folder at each write would be slow
+
+
+# Where wavefolk keeps its own files: in the user's folders, or under ``WAVEFOLK_HOME``.
+
+
+def data_folder() -> Path:
+    """For what must not be lost."""
+    home = os.environ.get("WAVEFOLK_HOME")
+    return Path(home, "data") if home else user_data_path("wavefolk")
+
+
+def cache_folder() -> Path:
+    """For what costs only time to make again."""
+    home = os.environ.get("WAVEFOLK_HOME")
+    return Path(home, "cache") if home else user_cache_path("wavefolk")
+
+
+# Progress bars, which only a terminal gets: logs and pipes stay clean.
+
+
+def progress_bar(total: int | None, unit: str, wanted: bool = True, **options: Any) -> Any:
+    # To tqdm, disable=None means "unless standard error is a terminal".
+    return tqdm(total=total, unit=unit, leave=False, disable=None if wanted else True, **options)

@@ -5,15 +5,14 @@ from collections.abc import Callable, Iterable
 
 from wavefolk_torch.errors import DataError
 from wavefolk_torch.io.encodings import decode_text
-from wavefolk_torch.io.formats import table
+from wavefolk_torch.io.formats import gabc, incipits, table
 from wavefolk_torch.io.formats.abc import read_abc
 from wavefolk_torch.io.formats.esac import read_esac
 from wavefolk_torch.io.formats.kern import read_kern
+from wavefolk_torch.io.formats.mei import read_mei
 from wavefolk_torch.io.formats.midi import read_midi
 from wavefolk_torch.io.formats.musescore import read_musescore
 from wavefolk_torch.io.formats.musicxml import read_musicxml
-from wavefolk_torch.io.formats.scholarly import gabc, incipits
-from wavefolk_torch.io.formats.scholarly.mei import read_mei
 from wavefolk_torch.io.formats.volpiano import read_volpiano
 from wavefolk_torch.io.score import Entry, Score
 from wavefolk_torch.io.sounds import SOUND_SUFFIXES, container_of

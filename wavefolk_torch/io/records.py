@@ -3,7 +3,9 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from datetime import datetime, timedelta
 from functools import lru_cache
+from typing import NamedTuple
 
 SEPARATOR = "; "  # between several values of one field
 
@@ -25,3 +27,73 @@ def record_of(fields: Iterable[tuple[str, str]]) -> dict[str, str]:
         if name and value and value not in values.setdefault(name, []):
             values[name].append(value)
     return {name: SEPARATOR.join(several) for name, several in values.items()}
+
+
+# The years that a date stands for, as people write it in a catalogue.
+
+
+class Years(NamedTuple):
+    first: int
+    last: int
+
+
+# A spreadsheet's date that has lost its format is a count of days. A lower number is a year.
+_DAY_ZERO, _SERIAL_DAYS = datetime(1899, 12, 30), range(2200, 73_000)
+_ROMAN = ("v", "vi", "vii", "viii", "ix", "x", "xi", "xii", "xiii", "xiv", "xv", "xvi", "xvii")
+_CENTURY_OF = {numeral: n for n, numeral in enumerate((*_ROMAN, "xviii", "xix", "xx", "xxi"), 5)}
+_ORDINAL = r"(?:st|nd|rd|th|[eè]me|ste|de|e|\.|º)?"
+_NUMBER = rf"\b([0-9]{{1,2}}|[xvi]{{1,5}}){_ORDINAL}"
+_TO = r"\s*(?:[-\u2013\u2014/]|\.\.|to|or|and|tot|bis)\s*"
+_CENTURIES = (
+    re.compile(
+        rf"{_NUMBER}(?:{_TO}(?:early |mid |late )?{_NUMBER})?[\s-]*"
+        r"(?:centur|cent\b|c\b|eeuw|jahrh|jh|si[eè]cle|secolo|siglo)"
+    ),
+    re.compile(rf"\b(?:s|saec|sec|siglo)\b\.?\s*{_NUMBER}(?:{_TO}{_NUMBER})?(?![0-9a-z])"),
+)
+_COMPACT_DAY = re.compile(r"\b([12][0-9]{3})(?:0[0-9]|1[0-2])[0-3][0-9](?![0-9])")  # 19670312
+_DECADE = re.compile(r"(?<![0-9])([12][0-9]{2})(?:0['\u2019]?s\b|0er|[-?xu_](?![0-9a-z]))")
+_HUNDRED = re.compile(r"(?<![0-9./-])([12][0-9])(?:[-?xu_]{2}|00['\u2019]?s\b)")
+_SHORT_RANGE = re.compile(
+    rf"(?<![0-9])([12][0-9]{{3}}){_TO}([0-9]{{1,2}})(?![0-9]|[-/.][0-9/]|[a-z])"
+)
+_YEAR = re.compile(r"(?<![0-9])(?:1[0-9]{3}|20[0-9]{2})(?![0-9])")
+_EARLY_YEAR = re.compile(r"(?<![0-9])[5-9][0-9]{2}(?![0-9])")
+_BEFORE = re.compile(r"(?:before|pre|ante|voor|vor|avant)\b|<")
+_AFTER = re.compile(r"(?:after|post|na|nach|apr[eè]s)\b|>")
+
+
+@lru_cache(maxsize=1 << 16)
+def years_of(date: str) -> Years | None:
+    """From the earliest year that it names to the latest, or ``None`` if it names none.
+
+    Example:
+        >>> [tuple(years_of(date)) for date in ("12 March 1967", "c. 1920-25", "18th century")]
+        [(1967, 1967), (1920, 1925), (1700, 1799)]
+    """
+    if re.fullmatch(r"[0-9]{4,5}(\.[0-9]+)?", date) and int(float(date)) in _SERIAL_DAYS:
+        year = (_DAY_ZERO + timedelta(float(date))).year
+        return Years(year, year)
+    text = _COMPACT_DAY.sub(r"\1", date.casefold().strip())
+    years = [int(year) for year in _YEAR.findall(text)]
+    for decade in _DECADE.findall(text):
+        years += [10 * int(decade), 10 * int(decade) + 9]
+    for hundred in _HUNDRED.findall(text):
+        if hundred != "20" or "2000" not in text:  # the 2000s are a decade
+            years += [100 * int(hundred), 100 * int(hundred) + 99]
+    for first, ending in _SHORT_RANGE.findall(text):
+        is_month = len(ending) == 2 and int(ending) <= 12
+        if not is_month:
+            years.append(max(int(first), int(first[: -len(ending)] + ending)))
+    years = years or _years_of_centuries(text) or [int(one) for one in _EARLY_YEAR.findall(text)]
+    if not years:
+        return None
+    shift = -1 if _BEFORE.match(text) else 1 if _AFTER.match(text) else 0
+    return Years(min(years) + shift, max(years) + shift)
+
+
+def _years_of_centuries(text: str) -> list[int]:
+    """As catalogues count them: the 18th century is 1700 to 1799."""
+    numerals = [one for sign in _CENTURIES for pair in sign.findall(text) for one in pair]
+    centuries = [int(one) if one.isdecimal() else _CENTURY_OF.get(one) for one in numerals]
+    return [year for n in centuries if n and n <= 21 for year in (100 * n - 100, 100 * n - 1)]

@@ -1,17 +1,169 @@
 """Looking at files again and again, to see whether what they hold has changed."""
 
+import hashlib
+import json
 import os
-from collections.abc import Iterable
+import time
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from wavefolk_torch.errors import DataError
-from wavefolk_torch.io.content import Content
+from wavefolk_torch.io.cache import code_version, load_arrays, save_arrays
+from wavefolk_torch.io.packing import pack, unpack
 from wavefolk_torch.io.paths import printable
-from wavefolk_torch.io.reader import Contents, Reading, gather
+from wavefolk_torch.io.reading import Content, Contents, Reading, gather, read_source
 from wavefolk_torch.io.sources import Listing, Source, prefix_of, scan
-from wavefolk_torch.io.stamps import Stamp, stamp_of
+from wavefolk_torch.io.voices.parts import Choice
+
+# Whether a file is still what it was, if possible without opening it.
+#
+# Its size, times and inode tell that, except for a second write within one tick of the file
+# system's
+# clock. So, as in git, they are trusted only once the file has been left alone for longer than a
+# tick. Until then, and whenever they differ, a digest of the content decides.
+
+
+TICK = 2_100_000_000  # nanoseconds. FAT, as on memory cards, counts in steps of two seconds
+
+_SMALL = 2**20  # bytes. Of a larger file that is no tune, only the head is ever read
+
+
+class Stamp(NamedTuple):
+    status: tuple[int, ...]  # size, times and inode
+    digest: str | None  # if the file could be read, and was worth it
+    quiet_since: int  # when it was last written, at the latest, in nanoseconds
+    is_settled: bool  # a later write cannot leave the status as it is
+
+    def is_same_content(self, earlier: "Stamp | None") -> bool:
+        if self is earlier:
+            return True
+        return earlier is not None and self.digest is not None and self.digest == earlier.digest
+
+
+def stamp_of(source: Source, earlier: Stamp | None = None) -> Stamp:
+    """Take it before reading the file. If ``earlier`` can be trusted, it is returned itself."""
+    status = source.size, source.time, source.status_time, source.inode
+    if earlier and earlier.status == status and earlier.is_settled:
+        return earlier
+    now = time.time_ns()
+    if earlier and earlier.status == status:
+        quiet_since = earlier.quiet_since
+    else:  # a file's own times may lie in the future
+        quiet_since = min(now, max(source.time, source.status_time))
+    try:
+        digest = _digest(source) if source.must_be_read or source.size <= _SMALL else None
+    except DataError:
+        if source.must_be_read:  # try again next time
+            return Stamp(status, None, quiet_since, is_settled=False)
+        digest = None
+    return Stamp(status, digest, quiet_since, is_settled=now - quiet_since > TICK)
+
+
+def _digest(source: Source) -> str:
+    digest = hashlib.sha256()
+    with source.open() as file:
+        while block := file.read(_SMALL):
+            digest.update(block)
+    return digest.hexdigest()[:32]
+
+
+# Reading a source only if it, the options or our reader changed since it was last read.
+
+
+class _Entry(NamedTuple):
+    path: str  # as it was written then, and as it stands in the content
+    stamp: Stamp
+    content: Content
+
+
+_Key = tuple[str, bool]  # the absolute path, and whether the file was named
+
+
+class CachedReader:
+    """``read_source`` for the files of one collection, which ``name`` tells from all others."""
+
+    def __init__(self, name: str, choice: Choice) -> None:
+        self._name, self._choice = f"tunes of {name} with {choice}", choice
+        self._version = code_version("io", "melody.py", "errors.py")
+        stored = load_arrays(self._name, self._version)
+        self._entries = _unpacked(stored) if stored else {}
+        self.has_unsaved = False
+
+    def read(self, source: Source) -> Content:
+        """The same object as last time, if nothing changed. Do not change it."""
+        key = source.absolute, source.is_named
+        known = self._entries.get(key)
+        stamp = stamp_of(source, known.stamp if known else None)
+        if known and stamp is known.stamp and source.path == known.path:
+            return known.content
+        if known and stamp.is_same_content(known.stamp):
+            content = _at_other_path(known.content, known.path, source.path)
+        else:
+            content = read_source(source, self._choice)
+        if content.system_failed:
+            self._entries.pop(key, None)
+        else:
+            self._entries[key] = _Entry(source.path, stamp, content)
+            self.has_unsaved |= not known or stamp != known.stamp
+        return content
+
+    def keep_only(self, sources: Iterable[Source]) -> None:
+        gone = self._entries.keys() - {(source.absolute, source.is_named) for source in sources}
+        for key in gone:
+            del self._entries[key]
+        self.has_unsaved |= bool(gone)
+
+    def save(self) -> None:
+        if self.has_unsaved and any(entry.content.melodies for entry in self._entries.values()):
+            save_arrays(self._name, self._version, _packed(self._entries))
+        self.has_unsaved = False
+
+
+def _at_other_path(content: Content, old: str, new: str) -> Content:
+    """The same file, reached from another working folder. Its path begins each text about it."""
+    if old == new:
+        return content
+    old, new = printable(old), printable(new)
+
+    def moved(text: str) -> str:
+        return new + text.removeprefix(old)
+
+    return replace(
+        content,
+        melodies=[melody.replace(source=moved(melody.source)) for melody in content.melodies],
+        problems=list(map(moved, content.problems)),
+        tables={moved(name): rows for name, rows in content.tables.items()},
+    )
+
+
+def _packed(entries: dict[_Key, _Entry]) -> dict[str, Any]:
+    """The melodies of all files lie end to end, and each file has a row in ``entries``."""
+    rows = [
+        [*key, path, stamp, content.kind, len(content.melodies), _seldom_used(content)]
+        for key, (path, stamp, content) in entries.items()
+    ]
+    melodies = [melody for entry in entries.values() for melody in entry.content.melodies]
+    return {**pack(melodies), "entries": json.dumps(rows)}
+
+
+def _seldom_used(content: Content) -> Sequence[Any]:
+    values = content.problems, content.ignored, sorted(content.related_to_ann), content.tables
+    return values if any(values) else ()
+
+
+def _unpacked(stored: dict[str, Any]) -> dict[_Key, _Entry]:
+    melodies, entries = iter(unpack(stored)), {}
+    for absolute, is_named, path, stamp, kind, count, rest in json.loads(stored["entries"]):
+        content = Content(kind, list(islice(melodies, count)))
+        if rest:
+            content.problems, content.ignored, related, content.tables = rest
+            content.related_to_ann = set(related)
+        status, *others = stamp
+        entries[absolute, is_named] = _Entry(path, Stamp(tuple(status), *others), content)
+    return entries
 
 
 class GoneError(DataError):

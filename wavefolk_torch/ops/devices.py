@@ -1,17 +1,83 @@
 """Choosing a device, and sharing its threads among independent pieces of work."""
 
+import math
+import os
 import re
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import torch
 
-from wavefolk_torch.errors import SettingError
-from wavefolk_torch.ops.plan import plan_for
+from wavefolk_torch.errors import SettingError, check_choice
+
+# How work is cut for a device. No result depends on it.
+#
+# A CPU wants pieces that fit its caches, and skips all the work that it can. A GPU pays for each
+# operation and for each wait of the host, so it wants few and large pieces.
+
+
+@dataclass(frozen=True)
+class Plan:
+    side_by_side: bool  # whether independent pieces share the threads among them
+    loops_after: float  # seconds of tensor work, after which compiled loops take it over
+    signal_samples: int  # that are filtered or digested together, so that temporaries stay small
+    grid_samples: int  # of all the sets of segments that are searched together
+    tile_cells: int  # lower bounds in one tile
+    round_cells: int  # in all the tiles whose candidates are measured together
+    length_classes: tuple[int, ...]  # in pieces; a pair of segments is padded to the next
+    pair_pieces: int  # pieces of segments that are measured together
+    ballot_lines: int  # counted together
+    feature_notes: int  # notes whose features are computed together
+    diagonal_cells: int  # in the longest anti-diagonal of a block of alignments
+    cover_cells: int  # in the tables of a batch of queries and their shortlists
+    table_cells: int  # in the stored tables of a batch of alignments
+
+
+PLANS = {
+    "cpu": Plan(
+        side_by_side=True,
+        loops_after=0.4,
+        signal_samples=1 << 17,
+        grid_samples=1 << 19,
+        tile_cells=1 << 20,
+        round_cells=1 << 23,
+        length_classes=(1, 2, *(base << power for power in range(20) for base in (3, 4))),
+        pair_pieces=1 << 15,
+        ballot_lines=1 << 19,
+        feature_notes=1 << 14,
+        diagonal_cells=1 << 17,
+        cover_cells=3 << 20,
+        table_cells=1 << 21,
+    ),
+    "gpu": Plan(
+        side_by_side=False,
+        loops_after=math.inf,
+        signal_samples=1 << 24,
+        grid_samples=1 << 23,
+        tile_cells=1 << 26,  # CUDA's cdist fails at 2**31
+        round_cells=1 << 27,
+        length_classes=tuple(4**power for power in range(1, 12)),
+        pair_pieces=1 << 21,
+        ballot_lines=1 << 23,
+        feature_notes=1 << 18,
+        diagonal_cells=1 << 22,
+        cover_cells=1 << 26,
+        table_cells=1 << 25,
+    ),
+}
+
+
+def plan_for(device: torch.device) -> Plan:
+    """The device's own plan, unless ``WAVEFOLK_PLAN`` names one."""
+    name = os.environ.get("WAVEFOLK_PLAN") or ("cpu" if device.type == "cpu" else "gpu")
+    check_choice("WAVEFOLK_PLAN", name, PLANS)
+    return PLANS[name]
+
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")

@@ -12,18 +12,18 @@ import torch
 from torch import Tensor, nn
 from torch.optim.swa_utils import AveragedModel
 
-from wavefolk_torch.collection.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
-from wavefolk_torch.collection.registry import model_name, recipe_of
 from wavefolk_torch.errors import CheckpointError, SettingError
 from wavefolk_torch.evaluation.run import Answer, evaluate
-from wavefolk_torch.io.progress import progress_bar
+from wavefolk_torch.io.files import progress_bar
 from wavefolk_torch.io.text import visible
-from wavefolk_torch.matching.embedding.parts import targets_in
+from wavefolk_torch.matching.embedding.model import targets_in
 from wavefolk_torch.matching.trainable import TrainableModel, seeded
 from wavefolk_torch.melody import Corpus, Melody, as_corpus, require_labels
 from wavefolk_torch.model import Model, score_in_batches
 from wavefolk_torch.ops.devices import CPU, full_precision, resolve_device
+from wavefolk_torch.training.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from wavefolk_torch.training.objectives import objective_for
+from wavefolk_torch.training.registry import model_name, recipe_of
 from wavefolk_torch.training.sampling import PairSampler, split_families
 
 if TYPE_CHECKING:

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, softplus
 
-from wavefolk_torch.matching.alignment.backtrace import differentiable_scores
-from wavefolk_torch.matching.alignment.chains import NoteVectors, normalise
+from wavefolk_torch.matching.alignment.chains import NoteVectors, differentiable_scores, normalise
 from wavefolk_torch.ops.ragged import count_up
 
 _NEVER = -1e4  # the logit of a pair that is not compared

@@ -13,8 +13,7 @@ from wavefolk_torch.errors import CheckpointError, SettingError
 from wavefolk_torch.matching.alignment.learned import LearnedModel
 from wavefolk_torch.matching.alignment.vectors import feature_rows
 from wavefolk_torch.matching.embedding.batch import MelodyBatch, batch_of, notes_of
-from wavefolk_torch.matching.embedding.model import EmbeddingModel, encode
-from wavefolk_torch.matching.embedding.parts import build_part
+from wavefolk_torch.matching.embedding.model import EmbeddingModel, build_part, encode
 from wavefolk_torch.matching.trainable import TrainableModel, seeded
 from wavefolk_torch.ops.devices import CPU
 from wavefolk_torch.ops.notes import Notes

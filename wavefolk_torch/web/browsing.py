@@ -6,8 +6,8 @@ from dataclasses import asdict
 
 from flask import Blueprint, abort, request
 
-from wavefolk_torch.collection.snapshot import Snapshot
-from wavefolk_torch.collection.where import fields_of, narrow
+from wavefolk_torch.archive.snapshot import Snapshot
+from wavefolk_torch.archive.where import fields_of, narrow
 from wavefolk_torch.datasets.demo import DEMO_NAME
 from wavefolk_torch.io.text import folded
 from wavefolk_torch.melody import Melody

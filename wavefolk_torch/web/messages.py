@@ -4,9 +4,9 @@ from typing import Any, NamedTuple, TypeVar
 
 from flask import abort, current_app, g, request
 
+from wavefolk_torch.archive.archive import Archive
+from wavefolk_torch.archive.snapshot import Snapshot
 from wavefolk_torch.catalogue.labelling import with_families
-from wavefolk_torch.collection.archive import Archive
-from wavefolk_torch.collection.snapshot import Snapshot
 from wavefolk_torch.errors import DataError, SettingError
 from wavefolk_torch.melody import Melody
 from wavefolk_torch.web.state import ServerState

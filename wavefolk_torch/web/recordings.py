@@ -7,10 +7,9 @@ from typing import BinaryIO
 
 from flask import Blueprint, Flask, Response, abort, current_app, request, send_file
 
-from wavefolk_torch.collection.timeline import Timeline, timeline
-from wavefolk_torch.collection.timeline_tables import timeline_csv, timeline_labels
+from wavefolk_torch.archive.timeline import Timeline, timeline, timeline_csv, timeline_labels
 from wavefolk_torch.errors import check_choice
-from wavefolk_torch.io.times import parse_time
+from wavefolk_torch.io.text import parse_time
 from wavefolk_torch.io.writing.files import file_name
 from wavefolk_torch.web.messages import Json, labels, melody_with, view
 from wavefolk_torch.web.playback import playable

@@ -5,8 +5,8 @@ import time
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
+from wavefolk_torch.archive.snapshot import Snapshot
 from wavefolk_torch.catalogue.catalogue import Catalogue
-from wavefolk_torch.collection.snapshot import Snapshot
 from wavefolk_torch.errors import first_line
 from wavefolk_torch.families.suggesting import Suggestion
 

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 from flask import Blueprint, request
 
+from wavefolk_torch.archive.answers import SearchResult
+from wavefolk_torch.archive.readings import search_readings
 from wavefolk_torch.audio.correction import corrected
+from wavefolk_torch.audio.reading import read_upload
 from wavefolk_torch.audio.recording import Recording, clip_of, recording_of
-from wavefolk_torch.audio.sources import read_upload
-from wavefolk_torch.collection.matches import SearchResult
-from wavefolk_torch.collection.readings import search_readings
 from wavefolk_torch.errors import SettingError, UnreadableError
 from wavefolk_torch.io.typed import likely_readings, notation_of, note_names, parse_notes
 from wavefolk_torch.melody import Melody

@@ -3,9 +3,8 @@
 import threading
 from dataclasses import replace
 
+from wavefolk_torch.archive.following import Change, Follower
 from wavefolk_torch.catalogue.catalogue import Catalogue
-from wavefolk_torch.collection.changes import Change
-from wavefolk_torch.collection.following import Follower
 from wavefolk_torch.errors import first_line, some_of
 from wavefolk_torch.web.reviewing import Review
 

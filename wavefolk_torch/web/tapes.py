@@ -12,8 +12,8 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import IO, BinaryIO, Literal
 
+from wavefolk_torch.archive.timeline import Timeline
 from wavefolk_torch.audio.decoding import CancelledError, check_span, duration_of
-from wavefolk_torch.collection.timeline import Timeline
 from wavefolk_torch.errors import DataError, WavefolkError, first_line
 from wavefolk_torch.io.files import open_file
 

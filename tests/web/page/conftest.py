@@ -10,8 +10,8 @@ from werkzeug.serving import make_server
 
 from tests.helpers import needs, write_midi
 from wavefolk_torch import Archive, Catalogue, parse_notes
-from wavefolk_torch.collection.following import Follower
-from wavefolk_torch.datasets.hum import DEMO_NOTES, hummed
+from wavefolk_torch.archive.following import Follower
+from wavefolk_torch.datasets.sounds import DEMO_NOTES, hummed
 from wavefolk_torch.web.app import create_app
 from wavefolk_torch.web.state import ServerState
 

@@ -2,7 +2,7 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.web.page.conftest import downloaded
-from wavefolk_torch.datasets.tape import demo_tape
+from wavefolk_torch.datasets.sounds import demo_tape
 
 WATCH_PLAYING = """() => {
     const play = HTMLMediaElement.prototype.play;

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from wavefolk_torch.audio.decoding.tracks import NOT_A_RECORDING, NOTHING_LEFT, Track
 from wavefolk_torch.errors import some_of
-from wavefolk_torch.io.times import format_time
+from wavefolk_torch.io.text import format_time
 
 _SLACK = 0.3  # seconds by which a stated length may be off
 _ONE_PLACE = 1.0  # seconds between two losses

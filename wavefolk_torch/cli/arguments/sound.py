@@ -5,7 +5,7 @@ from pathlib import Path
 
 from wavefolk_torch.cli.arguments import common
 from wavefolk_torch.errors import SettingError
-from wavefolk_torch.io.times import parse_time
+from wavefolk_torch.io.text import parse_time
 
 
 def add_commands(commands: common.Commands) -> None:

@@ -22,8 +22,7 @@ from wavefolk_torch.matching.alignment.vectors import (
     vectors_from_index,
     vectors_to_index,
 )
-from wavefolk_torch.matching.features import FEATURES, WAVELET_FEATURES
-from wavefolk_torch.matching.note_models import indexed_count
+from wavefolk_torch.matching.features import FEATURES, WAVELET_FEATURES, indexed_count
 from wavefolk_torch.matching.trainable import TrainableModel, seeded
 from wavefolk_torch.melody import Corpus, Melody
 from wavefolk_torch.model import Correspondence, Scores, batch_size

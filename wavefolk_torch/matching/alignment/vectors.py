@@ -6,10 +6,8 @@ import torch
 from torch import Tensor
 
 from wavefolk_torch.errors import DataError
-from wavefolk_torch.matching.alignment.backtrace import match_scores, trace_pairs
-from wavefolk_torch.matching.alignment.chains import NoteVectors
-from wavefolk_torch.matching.features import note_features
-from wavefolk_torch.matching.note_models import melody_batches, note_correspondence
+from wavefolk_torch.matching.alignment.chains import NoteVectors, match_scores, trace_pairs
+from wavefolk_torch.matching.features import melody_batches, note_correspondence, note_features
 from wavefolk_torch.melody import Melody
 from wavefolk_torch.model import Correspondence
 from wavefolk_torch.ops.devices import CPU

@@ -9,11 +9,10 @@ import torch
 from torch import Tensor
 
 from wavefolk_torch.errors import check_integer
-from wavefolk_torch.matching.note_models import indexed_count, melody_batches, note_correspondence
-from wavefolk_torch.matching.passages.backtrace import backtrace
-from wavefolk_torch.matching.passages.features import LocalFeatures, features_of
+from wavefolk_torch.matching.features import indexed_count, melody_batches, note_correspondence
+from wavefolk_torch.matching.passages.cover import backtrace
+from wavefolk_torch.matching.passages.features import LocalFeatures, features_of, without_repeats
 from wavefolk_torch.matching.passages.pairs import Pairs
-from wavefolk_torch.matching.passages.repeats import without_repeats
 from wavefolk_torch.matching.passages.shortlist import NgramIndex
 from wavefolk_torch.melody import Corpus, Melody
 from wavefolk_torch.model import Correspondence, Scores, batch_size

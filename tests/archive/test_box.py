@@ -1,0 +1,89 @@
+"""Recordings as members of a collection."""
+
+from pathlib import Path
+
+import pytest
+
+from tests.audio.made_frames import in_turn, pause, played
+from tests.helpers import ROOT
+from wavefolk_torch import Archive, DataError, PaperModel, parse_notes
+from wavefolk_torch.audio import reading as members
+from wavefolk_torch.audio.recording import recording_of, transcribe
+from wavefolk_torch.datasets.sounds import DEMO_NOTES, hummed
+from wavefolk_torch.io.sources import Source
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def recorded(id, *parts):
+    return recording_of(transcribe(in_turn(*parts)[0], id, f"{id}.wav"))
+
+
+def opening(melody, notes=24):
+    return melody.replace(
+        id="opening",
+        phrase_end=None,
+        **{name: getattr(melody, name)[:notes] for name in ("onset", "duration", "pitch")},
+    )
+
+
+@pytest.fixture(scope="module")
+def box(demo):
+    return [
+        recorded("one", played(demo[0], 2), played(demo[16], 5, key=3)),
+        recorded("two", pause(10), played(demo[48], 4, key=-2), played(demo[96])),
+    ]
+
+
+def test_notes_and_a_hum_find_the_recording_and_the_seconds(box, demo):
+    hum = recorded("hum", played(opening(demo[48]), 2.5))
+    for found in Archive(box).search([opening(demo[48]), hum]):
+        best = found.matches[0]
+        assert (best.file, best.transposition, found.weak) == ("two.wav", -2, False)
+        assert best.seconds.start == pytest.approx(10, abs=1.5)
+    assert Archive(box).search(opening(demo[72]))[0].weak
+
+
+def test_scores_and_recordings_in_one_collection(box, demo):
+    archive = Archive([*demo[::8], *box])
+    assert {match.id for match in archive.search(demo[16], top=2)[0].matches} == {
+        demo[16].id,
+        "one",
+    }
+    assert archive.similar(demo[96].id).matches[0].id == "two"
+    assert "two" not in [match.id for match in archive.similar("two", top=99).matches]
+
+
+def test_frames_last_through_saving_and_every_change(box, demo):
+    before = Archive(box).search(opening(demo[48]))
+    Archive(box).save("box.pt")
+    archive = Archive.load("box.pt")
+    assert archive.search(opening(demo[48])) == before
+    archive.add([demo[72]])
+    archive.model, archive.device = PaperModel(), "cpu"
+    archive.collection = [melody.replace(id=melody.id.upper()) for melody in archive.collection]
+    assert list(archive.snapshot.recordings) == ["ONE", "TWO"]
+    archive.collection = [demo[0].replace(id="ONE")]
+    assert not archive.snapshot.recordings
+
+
+def test_a_member_is_analysed_once_until_its_file_changes():
+    (path := Path("hum.wav")).write_bytes(hummed(parse_notes(DEMO_NOTES)))
+    progress = []
+    first = members.member_from(Source.of_file(path), progress.append)
+    path = path.rename("moved.wav")
+    again = members.member_from(Source.of_file(path), progress.append)
+    assert (len(progress), again.fingerprint, again.source) == (1, first.fingerprint, path.name)
+    path.write_bytes(path.read_bytes()[:20_000])
+    with pytest.raises(DataError, match="too short"):
+        members.member_from(Source.of_file(path))
+
+
+def test_a_stored_checkpoint_with_a_recording_still_opens():
+    archive = Archive.load(ROOT / "tests/fixtures/format2-recordings.pt")
+    (found,) = archive.search(parse_notes(DEMO_NOTES))
+    assert (found.matches[0].file, found.weak) == ("hum.wav", False)
+    assert found.matches[0].seconds.start == pytest.approx(0.25, abs=1)

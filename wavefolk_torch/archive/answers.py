@@ -1,0 +1,141 @@
+"""The answer to a search: which melodies match, where, and in which key."""
+
+from collections import Counter
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wavefolk_torch.audio.recording import Clip
+from wavefolk_torch.melody import Melody
+from wavefolk_torch.model import Correspondence
+
+_GAP = 4  # notes; a passage goes on over fewer unmatched ones
+_SHORTEST = 4  # matched notes in a passage, unless it is the best one
+
+
+@dataclass(frozen=True)
+class Span:
+    """Notes count from 1, and times are in quarter notes."""
+
+    first_note: int
+    last_note: int
+    start: float
+    end: float
+
+
+@dataclass(frozen=True)
+class Passage:
+    """A stretch of the query, and the stretch of the match that goes with it."""
+
+    query: Span
+    match: Span
+
+
+@dataclass(frozen=True)
+class Seconds:
+    start: float
+    end: float
+
+
+@dataclass(frozen=True)
+class HeardPassage(Passage):
+    """A passage of a recording, with its time there."""
+
+    seconds: Seconds
+
+
+@dataclass(frozen=True)
+class Match:
+    """``passages`` come best first. ``transposition`` is in semitones, from the query up to it."""
+
+    id: str
+    title: str
+    file: str
+    family: str | None
+    score: float
+    transposition: int | None = None
+    passages: list[Passage] = field(default_factory=list)
+    record: dict[str, str] = field(default_factory=dict)  # what else is known of the tune
+
+
+@dataclass(frozen=True)
+class RecordingMatch(Match):
+    """A match that is a recording, with the ``seconds`` of its ``file`` in which the query sounds.
+
+    Its passages count the notes of the recording's transcription.
+    """
+
+    seconds: Seconds = Seconds(0, 0)
+
+
+@dataclass(frozen=True)
+class KeyedCorrespondence(Correspondence):
+    """From a method that knows the key better than the query's notes would tell it."""
+
+    transposition: int
+
+
+@dataclass(frozen=True)
+class SearchResult:
+    """The matches of one query. If ``weak``, the best is no more than chance would give."""
+
+    id: str
+    title: str
+    file: str
+    weak: bool
+    matches: list[Match]
+
+
+def match_of(query: Melody, other: Melody, score: float, shared: Correspondence | None) -> Match:
+    known = other.id, other.title, other.source, other.family, score
+    if shared is None or not len(shared.strength):
+        return Match(*known, record=dict(other.record))
+    ours, theirs = _notes(query, shared.query.numpy()), _notes(other, shared.reference.numpy())
+    steps = [notes[1:, 0] - notes[:-1, 1] for notes in (ours, theirs)]
+    goes_on = (steps[0] <= _GAP) & (steps[1] <= _GAP) & (steps[1] > 0)
+    runs = np.split(np.arange(len(ours)), np.flatnonzero(~goes_on) + 1)
+    strength = shared.strength.numpy()
+    runs.sort(key=lambda run: -strength[run].sum())
+    runs = [runs[0], *(run for run in runs[1:] if np.ptp(ours[run]) + 1 >= _SHORTEST)]
+    passages = [Passage(_span(query, ours[run]), _span(other, theirs[run])) for run in runs]
+    if isinstance(shared, KeyedCorrespondence):
+        transposition = shared.transposition
+    else:
+        shifts = other.pitch[theirs[runs[0], 0]] - query.pitch[ours[runs[0], 0]]
+        transposition = Counter(shifts.tolist()).most_common(1)[0][0]
+    return Match(*known, transposition, passages, dict(other.record))
+
+
+def with_seconds(match: Match, clip: Clip) -> Match:
+    """For a query that is a clip: each passage with its time in the clip's file."""
+
+    def timed(passage: Passage) -> HeardPassage:
+        start, end = (
+            round(clip.seconds_at(time), 3) for time in (passage.query.start, passage.query.end)
+        )
+        return HeardPassage(passage.query, passage.match, Seconds(start, end))
+
+    return replace(match, passages=[timed(passage) for passage in match.passages])
+
+
+def span_of(melody: Melody, first: int, last: int) -> Span:
+    """From one note to another, which are counted from 0 here."""
+    end = melody.onset[last] + melody.duration[last]
+    return Span(first + 1, last + 1, float(melody.onset[first]), float(end))
+
+
+def span_at(melody: Melody, start: float, end: float) -> Span:
+    """Of the notes that sound between two times."""
+    return _span(melody, _notes(melody, np.array([[start, end]])))
+
+
+def _notes(melody: Melody, times: NDArray[np.float64]) -> NDArray[np.int64]:
+    """``[spans, 2]``: the first and the last note that sound in each."""
+    first = np.searchsorted(melody.onset, times[:, 0] + 1e-9).clip(min=1) - 1
+    last = np.searchsorted(melody.onset, times[:, 1] - 1e-9) - 1
+    return np.stack([first, np.maximum(first, last)], axis=1)
+
+
+def _span(melody: Melody, notes: NDArray[np.int64]) -> Span:
+    return span_of(melody, int(notes.min()), int(notes.max()))

@@ -1,0 +1,1 @@
+"""How a clip, a tape or a box of recordings meets written melodies."""

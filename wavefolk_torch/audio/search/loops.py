@@ -1,0 +1,211 @@
+"""Compiled twins of ``alignment`` and ``spotting``.
+
+Totals are 16-bit integers, of which a CPU adds 16 at once.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from wavefolk_torch.ops.jit import helper, loop
+
+# Compiled twins of ``scan`` and ``warp``. The ``costs`` of the first are a ``scan.Costs``.
+
+
+_STRIP = 768  # steps whose states stay in the fastest cache
+_ROW = 21_000  # room for a strip and then the longest melody. A fixed size lets loops be vectorised
+_COST, _KEY, _TEMPO, _ENTERED, _FIRST = (np.uint64(n * _ROW) for n in range(5))
+_FAR, _ONE, _TWO = np.float32(1e6), np.uint64(1), np.uint64(2)
+_NO_PATH = float(_FAR), 0.0, 1.0, 0.0, 0.0  # cost, key, tempo, entered and first
+
+
+@helper
+def _arrive(before: Any, j: Any, ours: Any, time: Any, weight: Any, due: Any, costs: Any) -> Any:
+    """The cost of a path that moves on from step ``j``, and how late it does so, from -1 to 1."""
+    worst, _, _, timing, _, _ = costs
+    spent, expected = time - before[_ENTERED + j], due * before[_TEMPO + j]
+    late = (spent - expected) / (spent + expected + np.float32(0.3))
+    error = min(abs(ours - before[_KEY + j]), worst)
+    return before[_COST + j] + weight * error + timing * abs(late), late
+
+
+@helper
+def _carried(before: Any, j: Any, is_skip: Any, is_held: Any) -> Any:
+    """What the chosen path brings along. By products, since a choice of loads is not vectorised."""
+    value = before[j + _ONE] + np.float32(is_skip) * (before[j] - before[j + _ONE])
+    return value + np.float32(is_held) * (before[j + _TWO] - value)
+
+
+@helper
+def _advance(
+    before: Any, now: Any, step: Any, pitch: Any, length: Any, inside: Any, costs: Any
+) -> None:
+    """Extend the paths of a strip by one sung ``step``."""
+    worst, stay, skip, _, false_start, follow = costs
+    sung, time, weight, weight_before, pull = step[0], step[1], step[2], step[3], step[4]
+    one = np.float32(1)
+    for j in range(np.uint64(len(pitch) - 2)):
+        here = j + _TWO
+        ours, previous = sung - pitch[here], length[j + _ONE]
+        anew = false_start * weight_before + inside[here]
+        cost, late = _arrive(before, j + _ONE, ours, time, weight, previous, costs)
+        skipped, later = _arrive(before, j, ours, time, weight, previous + length[j], costs)
+        skipped += skip * min(previous, one)
+        held = before[_COST + here] + weight * min(abs(ours - before[_KEY + here]) + stay, worst)
+        is_skip, cost = skipped < cost, min(skipped, cost)
+        is_held, cost = held < cost, min(held, cost)
+        is_new, cost = anew < cost, min(anew, cost)
+        key = _carried(before, _KEY + j, is_skip, is_held)
+        late = np.float32(0) if is_held else later if is_skip else late
+        tempo = _carried(before, _TEMPO + j, is_skip, is_held) * (one + follow * late)
+        entered = time + np.float32(is_held > is_new) * (before[_ENTERED + here] - time)
+        first = _carried(before, _FIRST + j, is_skip, is_held)
+        first += np.float32(is_new) * (np.float32(np.int32(here)) - time - first)
+        now[_COST + here] = cost + np.float32(length[here] == 0) * _FAR
+        now[_KEY + here] = ours if is_new else key + pull * min(max(ours - key, -one), one)
+        now[_TEMPO + here] = one if is_new else tempo
+        now[_ENTERED + here], now[_FIRST + here] = entered, first
+
+
+@loop("void(f4[:,::1], f4[::1], f4[::1], f4[::1], i8[::1], f4[:,::1], UniTuple(f4, 6))")
+def scan(
+    steps: Any, pitch: Any, length: Any, inside: Any, edges: Any, found: Any, costs: Any
+) -> None:
+    """Fill ``found`` ``[melodies, 4]`` for the melodies whose steps lie between ``edges``."""
+    paths = np.empty((2, 5 * _ROW), np.float32)
+    first = 0
+    while first < len(found):
+        last = first + 1
+        while last < len(found) and edges[last] - edges[first] < _STRIP:
+            last += 1
+        strip = slice(edges[first], edges[last])
+        for part, value in enumerate(_NO_PATH):
+            paths[:, part * _ROW : part * _ROW + edges[last] - edges[first]] = value
+        for i in range(len(steps)):
+            before, now = paths[i % 2], paths[1 - i % 2]
+            _advance(before, now, steps[i], pitch[strip], length[strip], inside[strip], costs)
+        for melody in range(first, last):
+            start = best = edges[melody] - edges[first]
+            for j in range(start, edges[melody + 1] - edges[first]):
+                best = j if now[j] < now[best] else best
+            found[melody, 0], found[melody, 1] = now[best], now[_ROW + best]
+            found[melody, 2], found[melody, 3] = now[4 * _ROW + best] - start, best - start
+        first = last
+
+
+@loop("f4[::1](f4[::1], f4[::1], f4[::1], f4[:,::1], f4[:,::1], f4[::1], i8, UniTuple(f4, 5))")
+def warp(
+    query: Any,
+    weight: Any,
+    attack: Any,
+    pitch: Any,
+    lateness: Any,
+    keys: Any,
+    band: int,
+    costs: Any,
+) -> Any:
+    """``[candidates]``: the least total cost of a path."""
+    worst, wait, skip, drift, missed = costs
+    totals = np.empty(len(pitch), np.float32)
+    states = np.empty((2, len(keys) + 2, band + 2), np.float32)
+    for candidate in range(len(pitch)):
+        states[:] = _FAR
+        states[0, 1:-1, 1:-1] = 0
+        for frame in range(len(query)):
+            theirs, late = pitch[candidate, frame:], lateness[candidate, frame:]
+            before, now, count = states[frame % 2], states[1 - frame % 2], weight[frame]
+            slow, fast, blame = wait * count, skip * count, missed * attack[frame]
+            for key in range(len(keys)):
+                ours = query[frame] + keys[key]
+                for j in range(band):
+                    moved = min(before[key + 1, j + 2] + slow, before[key + 1, j] + fast)
+                    drifted = min(before[key, j + 1], before[key + 2, j + 1]) + drift
+                    cost = count * min(abs(ours - theirs[j]), worst) + blame * late[j]
+                    now[key + 1, j + 1] = min(before[key + 1, j + 1], min(moved, drifted)) + cost
+        totals[candidate] = states[len(query) % 2].min()
+    return totals
+
+
+_ONE_LOOPS, _TWO_LOOPS = (
+    np.uint64(1),
+    np.uint64(2),
+)  # an unsigned index needs no test for a negative one
+_TILE = 2048  # frames whose rows stay in the fastest cache
+_NEVER = np.int16(1000)  # a cost that no step repays
+
+
+@helper
+def _extend(gain: Any, last: Any, earlier: Any, now: Any, best: Any, floor: Any, cost: Any) -> None:
+    """Fill the row ``now`` of a table from the two rows before it. Every frame counts once."""
+    for i in range(np.uint64(len(gain) - 2)):
+        slow, fast = np.int16(last[i] + gain[i + _ONE_LOOPS]), earlier[i + _ONE_LOOPS]
+        warped = np.int16(max(slow, fast) - cost)
+        total = np.int16(
+            max(max(last[i + _ONE_LOOPS], warped), floor[i + _ONE_LOOPS]) + gain[i + _TWO_LOOPS]
+        )
+        now[i + _TWO_LOOPS] = total
+        best[i + _TWO_LOOPS] = max(best[i + _TWO_LOOPS], total)
+
+
+@helper
+def _fill(gains: Any, pitch: Any, key: Any, table: Any, best: Any, floor: Any, cost: Any) -> None:
+    """Go through the cells of a melody. The three rows of ``table`` take turns."""
+    earlier, last, now = 0, 1, 2
+    for cell in range(len(pitch)):
+        row = pitch[cell] + key
+        row = row % 12 if len(gains) == 12 else min(max(row, 0), len(gains) - 1)
+        _extend(gains[row], table[last], table[earlier], table[now], best, floor, cost)
+        earlier, last, now = last, now, earlier
+
+
+@loop("i2[:,::1](i2[:,::1], i8[::1], i2[::1], i8[:,::1], i2, i2)")
+def align(gains: Any, edges: Any, pitch: Any, trials: Any, warp_cost: Any, jump_cost: Any) -> Any:
+    """``[trials, tempos]``: the best totals. A trial is its first cell, its last, and its key."""
+    totals = np.zeros((len(trials), len(edges) - 1), np.int16)
+    best, floor = np.zeros(gains.shape[1], np.int16), np.zeros(gains.shape[1], np.int16)
+    table = np.zeros((3, gains.shape[1]), np.int16)
+    for trial in range(len(trials)):
+        first, last, key = trials[trial]
+        best[:], floor[:] = 0, 0
+        for has_jumped in range(2 if jump_cost else 1):
+            for tempo in range(len(edges) - 1 if has_jumped else 0):
+                for frame in range(edges[tempo] + 2, edges[tempo + 1]):
+                    floor[frame] = max(floor[frame - 1], best[frame] - jump_cost)
+            table[:2] = 0
+            _fill(gains, pitch[first:last], key, table, best, floor, warp_cost)
+        for tempo in range(len(edges) - 1):
+            totals[trial, tempo] = best[edges[tempo] : edges[tempo + 1]].max()
+    return totals
+
+
+@helper
+def _follow(gain: Any, passed: Any, last: Any, earlier: Any, now: Any, cost: Any) -> None:
+    """As ``_extend``, but every cell counts once. ``passed`` are the gains of the cell before."""
+    for i in range(np.uint64(len(gain) - 2)):
+        slow, fast = last[i], np.int16(earlier[i + _ONE_LOOPS] + passed[i + _TWO_LOOPS])
+        warped = np.int16(max(slow, fast) - cost)
+        now[i + _TWO_LOOPS] = np.int16(
+            max(max(last[i + _ONE_LOOPS], warped), np.int16(0)) + gain[i + _TWO_LOOPS]
+        )
+
+
+@loop("i2[:,::1](i2[:,::1], i2[::1], i2)")
+def spot(gains: Any, pitch: Any, warp_cost: Any) -> Any:
+    """``[12, frames]``: in each key, the best total of a path that ends there on the last cell."""
+    frames, reach = gains.shape[1], 2 * len(pitch) + 2
+    totals = np.zeros((12, frames), np.int16)
+    table = np.zeros((3, _TILE + reach), np.int16)
+    for start in range(0, frames, _TILE):
+        first, stop = max(start - reach, 0), min(start + _TILE, frames)
+        for key in range(12):
+            table[:] = 0
+            earlier, before, now = 0, 1, 2
+            for cell in range(len(pitch)):
+                gain = gains[(pitch[cell] + key) % 12, first:stop]
+                passed = gains[(pitch[max(cell - 1, 0)] + key) % 12, first:stop]
+                cost = warp_cost if cell else _NEVER  # the first cell has none before it to pass
+                _follow(gain, passed, table[before], table[earlier], table[now], cost)
+                earlier, before, now = before, now, earlier
+            for frame in range(start, stop):
+                totals[key, frame] = table[before, frame - first]
+    return totals

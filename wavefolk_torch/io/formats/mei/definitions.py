@@ -1,0 +1,179 @@
+"""What holds on a staff: its key, metre, clef, transposition, mensuration and defaults.
+
+MEI says each of these either as an attribute of a definition, ``<staffDef meter.count="3">``, or
+as an element, ``<meterSig count="3">``. Here both become *settings*, under the attribute's name.
+"""
+
+import re
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import NamedTuple
+from xml.etree.ElementTree import Element
+
+from wavefolk_torch.io.formats.editions import (
+    CLEF_STEPS,
+    LETTERS,
+    Doubts,
+    Signature,
+    letter_of,
+    signature_of,
+    step_of,
+)
+from wavefolk_torch.io.formats.mei.attributes import (
+    alteration_of,
+    integer,
+    stated_ratio,
+)
+from wavefolk_torch.io.score import Part
+from wavefolk_torch.melody import bar_length
+
+Settings = dict[str, str]
+
+SETTING_TAGS = ("clef", "clefGrp", "keySig", "meterSig", "meterSigGrp", "mensur", "proport")
+DIVISIONS = ("prolatio", "tempus", "modusminor", "modusmaior")  # from the semibreve upwards
+
+_PREFIXES = {"clef": "clef.", "meterSig": "meter.", "mensur": "mensur."}
+_METRE_SIGNS = {"common": "4/4", "cut": "2/2"}
+# A new sign replaces all that the last one said, also where it says nothing itself.
+_REPLACED_TOGETHER = [
+    ("meter.count", "meter.unit", "meter.sym", "meter.alternates"),
+    ("clef.shape", "clef.line", "clef.dis", "clef.dis.place"),
+    ("trans.semi", "trans.diat"),
+]
+
+
+class Event(NamedTuple):
+    """A note, a rest or a sign, at its place in time. Times are in qn."""
+
+    time: Fraction
+    element: Element
+    settings: Settings  # those in force there
+    place: str  # for warnings, such as "bar 12"
+    voice: int = 1
+    length: Fraction = Fraction(0)  # 0 for a grace note
+    chord: Element | None = None  # the one that a note belongs to
+    is_cue: bool = False
+    original: "Event | None" = None  # the note that a repeat sign stands for
+
+
+@dataclass
+class Staff:
+    part: Part
+    settings: Settings  # replaced at each change and never changed, since events keep them
+    voice_settings: dict[int, Settings] = field(default_factory=dict)  # from <layerDef>
+    events: list[Event] = field(default_factory=list)
+    bar_starts: list[Fraction] = field(default_factory=list)
+    end: Fraction = Fraction(0)  # of all that has been read
+
+
+def changed(settings: Settings, element: Element) -> Settings:
+    """The settings after a definition, or after a sign such as ``<clef>``."""
+    if element.tag in SETTING_TAGS:
+        changes = _settings_in_sign(element)
+    else:
+        changes = dict(element.attrib)
+        for child in element:
+            changes |= _settings_in_sign(child) if child.tag in SETTING_TAGS else {}
+    if "meter.count" in changes and "meter.sym" not in changes:
+        changes.setdefault("meter.unit", settings.get("meter.unit", ""))
+    if "meter.unit" in changes and "meter.sym" not in changes:
+        changes.setdefault("meter.count", settings.get("meter.count", ""))
+    if sign := changes.get("mensur.sign"):
+        changes.setdefault("tempus", "3" if sign == "O" else "2")
+        changes.setdefault("prolatio", "3" if changes.get("mensur.dot") == "true" else "2")
+    outdated = {name for names in _REPLACED_TOGETHER if changes.keys() & names for name in names}
+    return {name: value for name, value in settings.items() if name not in outdated} | changes
+
+
+def _settings_in_sign(sign: Element) -> Settings:
+    if sign.tag == "clefGrp":
+        return _settings_in_sign(sign[0]) if len(sign) else {}
+    if sign.tag == "meterSigGrp":
+        return _settings_in_metres(sign)
+    if sign.tag == "keySig":
+        return {"key.mode": sign.attrib["mode"]} if "mode" in sign.attrib else {}
+    proportion = {"proport.num": sign.get("num", ""), "proport.numbase": sign.get("numbase", "")}
+    if sign.tag == "proport":
+        return proportion
+    settings = {_PREFIXES[sign.tag] + name: value for name, value in sign.items()}
+    if sign.tag == "mensur":
+        settings |= {name: sign.attrib[name] for name in DIVISIONS if name in sign.attrib}
+        settings |= proportion if stated_ratio(sign) else dict.fromkeys(proportion, "")
+    return settings
+
+
+def _settings_in_metres(group: Element) -> Settings:
+    """Mixed metres, such as 2/4 + 3/8, add up to one bar. Other groups take turns."""
+    signs = [_settings_in_sign(sign) for sign in group.iter("meterSig")]
+    metres = [metre.split("/") for sign in signs if (metre := metre_of(sign))]
+    if not metres:
+        return {}
+    if group.get("func") == "mixed":
+        unit = max(int(unit) for _, unit in metres)
+        count = sum(int(count) * unit // int(own_unit) for count, own_unit in metres)
+        return {"meter.count": str(count), "meter.unit": str(unit)}
+    return signs[0] | ({} if group.get("func") == "interchanging" else {"meter.alternates": "true"})
+
+
+def metre_of(settings: Settings) -> str | None:
+    beats = re.findall("[0-9]{1,3}", settings.get("meter.count", ""))  # it may be a sum, 2+2+3
+    metre = f"{sum(map(int, beats))}/{settings.get('meter.unit', '').strip()}"
+    return metre if bar_length(metre) else _METRE_SIGNS.get(settings.get("meter.sym", ""))
+
+
+def length_of_bar(settings: Settings) -> Fraction | None:
+    if not (metre := metre_of(settings)) or "meter.alternates" in settings:
+        return None
+    count, unit = map(int, metre.split("/"))
+    return Fraction(4 * count, unit)
+
+
+def length_of_beat(settings: Settings) -> Fraction:
+    """Time stamps count in the lower number of the metre."""
+    return Fraction(4, int((metre_of(settings) or "4/4").partition("/")[2]))
+
+
+def step_on_staff(element: Element, settings: Settings) -> int | None:
+    """For a note or sign that gives a place on the staff instead of its pitch."""
+    letter, octave = element.get("ploc", "").upper(), integer(element, "oloc")
+    if letter in [*LETTERS] and octave is not None:
+        return step_of(letter, octave)
+    shape, line = settings.get("clef.shape", ""), integer(settings, "clef.line")
+    place = integer(element, "loc")  # 0 is the lowest line
+    if place is None or line is None or shape[:1] not in CLEF_STEPS:
+        return None
+    shift = (integer(settings, "clef.dis") or (8 if shape == "GG" else 1)) - 1
+    is_raised = settings.get("clef.dis.place") == "above"
+    return CLEF_STEPS[shape[0]] + place - 2 * (line - 1) + (shift if is_raised else -shift)
+
+
+def signature_in(element: Element, settings: Settings, doubts: Doubts) -> Signature | None:
+    """That of a ``keySig`` or a definition, or ``None`` if it says nothing of the key."""
+    sign = element if element.tag == "keySig" else element.find("keySig")
+    stated = element.get("keysig") or element.get("key.sig")
+    listed = element.get("key.sig.mixed", "")
+    if sign is not None:
+        stated, listed = sign.get("sig", stated), sign.get("sig.mixed", listed)
+        if accidentals := sign.findall("keyAccid"):
+            return _spelt_signature(accidentals, settings, doubts)
+    if listed:  # up to MEI 3, such as "b4f f5s"
+        pairs = re.findall(r"([a-g])[0-9]([a-z0-9]+)", listed)
+        return {letter.upper(): alteration_of(accidental, doubts) for letter, accidental in pairs}
+    if stated is None:
+        return None
+    if found := re.fullmatch(r"0|([0-9]|1[0-2])([sf])", stated.strip()):
+        return signature_of(int(found[1] or 0) * (-1 if found[2] == "f" else 1))
+    doubts.add(f"the key signature {stated[:20]!r} was not understood")
+    return {}
+
+
+def _spelt_signature(accidentals: list[Element], settings: Settings, doubts: Doubts) -> Signature:
+    signature = {}
+    for accidental in accidentals:
+        step = step_on_staff(accidental, settings)
+        letter = accidental.get("pname", "" if step is None else letter_of(step)).upper()
+        if letter in [*LETTERS] and "accid" in accidental.attrib:
+            signature[letter] = alteration_of(accidental.attrib["accid"], doubts)
+        else:
+            doubts.add("a <keyAccid> has no pitch or no accidental, and was ignored")
+    return signature

@@ -1,0 +1,336 @@
+"""One voice of one bar, a ``layer``: its events, each with its time in qn."""
+
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import NamedTuple
+from xml.etree.ElementTree import Element
+
+from wavefolk_torch.io.formats.editions import Doubts
+from wavefolk_torch.io.formats.mei.attributes import decimal, integer
+from wavefolk_torch.io.formats.mei.definitions import (
+    SETTING_TAGS,
+    Event,
+    Staff,
+    changed,
+    length_of_bar,
+    length_of_beat,
+)
+from wavefolk_torch.io.formats.mei.lengths import (
+    TUPLET_RATIO,
+    is_interpreted,
+    is_perfect,
+    pulses_per_quarter,
+    tuplet_ratio,
+    written_length,
+)
+from wavefolk_torch.io.score import MAX_SCORE_NOTES, too_many_notes
+
+NEUME_TAGS = ("syllable", "neume", "uneume", "ineume", "ncGrp")
+
+_GROUPS = ("beam", "ligature", "bTrem", "graceGrp", "tuplet", "fTrem", *NEUME_TAGS)
+_SIGNS = ("accid", "barLine", "divLine", "division")  # for ``sounding`` to act on
+_BARS_REPEATED = {"mRpt": 1, "mRpt2": 2}
+_WITHOUT_EFFECT = {
+    *("sb", "pb", "cb", "lb", "colLayout", "pad", "custos", "artic", "verse", "syl", "annot"),
+    *(
+        "anchoredText",
+        "curve",
+        "line",
+        "symbol",
+        "dir",
+        "dynam",
+        "fermata",
+        "breath",
+        "div",
+        "midi",
+    ),
+    *("handShift", "metaMark", "episema", "hispanTick", "signifLet", "tabDurSym", "mSpace"),
+}
+ROUNDING = Fraction(1, 50)  # in qn; time stamps have few digits, as in 1.33
+
+
+class TupletSpan(NamedTuple):
+    """A tuplet that is given by the times of its first and last event."""
+
+    first: Fraction
+    last: Fraction
+    ratio: Fraction
+
+
+class _Context(NamedTuple):
+    """What the elements around an event say of it."""
+
+    ratio: Fraction = Fraction(1)
+    is_tuplet: bool = False
+    is_grace: bool = False
+    is_cue: bool = False
+    is_neume: bool = False
+
+
+@dataclass
+class Document:
+    """What all layers of a document share."""
+
+    doubts: Doubts
+    has_interpretation: bool  # whether the editor marks the mensural notes that change their value
+    room: int = 2 * MAX_SCORE_NOTES  # how many more events may be added
+
+
+@dataclass
+class Layer:
+    document: Document
+    staff: Staff
+    voice: int
+    time: Fraction  # of the next event
+    spans: list[TupletSpan] = field(default_factory=list)
+    # Rests and repeats of whole bars leave the time alone, since an upbeat may be shorter.
+    bars_rested: int = 0
+    bars_repeated: int = 0
+
+    def __post_init__(self) -> None:
+        self._start, self._doubts = self.time, self.document.doubts
+        self._rewind()
+
+    def _rewind(self) -> None:
+        self.time, self.bars_rested = self._start, 0
+        self._settings = self.staff.settings | self.staff.voice_settings.get(self.voice, {})
+        self._last_note: int | None = None  # its place among the events of the staff
+        self._unknown: list[Element] = []  # the events that have no length
+        self._guess: Fraction | None = None  # at their length
+        self._last_length = Fraction(1)
+
+    def read(self, layer: Element) -> None:
+        context = _Context(is_cue=layer.get("cue") == "true")
+        first_event, settings = len(self.staff.events), self.staff.settings
+        bar = length_of_bar(self._settings)
+        if bar and _is_rest_for_bar(layer):
+            self._add(layer[0])
+            self.bars_rested = 1
+            return
+        if "ppq" not in self._settings and layer.find(".//space") is not None:
+            self._settings |= {"ppq": str(pulses_per_quarter(layer) or "")}
+        self._read_all(layer, context)
+        if self._needs_second_reading(self.staff.events[first_event:]):
+            # Events without a length took no time. Now we know how much they have to fill.
+            guess = self._share_of_bar(bar)
+            del self.staff.events[first_event:]
+            self.staff.settings = settings
+            self._rewind()
+            self._guess = guess
+            self._read_all(layer, context)
+        self._keep_last_graces_in_bar(first_event)
+
+    def _keep_last_graces_in_bar(self, first_event: int) -> None:
+        """They fall on the bar line, and their accidentals would else hold in the next bar."""
+        events = self.staff.events
+        for place in reversed(range(first_event, len(events))):
+            if events[place].length or self.time == self._start:
+                return
+            if events[place].element.tag == "note":
+                events[place] = events[place]._replace(time=self.time - 2 * ROUNDING)
+
+    def _needs_second_reading(self, events: list[Event]) -> bool:
+        """Whether a note or rest has no length, or follows a space that has none."""
+        if not self._unknown:
+            return False
+        elements = [event.element for event in events]
+        first = elements.index(self._unknown[0]) if self._unknown[0] in elements else 0
+        return any(element.tag in ("note", "rest") for element in elements[first:])
+
+    def _share_of_bar(self, bar: Fraction | None) -> Fraction:
+        """For each event without a length. 0 stands for the length of the event before it."""
+        left, count = (bar or 0) - (self.time - self._start), len(self._unknown)
+        are_spaces = all(element.tag == "space" for element in self._unknown)
+        if left <= 0 or not (are_spaces or count == 1):
+            self._doubts.add("notes or rests have no length, and got that of the one before")
+            return Fraction(0)
+        if count > 1 or not are_spaces:
+            self._doubts.add("notes or rests have no length, and were made to fill the bar")
+        return left / count
+
+    def _read_all(self, parent: Element, context: _Context) -> None:
+        for element in parent:
+            self._read(element, _within(element, context, self._doubts))
+
+    def _read(self, element: Element, context: _Context) -> None:
+        tag = element.tag
+        if tag in ("note", "nc", "chord", "tabGrp", "rest", "space"):
+            self._play(element, context)
+        elif tag in _GROUPS:
+            if tag == "syllable" and (text := element.find("syl")) is not None:
+                self._add(text)  # before its notes, wherever it stands among them
+            self._read_all(element, context)
+        elif tag in SETTING_TAGS:
+            self.staff.settings = changed(self.staff.settings, element)
+            self._settings = changed(self._settings, element)
+            self._add(element)
+        elif tag in _SIGNS:
+            self._add(element)
+        elif tag == "dot":
+            self._add_dot(element)
+        elif tag in ("mRest", "multiRest"):
+            self._add(element)
+            self.bars_rested += max(integer(element, "num") or 1, 1)
+        elif tag in ("mRpt", "mRpt2", "multiRpt"):
+            self._repeat_bars(_BARS_REPEATED.get(tag) or integer(element, "num") or 0)
+        elif tag in ("beatRpt", "halfmRpt"):
+            self._repeat_within_bar(element)
+        elif tag == "gap":
+            self._doubts.add("the edition has a gap, whose notes are missing")
+        elif tag not in _WITHOUT_EFFECT:
+            self._doubts.add(f"<{tag[:20]}> was not understood")
+            self._read_all(element, context)
+
+    def _add(
+        self,
+        element: Element,
+        length: Fraction = Fraction(0),
+        chord: Element | None = None,
+        is_cue: bool = False,
+    ) -> None:
+        place = self._doubts.place
+        self._append(
+            Event(self.time, element, self._settings, place, self.voice, length, chord, is_cue)
+        )
+
+    def _append(self, event: Event) -> None:
+        self.document.room -= 1
+        if self.document.room < 0:
+            raise too_many_notes()
+        self.staff.events.append(event)
+
+    def _play(self, element: Element, context: _Context) -> None:
+        is_chord = element.tag in ("chord", "tabGrp")
+        notes = list(element.iter("note")) if is_chord else [element]
+        if context.is_grace or (notes and all("grace" in note.attrib for note in notes)):
+            for note in notes:
+                self._add(note)  # it takes no time, but its accidental holds
+            return
+        if "tstamp" in element.attrib:
+            self._go_to_time_stamp(element)
+        if (ratio := self._span_ratio(element, context)) != 1:
+            context = context._replace(ratio=context.ratio * ratio)
+        # A chord may leave its length to its notes, and they may differ.
+        timed = element
+        if is_chord and "dur" not in element.attrib:
+            timed = next((note for note in notes if "dur" in note.attrib), element)
+        length = self._length(timed, context)
+        self._last_note = len(self.staff.events)
+        for note in notes:
+            has_own_length = (
+                note is not timed and "dur" in note.attrib and "dots" not in element.attrib
+            )
+            own = self._length(note, context) if has_own_length else length
+            is_cue = context.is_cue or note.get("cue") == "true"
+            self._add(note, own, element if is_chord else None, is_cue)
+        self.time += length
+
+    def _length(self, element: Element, context: _Context) -> Fraction:
+        if element.tag == "nc" or context.is_neume:
+            return Fraction(1)
+        length = written_length(element, self._settings, self._doubts)
+        if length is None and self._guess is None:
+            self._unknown.append(element)
+            return Fraction(0)
+        if length is None:
+            return self._guess or self._last_length
+        if is_perfect(element, self._settings) and not self.document.has_interpretation:
+            self._doubts.add("imperfection and alteration are not marked, and were not worked out")
+        self._last_length = length if context.ratio == 1 else length * context.ratio
+        return self._last_length
+
+    def _go_to_time_stamp(self, element: Element) -> None:
+        """A lower voice may enter in the middle of a bar, without a ``space`` before it."""
+        if self.voice > 1 and (beat := decimal(element.get("tstamp"))):
+            stamped = self._start + (beat - 1) * length_of_beat(self._settings)
+            if stamped > self.time + ROUNDING:
+                self.time = stamped.limit_denominator(48)
+
+    def _span_ratio(self, element: Element, context: _Context) -> Fraction | int:
+        for span in self.spans:
+            if span.first - ROUNDING <= self.time <= span.last + ROUNDING:
+                return 1 if context.is_tuplet else span.ratio
+        if "tuplet" in element.attrib and not context.is_tuplet and not is_interpreted(element):
+            self._doubts.add("notes are marked as a tuplet of no number, and taken as a triplet")
+            return Fraction(2, 3)
+        return 1
+
+    def _add_dot(self, dot: Element) -> None:
+        """A dot on its own follows its note. In mensural notation it may only divide."""
+        if self._last_note is None or dot.get("form") == "div":
+            return
+        events = self.staff.events
+        before = events[self._last_note]
+        is_counted = "dots" in before.element.attrib or is_interpreted(before.element)
+        if is_counted or is_perfect(before.element, self._settings):
+            return
+        if dot.get("form") != "aug" and "3" in map(self._settings.get, ("tempus", "prolatio")):
+            self._doubts.add("a dot may divide or lengthen, and was taken to lengthen")
+        for place in range(self._last_note, len(events)):
+            events[place] = events[place]._replace(length=events[place].length * 3 / 2)
+        self.time += before.length / 2
+        self._last_note = None
+
+    def _repeat_bars(self, count: int) -> None:
+        starts = self.staff.bar_starts  # the last is that of this bar
+        if not 0 < count < len(starts):
+            self._doubts.add("a repeat sign has no bars before it to repeat")
+            return
+        already = self._own_events_since(self.time)  # from the same sign in the bar before
+        if not any(event.original for event in already):
+            self._repeat(self._start - starts[-1 - count])
+        self.bars_repeated = count
+
+    def _repeat_within_bar(self, sign: Element) -> None:
+        bar = length_of_bar(self._settings) or Fraction(4)
+        if sign.tag == "halfmRpt":
+            length = written_length(sign, {}, self._doubts) or bar / 2
+        elif beats := decimal(sign.get("beatdef") or sign.get("beatDef")):
+            length = beats * length_of_beat(self._settings)
+        else:
+            beat = length_of_beat(self._settings)
+            is_compound = bar / beat > 3 and bar / beat % 3 == 0  # 6/8 has two beats
+            length = 3 * beat if is_compound else beat
+        if not self._repeat(length):
+            self._doubts.add(f"a <{sign.tag}> has no notes before it to repeat")
+        self.time += length
+
+    def _repeat(self, length: Fraction) -> bool:
+        """Play again what this voice had in the last stretch of that length, if it had any."""
+        repeated = [event for event in self._own_events_since(self.time - length) if event.length]
+        for event in repeated:
+            self._append(event._replace(time=event.time + length, original=event.original or event))
+        return bool(repeated)
+
+    def _own_events_since(self, time: Fraction) -> list[Event]:
+        found = []
+        for event in reversed(self.staff.events):
+            if event.voice != self.voice:
+                self.document.room -= 1  # passing over it counts too, which bounds the search
+            elif event.length:
+                if event.time < time:
+                    break
+                found.append(event)
+        return found[::-1]
+
+
+def _is_rest_for_bar(layer: Element) -> bool:
+    """A whole rest on its own lasts a bar in any metre, and so does one without a length."""
+    is_one_rest = len(layer) == 1 and layer[0].tag == "rest"
+    return is_one_rest and layer[0].get("dur", "1") == "1" and "dots" not in layer[0].attrib
+
+
+def _within(element: Element, context: _Context, doubts: Doubts) -> _Context:
+    """The context of an element's content, or of the element itself if it is an event."""
+    if element.tag == "tuplet":
+        ratio = tuplet_ratio(element, doubts)
+        context = context._replace(ratio=context.ratio * ratio, is_tuplet=True)
+    elif element.tag == "fTrem":  # each of its two notes is written as long as both together
+        context = context._replace(ratio=context.ratio / 2)
+    elif element.tag in NEUME_TAGS:
+        context = context._replace(is_neume=True)
+    if marked := element.get(TUPLET_RATIO):
+        context = context._replace(ratio=context.ratio * Fraction(marked), is_tuplet=True)
+    if element.tag == "graceGrp" or "grace" in element.attrib:
+        context = context._replace(is_grace=True)
+    return context._replace(is_cue=True) if element.get("cue") == "true" else context

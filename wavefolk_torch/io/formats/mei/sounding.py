@@ -1,0 +1,200 @@
+"""The pitches of one staff as they sound, and its keys, metres and bar lines."""
+
+from fractions import Fraction
+from xml.etree.ElementTree import Element
+
+from wavefolk_torch.io.formats.editions import (
+    LETTERS,
+    Accidentals,
+    Doubts,
+    in_ticks,
+    letter_of,
+    pitch_of,
+    sharps_in,
+    step_of,
+)
+from wavefolk_torch.io.formats.mei.attributes import alteration_of, integer
+from wavefolk_torch.io.formats.mei.definitions import (
+    Event,
+    Staff,
+    metre_of,
+    signature_in,
+    step_on_staff,
+)
+from wavefolk_torch.io.formats.mei.lines import Lines
+from wavefolk_torch.io.score import GRACE_NOTES, Score, key_name, sounding_letter
+from wavefolk_torch.melody import Sign
+
+_BAR_LINES = ("barLine", "divLine", "division")
+_DOUBLE_BARS = ("dbl", "end", "dblheavy", "dbldashed", "dbldotted", "finalis", "final")
+_NOTES = ("note", "nc")
+
+
+def sound_staff(staff: Staff, lines: Lines, score: Score, doubts: Doubts) -> None:
+    """Fills the staff's part. At one time, all signs come before the notes of any voice."""
+    player = _Player(staff, lines, score, doubts)
+    for event in sorted(
+        staff.events, key=lambda event: (in_ticks(event.time), event.element.tag in _NOTES)
+    ):
+        doubts.place = event.place
+        player.take(event)
+
+
+class _Player:
+    def __init__(self, staff: Staff, lines: Lines, score: Score, doubts: Doubts) -> None:
+        self._part, self._lines, self._score, self._doubts = staff.part, lines, score, doubts
+        self._accidentals = Accidentals()
+        self._sharps = 0  # of the written signature, if it is a usual one
+        self._metre: str | None = None
+        self._octaves: dict[int, int] = {}  # of the last note of each voice
+        # By step, a tied note's end and its alteration, which the tie carries over a bar line.
+        self._tied: dict[int, tuple[Fraction, int]] = {}
+        self._written: dict[int, tuple[int, int]] = {}  # step and alteration, by event's identity
+        self._word_has_ended = False
+
+    def take(self, event: Event) -> None:
+        tag = event.element.tag
+        if tag in _NOTES:
+            self._play(event)
+        elif tag in ("rest", "mRest", "multiRest"):
+            if event.element.get("visible") != "false":
+                self._part.voice(event.voice).rests.append(float(event.time))
+        elif tag in _BAR_LINES:
+            self._end_bar(event)
+        elif tag == "accid":
+            self._write_accidental(event)
+        elif tag == "syl":
+            self._start_syllable(event)
+        elif tag != "space":
+            self._define(event)
+
+    def _end_bar(self, event: Event) -> None:
+        form = event.element.get("form") or event.element.get("rend", "")
+        ends, starts = form in ("rptend", "rptboth"), form in ("rptstart", "rptboth")
+        self._part.end_bar(float(event.time), ends, starts, form in _DOUBLE_BARS)
+        self._accidentals.end_bar()
+
+    def _define(self, event: Event) -> None:
+        part, time, settings = self._part, float(event.time), event.settings
+        if (metre := metre_of(settings)) and metre != self._metre:
+            self._metre, self._score.metre = metre, self._score.metre or metre
+            part.signs = [sign for sign in part.signs if sign[:2] != (time, "metre")]
+            part.signs.append(Sign(time, "metre", metre))
+        if integer(settings, "trans.diat") and "trans.semi" not in settings:
+            self._doubts.add("a transposition has no trans.semi, and was ignored")
+
+        signature = signature_in(event.element, settings, self._doubts)
+        if signature is not None:
+            self._accidentals.change_key(signature)
+        elif not (self._accidentals.signature and "trans.semi" in event.element.attrib):
+            return
+        sharps = sharps_in(self._accidentals.signature)
+        self._sharps, shift = sharps or 0, integer(settings, "trans.semi") or 0
+        key = None if sharps is None else key_name(sharps, settings.get("key.mode", ""), shift)
+        if not part.size:
+            part.key = key
+        elif key:  # a staff's own key replaces that of the score
+            part.signs = [sign for sign in part.signs if sign[:2] != (time, "key")]
+            part.signs.append(Sign(time, "key", key))
+
+    def _write_accidental(self, event: Event) -> None:
+        """One that stands by itself, as in neume and mensural notation."""
+        sign = event.element.get("accid") or event.element.get("accid.ges")
+        step = step_on_staff(event.element, event.settings)
+        if step is None:
+            step = _named_step(event.element)
+        if step is None or sign is None:
+            self._doubts.add("an accidental has no place on the staff, and was ignored")
+        else:
+            self._accidentals.write(step, alteration_of(sign, self._doubts), event.time)
+
+    def _start_syllable(self, event: Event) -> None:
+        """In chant, an accidental holds to the end of its word."""
+        position = event.element.get("wordpos")
+        if position in ("i", "s") or self._word_has_ended:
+            self._accidentals.end_word(event.time)
+        self._word_has_ended = position in ("t", "s")
+        self._part.voice(event.voice).syllables.append(float(event.time))
+
+    def _play(self, event: Event) -> None:
+        note, voice = event.element, self._part.voice(event.voice)
+        # A repeated note keeps the pitch that it had, whatever accidentals have come since.
+        written = self._written.get(id(event.original)) if event.original else self._read(event)
+        if not event.length:
+            self._score.left_out.add(GRACE_NOTES)
+            return
+        if written is not None:
+            self._written[id(event)] = written
+            pitch, letter = self._as_it_sounds(event, *written)
+        elif (number := integer(note, "pnum")) is not None:
+            pitch, letter = number, ""
+        else:
+            kind = "in tablature" if any("tab." in name for name in note.attrib) else "of no pitch"
+            self._doubts.add(f"notes {kind} were left out")
+            return
+        if not event.is_cue:
+            start, length = in_ticks(event.time), in_ticks(event.length)
+            voice.sound(start, length, pitch, self._lines.is_tied(event), letter)
+        sung = note if event.chord is None else event.chord
+        if "syl" in sung.attrib or sung.find(".//syl") is not None:
+            voice.syllables.append(float(event.time))
+
+    def _as_it_sounds(self, event: Event, step: int, alteration: int) -> tuple[int, str]:
+        """Attributes that end in ``.ges`` say what is heard, and so overrule the signs."""
+        note, shift = event.element, integer(event.settings, "trans.semi") or 0
+        if (octave := integer(note, "oct.ges")) is None:
+            octave = step // 7 + self._lines.octaves(event)
+        letter = note.get("pname.ges", "").upper()
+        if letter in [*LETTERS] and letter != letter_of(step):
+            heard = self._accidental_on(note, "accid.ges") or 0
+            return pitch_of(step_of(letter, octave), heard), letter
+        letter = letter_of(step)
+        pitch = pitch_of(step_of(letter, octave), alteration) + shift
+        return pitch, sounding_letter(letter, shift, self._sharps)
+
+    def _read(self, event: Event) -> tuple[int, int] | None:
+        """The step and alteration of a note, as they are written."""
+        note, step = event.element, self._step(event)
+        if step is None:
+            return None
+        tie = self._tied.get(step)
+        carried = tie[1] if tie and tie[0] == event.time else None
+        written = self._accidental_on(note, "accid")
+        choices = self._accidental_on(note, "accid.ges"), written, carried
+        alteration = next((x for x in choices if x is not None), self._accidentals.alteration(step))
+
+        # An editor's accidental is for one note, and so is any in mensural notation.
+        is_mensural = note.get("dur", "").isalpha() and note.get("dur") not in ("breve", "long")
+        if is_mensural:
+            self._accidentals.cancel(step)
+        elif written is not None and note.find("accid[@func='edit']") is None:
+            self._accidentals.write(step, written, event.time)
+        if self._lines.is_tied(event):
+            self._tied[step] = event.time + event.length, alteration
+        return step, alteration
+
+    def _step(self, event: Event) -> int | None:
+        note = event.element
+        letter = (note.get("pname") or note.get("pname.ges", "")).upper()
+        if letter not in [*LETTERS]:
+            return step_on_staff(note, event.settings)
+        octave = integer(note, "oct")
+        if octave is None:
+            octave = integer(note, "oct.ges") or integer(event.settings, "oct.default")
+        if octave is None:
+            octave = integer(event.settings, "octave.default")  # its name up to MEI 3
+        if octave is None:
+            self._doubts.add("a note without an octave was put in that of the note before")
+            octave = self._octaves.get(event.voice, 4)
+        self._octaves[event.voice] = octave
+        return step_of(letter, octave)
+
+    def _accidental_on(self, note: Element, attribute: str) -> int | None:
+        """As an attribute or in a child. Of a natural and a sharp, the last counts."""
+        signs = [sign for inner in note.iter() if (sign := inner.get(attribute))]
+        return alteration_of(signs[-1], self._doubts) if signs else None
+
+
+def _named_step(element: Element) -> int | None:
+    letter, octave = element.get("pname", "").upper(), integer(element, "oct")
+    return step_of(letter, octave) if letter in [*LETTERS] and octave is not None else None

@@ -1,0 +1,171 @@
+"""Models as plain data, and back: a ``_target_`` and the arguments for it."""
+
+import inspect
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+from pkgutil import resolve_name
+from typing import Any
+
+from torch import nn
+
+from wavefolk_torch.errors import CheckpointError, SettingError, first_line
+from wavefolk_torch.matching.alignment.fixed import AlignmentModel
+from wavefolk_torch.matching.alignment.learned import LearnedModel
+from wavefolk_torch.matching.embedding.model import EmbeddingModel, build_part, targets_in
+from wavefolk_torch.matching.passages.model import PassagesModel
+from wavefolk_torch.matching.trainable import seeded
+from wavefolk_torch.model import Model
+from wavefolk_torch.ops.devices import CPU
+from wavefolk_torch.paper.multiscale import MultiscaleModel
+from wavefolk_torch.paper.paper import PaperModel
+
+_NAMES: dict[type, str] = {
+    PaperModel: "paper",
+    MultiscaleModel: "multiscale",
+    AlignmentModel: "alignment",
+    LearnedModel: "learned",
+    PassagesModel: "passages",
+    EmbeddingModel: "embedding",
+}
+BUILT_IN = {f"wavefolk_torch.{kind.__name__}": kind for kind in _NAMES}
+_OUR_PARTS = {
+    f"wavefolk_torch.{name}"
+    for name in ("ConvEncoder", "GRUEncoder", "ContrastiveLoss", "Variation")
+}
+_PART_NAMES = ("encoder", "loss", "augmentation")  # of an EmbeddingModel
+
+
+def model_name(model: Model) -> str:
+    return _NAMES.get(type(model), type(model).__name__)
+
+
+def build_model(recipe: Mapping[str, Any]) -> Model:
+    """Create the model. This imports and calls its ``_target_``, so the recipe must be trusted."""
+    settings = dict(recipe)
+    target = settings.pop("_target_")
+    try:
+        factory = BUILT_IN.get(target) or resolve_name(target)
+        inspect.signature(factory).bind(**settings)
+    except (ImportError, AttributeError, ValueError, TypeError) as error:
+        raise SettingError(f"model {target}: {first_line(error)}") from None
+    return require_model(factory(**settings))
+
+
+def settings_for_others(recipe: Mapping[str, Any]) -> list[str]:
+    """The keys of a built-in model's recipe that it does not take, and another built-in does."""
+    if (kind := BUILT_IN.get(str(recipe.get("_target_")))) is None:
+        return []
+    known = {name for other in _NAMES for name in _parameters(other)}
+    return [name for name in recipe if name in known and name not in _parameters(kind)]
+
+
+def stored_model(recipe: Mapping[str, Any], trust: Collection[str]) -> Model:
+    """The model that a checkpoint names. Code of others is imported only if ``trust`` names it."""
+
+    def require_trust(targets: list[str]) -> None:
+        if lacking := [target for target in targets if target not in trust]:
+            flags = " ".join(f"--trust {target}" for target in lacking)
+            raise CheckpointError(
+                f"it needs the code of {' and '.join(lacking)}; if you trust that, pass {flags}"
+            )
+
+    def foreign(part: object) -> list[str]:
+        return [target for target in dict.fromkeys(targets_in(part)) if target not in _OUR_PARTS]
+
+    if recipe["_target_"] not in BUILT_IN:
+        require_trust([recipe["_target_"]])
+    model = build_model(recipe)
+    if isinstance(model, EmbeddingModel):  # which has imported none of its parts yet
+        require_trust(foreign(model.encoder))
+        for_training = [*foreign(model.loss), *foreign(model.augmentation)]
+        model.untrusted = [target for target in for_training if target not in trust]
+    return model
+
+
+def require_model(model: object) -> Model:
+    if isinstance(model, Model) and not isinstance(model, type):
+        return model
+    if isinstance(model, nn.Module):
+        raise SettingError(
+            f"{type(model).__name__} is a network, without the methods fit and score: use it as "
+            "model=embedding model.encoder._target_=..., or as EmbeddingModel(encoder=...)"
+        )
+    raise SettingError(f"model {model!r}: expected an object with the methods fit and score")
+
+
+def recipe_of(model: Model) -> dict[str, Any]:
+    """The model's class and its constructor's arguments, read from attributes of those names."""
+    kind = type(model)
+    recipe: dict[str, Any] = {"_target_": _target_of(kind)}
+    for name in _parameters(kind):
+        is_part = isinstance(model, EmbeddingModel) and name in _PART_NAMES
+        try:
+            value = getattr(model, name)
+            recipe[name] = _recipe_of_part(name, value) if is_part else _plain(value)
+        except (AttributeError, TypeError):
+            raise SettingError(
+                f"model {kind.__name__} cannot be saved: it must keep its argument {name} in an "
+                "attribute of that name, as numbers, text, or lists or dicts of them"
+            ) from None
+    return recipe
+
+
+def _target_of(code: Any) -> str:
+    """The name under which a class or a function is imported."""
+    public = f"wavefolk_torch.{code.__qualname__}"
+    is_public = code.__module__.startswith("wavefolk_torch.") and public in {*BUILT_IN, *_OUR_PARTS}
+    return public if is_public else f"{code.__module__}.{code.__qualname__}"
+
+
+def _parameters(kind: type) -> list[str]:
+    return [
+        name
+        for name, parameter in inspect.signature(kind).parameters.items()
+        if parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+    ]
+
+
+def _recipe_of_part(name: str, part: Any) -> Any:
+    if not callable(part):
+        return _plain(part)
+    if isinstance(part, type) or inspect.isfunction(part):
+        return {"_target_": _target_of(part)}
+    recipe = {"_target_": _target_of(type(part))}
+    for argument in _parameters(type(part)):
+        with suppress(AttributeError, TypeError):
+            recipe[argument] = _plain(getattr(part, argument))
+    # An argument that it did not keep may have had its default. Making it again tells.
+    with suppress(SettingError), seeded(0), CPU:
+        if _outline(build_part(name, recipe)) == _outline(part):
+            return recipe
+    raise SettingError(
+        f"{name} {type(part).__name__} cannot be saved: its class must be at the top of a module "
+        "and keep each argument in an attribute of that name. Or give it as a recipe, such as "
+        f'{name}={{"_target_": "my_net.MyNet", "width": 32}}'
+    )
+
+
+def _outline(part: object) -> list[object]:
+    """All that tells two instances of a class apart, but for the values of their weights."""
+    modules = list(part.modules()) if isinstance(part, nn.Module) else [part]
+    outline: list[object] = [repr(part)] if isinstance(part, nn.Module) else []
+    for module in modules:
+        for name, value in getattr(module, "__dict__", {}).items():
+            if name != "training" and not name.startswith("_"):
+                with suppress(TypeError):
+                    outline.append((name, _plain(value)))
+    if isinstance(part, nn.Module):
+        outline += [p.shape for p in part.parameters() if not nn.parameter.is_lazy(p)]
+    return outline
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):  # NumPy's and torch's numbers
+        return value.tolist()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, Sequence):
+        return [_plain(item) for item in value]
+    raise TypeError(type(value))
