@@ -64,7 +64,7 @@ def with_plan(monkeypatch):
 @pytest.fixture(params=PLANS)
 def _both_plans(request, with_plan):
     """A CPU's compiled loops, and a GPU's tensors."""
-    with_plan(request.param, **({"loops_after": 0} if request.param == "cpu" else {}))
+    with_plan(request.param, **({"small_job_cells": 0} if request.param == "cpu" else {}))
 
 
 @pytest.fixture(scope="session")

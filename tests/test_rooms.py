@@ -7,7 +7,7 @@ from tests.helpers import ROOT
 PACKAGE = ROOT / "wavefolk_torch"
 ROOMS = [
     *("errors", "melody", "model", "io", "datasets", "ops", "paper", "matching", "audio"),
-    *("training", "evaluation", "report", "archive", "families", "catalogue", "web", "cli"),
+    *("evaluation", "training", "report", "archive", "families", "catalogue", "web", "cli"),
 ]
 STRANGERS = {
     "io": {"model", "torch"},

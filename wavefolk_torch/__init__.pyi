@@ -38,7 +38,6 @@ from .errors import NameTakenError as NameTakenError
 from .errors import SettingError as SettingError
 from .errors import WavefolkError as WavefolkError
 from .evaluation.comparison import compare_models as compare_models
-from .evaluation.folds import cross_validate as cross_validate
 from .evaluation.grid import evaluate_grid as evaluate_grid
 from .evaluation.run import evaluate as evaluate
 from .families.auditing import Audit as Audit
@@ -65,6 +64,7 @@ from .ops.haar import HaarTransform as HaarTransform
 from .paper.multiscale import MultiscaleModel as MultiscaleModel
 from .paper.paper import PaperModel as PaperModel
 from .training.augment import Variation as Variation
+from .training.folds import cross_validate as cross_validate
 from .training.loop import train_model as train_model
 from .training.losses import ContrastiveLoss as ContrastiveLoss
 

@@ -79,7 +79,7 @@ class Melody:
     upbeat: float | None
     bar_lines: NDArray[np.float64] | None
     record: Mapping[str, str]
-    # The pickles and checkpoints of earlier releases lack these, and so get the defaults.
+    # The checkpoints of earlier releases lack these, and so get the defaults.
     signs: tuple[Sign, ...] = ()
     spelling: str = ""
     final_rest: float = 0.0
@@ -136,9 +136,6 @@ class Melody:
             left_out=tuple(map(str, left_out)),
             record=_as_record(id, record),
         )
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"record": {}} | state)  # earlier releases pickled no record
 
     def __len__(self) -> int:
         return len(self.pitch)

@@ -1,4 +1,17 @@
-"""What a model is: something that indexes reference melodies and scores queries against them."""
+"""What a model is: something that indexes reference melodies and scores queries against them.
+
+A ``Model`` needs only ``fit`` and ``score``. Four protocols describe methods that it may add:
+``HoldsOut``, ``Stateful``, ``Indexed`` and ``Retrieves``. These single members are optional too,
+and are looked for by name:
+
+- ``train_on(corpus, device)`` learns from training data.
+- ``seen_in_training(corpus)`` counts the melodies and the families that it was trained on.
+- ``embed(melodies)`` gives ``[melodies, width]`` for export.
+- ``correspond(query, reference)`` gives the ``Correspondence`` that ``inspect`` draws.
+- ``searching(shortlist, expansion)`` gives the same model with either setting changed.
+- ``n_segments`` is the number of segments into which the references were cut.
+- The attributes of ``Calibration`` say how to read its scores.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -67,7 +80,11 @@ class Stateful(Protocol):
 
 @runtime_checkable
 class Indexed(Protocol):
-    """For models whose index is worth keeping. Checkpoints hold it, as tensors and plain values."""
+    """For models whose index is worth keeping. Checkpoints hold it, as tensors and plain values.
+
+    With ``select_index(index, rows)``, which gives the index of only the references ``rows`` in
+    that order, it also serves when references are taken out or change places.
+    """
 
     def index(self) -> dict[str, Any]:
         """What ``fit`` has computed."""
@@ -76,37 +93,6 @@ class Indexed(Protocol):
         self, references: Corpus, device: torch.device, index: dict[str, Any] | None
     ) -> None:
         """``fit``, where ``index`` already covers the first of the references."""
-
-
-@runtime_checkable
-class Reorders(Indexed, Protocol):
-    """For models whose index still serves when references are taken out or change places."""
-
-    def select_index(self, index: dict[str, Any], rows: Tensor) -> dict[str, Any]:
-        """The index of only these references ``[n]``, in this order. None is named twice."""
-
-
-@runtime_checkable
-class Adjustable(Protocol):
-    """For models whose way of searching can be set anew without training them again."""
-
-    def searching(self, **settings: Any) -> Any:
-        """The same model with another ``shortlist`` or ``expansion``."""
-
-
-@runtime_checkable
-class Trained(Protocol):
-    """For models that know what they were trained on, so that an evaluation can warn of it."""
-
-    def seen_in_training(self, corpus: Corpus) -> tuple[int, int]:
-        """How many of its melodies, and how many of its families."""
-
-
-@runtime_checkable
-class CountsSegments(Protocol):
-    @property
-    def n_segments(self) -> int:
-        """Into how many segments the references were cut."""
 
 
 @dataclass(frozen=True)
@@ -146,17 +132,12 @@ class Correspondence:
 
 
 @runtime_checkable
-class Explains(Protocol):
-    def correspond(self, query: Melody, reference: Melody) -> Correspondence:
-        """What the two melodies share, for ``wavefolk inspect``."""
-
-
-@runtime_checkable
 class Retrieves(Model, Protocol):
     """For models that can find the nearest references without scoring them all.
 
     ``search`` and ``predict`` then take this shorter way, ``from_start`` works, and ``discover``
-    and ``audit`` use the model's own neighbours.
+    and ``audit`` use the model's own neighbours. They reuse earlier comparisons if it also has
+    ``nearest_again``, as ``PassagesModel`` does.
     """
 
     def quick(self) -> "Retrieves":
@@ -178,19 +159,6 @@ class Retrieves(Model, Protocol):
         self, query: Melody, top: int, from_start: bool = False
     ) -> tuple[Tensor, Tensor, Sequence[Correspondence | None]]:
         """Some references and their similarities, best first, and what the first ``top`` share."""
-
-
-@runtime_checkable
-class Remembers(Protocol):
-    """For models that compare pairs at some cost, with an outcome that no other melody sways."""
-
-    def nearest_again(
-        self, rows: slice, at_least: int, compared: Tensor, outcomes: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """``nearest`` for some references among the others, and the outcome for each pair.
-
-        ``compared`` ``[rows, n]`` are references, or -1, whose ``outcomes`` are known already.
-        """
 
 
 def batch_size(references: int) -> int:

@@ -15,7 +15,7 @@ from wavefolk_torch.datasets.sounds import demo_tape
 
 @pytest.fixture(autouse=True)
 def _loops(with_plan):
-    with_plan("cpu", loops_after=0)
+    with_plan("cpu", small_job_cells=0)
 
 
 @pytest.fixture(autouse=True)

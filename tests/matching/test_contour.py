@@ -26,7 +26,7 @@ def test_the_loops_equal_the_tensors(demo, with_plan, from_start):
     long = tune(np.random.default_rng(0).integers(50, 75, 20_000), 0.25)
     signals, costs = Signals.of([*random_corpus(0), long, *demo[::5]], CPU), []
     for plan in ("cpu", "gpu"):
-        with_plan(plan, loops_after=0 if plan == "cpu" else np.inf)
+        with_plan(plan, small_job_cells=0 if plan == "cpu" else np.inf)
         search = ContourSearch(clip_of(sung(demo[10])), signals, from_start)
         warped = search.cost(torch.arange(51, device=CPU))
         costs.append(torch.stack([search.rough, search.scores_by_order(), warped]))

@@ -72,7 +72,7 @@ def test_the_loop_equals_the_tensors_in_any_batch(with_plan, from_start):
     random = np.random.default_rng(0)
     long = tune(random.integers(55, 70, 700), random.choice([0.5, 1], 700), id="long")
     corpus, found = [*random_corpus(0), long], []
-    ways = ("gpu", {}), ("gpu", {"cover_cells": 20_000}), ("cpu", {"loops_after": 0})
+    ways = ("gpu", {}), ("gpu", {"cover_cells": 20_000}), ("cpu", {"small_job_cells": 0})
     for plan, changes in ways:
         with_plan(plan, **changes)
         columns, scores = fitted(corpus).nearest(corpus, from_start=from_start)
@@ -84,7 +84,7 @@ def test_the_loop_equals_the_tensors_in_any_batch(with_plan, from_start):
 def test_the_loop_and_the_tensors_find_the_same_passages(with_plan, demo):
     found = []
     for plan in ("gpu", "cpu"):
-        with_plan(plan, loops_after=0 if plan == "cpu" else np.inf)
+        with_plan(plan, small_job_cells=0 if plan == "cpu" else np.inf)
         results = Archive(demo[::3]).search([*demo[1::12], tune(demo[0].pitch[3:15])], top=3)
         found.append([(m.id, m.passages) for result in results for m in result.matches])
     assert found[0] == found[1]

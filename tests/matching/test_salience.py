@@ -18,7 +18,7 @@ def random_gains(frames, rows):
 
 def by_each_plan(with_plan, work):
     for plan in ("cpu", "gpu"):
-        with_plan(plan, loops_after=0 if plan == "cpu" else np.inf)
+        with_plan(plan, small_job_cells=0 if plan == "cpu" else np.inf)
         yield work()
 
 

@@ -49,7 +49,7 @@ from dataclasses import replace
 from wavefolk_torch import PaperModel, PassagesModel, demo_corpus, evaluate
 from wavefolk_torch.ops.devices import PLANS
 sys.modules["numba"] = None
-PLANS["cpu"] = replace(PLANS["cpu"], loops_after=0)
+PLANS["cpu"] = replace(PLANS["cpu"], small_job_cells=0)
 warnings.simplefilter("always")
 models = PaperModel(), PassagesModel()
 print(min(evaluate(m, demo_corpus()[:24]).metrics["accuracy"] for m in models))

@@ -13,10 +13,10 @@ from wavefolk_torch.paper.search.rows import Rows
 from wavefolk_torch.paper.segments import find_distinct
 
 WAYS = {
-    "loop": ("cpu", {"loops_after": 0}),
+    "loop": ("cpu", {"small_job_cells": 0}),
     "small tiles": (
         "cpu",
-        {"loops_after": np.inf, "tile_cells": 3000, "round_cells": 9000, "pair_pieces": 500},
+        {"small_job_cells": np.inf, "tile_cells": 3000, "round_cells": 9000, "pair_pieces": 500},
     ),
     "gpu tiles": ("gpu", {}),
 }

@@ -93,7 +93,7 @@ class TestTheResultDoesNotDependOn:
         with_plan("gpu")
         assert outcome(corpus, model) == expected
         torch.set_num_threads(2)
-        with_plan("cpu", loops_after=0, signal_samples=300, ballot_lines=500)
+        with_plan("cpu", small_job_cells=0, signal_samples=300, ballot_lines=500)
         assert outcome(corpus, model) == expected
 
     @pytest.mark.parametrize("kind", [PaperModel, MultiscaleModel])

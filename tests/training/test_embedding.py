@@ -24,8 +24,8 @@ from wavefolk_torch import (
     evaluate,
     train_model,
 )
-from wavefolk_torch.evaluation.folds import family_folds
 from wavefolk_torch.training import loop
+from wavefolk_torch.training.folds import family_folds
 
 CORPUS = demo_corpus(4)
 SEEN, UNSEEN = CORPUS[:40], CORPUS[40:]

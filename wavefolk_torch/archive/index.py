@@ -12,7 +12,7 @@ import torch
 
 from wavefolk_torch.io.cache import code_version, load_arrays, save_arrays
 from wavefolk_torch.melody import Corpus, Melody
-from wavefolk_torch.model import Indexed, Reorders
+from wavefolk_torch.model import Indexed
 from wavefolk_torch.ops.devices import CPU
 
 # Fitting a model to a changed collection, without indexing again what it has indexed before.
@@ -46,13 +46,13 @@ def reusable_index(
     """For ``model.fit_from``: the most that ``kept`` gives. ``digests`` are those of the corpus."""
     if kept.digests == digests[: len(kept.digests)]:
         return kept.index
-    if isinstance(model, Reorders):
+    if hasattr(model, "select_index"):
         return _rearranged(model, corpus, digests, device, kept)
     return None
 
 
 def _rearranged(
-    model: Reorders, corpus: Corpus, digests: Sequence[bytes], device: torch.device, kept: KeptIndex
+    model: Any, corpus: Corpus, digests: Sequence[bytes], device: torch.device, kept: KeptIndex
 ) -> dict[str, Any] | None:
     """The index of the corpus. New melodies are indexed after the known ones, and then moved."""
     unused: dict[bytes, deque[int]] = defaultdict(deque)

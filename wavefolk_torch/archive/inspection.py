@@ -10,7 +10,6 @@ from wavefolk_torch.audio.recording import QUARTER, Clip, clip_of
 from wavefolk_torch.errors import SettingError
 from wavefolk_torch.matching.alignment.fixed import AlignmentModel
 from wavefolk_torch.melody import Melody
-from wavefolk_torch.model import Explains
 from wavefolk_torch.ops.devices import CPU
 from wavefolk_torch.ops.haar import haar_support
 from wavefolk_torch.ops.ragged import where
@@ -50,7 +49,7 @@ def inspect_melody(
     if classifier and against is None:
         (against,), _, (shared,) = classifier.find(melody, 1, from_start)
     if against is not None:
-        if not isinstance(model, Explains):
+        if not hasattr(model, "correspond"):
             raise SettingError(f"model {type(model).__name__} has no correspond method to draw")
         match = against, shared or model.correspond(melody, against)
     settings = model if isinstance(model, SegmentModel) else PaperModel()

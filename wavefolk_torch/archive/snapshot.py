@@ -27,7 +27,6 @@ from wavefolk_torch.matching.passages.model import PassagesModel
 from wavefolk_torch.melody import Corpus, Melody, as_corpus
 from wavefolk_torch.model import (
     Correspondence,
-    Explains,
     Indexed,
     Model,
     Retrieves,
@@ -267,7 +266,7 @@ class Snapshot:
         (batch,) = score_in_batches(model, [query], self._collection)
         scores, columns = batch.similarity[0].sort(descending=True, stable=True)
         others = [self._collection[i] for i in columns[:top].tolist()]
-        explain = model.correspond if isinstance(model, Explains) else lambda *_: None
+        explain = model.correspond if hasattr(model, "correspond") else lambda *_: None
         return others, scores, [explain(query, other) for other in others]
 
 

@@ -11,7 +11,6 @@ from wavefolk_torch.cli.job import Settings
 from wavefolk_torch.cli.learning import forget_progress, train_in_job
 from wavefolk_torch.cli.summary import print_jobs, print_location
 from wavefolk_torch.errors import SettingError
-from wavefolk_torch.evaluation.folds import family_folds, pooled, untrained_copy
 from wavefolk_torch.evaluation.grid import AXES, evaluate_grid
 from wavefolk_torch.evaluation.protocols import split_corpus
 from wavefolk_torch.evaluation.run import Evaluation, evaluate
@@ -22,6 +21,7 @@ from wavefolk_torch.ops.sharing import shared
 from wavefolk_torch.paper.paper import PaperModel
 from wavefolk_torch.report.board import log_job
 from wavefolk_torch.report.jobs import Job, Row, write_job
+from wavefolk_torch.training.folds import family_folds, pooled, untrained_copy
 from wavefolk_torch.training.loop import is_trainable
 from wavefolk_torch.training.registry import BUILT_IN, build_model, model_name, recipe_of
 

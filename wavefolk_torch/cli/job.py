@@ -27,7 +27,7 @@ from wavefolk_torch.errors import (
 )
 from wavefolk_torch.evaluation.run import check_keep_similarity
 from wavefolk_torch.melody import Corpus
-from wavefolk_torch.model import Adjustable, Model
+from wavefolk_torch.model import Model
 from wavefolk_torch.ops.devices import resolve_device
 from wavefolk_torch.report.jobs import METRICS_FILE, SETTING_COLUMNS
 from wavefolk_torch.training.checkpoint import load_checkpoint
@@ -143,7 +143,7 @@ class Settings:
         """
         model = self._stored_or_new_model(checkpoint_key)
         for key in (key for key in _SEARCH_KEYS if self[key] is not None):
-            if isinstance(model, Adjustable):
+            if hasattr(model, "searching"):
                 model = model.searching(**{key: self[key]})
             elif not (expands and key == "expansion"):
                 self.warn(f"{key} has no effect on model={model_name(model)}")

@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from wavefolk_torch.errors import WavefolkWarning, some_of
 from wavefolk_torch.evaluation.protocols import Split, as_query, score_held_out
 from wavefolk_torch.melody import Corpus
-from wavefolk_torch.model import HoldsOut, Model, Trained, score_in_batches
+from wavefolk_torch.model import HoldsOut, Model, score_in_batches
 
 _PROBES = 64  # melodies whose scores are compared
 _RELABELLED = 2  # queries that are given a false label, one at a time
@@ -216,8 +216,9 @@ def check_overlap(model: Model, corpus: Corpus, trained_on: Corpus | None) -> di
         known_families = set(trained_on.families)
     elif isinstance(model, _NamesTrainingData):
         fingerprints, known_families = map(set, model.training_data())
-    elif isinstance(model, Trained):  # it can count them, but not name them
-        return _report(corpus, *model.seen_in_training(corpus), {})
+    elif hasattr(model, "seen_in_training"):  # it can count them, but not name them
+        n_melodies, n_families = model.seen_in_training(corpus)
+        return _report(corpus, n_melodies, n_families, {})
     else:
         return {}
     melodies = [melody.id for melody in corpus if melody.fingerprint in fingerprints]

@@ -20,8 +20,6 @@ from wavefolk_torch.evaluation.protocols import Protocol, Split, as_query, split
 from wavefolk_torch.evaluation.protocols import score_held_out as score_held_out
 from wavefolk_torch.melody import Corpus, Melody, as_corpus
 from wavefolk_torch.model import (
-    Adjustable,
-    CountsSegments,
     Model,
     Scores,
     choose_family,
@@ -121,7 +119,7 @@ def evaluate(
     check_keep_similarity("keep_similarity", keep_similarity)
     if expansion is not None:
         check_integer("expansion", expansion, 0, 100)
-        if isinstance(model, Adjustable):
+        if hasattr(model, "searching"):
             model, expansion = model.searching(expansion=expansion), None
     split, device = split_corpus(as_corpus(melodies), protocol), resolve_device(device)
     corpus = split.corpus
@@ -137,7 +135,7 @@ def evaluate(
     measured |= {"map": float(precision.mean()), "map_interval": metrics.mean_interval(precision)}
     for depth, recall in zip(metrics.RECALL_DEPTHS, recalls, strict=True):
         measured[f"recall_at_{depth}"] = float(recall.mean())
-    if isinstance(model, CountsSegments):
+    if hasattr(model, "n_segments"):
         measured["n_segments"] = model.n_segments
     if check:
         measured["leaks_labels"] = check.finish(model)
@@ -160,7 +158,7 @@ def _is_ours(model: Model) -> bool:
 
 
 def _expands_itself(model: Model) -> bool:
-    return isinstance(model, Adjustable) and getattr(model, "expansion", None) != 0
+    return hasattr(model, "searching") and getattr(model, "expansion", None) != 0
 
 
 def _choose_and_rank(

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from wavefolk_torch.archive.snapshot import Snapshot
 from wavefolk_torch.io.files import progress_bar
 from wavefolk_torch.melody import Corpus, Melody, inter_onsets
-from wavefolk_torch.model import Remembers, Retrieves
+from wavefolk_torch.model import Retrieves
 from wavefolk_torch.ops.ragged import joined
 
 # Grouping on a sparse graph, in which a pair without an edge counts as zero.
@@ -130,7 +130,7 @@ _STEP = 1024  # melodies
 
 
 class Comparisons(NamedTuple):
-    """What a model that ``Remembers`` found, so that a later graph makes only the new ones."""
+    """What a model with ``nearest_again`` found, so that a later graph makes only the new ones."""
 
     others: NDArray[np.int64]  # [melodies, n]: those that each was compared with, or -1
     outcomes: NDArray[np.float32]
@@ -181,7 +181,7 @@ def neighbour_graph(
     with progress_bar(len(corpus), "melody", progress is True) as bar:
         for start in range(0, len(corpus), _STEP):
             part = slice(start, start + _STEP)
-            if known and isinstance(model, Remembers):
+            if known and hasattr(model, "nearest_again"):
                 others, outcomes = (torch.from_numpy(table[part]) for table in known)
                 columns, found, outcomes = model.nearest_again(part, width, others, outcomes)
                 compared.append((columns, outcomes))

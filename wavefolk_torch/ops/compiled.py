@@ -2,10 +2,10 @@
 
 Tensor code defines every method. Where a CPU is much faster with a plain loop, a module called
 ``loops`` beside it holds one, and a test holds the two equal. Loading numba takes some tenths of
-a second, so a process does it only once the work that it has met, in all packages together, would
-repay that.
+a second, which only a job of some size repays.
 """
 
+import math
 import threading
 import warnings
 from importlib import import_module
@@ -20,21 +20,19 @@ from wavefolk_torch.errors import WavefolkWarning, first_line
 from wavefolk_torch.ops.devices import plan_for
 
 _lock = threading.Lock()
-_seconds_met = 0.0
 _has_failed = threading.Event()
 
 
-def loops_for(package: str, device: torch.device, seconds: float) -> ModuleType | None:
+def loops_for(package: str, device: torch.device, cells: float = math.inf) -> ModuleType | None:
     """The ``loops`` of a package, or ``None`` where its tensor code should run.
 
-    ``seconds`` is about how long the tensor code would take for the work at hand.
+    ``cells`` is the size of the job: how many pairs of notes or of segments it compares. Work on
+    sound gives none, since it always repays the loading.
     """
-    global _seconds_met
-    if device.type != "cpu":
+    if device.type != "cpu" or cells <= plan_for(device).small_job_cells:
         return None
     with _lock:
-        _seconds_met += seconds
-        if _has_failed.is_set() or _seconds_met < plan_for(device).loops_after:
+        if _has_failed.is_set():
             return None
         try:
             return import_module(f"{package}.loops")

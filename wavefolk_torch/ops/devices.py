@@ -24,7 +24,7 @@ from wavefolk_torch.errors import SettingError, check_choice
 @dataclass(frozen=True)
 class Plan:
     side_by_side: bool  # whether independent pieces share the threads among them
-    loops_after: float  # seconds of tensor work, after which compiled loops take it over
+    small_job_cells: float  # up to which tensor code runs, and no compiled loop
     signal_samples: int  # that are filtered or digested together, so that temporaries stay small
     grid_samples: int  # of all the sets of segments that are searched together
     tile_cells: int  # lower bounds in one tile
@@ -41,7 +41,7 @@ class Plan:
 PLANS = {
     "cpu": Plan(
         side_by_side=True,
-        loops_after=0.4,
+        small_job_cells=1 << 22,
         signal_samples=1 << 17,
         grid_samples=1 << 19,
         tile_cells=1 << 20,
@@ -56,7 +56,7 @@ PLANS = {
     ),
     "gpu": Plan(
         side_by_side=False,
-        loops_after=math.inf,
+        small_job_cells=math.inf,
         signal_samples=1 << 24,
         grid_samples=1 << 23,
         tile_cells=1 << 26,  # CUDA's cdist fails at 2**31

@@ -29,8 +29,6 @@ from wavefolk_torch.paper.search.plain import Neighbours
 from wavefolk_torch.paper.search.rows import Rows
 from wavefolk_torch.paper.segments import Distinct
 
-_SECONDS_PER_LINE = 100e-9  # that filling a ballot takes in tensors on a CPU
-
 
 @dataclass(frozen=True)
 class Voters:
@@ -131,7 +129,7 @@ def _fill(
 def ballot_loops(voters: Voters, register: Register, depth: int) -> ModuleType | None:
     """The compiled loops, if these ballots are worth them."""
     lines = len(voters.row) * min(depth, len(register.copies))
-    return loops_for(__package__, voters.row.device, lines * _SECONDS_PER_LINE)
+    return loops_for(__package__, voters.row.device, lines)
 
 
 def loop_inputs(neighbours: Neighbours, voters: Voters, register: Register) -> tuple[Any, ...]:

@@ -31,7 +31,6 @@ _PIECE, _MAX_PIECES = 96, 4  # cells. A longer melody is cut, since a player may
 _TEMPOS = tuple(2 ** (step / 3) for step in range(10))  # usual notes a second, from 1 to 8
 _SECTION, _OVERLAP = 120.0, 30.0  # seconds of a recording that are searched at a time
 _ROUGH_CHANCE = 0.19  # fitted to what melodies gain in recordings of other tunes
-_SECONDS_PER_CELL = 2e-7  # of one frame in all keys, that the tensor code takes on a CPU
 
 
 class Section(NamedTuple):
@@ -136,7 +135,7 @@ def _best_gains(pitch: Tensor, section: Section, device: torch.device) -> NDArra
 
 def totals_of(points: Tensor, pitch: Tensor, device: torch.device) -> NDArray[np.int16]:
     """``[12, frames]``: in each key, the best total of a path that ends there on the last cell."""
-    if loops := loops_for(__package__, device, len(pitch) * points.shape[1] * _SECONDS_PER_CELL):
+    if loops := loops_for(__package__, device):
         return np.asarray(loops.spot(points.numpy(), pitch.numpy(), WARP_COST))
     points = points.to(device, torch.float32)
     # [12, frames] each: the totals two cells ago and one cell ago, and the gains one cell ago.

@@ -156,7 +156,6 @@ def _resampled(values: NDArray[np.float64]) -> NDArray[np.float64]:
 _FAR = 1e6
 _NO_PATH = _FAR, 0, 1, 0, 0  # cost, key, tempo, entered and first
 _PART = 1 << 16  # steps that one thread takes at a time
-_SECONDS_PER_CELL = 40e-9  # that the tensor code takes on a CPU
 
 
 class Costs(NamedTuple):
@@ -190,7 +189,7 @@ def scan(
     pitch, length, counts = signals.steps.values, signals.length, signals.steps.lengths
     edges = torch.cat([signals.steps.starts, counts.sum(0, keepdim=True)])
     inside = _FAR * (signals.steps.position > MARGIN + 1) if from_start else torch.zeros_like(pitch)
-    loops = loops_for(__package__, pitch.device, len(steps) * len(pitch) * _SECONDS_PER_CELL)
+    loops = loops_for(__package__, pitch.device)
 
     def scan_part(melodies: slice) -> Tensor:
         own = edges[melodies.start : melodies.stop + 1]
@@ -267,7 +266,6 @@ _WAIT, _SKIP, _DRIFT = 0.65, 0.4, 1.0
 _MISSED = 1.5  # a sung attack where the melody has none
 _NEAR = 4  # frames within which an attack counts as met
 _FAR_WARP = 1e6
-_SECONDS_PER_WINDOW = 3e-4  # that the tensor code takes on a CPU
 
 
 class Windows(NamedTuple):
@@ -299,7 +297,7 @@ class Windows(NamedTuple):
 def warp(phrase: Phrase, windows: Windows) -> Tensor:
     """``[melodies]``: the cost of the best path, as about its mean error in semitones."""
     pitch = windows.pitch
-    if loops := loops_for(__package__, pitch.device, len(pitch) * _SECONDS_PER_WINDOW):
+    if loops := loops_for(__package__, pitch.device):
         tensors = phrase.pitch, phrase.weight, phrase.attack, pitch, windows.lateness
         arrays = (tensor.numpy() for tensor in (*tensors, pitch.new_tensor(_KEYS)))
         totals = torch.from_numpy(

@@ -216,7 +216,6 @@ def _centred(values: NDArray[np.float32]) -> NDArray[np.float32]:
 WARP_COST = round(0.35 * POINTS)
 
 _PART = 1 << 16  # cells that one thread takes at a time
-_SECONDS_PER_FRAME, _SECONDS_PER_CELL = 1e-3, 1e-7  # that the tensor code takes on a CPU
 
 
 class Trials(NamedTuple):
@@ -243,8 +242,7 @@ def align(
     """
     first, counts = cells.starts[trials.melody], cells.lengths[trials.melody]
     frames = gains.points.shape[1]
-    seconds_per_frame = _SECONDS_PER_FRAME + int(counts.sum()) * _SECONDS_PER_CELL
-    loops = loops_for(__package__, device, frames * seconds_per_frame)
+    loops = loops_for(__package__, device)
     spans_and_keys = torch.stack([first, first + counts, trials.key], dim=1)  # [trials, 3]
 
     def align_part(part: slice) -> Tensor:

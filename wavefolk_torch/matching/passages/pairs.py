@@ -76,7 +76,6 @@ def batched(tasks: list[Task], budget: int) -> list[list[Task]]:
     return batches
 
 
-_SECONDS_PER_CELL = 25e-9  # that the tensor code takes on a CPU
 _LOOP_CELLS = 1 << 27  # in one call of the loop, so that Ctrl+C is heard
 
 _Indices = NDArray[np.int64]
@@ -105,8 +104,8 @@ class Pairs:
             self._lengths = self._lengths.minimum(notes * 5 // 4 + 2)
         situations = [situation_of(melody, timed) for melody in melodies for timed in (False, True)]
         self._constants = constants_for(situations, fitted_table(), from_start).to(self._device)
-        seconds = int((notes * self._lengths).sum()) * _SECONDS_PER_CELL
-        loops = loops_for(__package__, self._device, seconds)
+        cells = int((notes * self._lengths).sum())
+        loops = loops_for(__package__, self._device, cells)
         self._loop = loops and _Loop(loops, queries, references, self._constants)
 
     def similarity(self) -> Tensor:

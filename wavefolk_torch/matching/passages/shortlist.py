@@ -90,7 +90,6 @@ def _runs(melody: Tensor, kind: _Kind, number: int) -> Tensor:
 _OUTLINE = 24  # points
 _COMMON = 1000  # melodies; an n-gram that is in more, and in a tenth of all, says too little
 _SHAPE_WEIGHT = 0.25
-_SECONDS_PER_HOLDER = 15e-9  # that the tensor code takes on a CPU
 _WHOLE = 200  # n-grams in a short tune
 
 
@@ -167,7 +166,7 @@ class NgramIndex:
     ) -> Tensor:
         """``[queries, references]``: the summed rarity of the n-grams that two have in common."""
         shared = rarity.new_zeros(len(queries.outline), len(self.outline))
-        if loops := loops_for(__package__, shared.device, int(holders.sum()) * _SECONDS_PER_HOLDER):
+        if loops := loops_for(__package__, shared.device, int(holders.sum())):
             arrays = queries.melody, first, holders, rarity, self.melody, shared
             loops.add_shared(*(tensor.numpy() for tensor in arrays))
             return shared

@@ -9,8 +9,6 @@ from wavefolk_torch.paper.search.holders import Holders
 from wavefolk_torch.paper.search.plain import Neighbours
 from wavefolk_torch.paper.search.rows import Rows
 
-_SECONDS_PER_PAIR = 30e-9  # that the tiled search takes on a CPU
-
 
 @full_precision()
 def nearest(
@@ -24,7 +22,7 @@ def nearest(
     """
     sets = zip(queries.spans, references.spans, strict=True)
     pairs = sum((a.stop - a.start) * (b.stop - b.start) for a, b in sets)
-    if loops := loops_for(__package__, queries.device, pairs * _SECONDS_PER_PAIR):
+    if loops := loops_for(__package__, queries.device, pairs):
         row, column, distance = kdtree.search(loops, queries, references, metric, k, holders)
     else:
         row, column, distance = tiled.search(queries, references, metric, k, holders)
