@@ -241,7 +241,6 @@ def align(
     With a ``jump_cost`` of 0, no path jumps.
     """
     first, counts = cells.starts[trials.melody], cells.lengths[trials.melody]
-    frames = gains.points.shape[1]
     loops = loops_for(__package__, device)
     spans_and_keys = torch.stack([first, first + counts, trials.key], dim=1)  # [trials, 3]
 
