@@ -7,13 +7,37 @@ describe it. ``plaine_easie`` reads the music in them.
 import json
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass
+from fractions import Fraction
 from functools import partial
+from typing import NamedTuple
 
 from wavefolk_torch.errors import DataError
 from wavefolk_torch.io.encodings import decode
-from wavefolk_torch.io.formats.plaine_easie import read_code
+from wavefolk_torch.io.formats.notation import (
+    Accidentals,
+    Doubts,
+    dotted,
+    in_ticks,
+    letter_of,
+    pitch_of,
+    sharps_in,
+    step_of,
+    usual_ratio,
+)
 from wavefolk_torch.io.records import record_of
-from wavefolk_torch.io.score import MAX_SCORE_NOTES, Entry, Excerpt, Score, too_many_notes
+from wavefolk_torch.io.score import (
+    GRACE_NOTES,
+    MAX_SCORE_NOTES,
+    ORNAMENTS,
+    Entry,
+    Excerpt,
+    Part,
+    Score,
+    key_name,
+    too_many_notes,
+)
+from wavefolk_torch.melody import Sign, bar_length
 
 SIGN = (
     r'\A\s*(?:@(?:start|clef|version) ?:|(?:\[\s*)?\{\s*"clef"|;pe2%'
@@ -40,6 +64,68 @@ _SUBFIELD_NAMES = {
     "q": "notes",
 }
 _APOSTROPHES = str.maketrans("\u2018\u2019", "''")
+
+
+# From the longa down to the 128th note: 4 is a quarter, 8 an eighth and 6 a sixteenth.
+_VALUES = {digit: Fraction(16, 2**halvings) for halvings, digit in enumerate("0912486357")}
+_ALTERATIONS = {"x": 1, "xx": 2, "b": -1, "bb": -2, "n": 0, "nx": 1, "nb": -1}
+_DEEPEST_GROUPS = 4
+_METRE_SIGNS = {"c": "4/4", "c/": "2/2"}
+_METRE = r"(?:[co]\.?/?\.?(?:[0-9](?:/[0-9]+)?(?=[\s$%]))?|[0-9]{1,2}(?:/(?:16|32|64|[1248]))?)"
+_TOKEN = re.compile(
+    rf"""
+      (?P<clef>         %\[?[CGFg][-+*:][1-5]\]? )
+    | (?P<key>          \$(?:[xbn][][A-G]*(?:[xb][][A-G]+(?=\s))?)? )
+    | (?P<metre>        @(?:{_METRE}(?:\|{_METRE}|\ [0-9]+/[0-9]+(?=\ ))*)? )
+    | (?P<octave>       '+ | ,+ )
+    | (?P<values>       (?:[0-9]\.*)+ )
+    | (?P<accidental>   n?[xb](?![xb]) | xx | bb | n )
+    | (?P<note>         [A-G] )
+    | (?P<rest>         - )
+    | (?P<bar_rest>     =[0-9]{{0,4}} )
+    | (?P<bar_line>     :?//?:? )
+    | (?P<group_start>  \( )
+    | (?P<group_end>    (?:;(?P<count>[0-9]{{1,3}})}}?)?\) )
+    | (?P<tie>          \+ )
+    | (?P<tied_note>    _ )
+    | (?P<chord_start>  \^(?=[',xbnA-G]+>) )
+    | (?P<chord_end>    > )
+    | (?P<chord_note>   \^ )
+    | (?P<graces_start> qq | y | qs?(?=[^gqry/]{{1,99}}r) )
+    | (?P<graces_end>   r )
+    | (?P<grace>        [gq]s? )
+    | (?P<figure>       ! )
+    | (?P<figure_again> f )
+    | (?P<bar_again>    i )
+    | (?P<trill>        t )
+    | (?P<validity>     ~[?+t]? )
+    | (?P<layout>       [{{}}pu\s] )   # beams, fermatas and ligatures
+    | (?P<unknown>      . )
+    """,
+    re.VERBOSE,
+)
+
+
+class _Event(NamedTuple):
+    """A note or a chord, as steps with their alterations, or without any a rest."""
+
+    length: Fraction
+    notes: tuple[tuple[int, int], ...] = ()
+    is_tied: bool = False  # to the next
+
+
+class _Mark(NamedTuple):
+    kind: str  # "bar", "key" or "metre"
+    value: str
+
+
+@dataclass
+class _Group:
+    """What stands in parentheses: a tuplet, or one note with a fermata."""
+
+    start: int  # among the items
+    value_before: Fraction | None
+    has_own_value: bool = False  # on its first note; only then is the one before its total length
 
 
 def read_incipits(data: bytes) -> Iterator[Entry]:
@@ -116,3 +202,293 @@ def _fields_in(text: str) -> dict[str, str]:
         return {name: subfields.get(code, "") for code, name in _SUBFIELD_NAMES.items()}
     # On a single line, the clef and the signatures are written as changes within the music.
     return {"data": text.removeprefix(";pe2"), "version": "pe2" * text.startswith(";pe2")}
+
+
+def read_code(clef: str, key: str, metre: str, code: str, is_version_2: bool) -> Score:
+    reader = _Reader(is_version_2)
+    reader.change_clef(clef)
+    reader.change_key(key)
+    reader.change_metre(metre)
+    reader.read(code)
+    score = _score_of(reader.items)
+    score.remarks, score.left_out = reader.doubts.remarks(), reader.left_out
+    return score
+
+
+def _score_of(items: list[_Event | _Mark]) -> Score:
+    part, time = Part(1), Fraction(0)
+    score = Score([part])
+    for item in items:
+        if isinstance(item, _Event):
+            start, length = in_ticks(time), in_ticks(item.length)
+            for step, alteration in item.notes:
+                pitch = pitch_of(step, alteration)
+                part.voice(1).sound(start, length, pitch, item.is_tied, letter_of(step))
+            time += item.length
+        elif item.kind == "bar":
+            line = item.value
+            part.end_bar(float(time), line.startswith(":"), line.endswith(":"), "//" in line)
+        elif item.kind == "key" and not part.size:
+            part.key = item.value or None
+        elif item.kind == "key" and item.value:
+            part.signs.append(Sign(float(time), "key", item.value))
+        elif item.kind == "metre":
+            score.metre = score.metre or item.value
+            part.signs.append(Sign(float(time), "metre", item.value))
+    part.end = float(time)
+    return score
+
+
+class _Reader:
+    def __init__(self, is_version_2: bool) -> None:
+        self.items: list[_Event | _Mark] = []
+        self.doubts, self.left_out = Doubts(), set[str]()
+        self._is_version_2, self._is_mensural = is_version_2, False
+        self._bar_length: Fraction | None = None
+        self._accidentals = Accidentals()
+
+        # What holds until it is changed. Several values in a row are a pattern, taken in turn.
+        self._octave, self._values, self._values_used = 4, [Fraction(1)], 0
+        # What waits for the next note.
+        self._accidental: int | None = None
+        self._new_value: Fraction | None = None
+        self._grace = ""  # its sign
+        self._joins_chord = False
+        # What is open.
+        self._groups: list[_Group] = []
+        self._is_in_chord = self._is_in_graces = self._follows_grace = False
+        self._figure_start: int | None = None
+
+        self._has_notes = False
+        self._last: int | None = None  # the place of the last event among the items
+        self._tied_over: dict[int, int] = {}  # alterations by step, from a note tied to this one
+        self._figure: list[_Event] = []
+        self._bar_start, self._last_bar = 0, list[_Event]()
+
+    def read(self, code: str) -> None:
+        for token in _TOKEN.finditer(code):
+            self.doubts.place = f"character {token.start() + 1}"
+            self._take(token)
+        for is_open, what in [
+            (self._groups, "a group in parentheses"),
+            (self._is_in_graces, "a group of grace notes"),
+            (self._figure_start is not None, "a figure after !"),
+        ]:
+            if is_open:
+                self.doubts.add(f"{what} is not closed", "")
+
+    def _take(self, token: re.Match[str]) -> None:
+        text = token[0]
+        match token.lastgroup:
+            case "clef":
+                self.change_clef(text)
+            case "key":
+                self.change_key(text)
+            case "metre":
+                self.change_metre(text)
+            case "octave":
+                self._octave = 3 + len(text) if text[0] == "'" else 4 - len(text)
+            case "values":
+                self._set_values(text)
+            case "accidental":
+                self._accidental = _ALTERATIONS[text]
+            case "note":
+                self._note(step_of(text, self._octave))
+            case "rest":
+                self._add(_Event(self._next_value()))
+            case "bar_rest":
+                self._rest_for_bars(int(text[1:] or 1))
+            case "bar_line":
+                self._end_bar(text)
+            case "group_start" if len(self._groups) >= _DEEPEST_GROUPS:
+                self.doubts.add("too many parentheses are open")
+            case "group_start":
+                self._groups.append(_Group(len(self.items), self._new_value))
+                self._new_value = None
+            case "group_end":
+                self._close_group(int(token["count"] or 0))
+            case "tie":
+                self._tie()
+            case "tied_note":
+                self._tied_note()
+            case "chord_start" | "chord_end":
+                self._is_in_chord, self._joins_chord = text == "^", False
+            case "chord_note":
+                self._joins_chord = True
+            case "graces_start" | "graces_end":
+                self._is_in_graces = text != "r"
+            case "grace":
+                self._grace = text[0]
+            case "figure":
+                self._mark_figure()
+            case "figure_again":
+                self._repeat(self._figure, "f has no figure between ! and ! to repeat")
+            case "bar_again":
+                self._repeat(self._last_bar, "i has no bar before it to repeat")
+            case "trill":
+                self.left_out.add(ORNAMENTS)
+            case "validity" if text == "~?":
+                self.doubts.add("the cataloguer notes a mistake that was not corrected", "")
+            case "unknown":
+                self.doubts.add(f"{text!r} was not understood")
+
+    def change_clef(self, clef: str) -> None:
+        """Octaves are written as they sound, so a clef only tells the kind of notation."""
+        self._is_mensural = "+" in clef or "*" in clef
+
+    def change_key(self, key: str) -> None:
+        """A signature names exactly the letters that it alters. Brackets mark supplied ones."""
+        key = re.sub(r"[][$\s]", "", key)
+        signs = re.findall("([xbn])([A-G]*)", key)
+        signature = {letter: _ALTERATIONS[sign] for sign, letters in signs for letter in letters}
+        names_a_letter_twice = re.search(r"([A-G]).*\1", key[:99])
+        if names_a_letter_twice or not re.fullmatch("(?:[xb][A-G]+|n[A-G]*)*", key):
+            self.doubts.add(f"the key signature {key[:20]!r} was not understood")
+        self._accidentals.change_key(signature)
+        sharps = sharps_in(signature)
+        if key or self._last is not None:
+            self.items.append(_Mark("key", "" if sharps is None else key_name(sharps)))
+
+    def change_metre(self, sign: str) -> None:
+        sign = sign.lstrip("@").strip().lower()
+        if self._is_mensural and re.search(r"[o.3]", sign):
+            self.doubts.add(
+                f"under the mensuration {sign[:9]}, some notes are worth three of the next "
+                "smaller, but all were taken as two"
+            )
+        metres = [_METRE_SIGNS.get(one, one.lstrip("co./")) for one in re.split("[ |]+", sign)]
+        length = bar_length(metres[0])
+        is_known = length is not None and len(metres) == 1  # several take turns, in no set order
+        self._bar_length = Fraction(metres[0]) * 4 if is_known else None
+        if length and not self._is_mensural:
+            self.items.append(_Mark("metre", metres[0]))
+
+    def _set_values(self, text: str) -> None:
+        if text == "7." and not self._is_version_2:  # a neume, which has no length of its own
+            text = "4"
+        values = re.findall(r"([0-9])(\.*)", text)
+        self._values = [dotted(_VALUES[digit], len(dots)) for digit, dots in values]
+        self._values_used, self._new_value = 0, self._values[0]
+        if self._groups and self._groups[-1].start == len(self.items):
+            self._groups[-1].has_own_value = True
+
+    def _next_value(self) -> Fraction:
+        value = self._values[self._values_used % len(self._values)]
+        self._values_used += 1
+        self._new_value = None
+        return value
+
+    def _add(self, event: _Event) -> None:
+        if len(self.items) > MAX_SCORE_NOTES:
+            raise too_many_notes()
+        before = self._last_event()
+        if before and before.is_tied and not {*before.notes} & {*event.notes}:
+            self.doubts.add("a tie joins different pitches, and both notes were kept")
+        self._last, self._follows_grace = len(self.items), False
+        self._has_notes |= bool(event.notes)
+        self.items.append(event)
+
+    def _last_event(self) -> _Event | None:
+        event = None if self._last is None else self.items[self._last]
+        return event if isinstance(event, _Event) else None
+
+    def _note(self, step: int) -> None:
+        joins_chord, self._joins_chord = self._joins_chord, self._is_in_chord
+        before = self._last_event()
+        if not joins_chord:
+            self._tied_over = dict(before.notes) if before and before.is_tied else {}
+        note = step, self._alteration(step)
+
+        if joins_chord and self._follows_grace:
+            return
+        if self._grace or self._is_in_graces:
+            if self._grace != "g":  # an appoggiatura has a written value, and uses up its turn
+                self._next_value()
+            self._grace, self._follows_grace = "", True
+            self.left_out.add(GRACE_NOTES)
+        elif joins_chord and before and self._last is not None:
+            if note not in before.notes:
+                self.items[self._last] = before._replace(notes=(*before.notes, note))
+        else:
+            if self._is_mensural and step not in self._tied_over:
+                self._tie(False)  # in mensural notation, + between two pitches is a ligature
+            self._add(_Event(self._next_value(), (note,)))
+
+    def _alteration(self, step: int) -> int:
+        written, self._accidental = self._accidental, None
+        if written is not None:
+            self._accidentals.write(step, written)
+            return written
+        return self._tied_over.get(step, self._accidentals.alteration(step))
+
+    def _tie(self, is_tied: bool = True) -> None:
+        if (event := self._last_event()) and self._last is not None and not self._follows_grace:
+            self.items[self._last] = event._replace(is_tied=is_tied)
+
+    def _tied_note(self) -> None:
+        if not self._is_version_2:
+            self.doubts.add("_ was taken as in version 2 of the code, for a tied note")
+        if event := self._last_event():
+            self._tie()
+            self._add(_Event(self._next_value(), event.notes))
+
+    def _rest_for_bars(self, count: int) -> None:
+        if self._bar_length is None and self._has_notes:  # before them, it moves nothing
+            self.doubts.add("the length of a bar's rest is not known, and was taken as 4/4")
+        for bar in range(count):
+            if bar:
+                self.items.append(_Mark("bar", "/"))
+            self._bar_start = len(self.items)
+            self._add(_Event(self._bar_length or Fraction(4)))
+
+    def _end_bar(self, line: str) -> None:
+        if self._groups:
+            self.doubts.add("a group in parentheses runs over a bar line")
+        self._last_bar = self._events_from(self._bar_start) or self._last_bar
+        self.items.append(_Mark("bar", line))
+        self._bar_start = len(self.items)
+        self._accidentals.end_bar()
+
+    def _events_from(self, start: int) -> list[_Event]:
+        return [item for item in self.items[start:] if isinstance(item, _Event)]
+
+    def _mark_figure(self) -> None:
+        if self._figure_start is None:
+            self._figure_start = len(self.items)
+        else:
+            self._figure, self._figure_start = self._events_from(self._figure_start), None
+
+    def _repeat(self, events: list[_Event], doubt: str) -> None:
+        if not events:
+            self.doubts.add(doubt)
+        for event in events:
+            self._add(event)
+
+    def _close_group(self, count: int) -> None:
+        """``count`` is the number after the semicolon, or 0."""
+        if not self._groups:
+            self.doubts.add("')' closes no group")
+            return
+        group = self._groups.pop()
+        lengths = [event.length for event in self._events_from(group.start)]
+        if not lengths or (len(lengths) == 1 and not count):  # a fermata
+            return
+        ratio = self._ratio_of(group, count, sum(lengths, Fraction(0)))
+        self.items[group.start :] = [
+            item._replace(length=item.length * ratio) if isinstance(item, _Event) else item
+            for item in self.items[group.start :]
+        ]
+
+    def _ratio_of(self, group: _Group, count: int, written: Fraction) -> Fraction:
+        """In the long form, ``4(6ABCDE;5)``, the value before the group is its whole length."""
+        if group.value_before and group.has_own_value:
+            ratio = group.value_before / written
+            if Fraction(1, 2) <= ratio <= 2:
+                return ratio
+            if count > 3:
+                self.doubts.add("the notes of a group are far from its length, but were fitted in")
+                return ratio
+            self.doubts.add("the value before a group does not fit its notes, and was passed over")
+        if not count and written.numerator % 3:
+            self.doubts.add("a group without a number was taken as a triplet, but is not in three")
+        return usual_ratio(count or 3, self.doubts)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from wavefolk_torch.errors import DataError
 from wavefolk_torch.io.encodings import decode
-from wavefolk_torch.io.formats.headers import kern_record
+from wavefolk_torch.io.records import record_of
 from wavefolk_torch.io.score import (
     GRACE_NOTES,
     MAX_PARTS,
@@ -33,6 +33,34 @@ _KEY = re.compile(r"\*([A-Ga-g])([#-]?):([a-z]{3})?")
 _DOUBLE_BAR = re.compile(r"==|[|!]{2}")
 _SECTION = re.compile(r"\*>([^\[\]0-9]*)([0-9]{0,2})")
 _MARKS = {GRACE_NOTES: re.compile("[qQ]"), ORNAMENTS: re.compile("[TtMmWwS$O]")}
+
+
+# A code may be followed by a number, a sub-key and a language: !!!OTL2-sub@DE: …
+_REFERENCE = re.compile(r"^!!!(?!!)([A-Za-z#_]{1,40})[^\s:]{0,40} ?:(.*)", re.MULTILINE)
+_KERN_CODES = {
+    "other_titles": "OTL OTA OTP XEN",
+    "composer": "COM COA COS COL COC",
+    "author": "LYR LIB",
+    "arranger": "LAR",
+    "singer": "MPN",
+    "collector": "OCL",
+    "transcriber": "ENC",
+    "editor": "EED YOE PED",
+    "place": "ARE OCY OPC MLC",
+    "date": "ODT MDT MRD",
+    "published": "PDT",
+    "publisher": "PPR",
+    "source": "SMS YOR",
+    "book": "PTL OPR GTL GCO",
+    "number": "ONM SCT",
+    "genre": "AGN",
+    "mode": "AMD",
+    "language": "TXO TXL",
+    "rights": "YEC YEM",
+    "notes": "ONB RNB HAO",
+}
+_KERN_NAMES = {code: name for name, codes in _KERN_CODES.items() for code in codes.split()}
+_NOT_OF_THE_TUNE = ("RDF", "VTS", "filter", "verovio")  # they tell programs how to read the file
 
 
 class _Token(NamedTuple):
@@ -239,3 +267,12 @@ def _duration(dots: int, divisor: str, multiple: str) -> Fraction:
         raise DataError(f"{divisor}%{multiple} is not a duration")
     wholes = Fraction(int(multiple or 1), int(divisor)) if int(divisor) else 2 ** len(divisor)
     return 4 * wholes * (2 - Fraction(1, 2**dots))
+
+
+def kern_record(text: str, title: str) -> dict[str, str]:
+    """A code for which the record has no name keeps its own, in lower case."""
+    return record_of(
+        (_KERN_NAMES.get(code, code), value)
+        for code, value in _REFERENCE.findall(text)
+        if code not in _NOT_OF_THE_TUNE and (code, value.strip()) != ("OTL", title)
+    )

@@ -1,26 +1,76 @@
 """MIDI files: notes from the events of each track and channel."""
 
+import re
 from bisect import bisect_right
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import groupby
+from typing import NamedTuple
 
 import mido
 
 from wavefolk_torch.errors import DataError
 from wavefolk_torch.io.encodings import decode
-from wavefolk_torch.io.formats import smf
 from wavefolk_torch.io.records import record_of
 from wavefolk_torch.io.score import MAX_SCORE_NOTES, Note, Part, Score, key_name, too_many_notes
 from wavefolk_torch.melody import MAX_QUARTER_NOTES, Sign
 
-# What a MIDI file's channels are: which play drums, and which together play one line.
-
-
 DRUM_CHANNEL = 10
 _GM2_DRUMS, _GM2_MELODIC, _XG_DRUMS = 120, 121, (126, 127)  # banks
 _GUITARS = range(24, 32)  # programs
+
+AS_WRITTEN = "wavefolk: notes as written"  # in files of ours, whose short notes are no ornaments
+
+_MAX_EVENTS = 10 * MAX_SCORE_NOTES
+_TEXT, _TRACK_NAME, _LYRIC = b"\x01", b"\x03", b"\x05"
+_TEMPO, _METRE, _KEY = b"\x51", b"\x58", b"\x59"
+
+_Clock = Callable[[int], float]  # ticks to quarter notes
+
+
+_END_OF_TRACK = b"\xff\x2f\x00"
+_CHUNK_NAME = re.compile(rb"[A-Za-z][ -~]{3}")
+_OTHER_CHUNK = re.compile(rb"[A-Za-z]{4}\0\0")
+_RELEASE_BYTE = re.compile(rb"[\x00\x80-\x8f]")  # every note ends with one, and text has none
+_SYSTEM_DATA_BYTES = {0xF1: 1, 0xF2: 2, 0xF3: 1}
+META = 0xFF
+
+
+@dataclass
+class _Strike:
+    pitch: int
+    start: int  # ticks
+    end: int | None = None
+    releases_due: int = 1
+    velocity: int = 0
+
+
+@dataclass
+class _Track:
+    name: str = ""
+    end: int = 0  # ticks
+    events: int = 0
+    is_cut_short: bool = False
+    strikes: dict[int, list[_Strike]] = field(default_factory=dict)  # by channel
+    tempos: list[tuple[int, int]] = field(default_factory=list)  # tick, microseconds per qn
+    metres: list[tuple[int, int, int]] = field(default_factory=list)  # tick, beats, unit
+    keys: list[tuple[int, str]] = field(default_factory=list)  # tick, name
+    is_as_written: bool = False
+    fields: list[tuple[str, str]] = field(default_factory=list)  # of the record, in files of ours
+    lyrics: list[int] = field(default_factory=list)  # ticks
+    texts: list[int] = field(default_factory=list)
+
+
+class Event(NamedTuple):
+    tick: int
+    status: int
+    data: bytes  # a meta event's begins with its type
+
+
+class CutShortError(DataError):
+    """A track stops in the middle of an event."""
 
 
 @dataclass
@@ -71,81 +121,9 @@ class Setup:
         return channel == DRUM_CHANNEL and bank != _GM2_MELODIC and channel not in self.zone
 
 
-def join_spread_lines(parts: list[Part], setup: Setup) -> list[Part]:
-    """Join a track's channels that only take turns, as those of MPE or a guitar's strings do."""
-    joined = []
-    is_split = len({part.track for part in parts}) == len(parts)  # a track for each channel
-    for _, group in groupby(parts, lambda part: 0 if is_split and setup.zone else part.track):
-        voices: dict[object, list[Part]] = {}
-        own = list(group)
-        is_passed = {9, 11} <= {part.channel for part in own} and _overlap(own) < 1.5
-        for part in own:
-            channel = part.channel or 0
-            if part.is_drums and not (is_passed and channel == DRUM_CHANNEL):
-                joined.append(part)
-            else:
-                voices.setdefault(
-                    "zone" if channel in setup.zone else setup.programs.get(channel), []
-                ).append(part)
-        for program, alike in voices.items():
-            is_guitar = (
-                program in _GUITARS and len(alike) > 2 and max(_overlap([p]) for p in alike) < 1.1
-            )
-            takes_turns = _overlap(alike) < (1.5 if len(alike) > 2 else 1.1)
-            if len(alike) > 1 and (program == "zone" or is_guitar or takes_turns):
-                notes = [note for part in alike for note in part.notes]
-                alike = [Part(alike[0].track, None, alike[0].name, notes)]
-            joined += alike
-    return sorted(joined, key=lambda part: (part.track, part.channel or 0))
-
-
-def _overlap(parts: list[Part]) -> float:
-    """How many notes sound at once, on average, when any does."""
-    total = sounding = end = 0.0
-    for note in sorted(note for part in parts for note in part.notes):
-        total += note.duration
-        sounding += max(note.onset + note.duration - max(note.onset, end), 0)
-        end = max(end, note.onset + note.duration)
-    return total / sounding if sounding > 0 else 1
-
-
-AS_WRITTEN = "wavefolk: notes as written"  # in files of ours, whose short notes are no ornaments
-
-_MAX_EVENTS = 10 * MAX_SCORE_NOTES
-_TEXT, _TRACK_NAME, _LYRIC = b"\x01", b"\x03", b"\x05"
-_TEMPO, _METRE, _KEY = b"\x51", b"\x58", b"\x59"
-
-_Clock = Callable[[int], float]  # ticks to quarter notes
-
-
-@dataclass
-class _Strike:
-    pitch: int
-    start: int  # ticks
-    end: int | None = None
-    releases_due: int = 1
-    velocity: int = 0
-
-
-@dataclass
-class _Track:
-    name: str = ""
-    end: int = 0  # ticks
-    events: int = 0
-    is_cut_short: bool = False
-    strikes: dict[int, list[_Strike]] = field(default_factory=dict)  # by channel
-    tempos: list[tuple[int, int]] = field(default_factory=list)  # tick, microseconds per qn
-    metres: list[tuple[int, int, int]] = field(default_factory=list)  # tick, beats, unit
-    keys: list[tuple[int, str]] = field(default_factory=list)  # tick, name
-    is_as_written: bool = False
-    fields: list[tuple[str, str]] = field(default_factory=list)  # of the record, in files of ours
-    lyrics: list[int] = field(default_factory=list)  # ticks
-    texts: list[int] = field(default_factory=list)
-
-
 def read_midi(data: bytes, join_channels: bool = True) -> Score:
     """A part for every track and channel that has notes."""
-    division, bodies = smf.split_tracks(data)
+    division, bodies = split_tracks(data)
     setup, tracks, notes_left, events_left = Setup(), [], MAX_SCORE_NOTES, _MAX_EVENTS
     for body in bodies:
         tracks.append(track := _read_track(body, setup, notes_left, events_left))
@@ -208,11 +186,11 @@ def _read_track(body: bytes, setup: Setup, max_notes: int, max_events: int) -> _
     track, count = _Track(), 0
     latest: dict[tuple[int, int], _Strike] = {}
     try:
-        for tick, status, data in smf.events(body):
+        for tick, status, data in events(body):
             track.end, track.events = tick, track.events + 1
             if track.events > max_events:
                 raise DataError(f"it has more than {_MAX_EVENTS:,} events")
-            if status == smf.META:
+            if status == META:
                 _read_meta(track, tick, data)
             elif status >= 0xA0:
                 setup.read(status, data)
@@ -230,7 +208,7 @@ def _read_track(body: bytes, setup: Setup, max_notes: int, max_events: int) -> _
                     track.strikes.setdefault(channel, []).append(strike)
                 elif held and held.releases_due:
                     held.end, held.releases_due = tick, held.releases_due - 1
-    except smf.CutShortError:
+    except CutShortError:
         track.is_cut_short = True
     return track
 
@@ -301,3 +279,157 @@ def _clock(division: int, tempos: list[tuple[int, int]]) -> _Clock:
         return quarters[i] + (tick - ticks[i]) * speeds[i]
 
     return quarter_notes
+
+
+def join_spread_lines(parts: list[Part], setup: Setup) -> list[Part]:
+    """Join a track's channels that only take turns, as those of MPE or a guitar's strings do."""
+    joined = []
+    is_split = len({part.track for part in parts}) == len(parts)  # a track for each channel
+    for _, group in groupby(parts, lambda part: 0 if is_split and setup.zone else part.track):
+        voices: dict[object, list[Part]] = {}
+        own = list(group)
+        is_passed = {9, 11} <= {part.channel for part in own} and _overlap(own) < 1.5
+        for part in own:
+            channel = part.channel or 0
+            if part.is_drums and not (is_passed and channel == DRUM_CHANNEL):
+                joined.append(part)
+            else:
+                voices.setdefault(
+                    "zone" if channel in setup.zone else setup.programs.get(channel), []
+                ).append(part)
+        for program, alike in voices.items():
+            is_guitar = (
+                program in _GUITARS and len(alike) > 2 and max(_overlap([p]) for p in alike) < 1.1
+            )
+            takes_turns = _overlap(alike) < (1.5 if len(alike) > 2 else 1.1)
+            if len(alike) > 1 and (program == "zone" or is_guitar or takes_turns):
+                notes = [note for part in alike for note in part.notes]
+                alike = [Part(alike[0].track, None, alike[0].name, notes)]
+            joined += alike
+    return sorted(joined, key=lambda part: (part.track, part.channel or 0))
+
+
+def _overlap(parts: list[Part]) -> float:
+    """How many notes sound at once, on average, when any does."""
+    total = sounding = end = 0.0
+    for note in sorted(note for part in parts for note in part.notes):
+        total += note.duration
+        sounding += max(note.onset + note.duration - max(note.onset, end), 0)
+        end = max(end, note.onset + note.duration)
+    return total / sounding if sounding > 0 else 1
+
+
+def split_tracks(data: bytes) -> tuple[int, list[bytes]]:
+    """The header's time division, and the body of every track."""
+    header = data.find(b"MThd", 0, 4096)  # RIFF and MacBinary put a wrapper before it
+    if header < 0 or len(data) < header + 14:
+        raise DataError("not a MIDI file: it has no MThd header")
+    tracks, position = [], header + 14
+    while position + 8 <= len(data):
+        if data.startswith(b"MTrk", position):
+            end = _track_end(data, position)
+            tracks.append(data[position + 8 : end])
+        elif _is_chunk(data, position) and _is_boundary(data, _declared_end(data, position)):
+            end = _declared_end(data, position)
+        else:
+            end = _next_track(data, position)
+        position = end
+        if len(tracks) > 65_535:
+            raise DataError("it has more than 65,535 tracks")
+    return int.from_bytes(data[header + 12 : header + 14], "big"), tracks
+
+
+def _declared_end(data: bytes, chunk: int) -> int:
+    return chunk + 8 + int.from_bytes(data[chunk + 4 : chunk + 8], "big")
+
+
+def _next_track(data: bytes, position: int) -> int:
+    found = data.find(b"MTrk", position)
+    return len(data) if found < 0 else found
+
+
+def _next_chunk(data: bytes, position: int) -> int:
+    """The next track, or before it a chunk of another kind that ends just where a track begins."""
+    track = _next_track(data, position)
+    for match in _OTHER_CHUNK.finditer(data, position, track):
+        end = _declared_end(data, match.start())
+        if end == len(data) or data.startswith(b"MTrk", end):
+            return match.start()
+    return track
+
+
+def _is_chunk(data: bytes, position: int) -> bool:
+    return bool(_CHUNK_NAME.match(data, position)) and _declared_end(data, position) <= len(data)
+
+
+def _is_boundary(data: bytes, position: int) -> bool:
+    return position == len(data) or data.startswith(b"MTrk", position) or _is_chunk(data, position)
+
+
+def _track_end(data: bytes, chunk: int) -> int:
+    start = chunk + 8
+    declared, limit = _declared_end(data, chunk), _next_chunk(data, start)
+    if declared > limit:
+        # Overstated, unless the name that seems to open the next track is only text in this one.
+        is_text = _is_boundary(data, declared) and data[limit + 4 : limit + 5] != b"\0"
+        return declared if is_text else limit
+    if _is_boundary(data, declared) or data.endswith(_END_OF_TRACK, chunk, declared):
+        return declared
+    # Understated, if events go on beyond the declared end. Else junk follows the track.
+    marker = data.find(_END_OF_TRACK, max(declared - 2, start), limit)
+    if marker >= 0:
+        return marker + len(_END_OF_TRACK)
+    has_more = _RELEASE_BYTE.search(data, declared, limit) and _is_whole(data[start:limit])
+    is_cut = declared == start or not _is_whole(data[start:declared])
+    return limit if has_more or is_cut else declared
+
+
+def _is_whole(track: bytes) -> bool:
+    try:
+        deque(events(track), maxlen=0)
+    except DataError:
+        return False
+    return True
+
+
+def events(track: bytes) -> Iterator[Event]:
+    """A track's channel, meta and exclusive events. Running status outlives the other kinds."""
+    position = tick = running = 0
+    try:
+        while position < len(track):
+            delta, position = _variable_length(track, position)
+            tick += delta
+            status = track[position]
+            if status >= 0x80:
+                position += 1
+            elif not (status := running):
+                raise DataError("a track has data before its first status byte")
+            prefix = b""
+            if status < 0xF0:
+                running, size = status, 1 if 0xC0 <= status < 0xE0 else 2
+            elif status == META:
+                prefix = bytes([track[position]])
+                if prefix == b"\x2f":
+                    yield Event(tick, status, prefix)
+                    return
+                size, position = _variable_length(track, position + 1)
+            elif status in (0xF0, 0xF7):
+                size, position = _variable_length(track, position)
+            else:
+                size = _SYSTEM_DATA_BYTES.get(status, 0)
+            if position + size > len(track):
+                raise CutShortError
+            if status <= 0xF0 or status == META:
+                yield Event(tick, status, prefix + track[position : position + size])
+            position += size
+    except IndexError:
+        raise CutShortError from None
+
+
+def _variable_length(track: bytes, position: int) -> tuple[int, int]:
+    value = 0
+    for end in range(position, position + 5):
+        value = value << 7 | track[end] & 0x7F
+        if track[end] < 0x80:
+            return value, end + 1
+    raise DataError("a track is damaged: a time or length runs on without end")

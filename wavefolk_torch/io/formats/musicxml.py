@@ -1,11 +1,12 @@
 """MusicXML and MXL: sounding pitch, ties merged, repeats as written, one part for each staff."""
 
 import re
+from collections.abc import Iterator
 from typing import Any
 from xml.etree.ElementTree import Element
 
 from wavefolk_torch.errors import DataError
-from wavefolk_torch.io.formats.headers import musicxml_record
+from wavefolk_torch.io.records import record_of
 from wavefolk_torch.io.score import (
     CHORD_SYMBOLS,
     GRACE_NOTES,
@@ -27,6 +28,22 @@ from wavefolk_torch.melody import MAX_QUARTER_NOTES, Sign, bar_length
 
 _MARKS = {"harmony": CHORD_SYMBOLS, "grace": GRACE_NOTES, "ornaments": ORNAMENTS}
 _DOUBLE_BARS = ("light-light", "light-heavy", "heavy-light", "heavy-heavy")
+
+
+_XML_ROLES = {
+    "": "composer",
+    "lyricist": "author",
+    "poet": "author",
+    "subtitle": "other_titles",
+}
+_XML_PATHS = {
+    "work/work-number": "number",
+    "identification/source": "source",
+    "identification/rights": "rights",
+    "identification/encoding/encoder": "transcriber",
+}
+_CREDITS = ("subtitle", "composer", "lyricist", "arranger", "rights")
+_PLACEHOLDERS = ("composer", "composer / arranger", "subtitle", "music21")  # that programs fill in
 
 
 def read_musicxml(root: Element) -> Score:
@@ -169,3 +186,33 @@ class _Player:
         voice.sound(self._onset, length, round(written) + shift, is_tied, letter)
         if note.find("lyric") is not None:
             voice.syllables.append(self._onset / TICKS)
+
+
+def musicxml_record(root: Element, title: str) -> dict[str, str]:
+    """What is only printed on the page counts where the header lacks that field."""
+    return _xml_record(_credits(root), title) | _xml_record(_identification(root), title)
+
+
+def _xml_record(fields: Iterator[tuple[str, str]], title: str) -> dict[str, str]:
+    named = ((_XML_ROLES.get(role, role), text.strip()) for role, text in fields)
+    return record_of(
+        (name, text)
+        for name, text in named
+        if text.lower() not in _PLACEHOLDERS and (name, text) != ("other_titles", title)
+    )
+
+
+def _identification(root: Element) -> Iterator[tuple[str, str]]:
+    yield "other_titles", root.findtext("movement-title") or ""
+    for creator in root.iterfind("identification/creator"):
+        yield creator.get("type", "").lower(), creator.text or ""
+    for path, name in _XML_PATHS.items():
+        yield from ((name, element.text or "") for element in root.iterfind(path))
+    for other in root.iterfind("identification/miscellaneous/miscellaneous-field[@name]"):
+        yield other.get("name") or "notes", other.text or ""
+
+
+def _credits(root: Element) -> Iterator[tuple[str, str]]:
+    for credit in root.iterfind("credit"):
+        if (role := (credit.findtext("credit-type") or "").strip()) in _CREDITS:
+            yield role, " ".join(words.text or "" for words in credit.iterfind("credit-words"))

@@ -13,9 +13,6 @@ from wavefolk_torch.io.score import MAX_PARTS, Note, Part, Score, note_name, too
 from wavefolk_torch.io.voices.lines import line_of, without_ornaments
 from wavefolk_torch.melody import MAX_QUARTER_NOTES, Melody, Sign, bar_length
 
-# How much each part of an arrangement is like a melody, when neither names nor words tell.
-
-
 _Floats = NDArray[np.float64]
 
 # From `python -m benchmarks.parts`. A part's merit is the logarithm of a product of its shares,
@@ -33,48 +30,6 @@ POWERS = {
     "short": 1.5,
     "pitches used": -7.1,
 }
-
-
-def merits(parts: Sequence[Part], lines: Sequence[list[Note]]) -> list[float]:
-    return (log_shares(parts, lines) @ list(POWERS.values())).tolist()
-
-
-def log_shares(parts: Sequence[Part], lines: Sequence[list[Note]]) -> _Floats:
-    """``[parts, POWERS]``. ``lines`` are the parts' top lines."""
-    tables = [np.array([note[:5] for note in line], float) for line in lines]
-    onsets = np.unique(np.concatenate([table[:, 0] for table in tables]))
-    highest = np.zeros(len(onsets))
-    for table in tables:
-        np.maximum(highest, _pitch_at(table, onsets), out=highest)
-    longest, loudest = max(map(len, tables)), max(table[:, 4].mean() for table in tables)
-    rows = []
-    for part, table in zip(parts, tables, strict=True):
-        onset, duration, pitch, _, velocity = table.T
-        moves, sounding = np.abs(np.diff(pitch)), _pitch_at(table, onsets)
-        shares = {
-            "on top": np.mean(pitch >= highest[np.searchsorted(onsets, onset)]),
-            "small moves": np.sum((moves > 0) & (moves <= 4)) / (np.sum(moves > 0) + 1),
-            "singable": np.mean(np.abs(pitch - np.median(pitch)) <= 7),
-            "alone": len(table) / part.size,
-            "notes": len(table) / longest,
-            "repeated notes": np.sum(moves == 0) / len(table),
-            "in a voice's range": np.mean((pitch >= 55) & (pitch <= 81)),
-            "loud": (velocity.mean() + 1) / (loudest + 1),
-            "above the others": np.mean(sounding >= highest),
-            "pitches used": max(len(np.unique(pitch)), 10) / 24,  # a voice has few
-            "short": np.mean(duration <= 1),
-        }
-        rows.append([shares[name] for name in POWERS])
-    return np.log(np.array(rows) + 0.05)  # so that no share has a veto
-
-
-def _pitch_at(line: _Floats, times: _Floats) -> _Floats:
-    """A note holds for its length or, if the next one follows within a beat, until that."""
-    onset, duration, pitch = line.T[:3]
-    latest = np.searchsorted(onset, times + 0.05, "right") - 1
-    is_held = (latest >= 0) & (times < onset[latest] + np.maximum(duration[latest], 1))
-    return pitch[latest] * is_held
-
 
 _MELODY_NAME = re.compile(r"\b(melod(y|ie|ia)|tune|vocals?|lead vocal)\b", re.IGNORECASE)
 _NOT_MELODY_NAME = re.compile(r"\b(counter|backing|back|harmony)\b", re.IGNORECASE)
@@ -149,31 +104,6 @@ def melody_of(id: str, score: Score, choice: Choice) -> Melody:
     )
 
 
-def _counted(count: int, thing: str) -> str:
-    return f"{count:,} {thing}{'s' * (count != 1)}"
-
-
-def _written_end(part: Part, last_sound: float) -> float:
-    end = max([part.end, *part.bar_lines])
-    return end if last_sound + 1e-6 < end <= MAX_QUARTER_NOTES else last_sound
-
-
-def _spelling(letters: Sequence[str], pitches: Sequence[int]) -> str:
-    if not any(letters):
-        return ""
-    return " ".join(map(note_name, letters, [pitch % 12 for pitch in pitches]))
-
-
-def _without_idle_double_bars(signs: list[Sign], end: float) -> list[Sign]:
-    """A repeat sign is a double bar already, and so is the end of every tune."""
-    repeats = {sign.time for sign in signs if sign.kind == "repeat"}
-    return [
-        sign
-        for sign in signs
-        if sign.kind != "bar" or (0 < sign.time < end - 1e-6 and sign.time not in repeats)
-    ]
-
-
 def _allowed(parts: list[Part], score: Score, choice: Choice) -> list[Part]:
     if not parts:
         raise DataError(": ".join(["it has no notes", *score.remarks[:1]]))
@@ -185,24 +115,6 @@ def _allowed(parts: list[Part], score: Score, choice: Choice) -> list[Part]:
     if len(allowed) > MAX_PARTS:
         raise too_many_parts()
     return allowed
-
-
-def _changes(part: Part, metre: str | None) -> list[Sign]:
-    """Without the signs that repeat what already holds."""
-    holds, signs = {"metre": metre, "key": part.key}, []
-    for sign in sorted(dict.fromkeys(part.signs), key=lambda sign: sign.time):
-        if sign.kind not in holds or holds[sign.kind] != sign.value:
-            signs.append(sign)
-            holds |= {sign.kind: sign.value} if sign.kind in holds else {}
-    return signs
-
-
-def _bars(metre: str | None, bar_lines: list[float], start: float, end: float) -> dict[str, Any]:
-    inside = sorted({time for time in bar_lines if 0 < time <= end + 1e-6})
-    upbeat, length = None, bar_length(metre)
-    if length and (first := next((time for time in inside if time > start + 1e-6), None)):
-        upbeat = first - start if first - start < length - 1e-6 else 0.0
-    return {"metre": metre, "upbeat": upbeat, "bar_lines": inside or None}
 
 
 def _choose(
@@ -248,3 +160,87 @@ def _fit_to_lyrics(onsets: NDArray[np.float64], syllables: NDArray[np.float64]) 
     first = np.searchsorted(onsets, syllables - _WITH_SYLLABLE)
     hits = np.unique(first[first < np.searchsorted(onsets, syllables + _WITH_SYLLABLE)])
     return 2 * len(hits) / (len(onsets) + len(syllables))
+
+
+def merits(parts: Sequence[Part], lines: Sequence[list[Note]]) -> list[float]:
+    return (log_shares(parts, lines) @ list(POWERS.values())).tolist()
+
+
+def log_shares(parts: Sequence[Part], lines: Sequence[list[Note]]) -> _Floats:
+    """``[parts, POWERS]``. ``lines`` are the parts' top lines."""
+    tables = [np.array([note[:5] for note in line], float) for line in lines]
+    onsets = np.unique(np.concatenate([table[:, 0] for table in tables]))
+    highest = np.zeros(len(onsets))
+    for table in tables:
+        np.maximum(highest, _pitch_at(table, onsets), out=highest)
+    longest, loudest = max(map(len, tables)), max(table[:, 4].mean() for table in tables)
+    rows = []
+    for part, table in zip(parts, tables, strict=True):
+        onset, duration, pitch, _, velocity = table.T
+        moves, sounding = np.abs(np.diff(pitch)), _pitch_at(table, onsets)
+        shares = {
+            "on top": np.mean(pitch >= highest[np.searchsorted(onsets, onset)]),
+            "small moves": np.sum((moves > 0) & (moves <= 4)) / (np.sum(moves > 0) + 1),
+            "singable": np.mean(np.abs(pitch - np.median(pitch)) <= 7),
+            "alone": len(table) / part.size,
+            "notes": len(table) / longest,
+            "repeated notes": np.sum(moves == 0) / len(table),
+            "in a voice's range": np.mean((pitch >= 55) & (pitch <= 81)),
+            "loud": (velocity.mean() + 1) / (loudest + 1),
+            "above the others": np.mean(sounding >= highest),
+            "pitches used": max(len(np.unique(pitch)), 10) / 24,  # a voice has few
+            "short": np.mean(duration <= 1),
+        }
+        rows.append([shares[name] for name in POWERS])
+    return np.log(np.array(rows) + 0.05)  # so that no share has a veto
+
+
+def _pitch_at(line: _Floats, times: _Floats) -> _Floats:
+    """A note holds for its length or, if the next one follows within a beat, until that."""
+    onset, duration, pitch = line.T[:3]
+    latest = np.searchsorted(onset, times + 0.05, "right") - 1
+    is_held = (latest >= 0) & (times < onset[latest] + np.maximum(duration[latest], 1))
+    return pitch[latest] * is_held
+
+
+def _counted(count: int, thing: str) -> str:
+    return f"{count:,} {thing}{'s' * (count != 1)}"
+
+
+def _written_end(part: Part, last_sound: float) -> float:
+    end = max([part.end, *part.bar_lines])
+    return end if last_sound + 1e-6 < end <= MAX_QUARTER_NOTES else last_sound
+
+
+def _spelling(letters: Sequence[str], pitches: Sequence[int]) -> str:
+    if not any(letters):
+        return ""
+    return " ".join(map(note_name, letters, [pitch % 12 for pitch in pitches]))
+
+
+def _without_idle_double_bars(signs: list[Sign], end: float) -> list[Sign]:
+    """A repeat sign is a double bar already, and so is the end of every tune."""
+    repeats = {sign.time for sign in signs if sign.kind == "repeat"}
+    return [
+        sign
+        for sign in signs
+        if sign.kind != "bar" or (0 < sign.time < end - 1e-6 and sign.time not in repeats)
+    ]
+
+
+def _changes(part: Part, metre: str | None) -> list[Sign]:
+    """Without the signs that repeat what already holds."""
+    holds, signs = {"metre": metre, "key": part.key}, []
+    for sign in sorted(dict.fromkeys(part.signs), key=lambda sign: sign.time):
+        if sign.kind not in holds or holds[sign.kind] != sign.value:
+            signs.append(sign)
+            holds |= {sign.kind: sign.value} if sign.kind in holds else {}
+    return signs
+
+
+def _bars(metre: str | None, bar_lines: list[float], start: float, end: float) -> dict[str, Any]:
+    inside = sorted({time for time in bar_lines if 0 < time <= end + 1e-6})
+    upbeat, length = None, bar_length(metre)
+    if length and (first := next((time for time in inside if time > start + 1e-6), None)):
+        upbeat = first - start if first - start < length - 1e-6 else 0.0
+    return {"metre": metre, "upbeat": upbeat, "bar_lines": inside or None}

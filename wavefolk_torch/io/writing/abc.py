@@ -3,11 +3,10 @@
 import re
 from collections.abc import Iterator, Sequence
 
-from wavefolk_torch.io.formats.abc.book import FIELDS, OUR_MARK, named_note
+from wavefolk_torch.io.formats.abc.fields import FIELDS, OUR_MARK, named_note
 from wavefolk_torch.io.text import visible
 from wavefolk_torch.io.writing.files import record_lines
-from wavefolk_torch.io.writing.layout import Layout, Measure
-from wavefolk_torch.io.writing.rhythm import Group, Symbol
+from wavefolk_torch.io.writing.layout import Group, Layout, Measure, Symbol
 from wavefolk_torch.io.writing.spelling import Key
 from wavefolk_torch.melody import Melody
 

@@ -12,6 +12,8 @@ _PUNCTUATION = "_#,()' -\u2019\u200c\u200d"  # the last two shape letters in Per
 _LONGEST = 160  # bytes; most systems allow 255 for a whole name
 _DEVICE = re.compile(r"(?i)con|prn|aux|nul|(?:com|lpt)\d")  # Windows keeps these names for itself
 
+_LONG_VALUE = 200  # characters
+
 
 def file_name(text: str, suffix: str = "") -> str:
     """One that every system accepts. Letters of any script keep their marks."""
@@ -39,12 +41,6 @@ def to_zip(files: Iterable[tuple[str, str, bytes]]) -> bytes:
             taken.add(name.casefold())
             zipped.writestr(name, content)
     return output.getvalue()
-
-
-# A record as lines of a download, which ``io.records.record_of`` joins to the same record.
-
-
-_LONG_VALUE = 200  # characters
 
 
 def record_lines(record: Mapping[str, str]) -> Iterator[tuple[str, str]]:

@@ -10,8 +10,8 @@ import mido
 from wavefolk_torch.io.formats.midi import AS_WRITTEN
 from wavefolk_torch.io.paths import printable
 from wavefolk_torch.io.score import key_name
+from wavefolk_torch.io.writing.bars import Metre
 from wavefolk_torch.io.writing.files import record_lines, to_zip
-from wavefolk_torch.io.writing.metres import Metre
 from wavefolk_torch.io.writing.repeats import Performance, performance_of
 from wavefolk_torch.io.writing.spelling import Key
 from wavefolk_torch.melody import Melody, Sign

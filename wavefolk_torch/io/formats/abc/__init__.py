@@ -4,6 +4,216 @@
 their notes.
 """
 
-from wavefolk_torch.io.formats.abc.book import read_abc
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import groupby
 
-__all__ = ["read_abc"]
+from wavefolk_torch.errors import DataError
+from wavefolk_torch.io.encodings import decode_text
+from wavefolk_torch.io.formats.abc.fields import OUR_MARK, Texts, record_from, texts_of
+from wavefolk_torch.io.formats.abc.music import Tune
+from wavefolk_torch.io.score import Entry, Excerpt, Score
+
+_FIELD = re.compile(r"([A-Za-z+]):(?![|:])|([H-Z]):(?=:)|([XTKML]) :")
+_DIRECTIVE = re.compile(r"(?:%%|I:)\s*(MIDI\s+(?:r?transpose|channel)|propagate-accidentals)\b(.*)")
+_CHARSET = re.compile(rb"^(?:%%|I:) ?abc-charset +([\w-]{1,20})", re.MULTILINE)
+_MAIL_CODE = re.compile(r"=(3D|20|09|0D|0A)")
+_MAIL_LETTERS = re.compile(r"(?:=[89A-F][0-9A-F])+")
+_RULE = re.compile(r"(?=.*[-=]{3})[-=+|: ]{5,400}")
+_QUOTED = re.compile(r"^(?:> ?){1,8}", re.MULTILINE)
+_NOT_MUSIC = re.compile(r'"[^"]*"|![^!]{0,40}!|\+[^+]{0,20}\+|\[[A-Za-z]:[^\[\]]*\]|%.*')
+_LETTER, _PROSE_LETTER = re.compile(r"[^\W\d_]"), re.compile(r"[^\W\d_a-gA-Zkuvxyz]|[INRUWY]")
+_CHARSET_LINE = re.compile(r"^((?:%%|I:) ?abc-charset +)[\w-]+", re.MULTILINE)
+_MAX_HEADER_LINES = 100  # of a book, which are copied for each of its tunes
+_MAY_STAND_APART = ("N", "H", "W", "+")  # notes and words are the tune's even after a blank line
+
+_Line = tuple[int, str, str]  # its number, its field ("" for music, "%" for a directive), its text
+
+
+@dataclass
+class _Found:
+    number: str
+    first_line: int
+    lines: list[_Line]
+    guesses: list[tuple[int, str]] = field(default_factory=list)
+    last_music: int = 0  # the line's number, or 0 while it has none
+
+
+def read_abc(data: bytes) -> Iterator[Entry]:
+    declared = _CHARSET.search(data)
+    text = decode_text(data, hint=declared[1].decode() if declared else None)[0]
+    if re.search(r"^(?:> ?){1,8}K:", text, re.MULTILINE):
+        text = _QUOTED.sub("", text)
+    book = _Book(text)
+    if not book.tunes:
+        raise DataError("it holds no ABC tune: no line starts with X: or K:")
+    lines = text.split("\n")
+    header = _header_text(lines[: book.tunes[0].first_line - 1])
+    defaults = texts_of((kind, value) for _, kind, value in book.header[:_MAX_HEADER_LINES])
+    stops = [*(found.first_line - 1 for found in book.tunes[1:]), len(lines)]
+    for found, stop in zip(book.tunes, stops, strict=True):
+        own = lines[found.first_line - 1 : stop]
+        yield Entry(found.number, partial(_read_tune, found, own, header, defaults))
+
+
+def _header_text(lines: list[str]) -> str:
+    """The fields and directives at the top of a book, which hold for each of its tunes."""
+    kept = [
+        line[:1000]
+        for line in map(str.strip, lines)
+        if re.match(r"%abc|%%(?!begin|end)[A-Za-z]|[A-SU-Zm+]:", line)
+    ]
+    return "\n".join([*kept[:_MAX_HEADER_LINES], "", ""]) if kept else ""
+
+
+def _read_tune(found: _Found, lines: list[str], header: str, defaults: Texts) -> Score:
+    """``lines`` are the book's, from the start of this tune to the start of the next."""
+    score = _read_music(found)
+    lines = _without_what_follows(found, lines)
+    own = range(found.first_line, found.first_line + len(lines))
+    fields = texts_of((kind, text) for number, kind, text in found.lines if number in own)
+    score.record = record_from(fields, defaults, is_ours=OUR_MARK in lines)
+    text = header + "\n".join(lines) + "\n"
+    score.excerpt = Excerpt(_CHARSET_LINE.sub(r"\1utf-8", text), ".abc")
+    return score
+
+
+def _without_what_follows(found: _Found, lines: list[str]) -> list[str]:
+    """A tune ends at the first blank line after its music, its notes and its words."""
+    apart = (number for number, kind, _ in found.lines if kind in _MAY_STAND_APART)
+    last = max(found.last_music, *apart, found.first_line) - found.first_line
+    blank = (i for i in range(last + 1, len(lines)) if not lines[i].strip())
+    return lines[: next(blank, len(lines))]
+
+
+def _read_music(found: _Found) -> Score:
+    lines = found.lines
+    # Before the K: line, what is not a field is a field that lost its colon, or text.
+    key = next((i for i, line in enumerate(lines) if line[1] == "K"), 0)
+    early = [line for line in lines[:key] if not line[1]]
+    if early and all(line[2].count("|") < 2 or re.match("[H-Z] ", line[2]) for line in early):
+        found.guesses += [(number, "took this line for text") for number, _, _ in early]
+        lines = [line for line in lines[:key] if line[1]] + lines[key:]
+    tune = Tune(found.guesses)
+    for number, kind, text in lines:
+        try:
+            tune.read(number, kind, text)
+        except DataError as error:
+            raise DataError(f"line {number}: {error}") from None
+    return tune.score()
+
+
+class _Book:
+    """A blank line ends a tune and free text may follow, but people also space their music out."""
+
+    def __init__(self, text: str) -> None:
+        self.tunes: list[_Found] = []
+        self.header: list[_Line] = []  # the fields before the first tune
+        self._defaults: dict[str, _Line] = {}  # those of them that bear on the notes
+        self._fields: list[_Line] = []  # that no tune has claimed yet
+        self._is_apart = True  # a blank line lies between here and the tune's music
+        self._in_prose = in_text = False
+        for number, line, is_mended in _without_tables(_unmailed(text)):
+            if line.startswith("%%begin") or in_text:
+                in_text = not line.startswith(("%%end", "X:"))
+                if not line.startswith("X:"):
+                    continue
+            self._read(number, line)
+            if is_mended and self.tunes and not self._in_prose:
+                self.tunes[-1].guesses.append((number, "undid the encoding of a mail"))
+        self._settle_fields()
+
+    def _read(self, number: int, line: str) -> None:
+        if not line:
+            self._is_apart = not self.tunes or self.tunes[-1].last_music > 0
+            self._in_prose = False
+        elif directive := _DIRECTIVE.match(line):
+            self._fields.append((number, "%", " ".join(f"{directive[1]} {directive[2]}".split())))
+        elif named := _FIELD.match(line):
+            kind, value = named[1] or named[2] or named[3], line[named.end() :].strip()
+            self._in_prose = False
+            if kind == "X" or (kind == "x" and value.isdigit()):
+                self._settle_fields()
+                self._begin(value.partition("%")[0].strip()[:40], number)
+            else:
+                self._fields.append((number, kind, value))
+        elif not line.startswith("%"):
+            self._read_music(number, line)
+
+    def _read_music(self, number: int, line: str) -> None:
+        kinds = {kind for _, kind, _ in self._fields}
+        if _is_prose(line) or (self._is_apart and "|" not in line and not kinds & {"K", "V", "P"}):
+            self._in_prose = self._is_apart
+            if not self._is_apart:
+                self.tunes[-1].guesses.append((number, "took this line for text"))
+            return
+        if self._in_prose and line.count("|") < 2:
+            return
+        is_header = "K" in kinds and ("T" in kinds or {"M", "L"} <= kinds or not self.tunes)
+        if self._is_apart and is_header:
+            self._begin("0", self._fields[0][0])
+            self.tunes[-1].guesses.append((self._fields[0][0], "began a tune without an X: line"))
+        elif not self.tunes:
+            return
+        elif self._is_apart:
+            self.tunes[-1].guesses.append((number, "read on after a blank line"))
+        self._settle_fields()
+        self.tunes[-1].lines.append((number, "", line))
+        self.tunes[-1].last_music, self._is_apart, self._in_prose = number, False, False
+
+    def _begin(self, number: str, line: int) -> None:
+        self.tunes.append(_Found(number, line, list(self._defaults.values())))
+        self._is_apart = False
+
+    def _settle_fields(self) -> None:
+        if self.tunes:
+            self.tunes[-1].lines += self._fields
+        else:
+            self.header += self._fields
+            kept = [line for line in self._fields if line[1] in "LM%"]
+            self._defaults |= {line[2][:8] if line[1] == "%" else line[1]: line for line in kept}
+            self._defaults = {k: (n, kind, v[:80]) for k, (n, kind, v) in self._defaults.items()}
+        self._fields = []
+
+
+def _without_tables(lines: Iterator[tuple[int, str, bool]]) -> Iterator[tuple[int, str, bool]]:
+    """The bars between a text table's columns would pass for music. Its rule gives it away."""
+    for _, run in groupby(lines, lambda line: bool(line[1])):
+        block = list(run)
+        end = next((i for i, line in enumerate(block) if re.match("[XTKV]:", line[1])), len(block))
+        is_table = any(_RULE.fullmatch(line) and {"+", "|"} & {*line} for _, line, _ in block[:end])
+        yield from block[end:] if is_table else block
+
+
+def _is_prose(line: str) -> bool:
+    if not _PROSE_LETTER.search(line):
+        return False
+    bare = _NOT_MUSIC.sub("", line)
+    foreign, letters = len(_PROSE_LETTER.findall(bare)), len(_LETTER.findall(bare))
+    return foreign >= 2 and foreign > letters * (0.35 if bare.count("|") > 1 else 0.2)
+
+
+def _unmailed(text: str) -> Iterator[tuple[int, str, bool]]:
+    """Each line's number, its text, and whether quoted-printable had to be undone in it."""
+    is_mail, held = bool(_MAIL_CODE.search(text)), []
+    for number, raw in enumerate([*text.split("\n"), ""], 1):
+        line = raw.rstrip()
+        if line.endswith("=") and not line.endswith("==") and (is_mail or "|" in line):
+            held.append(line[:-1])  # a soft line break
+            continue
+        first, is_mended = number - len(held), bool(held)
+        line, held = "".join([*held, line]).strip(), []
+        if is_mail and "=" in line:
+            before = line
+            if line.startswith("T:"):  # in music, =E9 is a note
+                line = _MAIL_LETTERS.sub(
+                    lambda m: decode_text(bytes.fromhex(m[0].replace("=", "")), hint="cp1252")[0],
+                    line,
+                )
+            # In a field, a number may well follow an equals sign: Q:1/4=200, or ?id=2045.
+            if not line.startswith(("Q:", "%")) and ("://" not in line or "=3D" in line):
+                line = _MAIL_CODE.sub(lambda m: chr(int(m[1], 16)), line).strip()
+            is_mended |= line != before
+        yield first, line, is_mended

@@ -10,6 +10,388 @@ A document goes through these steps:
 ``header`` reads the title and the record.
 """
 
-from wavefolk_torch.io.formats.mei.structure import read_mei
+from collections.abc import Iterator
+from fractions import Fraction
+from functools import partial
+from itertools import accumulate, pairwise
+from xml.etree.ElementTree import Element
 
-__all__ = ["read_mei"]
+from wavefolk_torch.errors import DataError
+from wavefolk_torch.io.formats.mei.definitions import (
+    ID,
+    Event,
+    Staff,
+    changed,
+    decimal,
+    integer,
+    length_of_bar,
+    length_of_beat,
+    reference,
+)
+from wavefolk_torch.io.formats.mei.editorial import make_plain
+from wavefolk_torch.io.formats.mei.layers import (
+    Document,
+    Layer,
+    TupletSpan,
+    is_interpreted,
+    tuplet_ratio,
+)
+from wavefolk_torch.io.formats.mei.pitches import Control, Lines, bars_and_beat, sound_staff
+from wavefolk_torch.io.formats.notation import Doubts
+from wavefolk_torch.io.records import record_of
+from wavefolk_torch.io.score import (
+    CHORD_SYMBOLS,
+    MAX_PARTS,
+    ORNAMENTS,
+    Entry,
+    Part,
+    Score,
+    too_many_notes,
+    too_many_parts,
+)
+from wavefolk_torch.io.zips import parse_xml
+from wavefolk_torch.melody import Sign
+
+_LEFT_OUT = {"harm": CHORD_SYMBOLS} | dict.fromkeys(("trill", "mordent", "turn"), ORNAMENTS)
+_CONTENT = ("note", "rest", "mRest", "multiRest", "mRpt", "mRpt2", "multiRpt")
+_NO_KEY = Element("staffDef", keysig="0")
+
+
+# People are named by an element, <composer>, or by a role, <persName role="composer">.
+_ROLES = {
+    **{role: role for role in ("composer", "author", "arranger", "editor", "collector", "singer")},
+    **dict.fromkeys(("lyricist", "librettist", "poet"), "author"),
+    **dict.fromkeys(("encoder", "transcriber"), "transcriber"),
+    **dict.fromkeys(("performer", "informant", "vocalist"), "singer"),
+    "creator": "composer",
+}
+_IN_WORK = {
+    "other_titles": ("title", "titleStmt/title"),
+    "date": (".//creation//date",),
+    "place": (".//creation//geogName", ".//creation//settlement"),
+    "genre": ("classification//term",),
+    "language": ("langUsage/language",),
+    "identifier": ("identifier",),
+    "notes": ("notesStmt/annot",),
+}
+_SOURCE_TITLES = (
+    "fileDesc/sourceDesc/source/bibl/title",
+    "fileDesc/sourceDesc/source/titleStmt/title",
+    "manifestationList/manifestation/titleStmt/title",
+)
+
+
+def read_mei(data: bytes) -> Iterator[Entry]:
+    """One entry, or one for each document of a ``meiCorpus``."""
+    root = parse_xml(data)
+    if root.tag != "meiCorpus":
+        yield Entry("", partial(_read_document, root))
+    for number, document in enumerate(root.iterfind("mei"), 1):
+        yield Entry(str(number), partial(_read_document, document))
+
+
+def _read_document(root: Element) -> Score:
+    music = root if root.tag == "music" else root.find("music")
+    if music is None:
+        raise DataError("it has no notes")
+    doubts = Doubts()
+    try:
+        score = Score(title=title_in(root), record=record_in(root))
+        make_plain(music, doubts)
+        has_interpretation = any(map(is_interpreted, music.iter("note")))
+        reader = _Reader(music, score, Document(doubts, has_interpretation))
+        reader.walk(music)
+    except RecursionError:
+        raise DataError("not a valid score: its elements are nested too deeply") from None
+    lines = Lines(reader.controls, list(reader.staves.values()), doubts)
+    for staff in reader.staves.values():
+        sound_staff(staff, lines, score, doubts)
+    score.remarks = doubts.remarks()
+    return score
+
+
+class _Reader:
+    """Times are in qn."""
+
+    def __init__(self, music: Element, score: Score, document: Document) -> None:
+        self.staves: dict[tuple[int, str], Staff] = {}  # by <part>, or 0 in a score, and number
+        self.controls: list[Control] = []
+        self._score, self._document, self._doubts = score, document, document.doubts
+        self._time = Fraction(0)
+        self._part = 0
+        self._score_definitions: list[Element] = []  # for a staff that is defined later
+        self._numbers: dict[str, str] = {}  # of the staves, by the ids of their definitions
+        self._following = dict(pairwise(music.iter("measure")))
+
+    def walk(self, parent: Element) -> None:
+        for element in parent:
+            match element.tag:
+                case "scoreDef":
+                    self._define_score(element)
+                case "staffDef":
+                    self._define_staff(element)
+                case "measure":
+                    self._read_bar(element)
+                case "staff":
+                    self._read_unbarred(element)
+                case "score":
+                    self._start_movement(element)
+                    self.walk(element)
+                    self._catch_up()
+                case "parts" if parent.find("score") is None:
+                    self._read_parts(element)
+                case "ending":
+                    label = element.get("n") or element.get("label", "")
+                    for staff in self._present_staves():
+                        staff.part.signs.append(Sign(float(self._time), "ending", label))
+                    self.walk(element)
+                case "section" | "mdiv" | "body" | "group" | "music":
+                    self.walk(element)
+                    self._catch_up()
+                case "gap":
+                    self._doubts.add("the edition has a gap, whose notes are missing")
+                case _:
+                    self._take_control(element)
+
+    def _present_staves(self) -> list[Staff]:
+        return [staff for (part, _), staff in self.staves.items() if part == self._part]
+
+    def _catch_up(self) -> None:
+        """Without bars, each staff runs on by itself until its section ends."""
+        self._time = max([self._time, *(staff.end for staff in self._present_staves())])
+
+    def _read_parts(self, parts: Element) -> None:
+        start = end = self._time
+        for self._part, part in enumerate(parts.iterfind("part"), 1):
+            self._time = start
+            self._start_movement(part)
+            self.walk(part)
+            self._catch_up()
+            end = max(end, self._time)
+        self._part, self._time = 0, end
+
+    def _start_movement(self, movement: Element) -> None:
+        """One with definitions of its own takes nothing over from the last."""
+        if movement.find(".//scoreDef") is None and movement.find(".//staffDef") is None:
+            return
+        self._score_definitions = []
+        for staff in self._present_staves():
+            metre = {name: value for name, value in staff.settings.items() if "meter." in name}
+            staff.settings, staff.voice_settings = metre, {}
+            self._apply(_NO_KEY, staff)
+
+    def _staff(self, number: str) -> Staff:
+        if (self._part, number) not in self.staves:
+            if len(self.staves) >= MAX_PARTS:
+                raise too_many_parts()
+            staff = Staff(Part(len(self.staves) + 1), {})
+            self.staves[self._part, number] = staff
+            self._score.parts.append(staff.part)
+            for definition in self._score_definitions:
+                self._apply(definition, staff)
+        return self.staves[self._part, number]
+
+    def _apply(self, definition: Element, staff: Staff) -> None:
+        self._spend(1)
+        staff.settings = changed(staff.settings, definition)
+        time = max(self._time, staff.end)
+        staff.events.append(Event(time, definition, staff.settings, self._doubts.place))
+
+    def _spend(self, events: int) -> None:
+        self._document.room -= events
+        if self._document.room < 0:
+            raise too_many_notes()
+
+    def _define_score(self, definition: Element) -> None:
+        self._catch_up()
+        for staff in self._present_staves():
+            self._apply(definition, staff)
+        self._score_definitions.append(definition)
+        for position, inner in enumerate(definition.iter("staffDef"), 1):
+            self._define_staff(inner, str(position))
+
+    def _define_staff(self, definition: Element, number: str = "1") -> None:
+        number = self._numbers[definition.get(ID, "")] = definition.get("n", number)
+        staff = self._staff(number)
+        self._apply(definition, staff)
+        label = "".join(text for name in definition.iterfind("label") for text in name.itertext())
+        staff.part.name = staff.part.name or label or definition.get("label", "")
+        staff.part.is_drums |= staff.settings.get("clef.shape") == "perc"
+        for position, voice in enumerate(definition.iterfind("layerDef"), 1):
+            staff.voice_settings[integer(voice, "n") or position] = dict(voice.attrib)
+
+    def _number_of(self, staff: Element, position: int) -> str:
+        defined = self._numbers.get(reference(staff, "def")) if "def" in staff.attrib else None
+        return staff.get("n") or defined or str(position)
+
+    def _read_unbarred(self, element: Element) -> None:
+        self._doubts.place = ""
+        number = self._number_of(element, 1)
+        staff = self._staff(number)
+        layers = self._read_staff(element, number, max(self._time, staff.end), [])
+        staff.end = max([staff.end, *(layer.time for layer in layers)])
+        staff.part.end = float(staff.end)
+        if any(layer.bars_rested for layer in layers):
+            self._doubts.add("a bar's rest outside any <measure> was given no time")
+        for control in element:
+            self._take_control(control)
+
+    def _read_staff(
+        self, element: Element, number: str, start: Fraction, spans: list[Element]
+    ) -> list[Layer]:
+        staff, layers = self._staff(number), []
+        for definition in element.iterfind("staffDef"):
+            self._define_staff(definition, number)
+        for position, content in enumerate(element.iterfind("layer"), 1):
+            voice = integer(content, "n") or position
+            own = [
+                self._timed_span(span, staff, start)
+                for span in spans
+                if number in span.get("staff", number).split()
+                and str(voice) in span.get("layer", "1").split()
+            ]
+            layers.append(Layer(self._document, staff, voice, start, [s for s in own if s]))
+            layers[-1].read(content)
+        return layers
+
+    def _timed_span(self, span: Element, staff: Staff, start: Fraction) -> TupletSpan | None:
+        first, last = decimal(span.get("tstamp")), bars_and_beat(span.get("tstamp2"))
+        if first is None or last is None or last[0] > 0:
+            self._doubts.add("the notes of a <tupletSpan> were not found, so it was ignored")
+            return None
+        beat, ratio = length_of_beat(staff.settings), tuplet_ratio(span, self._doubts)
+        return TupletSpan(start + (first - 1) * beat, start + (last[1] - 1) * beat, ratio)
+
+    def _read_bar(self, measure: Element) -> None:
+        number = measure.get("n", "")[:9] or f"at quarter note {float(self._time):g}"
+        self._doubts.place = f"bar {number}"
+        start = self._time
+        for definition in measure.iterfind("staffDef"):
+            self._define_staff(definition)
+        contents = {
+            self._number_of(element, position): element
+            for position, element in enumerate(measure.iterfind("staff"), 1)
+        }
+        for number in contents:
+            self._staff(number)
+        staves = self._present_staves()
+        for staff in staves:
+            staff.bar_starts.append(start)
+        spans = [
+            s for s in measure.iterfind("tupletSpan") if not {"startid", "plist"} & {*s.attrib}
+        ]
+        layers = [
+            layer
+            for number, element in contents.items()
+            for layer in self._read_staff(element, number, start, spans)
+        ]
+        for control in measure:
+            self._take_control(control)
+
+        if staves:
+            self._end_bars(measure, self._lengths_of(measure, layers), staves)
+
+    def _lengths_of(self, measure: Element, layers: list[Layer]) -> list[Fraction]:
+        """Of the bars that a ``measure`` stands for: one, unless it rests or repeats for more."""
+        settings = (layers[0].staff if layers else self._present_staves()[0]).settings
+        by_metre, start = length_of_bar(settings), self._time
+        filled = [layer for layer in layers if layer.time > start]
+        longest = max((layer.time - start for layer in filled), default=Fraction(0))
+        is_irregular = measure.get("metcon") == "false" or start == 0
+        for layer in filled:
+            allowed = length_of_bar(layer.staff.settings)
+            if allowed and layer.time - start > allowed and measure.get("metcon") != "false":
+                self._doubts.add("the notes take longer than the metre allows")
+        # A lower voice may stop early, and then says nothing of the length of the bar.
+        has_bar_sign = any(layer.bars_rested or layer.bars_repeated for layer in layers)
+        if filled and (is_irregular or not has_bar_sign or any(x.voice == 1 for x in filled)):
+            return [longest]
+
+        if repeating := max(layers, key=lambda layer: layer.bars_repeated, default=None):
+            starts = repeating.staff.bar_starts[-1 - repeating.bars_repeated :]
+            if lengths := [end - start for start, end in pairwise(starts)]:
+                # The sign may stand in the first of its bars, with empty ones after it.
+                return lengths[:1] if self._is_followed_by_blank(measure, repeating) else lengths
+        if by_metre is None and start > 0:
+            self._doubts.add("the length of a bar's rest is not known, and was taken as 4/4")
+        count = max((layer.bars_rested for layer in layers), default=1)
+        return [max(by_metre or Fraction(4), longest)] * max(count, 1)
+
+    def _is_followed_by_blank(self, measure: Element, layer: Layer) -> bool:
+        following = self._following.get(measure)
+        if following is None:
+            return False
+        number = next(n for (_, n), staff in self.staves.items() if staff is layer.staff)
+        staves = enumerate(following.iterfind("staff"), 1)
+        content = [staff for place, staff in staves if self._number_of(staff, place) == number]
+        return not any(inner.tag in _CONTENT for staff in content for inner in staff.iter())
+
+    def _end_bars(self, measure: Element, lengths: list[Fraction], staves: list[Staff]) -> None:
+        self._spend(len(lengths) * len(staves))
+        times = list(accumulate(lengths, initial=self._time))
+        forms = [measure.get("left", ""), *[""] * (len(lengths) - 1), measure.get("right", "")]
+        for staff in staves:
+            for time, form in zip(times, forms, strict=True):
+                if form or time > self._time:
+                    line = Element("barLine", form=form)
+                    staff.events.append(Event(time, line, staff.settings, ""))
+            staff.bar_starts += times[1:-1]
+            staff.end = times[-1]
+        self._time = times[-1]
+
+    def _take_control(self, element: Element) -> None:
+        """An element that stands beside the notes, and points at them."""
+        if element.tag in ("tie", "octave"):
+            staves = {n: staff for (part, n), staff in self.staves.items() if part == self._part}
+            named = [staves[n] for n in element.get("staff", "").split() if n in staves]
+            self.controls.append(Control(element, named, self._time, self._doubts.place))
+        elif element.tag == "cpMark":
+            self._doubts.add("notes that a <cpMark> copies from elsewhere are missing")
+        elif element.tag == "include":
+            self._doubts.add("what it includes from another file is missing")
+        elif element.tag in _LEFT_OUT:
+            self._score.left_out.add(_LEFT_OUT[element.tag])
+
+
+def title_in(root: Element) -> str:
+    titles = [*root.iterfind("meiHead//titleStmt/title"), *root.iterfind("meiHead//work/title")]
+    return next(filter(None, map(_main_text, titles)), "")
+
+
+def record_in(root: Element) -> dict[str, str]:
+    head, title = root.find("meiHead"), title_in(root)
+    fields = [] if head is None else _fields_in(head)
+    return record_of(field for field in fields if field != ("other_titles", title))
+
+
+def _fields_in(head: Element) -> Iterator[tuple[str, str]]:
+    works = [*head.iterfind("workList/work"), *head.iterfind("workDesc/work")][:1]
+    for statement in [*head.iterfind("fileDesc/titleStmt"), *works]:
+        yield from _people_in(statement)
+    for title in head.iterfind("fileDesc/titleStmt/title"):
+        yield "other_titles", _main_text(title)
+    for name, paths in _IN_WORK.items():
+        for element in (found for work in works for p in paths for found in work.iterfind(p)):
+            text = _main_text(element) if name == "other_titles" else _text(element)
+            yield name, text or element.get("isodate", "")
+    for path in _SOURCE_TITLES:
+        for title in head.iterfind(path):
+            yield "source", _main_text(title)
+
+
+def _people_in(statement: Element) -> Iterator[tuple[str, str]]:
+    for element in statement.iter():
+        if element.tag in _ROLES:
+            for name in element.findall("persName") or [element]:
+                yield _ROLES[element.tag], _text(name)
+        elif element.tag in ("persName", "name") and (role := element.get("role", "")) in _ROLES:
+            yield _ROLES[role], _text(element)
+
+
+def _text(element: Element) -> str:
+    return " ".join("".join(element.itertext()).split())
+
+
+def _main_text(title: Element) -> str:
+    """Without the parts after it, such as ``<titlePart>an electronic transcription``."""
+    return " ".join((title.text or "").split()) or _text(title)

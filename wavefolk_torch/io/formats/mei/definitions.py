@@ -5,12 +5,13 @@ as an element, ``<meterSig count="3">``. Here both become *settings*, under the 
 """
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
-from wavefolk_torch.io.formats.editions import (
+from wavefolk_torch.io.formats.notation import (
     CLEF_STEPS,
     LETTERS,
     Doubts,
@@ -18,11 +19,6 @@ from wavefolk_torch.io.formats.editions import (
     letter_of,
     signature_of,
     step_of,
-)
-from wavefolk_torch.io.formats.mei.attributes import (
-    alteration_of,
-    integer,
-    stated_ratio,
 )
 from wavefolk_torch.io.score import Part
 from wavefolk_torch.melody import bar_length
@@ -40,6 +36,16 @@ _REPLACED_TOGETHER = [
     ("clef.shape", "clef.line", "clef.dis", "clef.dis.place"),
     ("trans.semi", "trans.diat"),
 ]
+
+
+ID = "{http://www.w3.org/XML/1998/namespace}id"
+
+_INTEGER = re.compile(r" *[-+]?[0-9]{1,6} *")
+_ALTERATIONS = {"n": 0, "s": 1, "ns": 1, "ss": 2, "x": 2, "xs": 3, "sx": 3, "ts": 3}
+_ALTERATIONS |= {"f": -1, "nf": -1, "ff": -2, "tf": -3}
+# A sign with an arrow up or down, or three quarters of a tone. Smaller ones count as naturals.
+_MICROTONES = {"su": 1, "sd": 1, "fu": -1, "fd": -1, "xu": 2, "xd": 2, "ffu": -2, "ffd": -2}
+_MICROTONES |= {"3qs": 1, "3qf": -1, "bs": 1, "kms": 1, "bms": 2, "bf": -1, "kmf": -1, "bmf": -2}
 
 
 class Event(NamedTuple):
@@ -177,3 +183,30 @@ def _spelt_signature(accidentals: list[Element], settings: Settings, doubts: Dou
         else:
             doubts.add("a <keyAccid> has no pitch or no accidental, and was ignored")
     return signature
+
+
+def integer(source: Element | Mapping[str, str], name: str) -> int | None:
+    text = source.get(name)
+    return int(text) if text and _INTEGER.fullmatch(text) else None
+
+
+def decimal(text: str | None) -> Fraction | None:
+    found = re.fullmatch(r"\s*([0-9]{1,6}(?:\.[0-9]{1,20})?)\.?\s*", text or "")
+    return Fraction(found[1]) if found else None
+
+
+def reference(element: Element, name: str) -> str:
+    """The id that an attribute such as ``startid="#n12"`` points to."""
+    return element.get(name, "").strip().removeprefix("#")
+
+
+def stated_ratio(element: Element) -> Fraction | None:
+    """The factor on lengths, for ``num`` notes in the time of ``numbase``."""
+    count, in_time_of = integer(element, "num") or 0, integer(element, "numbase") or 0
+    return Fraction(in_time_of, count) if count > 0 and in_time_of > 0 else None
+
+
+def alteration_of(accidental: str, doubts: Doubts) -> int:
+    if accidental not in _ALTERATIONS:
+        doubts.add(f"the accidental {accidental[:9]!r} is unknown or a microtone, and was rounded")
+    return _ALTERATIONS.get(accidental, _MICROTONES.get(accidental, 0))

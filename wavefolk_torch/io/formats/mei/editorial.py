@@ -5,9 +5,9 @@ from copy import deepcopy
 from fractions import Fraction
 from xml.etree.ElementTree import Element
 
-from wavefolk_torch.io.formats.editions import Doubts
-from wavefolk_torch.io.formats.mei.attributes import ID, integer, reference
-from wavefolk_torch.io.formats.mei.lengths import TUPLET_RATIO, tuplet_ratio
+from wavefolk_torch.io.formats.mei.definitions import ID, integer, reference
+from wavefolk_torch.io.formats.mei.layers import TUPLET_RATIO, tuplet_ratio
+from wavefolk_torch.io.formats.notation import Doubts
 from wavefolk_torch.io.score import MAX_SCORE_NOTES, too_many_notes
 
 # Of the alternatives in each of these, the first that is named here, or else the first of all.

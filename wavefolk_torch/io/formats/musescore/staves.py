@@ -4,28 +4,18 @@ import re
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element
 
-from wavefolk_torch.io.formats.musescore.heading import heading_of
-from wavefolk_torch.io.formats.musescore.legacy import upgraded
-from wavefolk_torch.io.formats.musescore.values import (
-    WHOLE,
-    is_grace,
-    transposition_of,
-    tuplet_ratio,
-    written_length,
-)
+from wavefolk_torch.errors import DataError
 from wavefolk_torch.io.score import (
     CHORD_SYMBOLS,
     FIFTHS,
     GRACE_NOTES,
-    MAX_PARTS,
-    MAX_SCORE_NOTES,
+    NOTE_VALUES,
     ORNAMENTS,
     TICKS,
     Part,
     Score,
     key_name,
     too_many_notes,
-    too_many_parts,
 )
 from wavefolk_torch.io.zips import as_number, number_in
 from wavefolk_torch.melody import Sign
@@ -33,7 +23,9 @@ from wavefolk_torch.melody import Sign
 _OTTAVAS = {"8va": 12, "8vb": -12, "15ma": 24, "15mb": -24, "22ma": 36, "22mb": -36}
 _DOUBLE_BARS = ("double", "end", "final", "reverse-end", "double-heavy")
 _ORNAMENT = re.compile("ornament|trill|mordent|prall|turn")
-_QUARTER_TONE = 40  # in cents, or near enough
+
+
+WHOLE = 4 * TICKS
 
 
 class _Sounded(NamedTuple):
@@ -45,42 +37,6 @@ class _Sounded(NamedTuple):
     voice: int
     is_tied: bool = False
     letter: str = ""
-
-
-def read_musescore(root: Element) -> Score:
-    score = Score()
-    if root.get("version", "3").startswith(("0.", "1.", "2.")):
-        root = upgraded(root, score.remarks)
-    score.title, score.record = heading_of(root)
-    tunings = (as_number(t.text or "0", "a tuning") for t in root.iterfind("Score/Staff//tuning"))
-    if any(abs(cents) >= _QUARTER_TONE for cents in tunings):
-        score.remarks.append("notes that are tuned by a quarter tone or more were taken as written")
-    # Pitches are stored as they sound, but key signatures as they are shown.
-    is_concert_pitch = number_in(root, "Score/Style/concertPitch") != 0
-    players = [
-        (part, staff) for part in root.iterfind("Score/Part") for staff in part.iterfind("Staff")
-    ]
-    if max(len(players), len(staves := root.findall("Score/Staff"))) > MAX_PARTS:
-        raise too_many_parts()
-    room = MAX_SCORE_NOTES
-    for number, staff in enumerate(staves, 1):
-        # Only the top staff has the repeats and endings.
-        top = score.parts[0].signs if score.parts else []
-        score.parts.append(
-            part := Part(number, signs=[s for s in top if s.kind in ("repeat", "ending")])
-        )
-        transposition = 0
-        if number <= len(players):
-            player, style = players[number - 1]
-            transposition = 0 if is_concert_pitch else transposition_of(player)
-            names = map(
-                player.findtext, ("Instrument/longName", "trackName", "Instrument/trackName")
-            )
-            part.name = next((name for name in names if name and name.strip()), "")
-            is_percussion = style.find("StaffType[@group='percussion']") is not None
-            part.is_drums = is_percussion or player.findtext("Instrument/useDrumset") == "1"
-        room -= _Staff(score, part, transposition).play(staff, room)
-    return score
 
 
 class _Staff:
@@ -220,3 +176,29 @@ def _repeated(measures: list[Element]) -> list[int]:
             for bar in range(first, min(first + size, len(back))):
                 back[bar] = size
     return back
+
+
+def is_grace(chord: Element) -> bool:
+    return any(child.tag.startswith(("acciaccatura", "appoggiatura", "grace")) for child in chord)
+
+
+def written_length(element: Element) -> float:
+    """In ticks, outside any tuplet, or 0 for as long as the bar."""
+    # The two chords of a tremolo are each printed as long as both together, and say so here.
+    if (stated := number_in(element, "duration")) > 0:
+        return WHOLE * stated
+    if (value := element.findtext("durationType") or "") == "measure":
+        return 0
+    if value not in NOTE_VALUES:
+        raise DataError(f"not a valid score: {value[:20]!r} is not a note value")
+    return NOTE_VALUES[value] * (2 - 0.5 ** min(abs(number_in(element, "dots")), 8))
+
+
+def transposition_of(part: Element) -> int:
+    """By how many semitones an instrument sounds higher than it is written."""
+    oldest = number_in(part, "Instrument/transposition", number_in(part, "transposition"))
+    return int(number_in(part, "Instrument/transposeChromatic", oldest))
+
+
+def tuplet_ratio(tuplet: Element) -> float:
+    return abs(number_in(tuplet, "normalNotes", 1)) / max(number_in(tuplet, "actualNotes"), 1)

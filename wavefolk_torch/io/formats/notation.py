@@ -5,10 +5,15 @@ from functools import cache
 
 from wavefolk_torch.io.score import FIFTHS, SEMITONES, TICKS
 
-# What a reader did not understand, or had to guess.
-
-
 _MOST_SHOWN = 5
+
+LETTERS = "CDEFGAB"
+CLEF_STEPS = {"F": 24, "C": 28, "G": 32}  # of the line on which each clef stands
+
+Signature = dict[str, int]
+
+# So many notes in the time of so many. For other numbers it depends on the metre and the writer.
+_PLAIN_TUPLETS = {1: 1, 2: 3, 3: 2, 4: 3, 6: 4}
 
 
 class Doubts:
@@ -28,18 +33,6 @@ class Doubts:
         if len(said) > _MOST_SHOWN:
             return [*said[:_MOST_SHOWN], f"and {len(said) - _MOST_SHOWN} more such doubts"]
         return said
-
-
-# From a place on the staff to a pitch, under a key signature and accidentals.
-#
-# A *step* counts the white keys from C0, so middle C is step 28. An *alteration* is in semitones.
-# A *signature* maps letters to their alterations, and need not be one of the usual fifteen.
-
-
-LETTERS = "CDEFGAB"
-CLEF_STEPS = {"F": 24, "C": 28, "G": 32}  # of the line on which each clef stands
-
-Signature = dict[str, int]
 
 
 def step_of(letter: str, octave: int) -> int:
@@ -94,10 +87,6 @@ class Accidentals:
 
     def change_key(self, signature: Signature) -> None:
         self.signature, self._written = signature, {}
-
-
-# So many notes in the time of so many. For other numbers it depends on the metre and the writer.
-_PLAIN_TUPLETS = {1: 1, 2: 3, 3: 2, 4: 3, 6: 4}
 
 
 def in_ticks(quarter_notes: Fraction) -> float:
