@@ -13,7 +13,7 @@ import pytest
 from tests.audio.sounds import FORMS, RATE, encoded, id3_tag, rising, time_of, wav_of
 from wavefolk_torch import DataError, SettingError
 from wavefolk_torch.audio import decoding
-from wavefolk_torch.audio.decoding import CancelledError, decode, duration_of, packets
+from wavefolk_torch.audio.decoding import CancelledError, decode, duration_of
 from wavefolk_torch.errors import WavefolkWarning
 from wavefolk_torch.io.sounds import container_of
 from wavefolk_torch.io.text import format_time, parse_time
@@ -66,7 +66,7 @@ def test_amr(mark, frame):
 @pytest.mark.parametrize("seeks", [False, True])
 @pytest.mark.parametrize("form", FORMS)
 def test_a_span_is_the_same_by_seeking_and_by_reading_on(form, seeks, monkeypatch):
-    monkeypatch.setattr(packets, "_SEEK_FROM", 0.1 if seeks else 60)
+    monkeypatch.setattr(decoding, "_SEEK_FROM", 0.1 if seeks else 60)
     span, notices = decoded(file_of(form), start=4.2, end=5.2)
     whole, _ = decoded(file_of(form))
     assert (len(span), notices) == (RATE, [])
@@ -111,7 +111,7 @@ def ape_tag(content):
         (JUNK[:3000], JUNK[:500]),
         (id3_tag(JUNK) + id3_tag(b"Informant"), b"TAG" + bytes(125)),
         (b"", b"LYRICSBEGININD0000210LYR00005hello000034LYRICS200TAG" + bytes(125)),
-        (b"", ape_tag(JUNK)),
+        (b"", ape_tag(b"REPLAYGAIN_TRACK_GAIN\0-3.2 dB")),
     ],
     ids=["zeros", "one zero", "junk", "id3", "lyrics3", "ape"],
 )
@@ -174,6 +174,13 @@ def test_a_cut_file_gives_what_is_left(form):
     assert decoded(content[: len(content) * 6 // 10], end=2)[1] == []
 
 
+def test_an_mp4_that_cannot_be_read_past_a_damaged_fragment():
+    content = file_of("fragments")
+    place = content.index(b"moof", len(content) // 3) - 4
+    _, (notice,) = decoded(content[:place] + bytes(200) + content[place + 200 :])
+    assert "cut off at 0:0" in notice
+
+
 def test_an_m4a_that_lost_its_index():
     with pytest.raises(DataError, match=r"cut off.*no usable index"):
         decoded(file_of("m4a")[:20_000])
@@ -229,7 +236,7 @@ def test_a_channel_may_be_inverted_from_the_middle_of_a_tape():
 def test_a_recording_past_the_limit_is_refused_before_it_is_decoded(form, monkeypatch):
     assert len(decoded(file_of(form), start=4, max_seconds=3)[0]) < 3 * RATE
     assert len(decoded(file_of(form), end=3, max_seconds=3)[0]) == 3 * RATE
-    monkeypatch.delattr(decoding, "decoded_frames")
+    monkeypatch.delattr(decoding, "_decoded_frames")
     with pytest.raises(DataError, match=r"longer than the limit of 0\.05 minutes"):
         decoded(file_of(form), max_seconds=3)
 
