@@ -11,7 +11,7 @@ import time
 from pathlib import Path
 
 from benchmarks.common import in_new_process, print_table, split
-from wavefolk_torch import Archive, Catalogue, Follower, Melody
+from wavefolk_torch import Catalogue, Follower, Melody
 from wavefolk_torch.io.writing.midi import to_midi
 from wavefolk_torch.web.state import ServerState
 
@@ -47,7 +47,7 @@ def more_tunes(home: Path) -> dict[str, object]:
     new = melodies[:: len(melodies) // NEW][:NEW]
     write(folder := home / "tunes", [melody for melody in melodies if melody not in new])
     follower = Follower(folder)
-    state = ServerState(Catalogue.of(folder, Archive(follower.snapshot)), follower)
+    state = ServerState(Catalogue.of(folder, follower.snapshot), follower)
     start = time.perf_counter()
     wait_until_exact(state)
     from_scratch = time.perf_counter() - start

@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 from benchmarks.common import print_table
 from wavefolk_torch import Archive, Melody, WavefolkError, read_corpus, read_melodies
 from wavefolk_torch.audio.correction import corrected
-from wavefolk_torch.audio.recording import clip_of, recording_of
 from wavefolk_torch.datasets.meertens import data_dir
 from wavefolk_torch.io.text import parse_csv
 
@@ -59,14 +58,14 @@ def main(args: argparse.Namespace) -> None:
     outcomes = defaultdict(list)
     for row in parse_csv((folder / "queries.csv").read_text())[args.first :: args.every]:
         try:
-            clip = clip_of(read_melodies(folder / "audio" / row["file"])[0])
+            clip = read_melodies(folder / "audio" / row["file"])[0]
         except WavefolkError:
             continue
         assert clip
-        sung = clip.melody.pitch
+        sung = clip.transcription.pitch
         for name, pitch in corrections(sung, meant(sung, tunes[row["tune"]])).items():
-            typed = clip.melody.replace(pitch=pitch)
-            results = archive.search([typed, recording_of(corrected(clip, typed))], top=1)
+            typed = clip.transcription.replace(pitch=pitch)
+            results = archive.search([typed, (corrected(clip, typed))], top=1)
             outcomes[name].append([result.matches[0].id == row["tune"] for result in results])
     print(f"The right tune is first, of {len(outcomes['none'])} hums")
     shares = {name: np.mean(rows, 0) for name, rows in outcomes.items()}

@@ -21,8 +21,9 @@ from benchmarks.archive import varied
 from benchmarks.common import in_new_process, peak_memory, print_table, seconds, split
 from wavefolk_torch import Archive, DataError, parse_notes, read_corpus, read_melodies
 from wavefolk_torch.archive.evidence import is_weak
+from wavefolk_torch.archive.search import clip_search
 from wavefolk_torch.audio.decoding import RATE, decode
-from wavefolk_torch.audio.recording import clip_of, listen
+from wavefolk_torch.audio.recording import listen
 from wavefolk_torch.datasets.meertens import data_dir
 from wavefolk_torch.datasets.sounds import DEMO_NOTES, hummed
 from wavefolk_torch.io.text import parse_csv
@@ -71,7 +72,7 @@ def measure(name: str, change: Callable[[bytes], bytes]) -> dict[str, Any]:
         except DataError:  # a refusal counts as a miss
             rows.append((0, 0, 1, 1, 1, is_held_out))
             continue
-        melodies, scores, _ = archive.snapshot.sound_search.find(clip_of(heard), 0)
+        melodies, scores, _ = archive.derived(clip_search).find(heard, 0)
         is_right = torch.tensor(
             [archive.collection[i].id == query["tune"] for i in melodies.tolist()]
         )

@@ -16,9 +16,8 @@ import numpy as np
 from benchmarks.archive import varied
 from benchmarks.common import print_table, seconds, split
 from wavefolk_torch import Archive, DataError, Melody, read_corpus, read_melodies
-from wavefolk_torch.archive.snapshot import Snapshot
 from wavefolk_torch.archive.timeline import Stretch
-from wavefolk_torch.audio.reading import member_from
+from wavefolk_torch.audio.reading import read_member
 from wavefolk_torch.datasets.meertens import data_dir
 from wavefolk_torch.io.sources import Source
 from wavefolk_torch.io.text import parse_csv
@@ -105,7 +104,7 @@ def _rightly_named(stretch: Stretch, tune: dict[str, str]) -> float:
 
 def box() -> list[_Row]:
     rows = rows_of("box.csv")
-    recordings = Snapshot(member_from(Source.of_file(FOLDER / "box" / row["file"])) for row in rows)
+    recordings = Archive(read_member(Source.of_file(FOLDER / "box" / row["file"])) for row in rows)
     queries = [_opening(archive_of(r["set"]).snapshot.melody(r["tunes"].split()[0])) for r in rows]
     tunes = {
         melody.id: row["tunes"] for melody, row in zip(recordings.collection, rows, strict=True)
@@ -133,16 +132,17 @@ def _opening(melody: Melody, notes: int = 32) -> Melody:
     return Melody(melody.id, melody.onset[:notes], melody.duration[:notes], melody.pitch[:notes])
 
 
-def _ten_hours_of(box: Snapshot) -> Snapshot:
+def _ten_hours_of(box: Archive) -> Archive:
     copies = round(36_000 / sum(frames.seconds for frames in box.recordings.values()))
-    melodies, recordings = [], {}
+    melodies, frames = [], {}
     for copy in range(copies):
         for melody in box.collection:
+            # Frames go by the notes, so each copy starts a little later, and is prepared anew.
             melodies.append(
-                Melody(id := f"{melody.id} {copy}", melody.onset, melody.duration, melody.pitch)
+                melody.replace(id=f"{melody.id} {copy}", onset=melody.onset + copy / 1e3)
             )
-            recordings[id] = replace(box.recordings[melody.id])  # a copy, which is prepared anew
-    return Snapshot(melodies, recordings=recordings)
+            frames[melodies[-1].digest] = replace(box.recordings[melody.id])
+    return box.with_melodies(melodies, frames)
 
 
 def speed(size: int = 16_000) -> list[_Row]:

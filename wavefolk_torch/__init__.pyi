@@ -11,7 +11,6 @@ from .archive.classifier import Prediction as Prediction
 from .archive.following import Change as Change
 from .archive.following import Follower as Follower
 from .archive.inspection import inspect_melody as inspect_melody
-from .archive.snapshot import Snapshot as Snapshot
 from .archive.timeline import Stretch as Stretch
 from .archive.timeline import Timeline as Timeline
 from .archive.timeline import timeline_csv as timeline_csv
@@ -47,6 +46,7 @@ from .families.auditing import audit as audit
 from .families.discovery import Membership as Membership
 from .families.discovery import discover as discover
 from .families.suggesting import Suggestion as Suggestion
+from .io.corpus import ReadingOptions as ReadingOptions
 from .io.corpus import read_corpus as read_corpus
 from .io.typed import parse_notes as parse_notes
 from .matching.alignment.fixed import AlignmentModel as AlignmentModel

@@ -16,6 +16,7 @@ __all__ = ["Corpus", "Melody"]
 
 MAX_NOTES = 20_000
 MAX_QUARTER_NOTES = 10_000
+DIGEST_BYTES = 16
 
 
 class Sign(NamedTuple):
@@ -155,8 +156,19 @@ class Melody:
         return twin
 
     @cached_property
+    def digest(self) -> bytes:
+        """A hash of the exact notes and phrase ends, by which whatever is cached knows them."""
+        notes = self.onset.tobytes() + self.duration.tobytes() + self.pitch.tobytes()
+        if self.phrase_end is not None and self.phrase_end.any():
+            notes += self.phrase_end.tobytes()
+        return hashlib.sha256(notes).digest()[:DIGEST_BYTES]
+
+    @cached_property
     def fingerprint(self) -> str:
-        """A digest of the intervals in pitch and time, the same in any key and file format."""
+        """A hash of the intervals in pitch and time, the same in any key and file format.
+
+        Catalogues and trained models store it, so it must never change.
+        """
         steps = np.stack([np.rint(np.diff(self.onset) * 24), np.diff(self.pitch)])
         return hashlib.sha256(steps.astype("<i8").tobytes()).hexdigest()[:16]
 
@@ -331,6 +343,24 @@ class Corpus(Sequence[Melody]):
     def __repr__(self) -> str:
         return f"Corpus({self.name!r}, {len(self)} melodies, {len(self.families)} families)"
 
+    def with_melodies(
+        self, melodies: Iterable[Melody], label_origins: Mapping[str, str] | None = None
+    ) -> "Corpus":
+        """A corpus of other melodies, with the name, the notices and all else of this one."""
+        return Corpus(
+            melodies,
+            self.name,
+            notices=self.notices,
+            skipped=self.skipped,
+            labelled_by=self.labelled_by,
+            label_origins=self.label_origins if label_origins is None else label_origins,
+        )
+
+    def part(self, melodies: Sequence[Melody]) -> "Corpus":
+        """A corpus of some of its melodies, which knows where their labels came from."""
+        origins = {m.id: self.label_origins[m.id] for m in melodies if m.id in self.label_origins}
+        return Corpus(melodies, self.name, labelled_by=self.labelled_by, label_origins=origins)
+
     def labelled(self) -> "Corpus":
         """The melodies that have a family."""
         if (self.labels >= 0).all():
@@ -340,7 +370,7 @@ class Corpus(Sequence[Melody]):
 
     @cached_property
     def fingerprint(self) -> str:
-        """A digest of the ids, labels and notes that does not depend on their order."""
+        """A hash of the ids, labels and notes that does not depend on their order."""
         digest = hashlib.sha256()
         for melody in sorted(self, key=lambda melody: melody.id):
             digest.update(ascii((melody.id, melody.family, len(melody))).encode())

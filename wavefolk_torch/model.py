@@ -129,6 +129,7 @@ class Correspondence:
     query: Tensor  # [matches, 2]: start and end, in qn
     reference: Tensor  # [matches, 2]
     strength: Tensor  # [matches], from 0 to 1
+    transposition: int | None = None  # semitones up to the reference, if the notes do not tell it
 
 
 @runtime_checkable

@@ -8,7 +8,7 @@ from tests.audio.made_frames import in_turn, pause, played
 from tests.helpers import ROOT
 from wavefolk_torch import Archive, DataError, PaperModel, parse_notes
 from wavefolk_torch.audio import reading as members
-from wavefolk_torch.audio.recording import recording_of, transcribe
+from wavefolk_torch.audio.recording import with_notes
 from wavefolk_torch.datasets.sounds import DEMO_NOTES, hummed
 from wavefolk_torch.io.sources import Source
 
@@ -19,7 +19,7 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 
 
 def recorded(id, *parts):
-    return recording_of(transcribe(in_turn(*parts)[0], id, f"{id}.wav"))
+    return with_notes(in_turn(*parts)[0], id, f"{id}.wav")
 
 
 def opening(melody, notes=24):
@@ -63,23 +63,23 @@ def test_frames_last_through_saving_and_every_change(box, demo):
     archive = Archive.load("box.pt")
     assert archive.search(opening(demo[48])) == before
     archive.add([demo[72]])
-    archive.model, archive.device = PaperModel(), "cpu"
-    archive.collection = [melody.replace(id=melody.id.upper()) for melody in archive.collection]
-    assert list(archive.snapshot.recordings) == ["ONE", "TWO"]
-    archive.collection = [demo[0].replace(id="ONE")]
-    assert not archive.snapshot.recordings
+    archive = Archive(archive, PaperModel(), device="cpu")
+    archive = archive.with_melodies(m.replace(id=m.id.upper()) for m in archive.collection)
+    assert list(archive.recordings) == ["ONE", "TWO"]
+    assert not archive.with_melodies([demo[0].replace(id="ONE")]).recordings
 
 
-def test_a_member_is_analysed_once_until_its_file_changes():
+def test_a_member_is_analysed_once_until_its_file_changes(monkeypatch):
     (path := Path("hum.wav")).write_bytes(hummed(parse_notes(DEMO_NOTES)))
-    progress = []
-    first = members.member_from(Source.of_file(path), progress.append)
+    first = members.read_member(Source.of_file(path))
     path = path.rename("moved.wav")
-    again = members.member_from(Source.of_file(path), progress.append)
-    assert (len(progress), again.fingerprint, again.source) == (1, first.fingerprint, path.name)
+    with monkeypatch.context() as patch:
+        patch.setattr(members, "analyse", None)
+        again = members.read_member(Source.of_file(path))
+    assert (again.fingerprint, again.source) == (first.fingerprint, path.name)
     path.write_bytes(path.read_bytes()[:20_000])
     with pytest.raises(DataError, match="too short"):
-        members.member_from(Source.of_file(path))
+        members.read_member(Source.of_file(path))
 
 
 def test_a_stored_checkpoint_with_a_recording_still_opens():

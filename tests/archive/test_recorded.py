@@ -27,7 +27,7 @@ def test_a_box_of_recordings_is_followed(box, demo, monkeypatch):
     follower = Follower(box)
     assert (follower.snapshot.melody("hum").family, len(follower.notices)) == ("Sung", 1)
     with monkeypatch.context() as patch:
-        patch.setattr(recorded, "member_from", None)
+        patch.setattr(recorded, "read_member", None)
         write_midi(box / "score.mid", demo[0])
         assert follower.refresh().summary == "1 tune added"
     shutil.copy(box / "Sung/hum.wav", box / "again.wav")
@@ -44,7 +44,7 @@ def test_recordings_beside_scores_are_members_if_asked_for(box, demo, wavefolk):
     assert " 0:0" in wavefolk(*search, "--recordings").out
     Archive(demo[1:3]).save("a.pt")
     assert wavefolk("add", "a.pt", box, "--recordings").code == 0
-    assert list(Archive.load("a.pt").snapshot.recordings) == ["hum"]
+    assert list(Archive.load("a.pt").recordings) == ["hum"]
 
 
 def test_a_search_listens_to_a_part_of_a_recording(wavefolk):

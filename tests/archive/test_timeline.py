@@ -9,7 +9,6 @@ from tests.audio.made_frames import in_turn, pause, played
 from tests.helpers import tune
 from wavefolk_torch import Archive, DataError
 from wavefolk_torch.archive import timeline
-from wavefolk_torch.archive.snapshot import Snapshot
 from wavefolk_torch.datasets.sounds import demo_tape
 
 
@@ -50,7 +49,7 @@ def test_tunes_without_a_gap_and_across_sections(demo, monkeypatch, section):
         played(melody, 3, key, 1 if melody is strange else 3) for key, melody in enumerate(melodies)
     ]
     frames, starts = in_turn(pause(20), *parts, pause(30))
-    found = timeline.find_stretches(Snapshot(demo[::8]), in_blocks(frames))
+    found = timeline.find_stretches(Archive(demo[::8]), in_blocks(frames))
     assert [s.id for s in found] == [demo[0].id, demo[48].id, None, demo[96].id]
     assert [s.transposition for s in found] == [0, -1, None, -3]
     assert [s.start for s in found] == pytest.approx(starts[1:5], abs=2)
@@ -58,7 +57,7 @@ def test_tunes_without_a_gap_and_across_sections(demo, monkeypatch, section):
 
 
 def test_a_short_tape_a_silent_one_and_one_melody(demo):
-    snapshot = Snapshot([demo[48]])
+    snapshot = Archive([demo[48]])
     (found,) = timeline.find_stretches(snapshot, [played(demo[48]).between(0, 7)])
     assert found.id == demo[48].id
     assert timeline.find_stretches(snapshot, in_blocks(pause(40))) == []

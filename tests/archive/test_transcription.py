@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from tests.audio.sounds import RATE, wav_of
-from wavefolk_torch import Melody, Snapshot, parse_notes, read_melodies
+from wavefolk_torch import Archive, Melody, parse_notes, read_melodies
 from wavefolk_torch.archive.transcription import transcribe
 from wavefolk_torch.audio.decoding import decode
 from wavefolk_torch.datasets.sounds import hummed
@@ -119,7 +119,7 @@ def test_the_command_takes_a_span_and_the_tunes_bars_and_octave(wavefolk, jig, d
     assert as_sung.pitch.tolist() == (jig.pitch[:20] - 19).tolist()
     assert as_sung.onset[0] < 2
 
-    monkeypatch.setattr(Snapshot, "search", lambda *_, **__: [SimpleNamespace(weak=True)])
+    monkeypatch.setattr(Archive, "search", lambda *_, **__: [SimpleNamespace(weak=True)])
     run = wavefolk("transcribe", "hum.wav", "--collection", "tunes", "-o", "c.abc")
     assert (run.code, "not found" in run.err) == (0, True)
     assert wavefolk("transcribe", "hum.wav", "--tune", "x").code == 1

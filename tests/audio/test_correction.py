@@ -6,7 +6,7 @@ import pytest
 
 from wavefolk_torch import Archive, DataError, parse_notes
 from wavefolk_torch.audio.correction import corrected
-from wavefolk_torch.audio.recording import clip_of, listen, recording_of
+from wavefolk_torch.audio.recording import listen
 from wavefolk_torch.datasets.sounds import hummed
 
 RIGHT = "C3 C3 G3 G3 A3 A3 G3:2 F3 F3 E3 E3 D3 D3 C3:2"
@@ -15,7 +15,7 @@ SUNG = "C3 C3 E3 E3 F3 F3 E3:2 F3 F3 G3 G3 D3 D3 C3:2"
 
 @pytest.fixture(scope="module")
 def clip():
-    return clip_of(listen(Path("hum.wav"), io.BytesIO(hummed(parse_notes(SUNG)))))
+    return listen(Path("hum.wav"), io.BytesIO(hummed(parse_notes(SUNG))))
 
 
 def words_of(melody):
@@ -27,7 +27,7 @@ def words_of(melody):
 
 
 def test_unchanged_notes_change_nothing(clip):
-    same = corrected(clip, parse_notes(" ".join(words_of(clip.melody))))
+    same = corrected(clip, parse_notes(" ".join(words_of(clip.transcription))))
     for ours, theirs in zip(same.notes, clip.notes, strict=True):
         assert np.array_equal(ours, theirs)
     assert np.array_equal(same.frames.pitch, clip.frames.pitch)
@@ -36,14 +36,14 @@ def test_unchanged_notes_change_nothing(clip):
 
 def test_a_correction_finds_the_tune_that_was_meant(clip, demo):
     mended = corrected(clip, parse_notes(RIGHT))
-    before, after = Archive(demo).search([recording_of(clip), recording_of(mended)], top=120)
+    before, after = Archive(demo).search([clip, mended], top=120)
     assert after.matches[0].family == "Twinkle, Twinkle"
     earlier = next(match for match in before.matches if match.id == after.matches[0].id)
     assert after.matches[0].score > earlier.score + 0.1
 
 
 def test_dropped_and_added_notes_leave_the_others_in_their_time(clip):
-    words, start = words_of(clip.melody), clip.notes.start
+    words, start = words_of(clip.transcription), clip.notes.start
     edited = corrected(clip, parse_notes(" ".join([*words[:2], *words[3:9], "B3", *words[9:]])))
     assert np.delete(edited.notes.start, 8).tolist() == np.delete(start, 2).tolist()
     assert start[8] < edited.notes.start[8] < start[9]

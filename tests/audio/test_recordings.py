@@ -2,6 +2,7 @@
 
 import io
 import json
+import pickle
 import sys
 from itertools import groupby
 from pathlib import Path
@@ -15,7 +16,6 @@ from wavefolk_torch import (
     Archive,
     DataError,
     Melody,
-    Recording,
     parse_notes,
     read_corpus,
     read_melodies,
@@ -153,13 +153,15 @@ def test_recordings_in_a_collection_break_nothing(wavefolk, tunes):
 
 def test_a_copy_keeps_its_track_only_with_its_notes():
     recording = heard(wav(SOUND))
-    assert recording.replace(id="other", metre="2/4").track is recording.track
+    assert recording.replace(id="other", metre="2/4").frames is recording.frames
     assert type(recording.replace(pitch=recording.pitch + 1)) is Melody
 
 
-def test_a_recording_made_from_notes_is_searched_as_a_melody(demo):
-    made = Recording("made", TUNE.onset, TUNE.duration, TUNE.pitch).replace(id=TUNE.id)
-    assert Archive(demo).search(made) == Archive(demo).search(TUNE)
+def test_a_recording_can_be_sent_to_another_process(demo):
+    recording = heard(wav(SOUND))
+    copy = pickle.loads(pickle.dumps(recording))
+    assert (copy.id, len(copy)) == (recording.transcription.id, len(recording.transcription))
+    assert Archive(demo).search(copy) == Archive(demo).search(recording)
 
 
 def whistled(melody):

@@ -19,7 +19,6 @@ from wavefolk_torch import (
     Catalogue,
     CatalogueError,
     ConflictError,
-    Snapshot,
     Suggestion,
     read_corpus,
 )
@@ -109,18 +108,16 @@ class TestProposals:
         assert about(catalogue, "a0")[0].kind == "family"
 
     def test_more_tunes_cost_only_their_own_comparisons(self, demo, tmp_path, monkeypatch):
-        exact_graph(Snapshot(demo[3:]), tmp_path / "graph.npz")
-        fresh, wanted, init = neighbour_graph(Snapshot(demo)), [], Pairs.__init__
+        exact_graph(Archive(demo[3:]), "a graph")
+        fresh, wanted, init = neighbour_graph(Archive(demo)), [], Pairs.__init__
 
         def counting(self, melodies, queries, references, columns, from_start):
-            wanted.append(
-                int((columns >= 0).sum()) if references is archive.fitted._features else 0
-            )
+            wanted.append(int((columns >= 0).sum()) if references is archive.fit()._features else 0)
             init(self, melodies, queries, references, columns, from_start)
 
-        archive = Snapshot(demo)
+        archive = Archive(demo)
         monkeypatch.setattr(Pairs, "__init__", counting)
-        again = exact_graph(archive, tmp_path / "graph.npz")
+        again = exact_graph(archive, "a graph")
         assert 300 <= sum(wanted) < 1200  # of 12,000
         np.testing.assert_allclose(again.scores, fresh.scores, atol=1e-5)
 

@@ -294,9 +294,3 @@ class TestAnArchiveThatChanges:
         catalogue.accept(*about(catalogue, "a0"), family="Mine")
         archive.add([demo[4].replace(id="new", family=None)])
         assert [(one.kind, one.family) for one in about(catalogue, "new")] == [("addition", "Mine")]
-
-    def test_the_catalogues_own_corpus_is_not_taken_for_labels(self, heap, mine):
-        mine.archive.collection = mine.corpus()
-        assert (decided(mine), decided(Catalogue.of(heap))) == (all_in("Mine"), all_in("Mine"))
-        mine.undo(1)
-        assert decided(mine) == {}

@@ -8,7 +8,7 @@ from tests.audio.made_frames import frames_of_pitch
 from tests.helpers import CPU, random_corpus, tune
 from wavefolk_torch import Archive, Melody
 from wavefolk_torch.audio.notes import find_notes
-from wavefolk_torch.audio.recording import Clip, clip_of, recording_of
+from wavefolk_torch.audio.recording import Recording
 from wavefolk_torch.audio.search import clip as listening
 from wavefolk_torch.audio.search.contour import ContourSearch, Signals
 
@@ -18,7 +18,7 @@ def sung(melody, notes=slice(None), frames=24, key=0.0, drift=0.0):
     pitch = melody.pitch[notes].repeat(lengths.astype(int)) + key
     pitch += np.linspace(0, drift, len(pitch)) + np.random.default_rng(0).normal(0, 0.1, len(pitch))
     track = frames_of_pitch(pitch)
-    return recording_of(Clip.of(track, find_notes(track), "sung"))
+    return Recording.of(track, find_notes(track), "sung")
 
 
 @pytest.mark.parametrize("from_start", [False, True])
@@ -27,7 +27,7 @@ def test_the_loops_equal_the_tensors(demo, with_plan, from_start):
     signals, costs = Signals.of([*random_corpus(0), long, *demo[::5]], CPU), []
     for plan in ("cpu", "gpu"):
         with_plan(plan, small_job_cells=0 if plan == "cpu" else np.inf)
-        search = ContourSearch(clip_of(sung(demo[10])), signals, from_start)
+        search = ContourSearch((sung(demo[10])), signals, from_start)
         warped = search.cost(torch.arange(51, device=CPU))
         costs.append(torch.stack([search.rough, search.scores_by_order(), warped]))
     np.testing.assert_allclose(*costs, rtol=1e-3, atol=1e-3)
@@ -50,7 +50,7 @@ def test_a_tune_that_is_missing_is_weak_and_one_melody_is_a_collection(demo):
 def test_a_search_with_sound_does_not_wait_for_the_index(demo):
     archive = Archive(demo[::8])
     assert archive.search(sung(demo[48]))[0].matches[0].id == demo[48].id
-    assert not archive.snapshot.is_fitted
+    assert not archive.is_fitted
 
 
 def chants(count):

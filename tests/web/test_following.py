@@ -5,7 +5,7 @@ import time
 import pytest
 
 from tests.helpers import write_midi
-from wavefolk_torch import Archive, Catalogue, Follower
+from wavefolk_torch import Catalogue, Follower
 from wavefolk_torch.web import state as state_module
 from wavefolk_torch.web.app import create_app
 from wavefolk_torch.web.state import ServerState
@@ -14,7 +14,7 @@ from wavefolk_torch.web.state import ServerState
 class Server:
     def __init__(self, folder):
         self.folder, follower = folder, Follower(folder)
-        self.state = ServerState(Catalogue.of(folder, Archive(follower.snapshot)), follower)
+        self.state = ServerState(Catalogue.of(folder, follower.snapshot), follower)
         self.client = create_app(self.state).test_client()
 
     def get(self, call, **query):

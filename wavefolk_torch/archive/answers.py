@@ -6,7 +6,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from wavefolk_torch.audio.recording import Clip
+from wavefolk_torch.audio.frames import Frames
+from wavefolk_torch.audio.recording import QUARTER, Recording
+from wavefolk_torch.audio.search.box import Hit
 from wavefolk_torch.melody import Melody
 from wavefolk_torch.model import Correspondence
 
@@ -70,13 +72,6 @@ class RecordingMatch(Match):
 
 
 @dataclass(frozen=True)
-class KeyedCorrespondence(Correspondence):
-    """From a method that knows the key better than the query's notes would tell it."""
-
-    transposition: int
-
-
-@dataclass(frozen=True)
 class SearchResult:
     """The matches of one query. If ``weak``, the best is no more than chance would give."""
 
@@ -99,7 +94,7 @@ def match_of(query: Melody, other: Melody, score: float, shared: Correspondence 
     runs.sort(key=lambda run: -strength[run].sum())
     runs = [runs[0], *(run for run in runs[1:] if np.ptp(ours[run]) + 1 >= _SHORTEST)]
     passages = [Passage(_span(query, ours[run]), _span(other, theirs[run])) for run in runs]
-    if isinstance(shared, KeyedCorrespondence):
+    if shared.transposition is not None:
         transposition = shared.transposition
     else:
         shifts = other.pitch[theirs[runs[0], 0]] - query.pitch[ours[runs[0], 0]]
@@ -107,26 +102,52 @@ def match_of(query: Melody, other: Melody, score: float, shared: Correspondence 
     return Match(*known, transposition, passages, dict(other.record))
 
 
-def with_seconds(match: Match, clip: Clip) -> Match:
-    """For a query that is a clip: each passage with its time in the clip's file."""
+def recording_match(query: Melody, member: Melody, frames: Frames, hit: Hit) -> RecordingMatch:
+    """The match for a member that is a recording, which is given by its notes and its frames."""
+    passages = [
+        Passage(
+            _span_of(query, spot.piece.first_note, spot.piece.last_note),
+            _span_between(
+                member, (spot.start - frames.start) / QUARTER, (spot.end - frames.start) / QUARTER
+            ),
+        )
+        for spot in hit.spots
+    ]
+    best = hit.spots[0]
+    return RecordingMatch(
+        member.id,
+        member.title,
+        member.source,
+        member.family,
+        score=hit.score,
+        transposition=(best.key + 6) % 12 - 6,  # the octave is not known
+        passages=passages,
+        record=dict(member.record),
+        seconds=Seconds(round(best.start, 3), round(best.end, 3)),
+    )
+
+
+def with_seconds(match: Match, recording: Recording) -> Match:
+    """The match of a recording, with the time of each passage in the recording's file."""
 
     def timed(passage: Passage) -> HeardPassage:
         start, end = (
-            round(clip.seconds_at(time), 3) for time in (passage.query.start, passage.query.end)
+            round(recording.seconds_at(time), 3)
+            for time in (passage.query.start, passage.query.end)
         )
         return HeardPassage(passage.query, passage.match, Seconds(start, end))
 
     return replace(match, passages=[timed(passage) for passage in match.passages])
 
 
-def span_of(melody: Melody, first: int, last: int) -> Span:
-    """From one note to another, which are counted from 0 here."""
+def _span_of(melody: Melody, first: int, last: int) -> Span:
+    """The span from one note to another, which are counted from 0 here."""
     end = melody.onset[last] + melody.duration[last]
     return Span(first + 1, last + 1, float(melody.onset[first]), float(end))
 
 
-def span_at(melody: Melody, start: float, end: float) -> Span:
-    """Of the notes that sound between two times."""
+def _span_between(melody: Melody, start: float, end: float) -> Span:
+    """The span of the notes that sound between two times."""
     return _span(melody, _notes(melody, np.array([[start, end]])))
 
 
@@ -138,4 +159,4 @@ def _notes(melody: Melody, times: NDArray[np.float64]) -> NDArray[np.int64]:
 
 
 def _span(melody: Melody, notes: NDArray[np.int64]) -> Span:
-    return span_of(melody, int(notes.min()), int(notes.max()))
+    return _span_of(melody, int(notes.min()), int(notes.max()))

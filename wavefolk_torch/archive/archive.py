@@ -1,165 +1,240 @@
-"""A collection of melodies, labelled or not, that can be searched, saved and added to."""
+"""``Archive``: melodies and recordings, with the model that searches them.
+
+This file holds the state, and what is derived from it. ``opening`` reads a collection, ``index``
+spares the model the notes that it has met before, and ``search`` answers a query.
+"""
 
 import os
-from collections.abc import Collection, Iterable, Iterator, Sequence
+import threading
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from copy import copy
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
-from torch import Tensor
 
+from wavefolk_torch.archive import search
 from wavefolk_torch.archive.answers import Match, SearchResult
-from wavefolk_torch.archive.snapshot import Snapshot
+from wavefolk_torch.archive.index import IndexCache, KeptIndex, reusable_index
+from wavefolk_torch.archive.opening import (
+    CheckpointFile,
+    CollectionSource,
+    Store,
+    frames_among,
+    open_store,
+)
 from wavefolk_torch.archive.timeline import Progress, Timeline, timeline
-from wavefolk_torch.archive.where import Where
-from wavefolk_torch.errors import DataError
+from wavefolk_torch.archive.where import Where, conditions_of, narrow
+from wavefolk_torch.audio.frames import Frames
+from wavefolk_torch.audio.recording import Query, Recording, as_melody, with_notes
+from wavefolk_torch.errors import (
+    CheckpointError,
+    DataError,
+    SettingError,
+    check_integer,
+    first_line,
+)
+from wavefolk_torch.io.corpus import ReadingOptions
 from wavefolk_torch.io.files import taking_turns
-from wavefolk_torch.io.paths import printable
+from wavefolk_torch.io.paths import PathLike, printable
 from wavefolk_torch.io.sources import Source
-from wavefolk_torch.melody import Corpus, Melody, as_corpus
-from wavefolk_torch.model import Correspondence, Model, Retrieves
-from wavefolk_torch.training.checkpoint import load_snapshot, save_snapshot
+from wavefolk_torch.matching.passages.model import PassagesModel
+from wavefolk_torch.melody import Corpus, Melody
+from wavefolk_torch.model import Indexed, Model, Retrieves
+from wavefolk_torch.ops.devices import resolve_device
+from wavefolk_torch.training.checkpoint import Checkpoint, save_checkpoint
+from wavefolk_torch.training.registry import require_model
 
 _Self = TypeVar("_Self", bound="Archive")
+_Value = TypeVar("_Value")
 
 
 class Archive:
-    """Melodies with a model that searches them, by default ``PassagesModel()``. It needs no labels.
+    """Melodies with a model that searches them. It needs no labels.
 
-    All is kept in its ``snapshot``, which every change replaces with a new one. An archive that is
-    made from a snapshot takes that snapshot's model and device, unless it is given others.
+    Any number of threads may search it. The model indexes the melodies when it is first needed.
+    Only ``add`` changes an archive: ``with_melodies`` and ``narrowed`` make a new one.
+
+    Args:
+        collection: Melodies and recordings, or another archive, whose model is then the default.
+        model: By default ``PassagesModel()``. The archive fits a copy of it.
+        device: ``auto``, ``cpu``, ``cuda``, ``cuda:N`` or ``mps``.
+
+    Attributes:
+        collection: The melodies. A recording stands here as its transcription.
+        recordings: The frames of the members that are recordings, by id.
+        model: The model, which may not have indexed the collection yet: see ``fit``.
+        device: Where the model computes.
 
     Example:
-        >>> from wavefolk_torch import demo_corpus, parse_notes
-        >>> (found,) = Archive(demo_corpus()).search(parse_notes("CCGG AAG2 FFEE DDC2"))
+        >>> from wavefolk_torch import parse_notes
+        >>> (found,) = Archive.open("demo").search(parse_notes("CCGG AAG2 FFEE DDC2"))
         >>> found.matches[0].family
         'Twinkle, Twinkle'
     """
 
+    collection: Corpus
+    model: Model
+    device: torch.device
+
+    _default_model: Callable[[], Model] = PassagesModel
+
     def __init__(
         self,
-        collection: Snapshot | Iterable[Melody],
+        collection: "Archive | Iterable[Melody | Recording]",
         model: Model | None = None,
         *,
         device: str | torch.device = "auto",
     ) -> None:
-        if not isinstance(collection, Snapshot):
-            self.snapshot = Snapshot(collection, model, device=device)
-            return
-        self.snapshot = collection
-        if model is not None:
-            self.model = model
-        if device != "auto":
-            self.device = device
+        self.store: Store | None = None  # what ``open`` read it from
+        self.index_cache: IndexCache | None = None
+        self._earlier_index: KeptIndex | None = None  # of the model, until it is fitted
+        self._earlier_passages: KeptIndex | None = None  # of a retriever that is not the model
+        self._last_narrowed: tuple[tuple[str, ...], Archive | None] = (), None
+        self._derived: dict[Callable[[Archive], Any], Any] = {}
+        self._locks: dict[Callable[[Archive], Any], threading.Lock] = {}
+        if isinstance(collection, Archive):
+            device = collection.device if device == "auto" else device
+            if model is None:
+                model, self._earlier_index = collection.model, collection.kept_index()
+        self.model = copy(require_model(type(self)._default_model() if model is None else model))
+        self.device = resolve_device(device)
+        self.collection, frames = _corpus_and_frames(collection)
+        self._take_frames(frames)
+        if not len(self.collection):
+            raise DataError(f"{self.collection.name}: it holds no melodies")
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Locks cannot be pickled. Of what is derived, only the fitted model is worth sending."""
+        fitted = {Archive._fit: self.model} if self.is_fitted else {}
+        return vars(self) | {"_derived": fitted, "_locks": {}, "store": None}
+
+    # Opening and saving
+
+    @classmethod
+    def open(
+        cls: type[_Self],
+        source: CollectionSource,
+        labels: PathLike | None = None,
+        *,
+        model: Model | None = None,
+        device: str | torch.device = "auto",
+        trust: Collection[str] = (),
+        recordings: bool = False,
+        progress: bool = False,
+        **options: Any,
+    ) -> _Self:
+        """Open whatever a command can. What is read and indexed is cached for the next time.
+
+        Args:
+            source: A file, a folder, a zip or several of them; a checkpoint; ``demo``, ``mtc_ann``
+                or ``mtc_fs_inst``; or a corpus.
+            labels: A table of id and family, which overrules the collection's own labels.
+            model: By default a checkpoint's own, or else the default of this class.
+            device: ``auto``, ``cpu``, ``cuda``, ``cuda:N`` or ``mps``.
+            trust: The classes of your own that a checkpoint may import.
+            recordings: Take the recordings that lie beside files of notes as members too. Those
+                of a folder that holds nothing else are members anyway.
+            progress: Show the reading's progress on a terminal.
+            **options: The fields of ``ReadingOptions``, such as ``skip_unreadable=True``.
+        """
+        reading = ReadingOptions(labels, **options)
+        store = open_store(source, reading, trust=trust, recordings=recordings, progress=progress)
+        return cls.from_store(store, model, device)
 
     @classmethod
     def load(
         cls: type[_Self],
-        path: str | os.PathLike[str],
+        path: PathLike,
         *,
         device: str | torch.device = "auto",
         trust: Collection[str] = (),
     ) -> _Self:
-        """Open a checkpoint. ``trust`` lists the classes of your own that it may import."""
-        snapshot = load_snapshot(Path(path), device, trust)
-        archive = cls(snapshot.collection, snapshot.model, device=device)  # as a subclass expects
-        if archive.collection is snapshot.collection:
-            archive.snapshot = snapshot
+        """Open a checkpoint, and refuse anything else. The options are those of ``open``."""
+        return cls.from_store(CheckpointFile(Path(path), ReadingOptions(), trust), None, device)
+
+    @classmethod
+    def from_store(
+        cls: type[_Self], store: Store, model: Model | None, device: str | torch.device
+    ) -> _Self:
+        """An archive of what was read, with the index that the checkpoint or the cache keeps."""
+        if isinstance(store, CheckpointFile):
+            if model is not None:
+                raise SettingError(
+                    f"{store.path}: a checkpoint is searched by the model that it holds"
+                )
+            model = store.checkpoint.model
+        archive = cls(store.corpus, model, device=device)
+        archive.store = store
+        archive._take_frames(store.frames)
+        if isinstance(store, CheckpointFile):
+            archive._take_stored_index(store)
+        elif store.cache_name and type(archive.model) is PassagesModel:
+            archive.index_cache = IndexCache(store.cache_name)
         return archive
+
+    def save(self, path: PathLike) -> None:
+        """Write a checkpoint that needs none of the source files."""
+        now = self.snapshot
+        index = cast(Indexed, now.fit()).index() if isinstance(now.model, Indexed) else None
+        checkpoint = Checkpoint(now.model, now.collection, index=index, recordings=now.recordings)
+        save_checkpoint(Path(path), checkpoint)
 
     @classmethod
     @contextmanager
-    def updating(cls: type[_Self], path: str | os.PathLike[str], **options: Any) -> Iterator[_Self]:
+    def updating(cls: type[_Self], path: PathLike, **options: Any) -> Iterator[_Self]:
         """``load``, and ``save`` at the end of the block. Others who update it wait their turn."""
         with taking_turns(Path(path)):
             archive = cls.load(path, **options)
             yield archive
             archive.save(os.path.realpath(path))
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a checkpoint that needs none of the source files."""
-        save_snapshot(Path(path), self.snapshot)
-
-    def add(self, melodies: Iterable[Melody]) -> None:
-        """Take in more melodies. Only they are indexed, if the model keeps an index."""
-        old, new = self.collection, as_corpus(melodies)
-        self.collection = Corpus(
-            [*old, *new],
-            old.name,
-            skipped=[*old.skipped, *new.skipped],
-            labelled_by=old.labelled_by,
-            label_origins={**old.label_origins, **new.label_origins},
-        )
-
-    @property
-    def collection(self) -> Corpus:
-        return self.snapshot.collection
-
-    @collection.setter
-    def collection(self, melodies: Iterable[Melody]) -> None:
-        self.snapshot = self.snapshot.with_melodies(melodies)
-
-    @property
-    def model(self) -> Model:
-        return self.snapshot.model
-
-    @model.setter
-    def model(self, model: Model) -> None:
-        recordings = self.snapshot.recordings
-        self.snapshot = Snapshot(self.collection, model, device=self.device, recordings=recordings)
-
-    @property
-    def device(self) -> torch.device:
-        return self.snapshot.device
-
-    @device.setter
-    def device(self, device: str | torch.device) -> None:
-        index, recordings = self.snapshot.kept_index(), self.snapshot.recordings
-        self.snapshot = Snapshot(
-            self.collection, self.model, device=device, kept_index=index, recordings=recordings
-        )
-
-    @property
-    def fitted(self) -> Model:
-        """The model, once it has indexed the collection."""
-        return self.snapshot.fitted
-
-    @property
-    def retriever(self) -> Retrieves:
-        """The fitted model if it ``Retrieves``, and else ``passages``."""
-        return self.snapshot.retriever
+    # Searching
 
     def search(
         self,
-        melodies: Melody | Iterable[Melody],
+        melodies: Query | Iterable[Query],
         *,
         top: int = 5,
         from_start: bool = False,
         where: Where | None = None,
     ) -> list[SearchResult]:
-        """The ``top`` matches of each melody.
+        """Find the best matches of each query.
 
         Args:
+            melodies: A melody or a recording, or several.
+            top: How many matches to give for each.
             from_start: The tune starts like the query.
             where: Search only the tunes that meet these conditions, such as ``place=Clare``.
         """
-        return self.snapshot.search(melodies, top=top, from_start=from_start, where=where)
+        check_integer("top", top, 1, 10**9)
+        queries = [melodies] if isinstance(melodies, Query) else list(melodies)
+        for query in queries:
+            search.check_query(as_melody(query))
+        searched = self.snapshot.narrowed(where)
+        return [search.answer(searched, query, top, from_start) for query in queries]
 
     def similar(self, id: str, *, top: int = 5, where: Where | None = None) -> SearchResult:
-        """The melodies that are most like one of the collection's own."""
-        return self.snapshot.similar(id, top=top, where=where)
+        """Find the melodies that are most like one of the collection's own."""
+        check_integer("top", top, 1, 10**9)
+        return search.answer(self.snapshot.narrowed(where), self.member(id), top, without=id)
+
+    def compare(self, melody: Query, others: Iterable[Melody]) -> Match:
+        """Find a melody's best match among a few others, by the default model of a search."""
+        few = Archive(others, device=self.device)
+        return search.rank(few, melody, top=1).matches(as_melody(melody))[0]
 
     def timeline(
         self,
-        path: str | os.PathLike[str],
+        path: PathLike,
         *,
         start: float | None = None,
         end: float | None = None,
         where: Where | None = None,
         progress: Progress | None = None,
     ) -> Timeline:
-        """Which tune is played when on a tape, or between two of its times in seconds.
+        """List which tune is played when on a tape, or between two of its times in seconds.
 
         ``progress`` is told the seconds that are done and those that there are.
         """
@@ -170,20 +245,167 @@ class Archive:
         except DataError as error:
             raise DataError(f"{printable(file)}: {error}") from None
 
-    def compare(self, melody: Melody, others: Iterable[Melody]) -> Match:
-        """Its best match among a few others, by ``passages``, on which families rest."""
-        return self.snapshot.compare(melody, others)
+    # Its members
 
-    def find(
-        self, query: Melody, top: int, from_start: bool = False
-    ) -> tuple[list[Melody], Tensor, Sequence[Correspondence | None]]:
-        """The ``top`` melodies, the scores of these and some more, and what each shares."""
-        return self.snapshot.find(query, top, from_start)
+    def melody(self, id: str) -> Melody:
+        """The melody with this id, or the transcription if it is a recording."""
+        if (melody := self.derived(_by_id).get(id)) is None:
+            raise DataError(f"there is no melody {id}")
+        return melody
+
+    def member(self, id: str) -> Melody | Recording:
+        """The melody or the recording with this id."""
+        melody, frames = self.melody(id), self.recordings.get(id)
+        recording = with_notes(frames, id, melody.source) if frames else None
+        if recording is None:
+            return melody
+        return recording.replace(title=melody.title, family=melody.family, record=melody.record)
+
+    @property
+    def written(self) -> "Archive | None":
+        """The archive of the members that are no recordings, if there are any."""
+        return self.derived(_written) if self.recordings else self
+
+    def narrowed(self, where: Where | None) -> "Archive":
+        """The archive of only the melodies that meet the conditions, as for ``narrow``."""
+        if not (conditions := conditions_of(where)):
+            return self
+        asked, narrowed = self._last_narrowed
+        if narrowed is None or asked != conditions:
+            corpus = self.collection
+            if not (melodies := narrow(corpus, conditions)):
+                raise DataError(f"{corpus.name}: no tune has {' and '.join(conditions)}")
+            narrowed = self.with_melodies(corpus.part(melodies))
+            self._last_narrowed = conditions, narrowed
+        return narrowed
+
+    def with_melodies(
+        self,
+        melodies: "Archive | Iterable[Melody | Recording]",
+        frames: Mapping[bytes, Frames] | None = None,
+    ) -> "Archive":
+        """An archive of other melodies with the same model, which indexes only the new notes.
+
+        The transcription of a member stays a recording, whatever its id. ``frames`` are those of
+        further transcriptions, by their digests.
+        """
+        corpus, own_frames = _corpus_and_frames(melodies)
+        new = Archive(corpus, self.model, device=self.device)
+        new._take_frames({**self._frames, **own_frames, **(frames or {})})
+        new._earlier_index = self.kept_index()
+        passages = self._derived.get(_by_passages)
+        new._earlier_passages = passages.kept_index() if passages else self._earlier_passages
+        return new
+
+    def add(self, melodies: "Archive | Iterable[Melody | Recording]") -> None:
+        """Take in more melodies. Only they are indexed, if the model keeps an index."""
+        old, (new, frames) = self.collection, _corpus_and_frames(melodies)
+        both = Corpus(
+            [*old, *new],
+            old.name,
+            skipped=[*old.skipped, *new.skipped],
+            labelled_by=old.labelled_by,
+            label_origins={**old.label_origins, **new.label_origins},
+        )
+        # All attributes are replaced in one step, and a ``snapshot`` keeps the old ones.
+        self.__dict__ = vars(self) | vars(self.with_melodies(both, frames))
+
+    @property
+    def snapshot(self: _Self) -> _Self:
+        """This archive as it is now, whatever is added to it later. The two share their index."""
+        twin = object.__new__(type(self))
+        twin.__dict__ = self.__dict__
+        return twin
+
+    def _take_frames(self, known: Mapping[bytes, Frames]) -> None:
+        self._frames = frames = frames_among(self.collection, known)
+        self.recordings: Mapping[str, Frames] = {
+            m.id: frames[m.digest] for m in self.collection if frames and m.digest in frames
+        }
+
+    # Its model
+
+    def fit(self) -> Model:
+        """Have the model index the collection, unless it has done so, and return it."""
+        return self.derived(Archive._fit)
+
+    @property
+    def is_fitted(self) -> bool:
+        return Archive._fit in self._derived
+
+    @property
+    def retriever(self) -> Retrieves:
+        """The fitted model if it ``Retrieves``, and else a fitted ``PassagesModel``."""
+        own = self if isinstance(self.model, Retrieves) else self.derived(_by_passages)
+        return cast(Retrieves, own.fit())
+
+    def kept_index(self) -> KeptIndex | None:
+        """The model's latest index, for another archive to reuse."""
+        if self.index_cache:  # only the whole collection's index is cached, so it comes first
+            self.fit()
+        earlier = self._earlier_index  # now, since another thread may be about to drop it
+        if self.is_fitted and isinstance(self.model, Indexed):
+            return KeptIndex.of(self.model.index(), self.collection)
+        return earlier
+
+    def derived(self, make: Callable[["Archive"], _Value]) -> _Value:
+        """``make(self)``, computed once. Threads that want it meanwhile wait for it."""
+        now = self.snapshot
+        with now._locks.setdefault(make, threading.Lock()):
+            if make not in now._derived:
+                now._derived[make] = make(now)
+        return cast(_Value, now._derived[make])
+
+    def _fit(self) -> Model:
+        model, corpus, cache = self.model, self.collection, self.index_cache
+        if not isinstance(model, Indexed):
+            model.fit(corpus, self.device)
+            return model
+        earlier = cache.load() if cache else self._earlier_index
+        index = reusable_index(model, corpus, self.device, earlier) if earlier else None
+        model.fit_from(corpus, self.device, index)
+        self._earlier_index = None
+        if cache:
+            cache.save(KeptIndex.of(model.index(), corpus))
+        return model
+
+    def _take_stored_index(self, store: CheckpointFile) -> None:
+        """Fit at once, so that a damaged index is blamed on its file."""
+        if (index := store.checkpoint.index) is None:
+            return
+        self._earlier_index = KeptIndex.of(index, store.checkpoint.corpus)
+        try:
+            self.fit()
+        except (LookupError, TypeError, ValueError, AttributeError) as error:
+            cause = first_line(error)
+            raise CheckpointError(f"{store.path}: its index is damaged: {cause}") from None
 
 
-def as_archive(melodies: Archive | Snapshot | Iterable[Melody]) -> Archive:
+def as_archive(melodies: Archive | Iterable[Melody | Recording]) -> Archive:
     return melodies if isinstance(melodies, Archive) else Archive(melodies)
 
 
-def as_snapshot(melodies: Archive | Snapshot | Iterable[Melody]) -> Snapshot:
-    return as_archive(melodies).snapshot
+def _corpus_and_frames(given: Archive | Iterable[Query]) -> tuple[Corpus, dict[bytes, Frames]]:
+    """The melodies and transcriptions, and the recordings' frames by the digests of the latter."""
+    if isinstance(given, Archive):
+        return given.collection, given._frames
+    members: list[Query] = list(given)
+    frames = {m.transcription.digest: m.frames for m in members if isinstance(m, Recording)}
+    if not isinstance(given, Corpus):
+        return Corpus(map(as_melody, members)), frames
+    return given.with_melodies(map(as_melody, members)) if frames else given, frames
+
+
+def _by_passages(archive: Archive) -> Archive:
+    by_passages = Archive(archive.collection, device=archive.device)
+    by_passages._earlier_index = archive._earlier_passages
+    return by_passages
+
+
+def _written(archive: Archive) -> Archive | None:
+    melodies = [melody for melody in archive.collection if melody.id not in archive.recordings]
+    return archive.with_melodies(archive.collection.part(melodies)) if melodies else None
+
+
+def _by_id(archive: Archive) -> dict[str, Melody]:
+    return {melody.id: melody for melody in archive.collection}

@@ -3,14 +3,15 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import groupby
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from wavefolk_torch.archive.archive import Archive
-from wavefolk_torch.archive.evidence import evidence, weak_answers
-from wavefolk_torch.archive.snapshot import Snapshot
-from wavefolk_torch.audio.recording import clip_of
+from wavefolk_torch.archive.evidence import evidence, weak_predictions
+from wavefolk_torch.archive.search import clip_search
+from wavefolk_torch.audio.recording import Query, Recording, as_melody
 from wavefolk_torch.errors import DataError, check_integer
 from wavefolk_torch.melody import Melody
 from wavefolk_torch.model import (
@@ -65,15 +66,15 @@ class Classifier(Archive):
         'Au clair de la lune'
     """
 
+    _default_model = PaperModel
+
     def __init__(
         self,
-        collection: Snapshot | Iterable[Melody],
+        collection: Archive | Iterable[Melody | Recording],
         model: Model | None = None,
         *,
         device: str | torch.device = "auto",
     ) -> None:
-        if model is None and not isinstance(collection, Snapshot):
-            model = PaperModel()
         super().__init__(collection, model, device=device)
         if not self.collection.families:
             raise DataError(
@@ -81,44 +82,51 @@ class Classifier(Archive):
                 "none, or give a label table (--labels) or a subfolder for each family"
             )
 
-    def predict(self, melodies: Melody | Iterable[Melody], *, top: int = 5) -> list[Prediction]:
-        """One prediction for each melody, with up to ``top`` candidates and neighbours."""
+    def predict(self, melodies: Query | Iterable[Query], *, top: int = 5) -> list[Prediction]:
+        """Name the family of each melody or recording, with ``top`` candidates and neighbours."""
         check_integer("top", top, 1, 10**9)
-        queries = [melodies] if isinstance(melodies, Melody) else list(melodies)
+        queries = [melodies] if isinstance(melodies, Query) else list(melodies)
+        now = self.snapshot
         predictions: list[Prediction] = []
-        for scores in self._scores(queries):
-            by_family = family_scores(scores, self.collection)
-            temperature = calibration_of(self.model).temperature
-            shares = by_family if scores.votes is not None else (by_family / temperature).softmax(1)
-            winners = choose_family(scores, self.collection).tolist()
-            weak = weak_answers(
-                scores, by_family, queries[len(predictions) :], self.collection, self.model
-            )
-            for row, strength in enumerate(evidence(scores, by_family).tolist()):
-                candidates = self._candidates(shares[row], winners[row], top)
-                predictions.append(
-                    Prediction(
-                        id=queries[len(predictions)].id,
-                        family=candidates[0].family,
-                        weak=weak[row],
-                        evidence=strength,
-                        candidates=candidates,
-                        neighbours=self._neighbours(scores.similarity[row], top),
-                        title=queries[len(predictions)].title,
-                    )
-                )
+        for scores in now._scores(queries):
+            batch = queries[len(predictions) : len(predictions) + len(scores)]
+            predictions += now._predictions(batch, scores, top)
         return predictions
 
-    def _scores(self, queries: list[Melody]) -> Iterator[Scores]:
-        for is_heard, run in groupby(queries, lambda query: bool(clip_of(query))):
-            if not is_heard:
-                model = self.fitted.quick() if isinstance(self.fitted, Retrieves) else self.fitted
-                yield from score_in_batches(model, list(run), self.collection)
-                continue
-            for clip in filter(None, map(clip_of, run)):
-                melodies, scores, _ = self.snapshot.sound_search.find(clip, 0)
-                row = scores.new_zeros(len(self.collection)).index_copy_(0, melodies, scores)
-                yield Scores(row[None].double())
+    def _scores(self, queries: list[Query]) -> Iterator[Scores]:
+        """The scores of the queries, in order: recordings one by one, and melodies in batches."""
+        for is_sound, run in groupby(queries, lambda query: isinstance(query, Recording)):
+            if is_sound:
+                yield from map(self._scores_by_sound, cast(Iterable[Recording], run))
+            else:
+                model = self.fit()
+                model = model.quick() if isinstance(model, Retrieves) else model
+                yield from score_in_batches(model, cast(list[Melody], list(run)), self.collection)
+
+    def _scores_by_sound(self, recording: Recording) -> Scores:
+        """A melody that is not on the recording's shortlist scores 0."""
+        places, scores, _ = self.derived(clip_search).find(recording, top=0)
+        row = scores.new_zeros(len(self.collection)).index_copy_(0, places, scores)
+        return Scores(row[None].double())
+
+    def _predictions(self, queries: list[Query], scores: Scores, top: int) -> Iterator[Prediction]:
+        by_family = family_scores(scores, self.collection)
+        temperature = calibration_of(self.model).temperature
+        shares = by_family if scores.votes is not None else (by_family / temperature).softmax(1)
+        winners = choose_family(scores, self.collection).tolist()
+        strengths = evidence(scores, by_family).tolist()
+        weak = weak_predictions(scores, by_family, queries, self.collection, self.model)
+        for row, query in enumerate(map(as_melody, queries)):
+            candidates = self._candidates(shares[row], winners[row], top)
+            yield Prediction(
+                id=query.id,
+                family=candidates[0].family,
+                weak=weak[row],
+                evidence=strengths[row],
+                candidates=candidates,
+                neighbours=self._neighbours(scores.similarity[row], top),
+                title=query.title,
+            )
 
     def _candidates(self, shares: Tensor, winner: int, top: int) -> list[Candidate]:
         order = shares.argsort(descending=True, stable=True)[:top].tolist()

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from wavefolk_torch.audio.kinds import is_lone_singer
-from wavefolk_torch.audio.recording import clip_of
+from wavefolk_torch.audio.recording import Query, Recording
 from wavefolk_torch.melody import Corpus, Melody
 from wavefolk_torch.model import Scores, calibration_of
 
@@ -39,8 +39,8 @@ def evidence(scores: Scores, by_family: Tensor) -> Tensor:
     return (first - second) / scores.votes.sum(1).clamp(min=1e-12).sqrt()
 
 
-def weak_answers(
-    scores: Scores, by_family: Tensor, queries: Sequence[Melody], references: Corpus, model: object
+def weak_predictions(
+    scores: Scores, by_family: Tensor, queries: Sequence[Query], references: Corpus, model: object
 ) -> list[bool]:
     """For each query, whether the evidence for its winning family is weak."""
     strengths = evidence(scores, by_family).tolist()
@@ -49,24 +49,24 @@ def weak_answers(
         return [limit is not None and strength < limit for strength in strengths]
     is_labelled = torch.from_numpy(references.labels >= 0)
     nearest = scores.similarity.masked_fill(~is_labelled, -torch.inf).argmax(1).tolist()
-    rows = zip(scores.similarity, queries, nearest, strengths, strict=False)
-    return [is_weak(row, query, references[i], model, best) for row, query, i, best in rows]
+    return [
+        is_weak_for_sound(row, query, best)
+        if isinstance(query, Recording)
+        else is_weak_for_notes(row, query, references[i], model, best)
+        for row, query, i, best in zip(scores.similarity, queries, nearest, strengths, strict=True)
+    ]
 
 
 def lead(ranked: list[float], notes: int) -> float:
-    """Of the best of descending scores over the chance level. A short query leads more by luck."""
+    """How far the first of some scores is above chance. A short query leads more by luck."""
     return _over_chance(ranked) * (min(notes, _MANY_NOTES) / _USUAL_NOTES) ** 0.35
 
 
-def is_weak(
+def is_weak_for_notes(
     similarity: Tensor, query: Melody, match: Melody, model: object, best: float | None = None
 ) -> bool:
     """Whether ``match`` may be chance. ``best`` is its score, if that is not the highest."""
-    ranked = similarity.topk(min(3 * _CHANCE_RANK, len(similarity))).values.tolist()
-    ranked[0] = ranked[0] if best is None else best
-    if clip := clip_of(query):  # its scores are on a scale of their own, whichever model there is
-        needed = _SUNG_LEAD if is_lone_singer(clip.frames) else _HEARD_LEAD
-        return _heard_lead(ranked) < needed
+    ranked = _ranked(similarity, best)
     stated = calibration_of(model)
     if stated.weak_lead is not None:
         if is_quotation(query, match):
@@ -81,10 +81,24 @@ def is_weak(
     return len(ranked) >= _FEWEST and ranked[0] - chance < 4 * (near - chance)
 
 
-def _heard_lead(ranked: list[float]) -> float:
-    """In a thick sound all scores are low, and so is the lead that chance gives."""
+def is_weak_for_sound(similarity: Tensor, recording: Recording, best: float | None = None) -> bool:
+    """Whether the best match of a recording may be chance. Its scores have a scale of their own."""
+    ranked = _ranked(similarity, best)
     over_chance = _over_chance(ranked)
-    return over_chance / math.sqrt(max(ranked[0] - over_chance, _LEAST_CHANCE))
+    # In a thick sound all scores are low, and so is the lead that chance gives.
+    heard_lead = over_chance / math.sqrt(max(ranked[0] - over_chance, _LEAST_CHANCE))
+    return heard_lead < (_SUNG_LEAD if is_lone_singer(recording.frames) else _HEARD_LEAD)
+
+
+def is_weak_in_box(score: float) -> bool:
+    """Whether a match that is a recording may be chance. Its score already allows for that."""
+    return score < 0.5
+
+
+def _ranked(similarity: Tensor, best: float | None) -> list[float]:
+    """The highest scores in descending order, with ``best`` in place of the first."""
+    ranked = similarity.topk(min(3 * _CHANCE_RANK, len(similarity))).values.tolist()
+    return ranked if best is None else [best, *ranked[1:]]
 
 
 def _over_chance(ranked: list[float]) -> float:

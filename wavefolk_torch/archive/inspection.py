@@ -5,8 +5,9 @@ import torch
 from matplotlib.figure import Figure
 
 from wavefolk_torch.archive.archive import Archive
+from wavefolk_torch.archive.search import rank_by_notes, rank_by_sound
 from wavefolk_torch.audio.pitch import FRAME
-from wavefolk_torch.audio.recording import QUARTER, Clip, clip_of
+from wavefolk_torch.audio.recording import QUARTER, Recording
 from wavefolk_torch.errors import SettingError
 from wavefolk_torch.matching.alignment.fixed import AlignmentModel
 from wavefolk_torch.melody import Melody
@@ -20,7 +21,7 @@ from wavefolk_torch.report.inspection import TrackView, View, inspection_figure,
 
 
 def inspect_melody(
-    melody: Melody,
+    melody: Melody | Recording,
     classifier: Archive | None = None,
     *,
     against: Melody | None = None,
@@ -41,13 +42,13 @@ def inspect_melody(
         threshold: For the LBDM boundaries. By default the classifier's, or 0.4.
         from_start: As for ``Archive.search``.
     """
-    if clip := clip_of(melody):
+    if isinstance(melody, Recording):
         searched = classifier if against is None else Archive([against], device=CPU)
-        return _recording_figure(clip, searched, from_start)
+        return _recording_figure(melody, searched, from_start)
     model = classifier.model if classifier else AlignmentModel()
     shared = match = None
     if classifier and against is None:
-        (against,), _, (shared,) = classifier.find(melody, 1, from_start)
+        (against,), _, (shared,) = rank_by_notes(classifier, melody, 1, from_start)
     if against is not None:
         if not hasattr(model, "correspond"):
             raise SettingError(f"model {type(model).__name__} has no correspond method to draw")
@@ -58,14 +59,14 @@ def inspect_melody(
     return inspection_figure(_view(melody, settings, scale, threshold), match)
 
 
-def _recording_figure(clip: Clip, searched: Archive | None, from_start: bool) -> Figure:
-    pitch = clip.frames.pitch.astype(np.float64)
+def _recording_figure(recording: Recording, searched: Archive | None, from_start: bool) -> Figure:
+    pitch = recording.frames.pitch.astype(np.float64)
     seconds = np.arange(len(pitch), dtype=np.float64) * FRAME
-    view = TrackView(clip.melody, seconds, np.where(pitch > 0, pitch, np.nan), QUARTER)
+    view = TrackView(recording.transcription, seconds, np.where(pitch > 0, pitch, np.nan), QUARTER)
     if searched is None:
         return track_figure(view, None)
-    found, _, (shared,) = searched.snapshot.sound_search.find(clip, 1, from_start)
-    return track_figure(view, (searched.collection[int(found[0])], shared))
+    (found,), _, (shared,) = rank_by_sound(searched, recording, 1, from_start)
+    return track_figure(view, (found, shared) if shared else None)
 
 
 def _view(melody: Melody, settings: SegmentModel, scale: int, threshold: float) -> View:

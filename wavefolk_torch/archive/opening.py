@@ -1,62 +1,227 @@
-"""The two ways in which a collection is stored, as a ``Follower`` sees them.
+"""The three places that a collection is opened from: a name, files of tunes, or a checkpoint.
 
-Both give a ``first_snapshot``. After that, ``read_if_changed`` tells whether there is anything new,
-``corpus`` gives it, and ``tunes`` gives it without its labels, in case those cannot be read.
-``problems`` are what could not be read.
+``open_store`` tells them apart and reads the one that is meant. ``Archive.open`` takes what it
+holds, and a ``Follower`` asks it again and again whether that has changed.
 """
 
 import math
 import os
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
+from pathlib import Path
+from types import MappingProxyType
 
-import torch
-
-from wavefolk_torch.archive.index import load_index, save_index
-from wavefolk_torch.archive.snapshot import Snapshot
-from wavefolk_torch.audio.reading import member_from
+from wavefolk_torch.audio.frames import Frames
+from wavefolk_torch.audio.reading import read_member
+from wavefolk_torch.datasets import demo_corpus, load_meertens
 from wavefolk_torch.errors import SettingError, WavefolkError
-from wavefolk_torch.io.corpus import CorpusRequest, corpus_of, relabelled
+from wavefolk_torch.io.corpus import (
+    ReadingOptions,
+    corpus_of,
+    existing_paths,
+    label_files,
+    relabelled,
+    tune_roots,
+)
 from wavefolk_torch.io.files import progress_bar
-from wavefolk_torch.io.reading import Content, Contents
+from wavefolk_torch.io.paths import PathLike, as_paths
+from wavefolk_torch.io.reading import Content
 from wavefolk_torch.io.sources import Listing, Source
-from wavefolk_torch.io.watching import CachedReader, GoneError, WatchedFiles, WatchedTunes
-from wavefolk_torch.matching.passages.model import PassagesModel
+from wavefolk_torch.io.watching import AwayError, CachedReader, WatchedFiles, WatchedTunes
 from wavefolk_torch.melody import Corpus, Melody
-from wavefolk_torch.model import Model
-from wavefolk_torch.training.checkpoint import is_checkpoint, load_snapshot
+from wavefolk_torch.training.checkpoint import Checkpoint, is_checkpoint, load_checkpoint
 
-# Which recordings among a collection's files are members of it, and what is heard in each.
+CORPUS_NAMES = ("demo", "mtc_ann", "mtc_fs_inst")
+
+CollectionSource = PathLike | Iterable[PathLike] | Corpus
+
+_SAVE_EVERY = 30  # seconds at least, since each saving writes the whole collection
 
 
-class RecordedMembers:
-    """Those that were named, those of a folder that holds nothing else, or with ``takes_all`` all.
+class CorpusName(str):
+    """The name of a corpus, which is meant even if a file or a folder has that name too."""
 
-    A folder is judged once. One score that is later put among its recordings drives none out.
+
+def open_store(
+    source: CollectionSource,
+    options: ReadingOptions,
+    *,
+    trust: Collection[str],
+    recordings: bool,
+    progress: bool,
+) -> "Store":
+    """Read a collection. The arguments are those of ``Archive.open``."""
+    if isinstance(source, Corpus):
+        return Store(relabelled(source, options))
+    given = (source,) if isinstance(source, str | os.PathLike) else tuple(source)
+    if len(given) == 1 and is_corpus_name(given[0]):
+        corpus = _named_corpus(str(given[0]), options)
+        return Store(corpus, corpus.skipped)
+    paths = as_paths(given)
+    if len(paths) == 1 and is_checkpoint(paths[0]):
+        return CheckpointFile(paths[0], options, trust)
+    return TuneFiles(given, options, recordings, progress)
+
+
+def is_corpus_name(source: object) -> bool:
+    """Whether it names a corpus. For plain text, a file or a folder of that name comes first."""
+    if isinstance(source, CorpusName):
+        return True
+    return isinstance(source, str) and source in CORPUS_NAMES and not os.path.exists(source)
+
+
+def _named_corpus(name: str, options: ReadingOptions) -> Corpus:
+    given = options.given()
+    if name != "demo":
+        return load_meertens(name, **given)
+    harmless = ("skip_unreadable", "ignore_folders")  # the first may be meant for the queries
+    if unused := [key for key, value in given.items() if value and key not in harmless]:
+        raise SettingError(f"data.{unused[0]} needs data.path: the demo corpus has no files")
+    return demo_corpus()
+
+
+class Store:
+    """A collection as it was last read. This base class is for one that never changes.
+
+    Attributes:
+        corpus: The melodies with their labels. A recording stands here as its transcription.
+        frames: Those of the recordings, by the digest of the transcription.
+        checkpoint: The model and the index that came with the melodies, if any did.
+        cache_name: What the cache knows the collection by, if it is kept there.
+        problems: What cannot be read at present.
+    """
+
+    frames: Mapping[bytes, Frames] = MappingProxyType({})
+    checkpoint: Checkpoint | None = None
+    cache_name: str | None = None
+    problems: tuple[str, ...] = ()
+
+    def __init__(self, corpus: Corpus, problems: tuple[str, ...] = ()) -> None:
+        self.corpus, self.problems = corpus, problems
+
+    def have_labels_changed(self) -> bool:
+        """Whether a label table has changed since the last call."""
+        return False
+
+    def read_if_changed(self) -> bool:
+        """Read the tunes that have changed, and say whether any had.
+
+        Raises:
+            AwayError: If the whole collection has gone.
+        """
+        return False
+
+    def tunes(self) -> list[Melody]:
+        """The melodies as they were last read, without the labels of a table or a folder."""
+        return list(self.corpus)
+
+    def label(self) -> None:
+        """Make ``corpus`` anew, from the ``tunes`` and from the labels as they are now."""
+
+    def save_if_due(self) -> bool:
+        """Bring the cache up to date, and say whether that was done now."""
+        return False
+
+
+class TuneFiles(Store):
+    """A collection in files of tunes, and perhaps recordings, that are read through the cache."""
+
+    def __init__(
+        self, given: tuple[PathLike, ...], options: ReadingOptions, recordings: bool, progress: bool
+    ) -> None:
+        paths = existing_paths(given)
+        self._given = given  # wildcards in it are expanded at each look
+        self.cache_name = ascii([os.path.abspath(os.path.expanduser(one)) for one in given])
+        self._reader, self._saved_at = CachedReader(self.cache_name, options.choice), -math.inf
+        self._tunes, self._tables = WatchedTunes(), WatchedFiles()
+        self._recordings = _RecordedMembers(takes_all=recordings)
+        self._options = replace(options, skip_unreadable=True)  # later troubles give only notices
+
+        self.have_labels_changed()  # the first call notes how the tables are now
+        self.read_if_changed(progress)
+        self._reader.save()  # also if one bad file is about to stop us
+        # A box of recordings may hold anything, so one without music is no reason to stop.
+        is_only_sound = set(self.problems) <= self._recordings.problems
+        self.corpus = corpus_of(self._reading, paths, self._options if is_only_sound else options)
+
+    def have_labels_changed(self) -> bool:
+        return self._tables.have_changed(label_files(as_paths(self._given), self._options))
+
+    def read_if_changed(self, progress: bool = False) -> bool:
+        listings = self._tunes.scan(tune_roots(as_paths(self._given)))
+        sources = [source for listing in listings for source in listing.sources]
+        contents = {}
+        with progress_bar(len(sources), "file", progress, delay=1) as bar:
+            for source in sources:
+                contents[source] = self._reader.read(source)
+                bar.update()
+        contents |= self._recordings.hear(listings, contents, progress)
+        if has_changed := self._tunes.take(listings, contents):
+            self._reader.keep_only(sources)
+            self._reading = self._tunes.reading()
+            self.problems = tuple(self._reading.problems)
+            self.frames = self._recordings.frames_of(self._reading.melodies)
+        return has_changed
+
+    def tunes(self) -> list[Melody]:
+        return self._reading.melodies
+
+    def label(self) -> None:
+        self.corpus = corpus_of(self._reading, as_paths(self._given), self._options)
+
+    def save_if_due(self) -> bool:
+        is_due = self._reader.has_unsaved and time.monotonic() - self._saved_at > _SAVE_EVERY
+        if is_due:
+            self._reader.save()
+            self._saved_at = time.monotonic()
+        return is_due
+
+
+class _RecordedMembers:
+    """The recordings among a collection's files that are members of it.
+
+    They are those that were named, those of a folder that holds nothing else, or with
+    ``takes_all`` all. A folder is judged once: a score that is later put in it drives none out.
     """
 
     def __init__(self, takes_all: bool) -> None:
+        self.problems: set[str] = set()
         self._takes_all = takes_all
         self._takes_root: dict[str, bool] = {}
         self._heard: dict[Source, Content] = {}
+        self._frames: dict[bytes, Frames] = {}
 
-    def hear(self, listings: list[Listing], contents: Contents, progress: bool) -> Contents:
-        """The contents of the members. Only new and changed files are analysed."""
+    def hear(
+        self, listings: list[Listing], contents: Mapping[Source, Content], progress: bool
+    ) -> dict[Source, Content]:
+        """The transcription of each member. Only new and changed files are analysed."""
         members = [one for listing in listings for one in self._members(listing, contents)]
-        known = {source: self._heard[source] for source in members if source in self._heard}
-        new = [source for source in members if source not in known]
+        heard = {source: self._heard[source] for source in members if source in self._heard}
+        new = [source for source in members if source not in heard]
         with progress_bar(len(new), "recording", progress and bool(new), delay=1) as bar:
             for source in new:
-                known[source] = content = Content()
-                with content.attempt(source.path):
-                    recording = member_from(source)
-                    content.melodies.append(recording.replace(remark="; ".join(recording.notices)))
+                heard[source] = self._hear(source)
                 bar.update()
-        self._heard = {one: content for one, content in known.items() if not content.system_failed}
-        return known
+        self._heard = {one: content for one, content in heard.items() if not content.system_failed}
+        self.problems = {problem for content in heard.values() for problem in content.problems}
+        return heard
 
-    def _members(self, listing: Listing, contents: Contents) -> list[Source]:
+    def frames_of(self, melodies: list[Melody]) -> dict[bytes, Frames]:
+        """The frames of those melodies that are transcriptions. All others are forgotten."""
+        self._frames = frames_among(melodies, self._frames)
+        return dict(self._frames)
+
+    def _hear(self, source: Source) -> Content:
+        content = Content()
+        with content.attempt(source.path):
+            recording = read_member(source)
+            self._frames[recording.transcription.digest] = recording.frames
+            remark = "; ".join(recording.notices)
+            content.melodies.append(recording.transcription.replace(remark=remark))
+        return content
+
+    def _members(self, listing: Listing, contents: Mapping[Source, Content]) -> list[Source]:
         sounds = [source for source in listing.sources if contents[source].kind == "sound"]
         if (root := str(listing.root)) not in self._takes_root:
             has_tunes = any(contents[source].kind == "tunes" for source in listing.sources)
@@ -64,141 +229,46 @@ class RecordedMembers:
         return sounds if self._takes_root[root] else []
 
 
-_SAVE_EVERY = 30  # seconds at least, since each saving writes the whole collection
-
-
-class TuneFiles:
-    """A collection in files of tunes, and perhaps recordings."""
-
-    def __init__(
-        self,
-        request: CorpusRequest,
-        model: Model | None,
-        device: str | torch.device,
-        recordings: bool,
-    ) -> None:
-        self._request, self._model, self._device = request, model, device
-        self._name = ascii([os.path.abspath(os.path.expanduser(one)) for one in request.given])
-        self._reader = CachedReader(self._name, request.choice)
-        self._tunes, self._recordings = WatchedTunes(), RecordedMembers(recordings)
-        self._caches_index = model is None or type(model) is PassagesModel
-        self._saved_digests: object = None
-        self._saved_at = -math.inf
-
-    def first_snapshot(self, progress: bool) -> Snapshot:
-        self._request.require_paths()
-        self.read_if_changed(progress)
-        self._reader.save()  # also if one bad file is about to stop us
-        lenient = replace(self._request, skip_unreadable=True)
-        # A box of recordings may hold anything, so one without music is no reason to stop.
-        is_only_sound = set(self.problems) <= self._problems_of_recordings
-        corpus = corpus_of(self._reading, lenient if is_only_sound else self._request)
-        kept = load_index(self._name) if self._caches_index else None
-        snapshot = Snapshot(corpus, self._model, device=self._device, kept_index=kept)
-        if self._caches_index:
-            self._saved_digests = kept and kept.digests
-            snapshot.fitted  # noqa: B018
-            self._save_index(snapshot)
-        self._request = lenient
-        return snapshot
-
-    def read_if_changed(self, progress: bool = False) -> bool:
-        listings = self._tunes.scan(self._request.roots())
-        sources = [source for listing in listings for source in listing.sources]
-        contents = {}
-        with progress_bar(len(sources), "file", progress, delay=1) as bar:
-            for source in sources:
-                contents[source] = self._reader.read(source)
-                bar.update()
-        heard = self._recordings.hear(listings, contents, progress)
-        if has_changed := self._tunes.take(listings, {**contents, **heard}):
-            self._reader.keep_only(sources)
-            self._reading = self._tunes.reading()
-            self._problems_of_recordings = {p for one in heard.values() for p in one.problems}
-        return has_changed
-
-    @property
-    def problems(self) -> tuple[str, ...]:
-        return tuple(self._reading.problems)
-
-    def tunes(self) -> list[Melody]:
-        return self._reading.melodies
-
-    def corpus(self) -> Corpus:
-        return corpus_of(self._reading, self._request)
-
-    def base_for(self, old: Snapshot) -> Snapshot:
-        return old
-
-    def save(self, snapshot: Snapshot) -> None:
-        if self._reader.has_unsaved and time.monotonic() - self._saved_at > _SAVE_EVERY:
-            self._reader.save()
-            self._save_index(snapshot)
-            self._saved_at = time.monotonic()
-
-    def _save_index(self, snapshot: Snapshot) -> None:
-        kept = snapshot.kept_index() if self._caches_index else None
-        if kept and kept.digests != self._saved_digests:
-            save_index(self._name, kept)
-            self._saved_digests = kept.digests
-
-
-class CheckpointFile:
+class CheckpointFile(Store):
     """A collection in a checkpoint, which ``wavefolk add`` or a new training may replace."""
 
-    def __init__(
-        self, request: CorpusRequest, device: str | torch.device, trust: Collection[str]
-    ) -> None:
-        self._request, self._device, self._trust = request, device, trust
-        self._path, self._file = request.paths()[0], WatchedFiles()
-        self.problems: tuple[str, ...] = ()
-        self._is_new = False
+    checkpoint: Checkpoint
 
-    def first_snapshot(self, progress: bool) -> Snapshot:
-        self._file.have_changed([self._path])
-        self._loaded = load_snapshot(self._path, self._device, self._trust)
-        return self._loaded.with_melodies(self.corpus()) if self._request.table else self._loaded
+    def __init__(self, path: Path, options: ReadingOptions, trust: Collection[str]) -> None:
+        self.path, self._options, self._trust = path, options, trust
+        self._file, self._tables = WatchedFiles(), WatchedFiles()
+        self._file.have_changed([path])  # these first calls note how the files are now
+        self.have_labels_changed()
+        self._load()
+        self.label()
+
+    def have_labels_changed(self) -> bool:
+        table = self._options.table
+        return self._tables.have_changed([table.path] if table else [])
 
     def read_if_changed(self) -> bool:
-        if not os.path.exists(self._path):
-            raise GoneError("it cannot be found")
-        if not self._file.have_changed([self._path]):
+        if not os.path.exists(self.path):
+            raise AwayError("it cannot be found")
+        if not self._file.have_changed([self.path]):
             return False
         try:
-            self._loaded, self.problems = load_snapshot(self._path, self._device, self._trust), ()
-            self._is_new = True
+            self._load()
         except WavefolkError as error:
             self.problems = (f"{error}; its tunes are kept as they were",)
         return True
 
     def tunes(self) -> list[Melody]:
-        return list(self._loaded.collection)
+        return list(self.checkpoint.corpus)
 
-    def corpus(self) -> Corpus:
-        return relabelled(self._loaded.collection, self._request)
+    def label(self) -> None:
+        self.corpus = relabelled(self.checkpoint.corpus, self._options)
 
-    def base_for(self, old: Snapshot) -> Snapshot:
-        """The snapshot whose model and index the next one takes. A new file brings its own."""
-        is_new, self._is_new = self._is_new, False
-        return self._loaded if is_new else old
-
-    def save(self, snapshot: Snapshot) -> None:
-        """A checkpoint holds its own index."""
+    def _load(self) -> None:
+        self.checkpoint, self.problems = load_checkpoint(self.path, self._trust), ()
+        by_id = self.checkpoint.recordings
+        self.frames = {m.digest: by_id[m.id] for m in self.checkpoint.corpus if m.id in by_id}
 
 
-Store = TuneFiles | CheckpointFile
-
-
-def store_of(
-    request: CorpusRequest,
-    model: Model | None,
-    device: str | torch.device,
-    trust: Collection[str],
-    recordings: bool,
-) -> Store:
-    first, *others = request.paths()
-    if others or not is_checkpoint(first):
-        return TuneFiles(request, model, device, recordings)
-    if model is not None:
-        raise SettingError(f"{first}: a checkpoint is searched by the model that it holds")
-    return CheckpointFile(request, device, trust)
+def frames_among(melodies: Iterable[Melody], known: Mapping[bytes, Frames]) -> dict[bytes, Frames]:
+    """The known frames that go with these melodies. They go by the notes, since ids may change."""
+    return {m.digest: known[m.digest] for m in melodies if m.digest in known} if known else {}

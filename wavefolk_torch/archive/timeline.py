@@ -10,19 +10,21 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, BinaryIO, Literal
+from typing import TYPE_CHECKING, Any, BinaryIO, Literal
 
 from wavefolk_torch.archive.answers import Passage, match_of, with_seconds
-from wavefolk_torch.archive.snapshot import Snapshot
 from wavefolk_torch.audio.decoding import TAPE_SECONDS, decode, duration_of
 from wavefolk_torch.audio.frames import Analyser, Frames, analyse, joined
 from wavefolk_torch.audio.kinds import without_steady_tones
-from wavefolk_torch.audio.recording import id_of, transcribe
+from wavefolk_torch.audio.recording import id_of, with_notes
 from wavefolk_torch.audio.search.clip import follow, windows_of
 from wavefolk_torch.audio.search.tape import Run, Tunes, WindowScorer, runs_of
 from wavefolk_torch.errors import DataError
 from wavefolk_torch.io.paths import printable
 from wavefolk_torch.io.text import format_csv, visible
+
+if TYPE_CHECKING:
+    from wavefolk_torch.archive.archive import Archive
 
 Progress = Callable[[float, float | None], None]  # seconds that are done, and that there are
 
@@ -65,7 +67,7 @@ class Timeline:
 
 
 def timeline(
-    snapshot: Snapshot,
+    archive: "Archive",
     path: Path,
     file: BinaryIO,
     *,
@@ -89,7 +91,7 @@ def timeline(
                 progress(min(last - first, total or last), total or None)
 
     with closing(_one_ahead(analyser(sound, first))) as blocks:
-        stretches = find_stretches(_tunes_for(path, snapshot), reported(blocks))
+        stretches = find_stretches(_tunes_for(path, archive), reported(blocks))
     return Timeline(id_of(path), printable(path), round(last, 2), stretches, notices)
 
 
@@ -102,33 +104,33 @@ def _one_ahead(blocks: Iterator[Frames]) -> Generator[Frames, None, None]:
             yield block
 
 
-def _tunes_for(tape: Path, snapshot: Snapshot) -> Snapshot:
+def _tunes_for(tape: Path, archive: "Archive") -> "Archive":
     """The written tunes. A box without any has its transcriptions, but for the tape's own."""
-    if written := snapshot.written:
+    if written := archive.written:
         return written
     own = os.path.realpath(tape)
-    if others := [m for m in snapshot.collection if os.path.realpath(m.source) != own]:
-        return snapshot.with_melodies(others)
+    if others := [m for m in archive.collection if os.path.realpath(m.source) != own]:
+        return archive.with_melodies(others)
     raise DataError("the collection holds only this recording, and no tunes to name in it")
 
 
-def find_stretches(snapshot: Snapshot, blocks: Iterable[Frames]) -> list[Stretch]:
+def find_stretches(archive: "Archive", blocks: Iterable[Frames]) -> list[Stretch]:
     stretches: list[Stretch] = []
     earlier: Run | None = None
-    for run, frames in _runs(snapshot, blocks):
+    for run, frames in _runs(archive, blocks):
         if earlier and (whole := earlier.continued_by(run)):
             run, stretch = whole, stretches.pop()
         else:
-            stretch = _stretch_of(run, frames, snapshot)
+            stretch = _stretch_of(run, frames, archive)
         judged = replace(stretch, end=round(run.end, 2), weak=run.is_weak, score=run.score)
         stretches.append(judged)
         earlier = run
     return stretches
 
 
-def _runs(snapshot: Snapshot, blocks: Iterable[Frames]) -> Iterator[tuple[Run, Frames]]:
+def _runs(archive: "Archive", blocks: Iterable[Frames]) -> Iterator[tuple[Run, Frames]]:
     """Each with frames that cover it. A run that crosses the end of a section comes in parts."""
-    scorer = WindowScorer(snapshot.derived(_tunes))
+    scorer = WindowScorer(archive.derived(_tunes))
     held: Frames | None = None
     decided = 0.0
     for block in map(without_steady_tones, blocks):
@@ -148,18 +150,18 @@ def _runs(snapshot: Snapshot, blocks: Iterable[Frames]) -> Iterator[tuple[Run, F
         )
 
 
-def _tunes(snapshot: Snapshot) -> Tunes:
-    return Tunes(snapshot.collection, snapshot.device)
+def _tunes(archive: "Archive") -> Tunes:
+    return Tunes(archive.collection, archive.device)
 
 
-def _stretch_of(run: Run, frames: Frames, snapshot: Snapshot) -> Stretch:
+def _stretch_of(run: Run, frames: Frames, archive: "Archive") -> Stretch:
     start, end = round(run.start, 2), round(run.end, 2)
     if run.melody is None:
         return Stretch(start, end, "speech" if run.is_speech else "unknown")
-    melody = snapshot.collection[run.melody]
-    if clip := transcribe(frames.between(run.start, min(run.end, run.start + _FOLLOWED))):
-        shared = follow(clip, windows_of(clip.frames, snapshot.device), melody)
-        match = with_seconds(match_of(clip.melody, melody, run.score, shared), clip)
+    melody = archive.collection[run.melody]
+    if clip := with_notes(frames.between(run.start, min(run.end, run.start + _FOLLOWED))):
+        shared = follow(clip, windows_of(clip.frames, archive.device), melody)
+        match = with_seconds(match_of(clip.transcription, melody, run.score, shared), clip)
     else:
         match = match_of(melody, melody, run.score, None)
     return Stretch(start, end, "tune", run.is_weak, **vars(match))

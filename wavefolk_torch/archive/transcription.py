@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from wavefolk_torch.audio.recording import QUARTER
+from wavefolk_torch.audio.recording import QUARTER, Query, as_melody
 from wavefolk_torch.io.score import key_name
 from wavefolk_torch.io.writing.barring import has_rhythm, in_bars_of
 from wavefolk_torch.io.writing.rounding import in_simple_values
@@ -31,7 +31,7 @@ class Transcription:
 
 
 def transcribe(
-    recording: Melody, collection: "Archive | None" = None, *, tune: str | None = None
+    recording: Query, collection: "Archive | None" = None, *, tune: str | None = None
 ) -> Transcription:
     """Write down a recording. A key of many sharps or flats is moved by a semitone.
 
@@ -42,16 +42,17 @@ def transcribe(
         tune: The id of a tune in the collection, to take those from without a search.
     """
     match = _find(recording, collection, tune) if collection else None
+    notes = as_melody(recording)
     if collection is None or match is None or match.transposition is None:
-        melody, quarter_seconds = _in_simple_values(recording)
+        melody, quarter_seconds = _in_simple_values(notes)
         shift, key = _plain_key(Key.of(melody))
-        return _transposed(recording, melody, shift, key, quarter_seconds)
+        return _transposed(notes, melody, shift, key, quarter_seconds)
 
-    written = collection.snapshot.melody(match.id)
+    written = collection.melody(match.id)
     if has_rhythm(written):
         heard, found = match.passages[0].query, match.passages[0].match
         melody, quarter_seconds = in_bars_of(
-            recording,
+            notes,
             written,
             shift=match.transposition,
             tempo=(found.end - found.start) / (heard.end - heard.start),
@@ -59,23 +60,23 @@ def transcribe(
             near=found.start,
         )
     else:
-        melody, quarter_seconds = _in_simple_values(recording)
+        melody, quarter_seconds = _in_simple_values(notes)
     shift, key = _key_from(written, match.transposition)
     octaves = round((np.median(written.pitch) - np.median(melody.pitch + shift)) / 12)
-    return _transposed(recording, melody, shift + 12 * octaves, key, quarter_seconds, written)
+    return _transposed(notes, melody, shift + 12 * octaves, key, quarter_seconds, written)
 
 
-def _find(recording: Melody, collection: "Archive", tune: str | None) -> "Match | None":
+def _find(recording: Query, collection: "Archive", tune: str | None) -> "Match | None":
     if tune is not None:
-        return collection.compare(recording, [collection.snapshot.melody(tune)])
-    if (written := collection.snapshot.written) is None:  # a recording has no bars to give
+        return collection.compare(recording, [collection.melody(tune)])
+    if (written := collection.written) is None:  # a recording has no bars to give
         return None
     (result,) = written.search(recording, top=1)
     return None if result.weak else result.matches[0]
 
 
 def _in_simple_values(recording: Melody) -> tuple[Melody, float]:
-    """And the seconds of one of its quarter notes."""
+    """The notes in plain note values, and the seconds that one of their quarter notes lasts."""
     onset, end = np.array(in_simple_values(recording), float).T
     seconds = QUARTER * (recording.onset[-1] + recording.duration[-1] - recording.onset[0])
     return Melody(recording.id, onset, end - onset, recording.pitch), seconds / end[-1]

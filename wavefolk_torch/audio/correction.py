@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from wavefolk_torch.audio.frames import Frames
 from wavefolk_torch.audio.notes import TrackedNotes
-from wavefolk_torch.audio.recording import Clip
+from wavefolk_torch.audio.recording import Recording
 from wavefolk_torch.audio.salience import STRIDE
 from wavefolk_torch.errors import DataError
 from wavefolk_torch.melody import Melody
@@ -23,13 +23,13 @@ _SAME_LENGTH = 0.011  # qn; lengths are typed with two decimals
 _MOST_NOTES = 1000
 
 
-def corrected(clip: Clip, typed: Melody) -> Clip:
+def corrected(clip: Recording, typed: Melody) -> Recording:
     """``typed`` has the heard notes, with some changed, dropped or added. Times stay as heard.
 
     An added note takes a share of the time of the note before it. Unchanged notes give a clip that
     is searched exactly as the original.
     """
-    heard = clip.melody
+    heard = clip.transcription
     if max(len(heard), len(typed)) > _MOST_NOTES:
         raise DataError(
             f"{heard.id}: a recording of more than {_MOST_NOTES:,} notes cannot be corrected: "
@@ -40,8 +40,8 @@ def corrected(clip: Clip, typed: Melody) -> Clip:
     tuning = np.median(clip.notes.pitch - heard.pitch)  # semitones, of the singer's scale
     meant = np.where(typed.pitch == heard.pitch[sources], sung, typed.pitch + tuning)
     notes = TrackedNotes(*_spans(clip, typed, sources), meant)
-    result = Clip.of(_shifted(clip.frames, notes, meant - sung), notes, heard.id, heard.source)
-    return replace(result, melody=result.melody.replace(pitch=typed.pitch))
+    result = Recording.of(_shifted(clip.frames, notes, meant - sung), notes, heard.id, heard.source)
+    return replace(result, transcription=result.transcription.replace(pitch=typed.pitch))
 
 
 def _shifted(frames: Frames, notes: TrackedNotes, semitones: NDArray[np.float64]) -> Frames:
@@ -91,7 +91,7 @@ def _sources(heard: Melody, typed: Melody) -> NDArray[np.int64]:
 
 
 def _spans(
-    clip: Clip, typed: Melody, sources: NDArray[np.int64]
+    clip: Recording, typed: Melody, sources: NDArray[np.int64]
 ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
     """The first frame of each typed note, and the one after its last."""
     starts, stops, lengths = [], [], _lengths(typed)
@@ -101,7 +101,8 @@ def _spans(
         spare = last - first - len(shares)  # frames, after one for each note
         if spare < 0:
             raise DataError(
-                f"{clip.melody.id}: so many notes do not fit in it: search with the notes alone"
+                f"{clip.transcription.id}: so many notes do not fit in it: "
+                "search with the notes alone"
             )
         edges = first + np.arange(len(shares) + 1)
         edges[1:] += np.rint(spare * shares.cumsum() / shares.sum()).astype(np.int64)

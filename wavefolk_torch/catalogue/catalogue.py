@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 from wavefolk_torch.archive.archive import Archive, as_archive
-from wavefolk_torch.archive.snapshot import Snapshot
 from wavefolk_torch.archive.where import Where
 from wavefolk_torch.catalogue import conflicts, copies, deciding, finding, questions, review
 from wavefolk_torch.catalogue.checks import checked_name, checked_seconds, keys_of
@@ -18,7 +17,7 @@ from wavefolk_torch.catalogue.format1 import take_over
 from wavefolk_torch.catalogue.history import Decision, decision_of, remarks_on, reverse
 from wavefolk_torch.catalogue.labelling import Family, LabelledStretch, Labelling
 from wavefolk_torch.catalogue.questions import Question
-from wavefolk_torch.catalogue.recognition import recognise, with_labels_as_given
+from wavefolk_torch.catalogue.recognition import recognise
 from wavefolk_torch.catalogue.relabelling import note_export
 from wavefolk_torch.catalogue.rows import Changes, Entry
 from wavefolk_torch.errors import ConflictError, SettingError, check_number, some_of
@@ -26,13 +25,11 @@ from wavefolk_torch.families.auditing import Audit, audit_graph
 from wavefolk_torch.families.discovery import Membership, Refusals, memberships
 from wavefolk_torch.families.graph import Graph, Progress, neighbour_graph
 from wavefolk_torch.families.suggesting import Suggestion
-from wavefolk_torch.io.corpus import read_corpus
-from wavefolk_torch.io.files import cache_folder
 from wavefolk_torch.io.paths import PathLike
 from wavefolk_torch.io.text import format_csv
 from wavefolk_torch.melody import Corpus, Melody, require_labels
 
-Melodies = Archive | Snapshot | Iterable[Melody]
+Melodies = Archive | Iterable[Melody]
 
 _Result = TypeVar("_Result")
 
@@ -56,14 +53,13 @@ class Catalogue:
     def __init__(self, melodies: Melodies, file: PathLike | finding.Found) -> None:
         found = file if isinstance(file, finding.Found) else finding.named(Path(file).expanduser())
         self.file, self.notices = found.file, list(found.notices)
-        self.cache = cache_folder() / "graphs"
         self.archive = as_archive(melodies)
         self._lock, self._storage = threading.RLock(), CatalogueFile(self.file)
         self._known: Labelling | None = None
-        self._latest_graph: tuple[Snapshot, Graph] | None = None
+        self._latest_graph: tuple[Archive, Graph] | None = None
         if found.place:
             finding.remember_place(self._storage, found.place)
-        self._recognise(self.archive.snapshot, self.archive.collection)
+        self._recognise(self.archive.snapshot)
         if earlier := found.format_1:
             self.notices += self._storage.change(
                 lambda new: take_over(earlier, self._labelling(), new)
@@ -78,9 +74,10 @@ class Catalogue:
     def of(cls, path: PathLike, melodies: Melodies | None = None) -> "Catalogue":
         """The catalogue that ``wavefolk serve`` uses for ``path``, even if the tunes have moved.
 
-        ``melodies`` are those at that path, if you have read them already.
+        ``path`` is anything that ``Archive.open`` takes as one path or name. ``melodies`` are
+        those that it holds, if you have read them already.
         """
-        archive = as_archive(read_corpus(path) if melodies is None else melodies)
+        archive = Archive.open(path) if melodies is None else as_archive(melodies)
         return cls(archive, finding.of_collection(os.path.expanduser(path), archive.collection))
 
     @staticmethod
@@ -89,11 +86,11 @@ class Catalogue:
         restored = copies.restore(finding.named(Path(file).expanduser()).file)
         return restored.copy, restored.set_aside
 
-    def follow(self, snapshot: Snapshot) -> None:
+    def follow(self, archive: Archive) -> None:
         """Go on with the collection as it is now, such as a ``Follower`` gives it."""
         with self._lock:
-            self._recognise(snapshot, snapshot.collection)
-            self.archive.snapshot = snapshot
+            self._recognise(archive.snapshot)
+            self.archive = archive
 
     # What is known
 
@@ -116,7 +113,7 @@ class Catalogue:
         with self._now() as now:
             return now.labels()
 
-    def snapshot_with_labels(self) -> tuple[Snapshot, dict[str, str | None], int]:
+    def snapshot_with_labels(self) -> tuple[Archive, dict[str, str | None], int]:
         """The collection, its ``labels`` and the ``revision``, all of one moment."""
         with self._now() as now:
             return self._snapshot, now.labels(), now.contents.revision
@@ -222,7 +219,7 @@ class Catalogue:
         """
         check_number("strictness", strictness, 0.01, 100)
         return review.provisional_suggestions(
-            self._review_input(), self._graph_file, ids, strictness
+            self._review_input(), self._graph_name, ids, strictness
         )
 
     def still_open(self, earlier: Iterable[Suggestion]) -> list[Suggestion]:
@@ -374,13 +371,12 @@ class Catalogue:
     def _catch_up(self) -> None:
         self._storage.refresh()
         if self._storage.replacements != self._replacements:
-            self._recognise(self._snapshot, self._recognised.collection)
-        if (snapshot := self.archive.snapshot) is not self._snapshot:
-            given = with_labels_as_given(snapshot.collection, self._snapshot, self._labelling())
-            self._recognise(snapshot, given)
+            self._recognise(self._snapshot)
+        if self.archive.collection is not self._snapshot.collection:  # something was added
+            self._recognise(self.archive.snapshot)
 
-    def _recognise(self, snapshot: Snapshot, collection: Corpus) -> None:
-        self._recognised, notices = recognise(self._storage, collection)
+    def _recognise(self, snapshot: Archive) -> None:
+        self._recognised, notices = recognise(self._storage, snapshot.collection)
         self._snapshot, self._replacements = snapshot, self._storage.replacements
         self._known = None
         self.notices += notices
@@ -397,17 +393,17 @@ class Catalogue:
         corpus, refusals = given.among({melody.id for melody in some.collection})
         return corpus, neighbour_graph(some, progress), refusals
 
-    def _graph_of(self, snapshot: Snapshot, progress: Progress) -> Graph:
+    def _graph_of(self, snapshot: Archive, progress: Progress) -> Graph:
         if not (latest := self._latest_graph) or latest[0] is not snapshot:
             latest = self._latest_graph = (
                 snapshot,
-                exact_graph(snapshot, self._graph_file, progress),
+                exact_graph(snapshot, self._graph_name, progress),
             )
         return latest[1]
 
     @property
-    def _graph_file(self) -> Path:
-        return self.cache / f"{self._storage.contents.uuid}.npz"
+    def _graph_name(self) -> str:
+        return f"graph of {self._storage.contents.uuid}"
 
 
 def _row_of(melody: Melody) -> dict[str, str | None]:

@@ -2,12 +2,11 @@
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from wavefolk_torch.archive.snapshot import Snapshot
+from wavefolk_torch.archive.archive import Archive
 from wavefolk_torch.catalogue.comparisons import provisional_graph
 from wavefolk_torch.catalogue.labelling import Labelling
 from wavefolk_torch.catalogue.rows import Verdict
@@ -21,13 +20,13 @@ from wavefolk_torch.melody import Corpus
 class ReviewInput:
     """A snapshot under the decisions of one moment. Slow work uses it, and holds no lock."""
 
-    snapshot: Snapshot
+    snapshot: Archive
     corpus: Corpus  # its melodies, with the person's families
     refusals: Refusals
     answered: frozenset[str]  # keys of suggestions
 
     @classmethod
-    def of(cls, snapshot: Snapshot, now: Labelling) -> "ReviewInput":
+    def of(cls, snapshot: Archive, now: Labelling) -> "ReviewInput":
         return cls(snapshot, now.corpus(), now.refusals(), frozenset(now.state.verdicts))
 
     def among(self, ids: Collection[str]) -> tuple[Corpus, Refusals]:
@@ -42,10 +41,10 @@ def exact_suggestions(given: ReviewInput, graph: Graph, strictness: float) -> li
 
 
 def provisional_suggestions(
-    given: ReviewInput, file: Path, ids: Collection[str], strictness: float
+    given: ReviewInput, graph_name: str, ids: Collection[str], strictness: float
 ) -> list[Suggestion]:
     """For ``ids``, and for the melodies that the graph in ``file`` lacks."""
-    if not (found := provisional_graph(given.snapshot, file)):
+    if not (found := provisional_graph(given.snapshot, graph_name)):
         return []
     (graph, new), corpus = found, given.corpus
     asked = {*ids, *(corpus[i].id for i in new.tolist())}

@@ -2,12 +2,12 @@
 
 from argparse import Namespace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from wavefolk_torch.archive.archive import Archive
 from wavefolk_torch.archive.following import Follower
 from wavefolk_torch.cli.console import say, warn
-from wavefolk_torch.cli.corpora import is_name, named_or_read, reading_options
+from wavefolk_torch.cli.corpora import reading_options
 from wavefolk_torch.cli.startup import making_lasting_objects
 from wavefolk_torch.datasets.demo import DEMO_NAME
 from wavefolk_torch.errors import CatalogueError
@@ -17,35 +17,41 @@ if TYPE_CHECKING:
     from wavefolk_torch.catalogue.catalogue import Catalogue
 
 
-def follow(path: str, args: Namespace) -> Follower:
-    """``--track`` and ``--channel`` are for the queries, if the command has any."""
+def opening_options(args: Namespace) -> dict[str, Any]:
+    """The keywords of ``Archive.open`` that a command's flags give."""
     options = reading_options(args)
-    if "paths" in args or "path" in args:
+    if "paths" in args or "path" in args:  # then these two are for the queries
         options |= {"track": None, "channel": None}
-    if is_name(path):
-        follower = Follower(named_or_read([path], Namespace(**options)), device=args.device)
-    else:
-        with making_lasting_objects():
-            follower = Follower(
-                path,
-                device=args.device,
-                trust=args.trust,
-                recordings=getattr(args, "recordings", False),
-                progress=True,
-                **options,
-            )
-        warn([f"skipped {problem}" for problem in follower.notices])
-        warn(follower.snapshot.collection.notices)
-    if follower.snapshot.collection.name == DEMO_NAME:
-        say(f"the collection is the {DEMO_NAME}")
+    recordings = getattr(args, "recordings", False)
+    return options | {
+        "device": args.device,
+        "trust": args.trust,
+        "recordings": recordings,
+        "progress": True,
+    }
+
+
+def follow(path: str, args: Namespace) -> Follower:
+    with making_lasting_objects():
+        follower = Follower(path, **opening_options(args))
+    _announce(follower.snapshot)
     return follower
 
 
 def open_archive(path: str, args: Namespace, with_decisions: bool = True) -> Archive:
-    archive = Archive(follow(path, args).snapshot)
+    with making_lasting_objects():
+        archive = Archive.open(path, **opening_options(args))
+    _announce(archive)
     if with_decisions and (catalogue := asked_catalogue(path, archive, args)):
-        archive.collection = catalogue.corpus()
+        return archive.with_melodies(catalogue.corpus())
     return archive
+
+
+def _announce(archive: Archive) -> None:
+    problems = archive.store.problems if archive.store else ()
+    warn([*(f"skipped {problem}" for problem in problems), *archive.collection.notices])
+    if archive.collection.name == DEMO_NAME:
+        say(f"the collection is the {DEMO_NAME}")
 
 
 def asked_catalogue(path: str, archive: Archive, args: Namespace) -> "Catalogue | None":

@@ -11,9 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from wavefolk_torch.archive.classifier import Classifier, Prediction
+from wavefolk_torch.audio.recording import Query, as_melody
 from wavefolk_torch.cli.archives import open_archive
 from wavefolk_torch.cli.console import report_reading, say, warn
-from wavefolk_torch.cli.queries import check_span, read_queries
+from wavefolk_torch.cli.queries import read_queries, refuse_span
 from wavefolk_torch.datasets.demo import DEMO_NAME
 from wavefolk_torch.errors import DataError, SettingError, UnreadableError, check_choice, some_of
 from wavefolk_torch.io.files import write_atomically
@@ -38,9 +39,10 @@ _CSV_COLUMNS = (
 
 def predict(args: Namespace) -> int:
     classifier = _load(args)
-    reading = read_queries(args.paths, args)
+    files = read_queries(args.paths, args)
+    reading = files.reading
     answers = list(
-        zip(reading.melodies, classifier.predict(reading.melodies, top=args.top), strict=True)
+        zip(reading.melodies, classifier.predict(files.queries(), top=args.top), strict=True)
     )
     if args.json:
         print(json.dumps([asdict(answer) | {"file": m.source} for m, answer in answers], indent=2))
@@ -116,15 +118,15 @@ def inspect(args: Namespace) -> int:
         else parse_notes(args.notes)
     )
     if args.notes:
-        check_span(args, [melody])
-        say(melody.remark)
-    output = args.output or Path(re.sub(r"[^\w.-]", "_", melody.id)[:100] + ".png")
+        refuse_span(args)
+        say(as_melody(melody).remark)
+    output = args.output or Path(re.sub(r"[^\w.-]", "_", as_melody(melody).id)[:100] + ".png")
     check_choice("--output", kind := output.suffix.lower(), (".png", ".pdf", ".svg"))
     classifier, against = open_archive(args.checkpoint, args) if args.checkpoint else None, None
     if args.against and classifier and not os.path.exists(args.against):
         against = _pick(classifier.collection, args.against, args.checkpoint)
     elif args.against:
-        against = _read_one(Path(args.against), None, None)
+        against = as_melody(_read_one(Path(args.against), None, None))
     figure = inspect_melody(
         melody,
         classifier,
@@ -139,14 +141,15 @@ def inspect(args: Namespace) -> int:
     return 0
 
 
-def _read_one(path: Path, args: Namespace | None, id: str | None, skip: bool = False) -> Melody:
-    reading = read_queries([path], args)
+def _read_one(path: Path, args: Namespace | None, id: str | None, skip: bool = False) -> Query:
+    files = read_queries([path], args)
+    reading = files.reading
     is_found = any(melody.id == id or (skip and id is None) for melody in reading.melodies)
     if reading.problems and not is_found:
         raise UnreadableError(reading.problems)
     melody = _pick(reading.melodies, id, path)
     warn([f"{path}: {melody.remark}"] if melody.remark else [])
-    return melody
+    return files.queries()[reading.melodies.index(melody)]
 
 
 def _pick(melodies: Sequence[Melody], id: str | None, source: Path) -> Melody:

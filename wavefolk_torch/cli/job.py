@@ -1,6 +1,5 @@
 """One Hydra job's settings, turned into a corpus, a model and a device."""
 
-import os
 import platform
 import warnings
 from collections.abc import Iterator
@@ -15,9 +14,10 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from wavefolk_torch import __version__
+from wavefolk_torch.archive.opening import CORPUS_NAMES, is_corpus_name
 from wavefolk_torch.cli.composing import parse_override
 from wavefolk_torch.cli.console import warn
-from wavefolk_torch.cli.corpora import NAMES, Source, load_corpus
+from wavefolk_torch.cli.corpora import data_source, open_data
 from wavefolk_torch.errors import (
     DataError,
     SettingError,
@@ -105,11 +105,15 @@ class Settings:
             data.pop(key, None) if isinstance(data, dict) else None for key in _CATALOGUE_KEYS
         )
         check_flag("data.catalogue", is_asked or False)
-        corpus = load_corpus(source := Source.of(data))
+        source, options = data_source(data)
+        corpus = open_data(source, options).collection
         if is_asked or file:
             from wavefolk_torch.cli.archives import open_catalogue
 
-            if len(places := source.path or [source.name or ""]) > 1 and not file:
+            if (
+                len(places := [source] if isinstance(source, str) else list(map(str, source))) > 1
+                and not file
+            ):
                 raise SettingError("data.catalogue: with several paths, name it with --decisions")
             named = Path(str(file)) if file else None
             corpus = open_catalogue(places[0], corpus, named, must_exist=True).export()
@@ -121,12 +125,14 @@ class Settings:
         """What ``train_on`` names. Its files are read with the options that ``data`` has."""
         given, labels = self["train_on"], self["train_labels"]
         if isinstance(given, dict) or given in ("", []):
-            raise SettingError(f"train_on={given}: expected a path, or one of {', '.join(NAMES)}")
-        if given in NAMES and not os.path.exists(given):
+            raise SettingError(
+                f"train_on={given}: expected a path, or one of {', '.join(CORPUS_NAMES)}"
+            )
+        if is_corpus_name(given):
             data = {"name": given}
         else:
             data = {"path": given} | {key: self["data"].get(key) for key in _READING_KEYS}
-        corpus = load_corpus(Source.of(data | {"labels": labels}))
+        corpus = open_data(*data_source(data | {"labels": labels})).collection
         notices = [*(f"skipped {problem}" for problem in corpus.skipped), *corpus.notices]
         self.warn(*(f"train_on: {notice}" for notice in notices))
         if not corpus.families:

@@ -21,7 +21,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from wavefolk_torch.cli.composing import composing_once
 from wavefolk_torch.cli.console import fail, say, warn
-from wavefolk_torch.cli.corpora import load_corpus
+from wavefolk_torch.cli.corpora import open_data
 from wavefolk_torch.cli.job import Settings
 from wavefolk_torch.cli.overrides import for_several_models, quote_paths
 from wavefolk_torch.cli.startup import making_lasting_objects
@@ -61,7 +61,7 @@ class _JobFailed(BaseException):
 def launch(command: str, words: Sequence[str]) -> int:
     with making_lasting_objects():
         import_module(f"wavefolk_torch.cli.{command}")
-    load_corpus.cache_clear()
+    open_data.cache_clear()
     _sweeps.clear()
     words = _with_local_gpus(for_several_models(quote_paths(words)))
     for library in ("fontTools", "matplotlib"):  # Hydra would print their every INFO line

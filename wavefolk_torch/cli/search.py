@@ -14,19 +14,17 @@ from wavefolk_torch.archive.answers import (
     Seconds,
 )
 from wavefolk_torch.archive.archive import Archive
-from wavefolk_torch.archive.following import Follower
-from wavefolk_torch.archive.readings import search_readings
-from wavefolk_torch.archive.snapshot import check_query
+from wavefolk_torch.archive.search import check_query, search_readings
 from wavefolk_torch.archive.where import field_in
+from wavefolk_torch.audio.reading import QueryFiles
 from wavefolk_torch.cli.archives import open_archive
 from wavefolk_torch.cli.console import report_reading, say, warn
-from wavefolk_torch.cli.corpora import named_or_read, reading_options
+from wavefolk_torch.cli.corpora import reading_options
 from wavefolk_torch.cli.queries import read_queries
 from wavefolk_torch.errors import DataError, SettingError, some_of
-from wavefolk_torch.io.reading import Reading
 from wavefolk_torch.io.text import columns_of, format_csv, format_table, format_time, visible
 from wavefolk_torch.io.typed import likely_readings
-from wavefolk_torch.melody import Corpus, Melody
+from wavefolk_torch.melody import Melody
 
 _CSV_COLUMNS = (
     *("id", "title", "file", "weak", "rank", "match", "match_title", "match_file", "family"),
@@ -39,12 +37,13 @@ _RECORD = "record_"  # before the name of each field
 
 
 def search(args: Namespace) -> int:
-    reading, typed = _queries(args)
+    files, typed = _queries(args)
+    reading = files.reading
     results, understood = [], []
     if reading.melodies or typed:
         archive = open_archive(args.collection, args)
         options = {"top": args.top, "from_start": args.from_start, "where": args.where}
-        results = archive.search(reading.melodies, **options)
+        results = archive.search(files.queries(), **options)
         for readings in typed:
             best, result = search_readings(archive, readings, **options)[0]
             results.append(result)
@@ -61,11 +60,12 @@ def search(args: Namespace) -> int:
     return report_reading(reading, args.skip_unreadable)
 
 
-def _queries(args: Namespace) -> tuple[Reading, list[list[Melody]]]:
+def _queries(args: Namespace) -> tuple[QueryFiles, list[list[Melody]]]:
     """Those from files, and the likely readings of each that was typed."""
     if not args.paths and not args.notes:
         raise SettingError('give a tune to look for: a file, a folder, or --notes "GABc dedB"')
-    reading = read_queries(args.paths, args)
+    files = read_queries(args.paths, args)
+    reading = files.reading
     names = (
         ["notes"] if len(args.notes) == 1 else [f"notes {i + 1}" for i in range(len(args.notes))]
     )
@@ -80,7 +80,7 @@ def _queries(args: Namespace) -> tuple[Reading, list[list[Melody]]]:
 
     typed = list(map(likely_readings, args.notes, names))
     reading.melodies = list(filter(is_long_enough, reading.melodies))
-    return reading, [readings for readings in typed if is_long_enough(readings[0])]
+    return files, [readings for readings in typed if is_long_enough(readings[0])]
 
 
 def _as_csv(results: list[SearchResult]) -> str:
@@ -159,24 +159,19 @@ def _clock_times(seconds: Seconds) -> str:
 
 
 def add(args: Namespace) -> int:
-    new = _with_recordings(args) if args.recordings else named_or_read(args.paths, args)
+    options = reading_options(args) | {"recordings": args.recordings, "trust": args.trust}
+    source = Archive.open(args.paths, device=args.device, progress=True, **options)
+    new = source.collection
+    warn([*(f"skipped {problem}" for problem in new.skipped), *new.notices])
     with Archive.updating(args.checkpoint, device=args.device, trust=args.trust) as archive:
         if taken := sorted({m.id for m in new} & {m.id for m in archive.collection}):
             raise DataError(
                 f"{args.checkpoint} already holds {some_of(taken)}, so nothing was added"
             )
-        archive.add(new)
+        archive.add(source)
     print(
         visible(
             f"added {len(new):,} melodies: {args.checkpoint} now holds {len(archive.collection):,}"
         )
     )
     return 0
-
-
-def _with_recordings(args: Namespace) -> Corpus:
-    options = reading_options(args)
-    follower = Follower(args.paths, recordings=True, progress=True, device=args.device, **options)
-    corpus = follower.snapshot.collection
-    warn([*(f"skipped {problem}" for problem in corpus.skipped), *corpus.notices])
-    return corpus

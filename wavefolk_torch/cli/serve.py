@@ -6,7 +6,6 @@ import webbrowser
 from argparse import Namespace
 from importlib.util import find_spec
 
-from wavefolk_torch.archive.archive import Archive
 from wavefolk_torch.archive.warming import prepare_for_sound
 from wavefolk_torch.cli.archives import follow, open_catalogue
 from wavefolk_torch.cli.console import say
@@ -31,7 +30,7 @@ def serve(args: Namespace) -> int:
     check_number("--strictness", args.strictness, 0.01, 100)
     args.skip_unreadable = True  # the page names such files, until they are mended
     follower = follow(args.collection, args)
-    catalogue = open_catalogue(args.collection, Archive(follower.snapshot), args.decisions)
+    catalogue = open_catalogue(args.collection, follower.snapshot, args.decisions)
     state = ServerState(catalogue, follower, args.strictness)
     app = create_app(state, args.allow_host, args.host)
     try:

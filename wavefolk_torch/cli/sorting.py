@@ -23,9 +23,8 @@ def discover(args: Namespace) -> int:
     if args.ignore_labels and (args.catalogue or args.decisions):
         raise SettingError("--ignore-labels starts from no families, so it takes no catalogue")
     if args.ignore_labels:
-        archive.collection = Corpus(
-            (m.replace(family=None) for m in archive.collection), archive.collection.name
-        )
+        unlabelled = (melody.replace(family=None) for melody in archive.collection)
+        archive = archive.with_melodies(Corpus(unlabelled, archive.collection.name))
     catalogue = asked_catalogue(args.collection, archive, args)
     propose = catalogue.discover if catalogue else partial(discovery.discover, archive)
     found = propose(strictness=args.strictness, progress=True, where=args.where)
@@ -46,7 +45,7 @@ def discover(args: Namespace) -> int:
 
 
 def _with_record(row: discovery.Membership | auditing.Doubt, archive: Archive) -> dict[str, Any]:
-    return asdict(row) | {"record": dict(archive.snapshot.melody(row.id).record)}
+    return asdict(row) | {"record": dict(archive.melody(row.id).record)}
 
 
 def _family_rows(found: list[discovery.Membership]) -> list[dict[str, object]]:

@@ -35,7 +35,7 @@ def transcribe(args: Namespace) -> int:
         warn([f"{args.path}: the tune was not found, so it gets no bars (--tune ID names it)"])
     # Without a tune's bars, MIDI keeps the times and pitches as they were sung.
     if kind != ".abc" and not written.tune:
-        return _write(output, to_midi(heard, QUARTER))
+        return _write(output, to_midi(heard.transcription, QUARTER))
     if written.melody.remark:
         say(written.melody.remark)
     if kind == ".abc":

@@ -7,7 +7,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from wavefolk_torch.archive.snapshot import Snapshot
+from wavefolk_torch.archive.archive import Archive
 from wavefolk_torch.archive.timeline import (
     Stretch,
     Timeline,
@@ -39,12 +39,12 @@ def timeline(args: Namespace) -> int:
     if not tapes:
         raise UnreadableError(problems)
     label_files = dict(zip(tapes, _label_files(args.audacity, tapes), strict=False))
-    snapshot = open_archive(args.collection, args).snapshot.narrowed(args.where)
+    archive = open_archive(args.collection, args).narrowed(args.where)
 
     timelines: list[Timeline] = []
     for tape in tapes:
         try:
-            found = _with_progress(snapshot, tape, args)
+            found = _with_progress(archive, tape, args)
         except DataError as error:
             problems.append(f"{printable(tape)}: {error}")
             continue
@@ -101,7 +101,7 @@ def _label_files(place: Path | None, tapes: list[Path]) -> Iterator[Path]:
         yield place / f"{name} labels.txt"
 
 
-def _with_progress(snapshot: Snapshot, tape: Path, args: Namespace) -> Timeline:
+def _with_progress(archive: Archive, tape: Path, args: Namespace) -> Timeline:
     with open_file(tape) as file, progress_bar(None, "s", desc=visible(tape.name)) as bar:
 
         def show(done: float, total: float | None) -> None:
@@ -109,7 +109,7 @@ def _with_progress(snapshot: Snapshot, tape: Path, args: Namespace) -> Timeline:
                 bar.total, bar.bar_format = max(total, done), _BAR
             bar.update(done - bar.n)
 
-        return find_timeline(snapshot, tape, file, start=args.start, end=args.end, progress=show)
+        return find_timeline(archive, tape, file, start=args.start, end=args.end, progress=show)
 
 
 def _describe(found: Timeline) -> str:

@@ -43,8 +43,7 @@ def run(settings: Settings) -> float | None:
             )
     before = _parameters_of(model)
     archive = Archive(corpus, model, device=settings.device)
-    archive.fitted  # noqa: B018 (a model that cannot work must not be saved)
-    after = _parameters_of(archive.fitted)
+    after = _parameters_of(archive.fit())  # a model that cannot work must not be saved
     is_untrained = (
         not is_training
         and settings["weights"] is None

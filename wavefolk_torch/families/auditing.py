@@ -6,8 +6,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from statistics import fmean
 
-from wavefolk_torch.archive.archive import Archive, as_snapshot
-from wavefolk_torch.archive.snapshot import Snapshot
+from wavefolk_torch.archive.archive import Archive, as_archive
 from wavefolk_torch.archive.where import Where
 from wavefolk_torch.families.discovery import CUT, NONE, Refusals, first_copies, groups_of
 from wavefolk_torch.families.graph import Graph, neighbour_graph
@@ -52,12 +51,12 @@ class Audit:
 
 
 def audit(
-    melodies: Archive | Snapshot | Iterable[Melody], *, progress: bool = False, where: Where = ()
+    melodies: Archive | Iterable[Melody], *, progress: bool = False, where: Where = ()
 ) -> Audit:
     """Hold a collection's labels against its melodies, or against those that fit ``where``."""
-    snapshot = as_snapshot(melodies).narrowed(where)
-    require_labels(snapshot.collection)
-    return audit_graph(snapshot.collection, neighbour_graph(snapshot, progress))
+    archive = as_archive(melodies).narrowed(where)
+    require_labels(archive.collection)
+    return audit_graph(archive.collection, neighbour_graph(archive, progress))
 
 
 def audit_graph(corpus: Corpus, graph: Graph, refusals: Refusals = NONE) -> Audit:

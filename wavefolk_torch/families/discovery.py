@@ -10,8 +10,7 @@ from typing import Literal
 
 import numpy as np
 
-from wavefolk_torch.archive.archive import Archive, as_snapshot
-from wavefolk_torch.archive.snapshot import Snapshot
+from wavefolk_torch.archive.archive import Archive, as_archive
 from wavefolk_torch.archive.where import Where
 from wavefolk_torch.errors import check_number
 from wavefolk_torch.families.graph import Graph, link, neighbour_graph, settle
@@ -92,7 +91,7 @@ class Membership:
 
 
 def discover(
-    melodies: Archive | Snapshot | Iterable[Melody],
+    melodies: Archive | Iterable[Melody],
     *,
     strictness: float = 1.0,
     progress: bool = False,
@@ -104,8 +103,8 @@ def discover(
     ``where``, such as ``"place=Clare"``, leaves out the melodies whose records do not fit.
     """
     check_number("strictness", strictness, 0.01, 100)
-    snapshot = as_snapshot(melodies).narrowed(where)
-    return memberships(snapshot.collection, neighbour_graph(snapshot, progress), strictness)
+    archive = as_archive(melodies).narrowed(where)
+    return memberships(archive.collection, neighbour_graph(archive, progress), strictness)
 
 
 def memberships(

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from wavefolk_torch.archive.snapshot import Snapshot
+from wavefolk_torch.archive.archive import Archive
 from wavefolk_torch.io.files import progress_bar
 from wavefolk_torch.melody import Corpus, Melody, inter_onsets
 from wavefolk_torch.model import Retrieves
@@ -169,13 +169,13 @@ class Graph:
 
 
 def neighbour_graph(
-    snapshot: Snapshot, progress: Progress = False, known: Comparisons | None = None
+    archive: Archive, progress: Progress = False, known: Comparisons | None = None
 ) -> Graph:
-    """By the snapshot's model if it ``Retrieves``, and else by ``passages``.
+    """By the archive's model if it ``Retrieves``, and else by ``passages``.
 
     With ``known``, those pairs are not compared again, and the graph keeps its ``comparisons``.
     """
-    corpus, model = snapshot.collection, snapshot.retriever.quick()
+    corpus, model = archive.collection, archive.retriever.quick()
     everyone, width = torch.arange(len(corpus), device="cpu"), min(_NEIGHBOURS, len(corpus) - 1)
     neighbours, scores, compared = [], [], []
     with progress_bar(len(corpus), "melody", progress is True) as bar:
@@ -196,23 +196,21 @@ def neighbour_graph(
                 progress(start + len(found))
     table = np.concatenate(scores)
     comparisons = Comparisons(*(x.numpy() for x in joined(compared))) if compared else None
-    return Graph(np.concatenate(neighbours), table, _chance(table, model, snapshot), comparisons)
+    return Graph(np.concatenate(neighbours), table, _chance(table, model, archive), comparisons)
 
 
-def _chance(
-    scores: NDArray[np.float32], model: Retrieves, snapshot: Snapshot
-) -> NDArray[np.float64]:
+def _chance(scores: NDArray[np.float32], model: Retrieves, archive: Archive) -> NDArray[np.float64]:
     """A large collection shows it some way down each ranking. In a small one, relatives are there.
 
     Played backwards, the same tunes keep their style, range and note values, but are strangers.
     """
-    corpus = snapshot.collection
+    corpus = archive.collection
     trust = np.clip((len(corpus) - _SMALL) / (LARGE - _SMALL), 0, 1)
     ranked = scores[:, min(_NEIGHBOURS - 1, len(corpus) // 2)].astype(np.float64) if trust else 0
     if trust == 1:
         return np.asarray(ranked)
     model = copy(model)
-    model.fit(Corpus(map(_backwards, corpus)), snapshot.device)
+    model.fit(Corpus(map(_backwards, corpus)), archive.device)
     found = model.nearest(corpus, at_least=min(_NEIGHBOURS, len(corpus)))[1].double().numpy()
     return trust * ranked + (1 - trust) * np.median(found, axis=1)
 

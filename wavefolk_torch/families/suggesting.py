@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from wavefolk_torch.archive.snapshot import Snapshot
+from wavefolk_torch.archive.archive import Archive
 from wavefolk_torch.families.auditing import audit_graph
 from wavefolk_torch.families.discovery import CUT, Membership, Refusals, memberships
 from wavefolk_torch.families.graph import Graph
@@ -113,15 +113,15 @@ Places = NDArray[np.int64]  # of melodies in a corpus
 _RINGS = 3  # of neighbours, and their neighbours, that are grouped with a new melody
 
 
-def with_new_melodies(earlier: Graph, snapshot: Snapshot, new: Places) -> Graph:
-    """``earlier`` is in the snapshot's order, and has nothing yet in the rows ``new``."""
+def with_new_melodies(earlier: Graph, archive: Archive, new: Places) -> Graph:
+    """``earlier`` is in the archive's order, and has nothing yet in the rows ``new``."""
     if not len(new):
         return earlier
     neighbours, scores = earlier.neighbours.copy(), earlier.scores.copy()
     chance = earlier.chance.copy()
-    corpus, width = snapshot.collection, scores.shape[1]
+    corpus, width = archive.collection, scores.shape[1]
     groups = torch.from_numpy(new), torch.arange(len(corpus), device="cpu")
-    columns, found = snapshot.retriever.quick().nearest(
+    columns, found = archive.retriever.quick().nearest(
         [corpus[i] for i in new.tolist()], at_least=width, groups=groups
     )
     found, order = found.topk(width)

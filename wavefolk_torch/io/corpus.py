@@ -23,129 +23,120 @@ from wavefolk_torch.melody import Corpus, Melody
 _FORMAT_NAMES = ("humdrum", "musescore", "midis", "txt")  # beside the extensions
 
 
-def read_corpus(
-    path: PathLike | Iterable[PathLike],
-    labels: PathLike | None = None,
-    *,
-    group: str | None = None,
-    track: int | None = None,
-    channel: int | None = None,
-    skip_unreadable: bool = False,
-    exclude_ann: bool = False,
-    keep_unlabelled: bool = False,
-    encoding: str | None = None,
-    family: str | None = None,
-    ignore_folders: bool = False,
-) -> Corpus:
-    """Read melodies with their families. The corpus's ``notices`` say what was left aside.
+@dataclass(frozen=True)
+class ReadingOptions:
+    """How the files of a collection are read and labelled.
 
-    Args:
-        path: A file, a folder, or several of them.
+    ``Archive.open``, ``Follower``, ``read_corpus`` and ``load_meertens`` take each of these as a
+    keyword. The commands have them as flags, and Hydra as the keys of ``data``.
+
+    Attributes:
         labels: A table of id and family. Without it, families come from the files themselves, from
             an unpacked MTC release's own table, or from one subfolder per family.
         group: The table's column for the group protocol, if it is not called ``group``.
-        track: As for ``read_melodies``.
-        channel: As for ``read_melodies``.
-        skip_unreadable: Record unreadable inputs in ``skipped`` and go on, instead of raising.
-        exclude_ann: Leave out the melodies that MTCFeatures marks as related to MTC-ANN.
-            That mark is also on every melody without a family, since any might be related.
-        keep_unlabelled: Keep those all the same.
-        encoding: Of the table, such as ``cp1250``. By default it is detected.
         family: The column that holds the families, in the label table or else in a table of tunes.
+        encoding: Of that table, such as ``cp1250``. By default it is detected.
+        track: The MIDI track, spine, voice or staff that holds the melody, counted from 1.
+        channel: The MIDI channel that holds the melody, from 1 to 16.
+        skip_unreadable: Record unreadable inputs in ``skipped`` and go on, instead of raising.
         ignore_folders: Do not take subfolders for families.
+        exclude_ann: Leave out the melodies that MTCFeatures marks as related to MTC-ANN. That mark
+            is also on every melody without a family, since any might be related. By default only
+            ``mtc_fs_inst`` leaves them out.
+        keep_unlabelled: Keep the melodies without a family all the same.
     """
-    request = CorpusRequest.of(
-        path,
-        labels,
-        group=group,
-        track=track,
-        channel=channel,
-        skip_unreadable=skip_unreadable,
-        exclude_ann=exclude_ann,
-        keep_unlabelled=keep_unlabelled,
-        encoding=encoding,
-        family=family,
-        ignore_folders=ignore_folders,
-    )
-    request.require_paths()
-    return corpus_of(read_paths(request.roots(), request.choice), request)
 
-
-@dataclass(frozen=True)
-class CorpusRequest:
-    """The arguments of ``read_corpus``, checked."""
-
-    given: tuple[PathLike, ...]  # may hold wildcards
-    table: LabelTable | None
+    labels: PathLike | None = None
     group: str | None = None
+    family: str | None = None
+    encoding: str | None = None
     track: int | None = None
     channel: int | None = None
     skip_unreadable: bool = False
-    exclude_ann: bool = False
-    keep_unlabelled: bool = False
-    encoding: str | None = None
-    family: str | None = None
     ignore_folders: bool = False
-
-    @classmethod
-    def of(
-        cls, path: PathLike | Iterable[PathLike], labels: PathLike | None, **options: Any
-    ) -> "CorpusRequest":
-        given = (path,) if isinstance(path, str | os.PathLike) else tuple(path)
-        if labels is None:
-            return cls(given, None, **options)
-        settings = (options.get(name) for name in ("group", "encoding", "family"))
-        return cls(given, LabelTable(as_paths(labels)[0], *settings), **options)
+    exclude_ann: bool | None = None
+    keep_unlabelled: bool = False
 
     def __post_init__(self) -> None:
         for flag in ("skip_unreadable", "exclude_ann", "keep_unlabelled", "ignore_folders"):
-            check_flag(flag, getattr(self, flag))
+            if (value := getattr(self, flag)) is not None:
+                check_flag(flag, value)
         check_encoding(self.encoding or "utf-8")
-        if not self.given:
-            raise SettingError("the list of paths is empty")
-        if self.group and not self.table:
+        if self.group and self.labels is None:
             raise SettingError(f"group={self.group} names a column, but there is no label table")
+
+    def given(self) -> dict[str, Any]:
+        """The options that are not ``None``, as keywords."""
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+    @property
+    def table(self) -> LabelTable | None:
+        if self.labels is None:
+            return None
+        return LabelTable(as_paths(self.labels)[0], self.group, self.encoding, self.family)
 
     @property
     def choice(self) -> Choice:
-        """``family`` and ``encoding`` are about the label table, if there is one."""
-        of_tune_tables = () if self.table else (self.family, self.encoding)
+        """The options that bear on a single file of tunes."""
+        # With a label table, ``family`` and ``encoding`` are about that.
+        of_tune_tables = (self.family, self.encoding) if self.labels is None else ()
         return Choice(self.track, self.channel, *of_tune_tables)
 
-    def paths(self) -> list[Path]:
-        return as_paths(self.given)
 
-    def roots(self) -> list[Path]:
-        """Where the tunes are."""
-        return [tunes_of(path) for path in self.paths()]
+def read_corpus(
+    path: PathLike | Iterable[PathLike], labels: PathLike | None = None, **options: Any
+) -> Corpus:
+    """Read files of notes with their families. The corpus's ``notices`` say what was left aside.
 
-    def label_files(self) -> list[Path]:
-        """The tables that the labels come from."""
-        if self.table:
-            return [self.table.path]
-        return list(filter(None, map(_release_table_near, set(map(_folder_of, self.paths())))))
+    It needs no torch, and always reads the files themselves. ``Archive.open`` goes through the
+    cache, and also takes recordings, checkpoints and the names of corpora.
 
-    def require_paths(self) -> None:
-        if missing := [path for path in self.paths() if not os.path.exists(path)]:
-            raise UnreadableError([f"{path}: no such file or folder" for path in missing])
+    Args:
+        path: A file, a folder, or several of them.
+        labels: A table of id and family.
+        **options: The fields of ``ReadingOptions``, such as ``skip_unreadable=True``.
+    """
+    reading, paths = ReadingOptions(labels, **options), existing_paths(path)
+    return corpus_of(read_paths(tune_roots(paths), reading.choice), paths, reading)
 
 
-def corpus_of(reading: Reading, request: CorpusRequest) -> Corpus:
-    """Give what was read its labels."""
-    table, paths = request.table, request.paths()
-    if reading.problems and not (request.skip_unreadable and reading.melodies):
+def existing_paths(given: PathLike | Iterable[PathLike]) -> list[Path]:
+    """Expand the wildcards, and refuse a path that is not there."""
+    if not (paths := as_paths(given)):
+        raise SettingError("the list of paths is empty")
+    if missing := [path for path in paths if not os.path.exists(path)]:
+        raise UnreadableError([f"{path}: no such file or folder" for path in missing])
+    return paths
+
+
+def tune_roots(paths: list[Path]) -> list[Path]:
+    """Where the tunes are. In an MTC release, that is one of its subfolders."""
+    return [tunes_of(path) for path in paths]
+
+
+def label_files(paths: list[Path], options: ReadingOptions) -> list[Path]:
+    """The tables that the labels of these paths come from."""
+    if table := options.table:
+        return [table.path]
+    return list(filter(None, map(_release_table_near, set(map(_folder_of, paths)))))
+
+
+def corpus_of(reading: Reading, paths: list[Path], options: ReadingOptions) -> Corpus:
+    """Give what was read from some paths its labels."""
+    table = options.table
+    if reading.problems and not (options.skip_unreadable and reading.melodies):
         raise UnreadableError(reading.problems, can_be_skipped=bool(reading.melodies))
-    if request.family and not (table or reading.tables):
-        raise SettingError(f"family={request.family} names a column, but there is no table")
+    if options.family and not (table or reading.tables):
+        raise SettingError(f"family={options.family} names a column, but there is no table")
     if table:
         others = [name for name in reading.ignored if os.path.basename(name) != table.path.name]
         labelling = _label_by_table(reading.melodies, table)
         reading = replace(reading, ignored=others)
     else:
-        labelling = _label_by_place(reading.melodies, paths, request.ignore_folders)
+        labelling = _label_by_place(reading.melodies, paths, options.ignore_folders)
     melodies, notices = labelling.melodies, reading.notices + labelling.notices
-    if request.exclude_ann and reading.related_to_ann:
-        melodies = _without_ann(melodies, reading.related_to_ann, request.keep_unlabelled, notices)
+    if options.exclude_ann and reading.related_to_ann:
+        melodies = _without_ann(melodies, reading.related_to_ann, options.keep_unlabelled, notices)
     return Corpus(
         melodies,
         some_of([printable(os.path.basename(os.path.abspath(one))) for one in paths]),
@@ -156,11 +147,11 @@ def corpus_of(reading: Reading, request: CorpusRequest) -> Corpus:
     )
 
 
-def relabelled(corpus: Corpus, request: CorpusRequest) -> Corpus:
-    """With the labels of the request's table in place of its own, if there is a table."""
-    if not request.table:
+def relabelled(corpus: Corpus, options: ReadingOptions) -> Corpus:
+    """The corpus with the labels of the options' table in place of its own, if there is one."""
+    if not (table := options.table):
         return corpus
-    melodies, notices, origins, labelled_by = _label_by_table(corpus, request.table)
+    melodies, notices, origins, labelled_by = _label_by_table(corpus, table)
     return Corpus(
         melodies,
         corpus.name,

@@ -166,7 +166,7 @@ def _unpacked(stored: dict[str, Any]) -> dict[_Key, _Entry]:
     return entries
 
 
-class GoneError(DataError):
+class AwayError(DataError):
     """A collection that had tunes has none now, as when its disk is unplugged."""
 
 
@@ -210,12 +210,12 @@ class WatchedTunes:
         """Take in what a scan found, and say whether ``reading`` would give something new.
 
         Raises:
-            GoneError: If there were tunes, and now there is no file with any. Nothing is forgotten.
+            AwayError: If there were tunes, and now there is no file with any. Nothing is forgotten.
         """
         files = {source.path: self._file(source, content) for source, content in contents.items()}
         if self._files and not any(file.shown.melodies for file in files.values()):
             is_there = any(os.path.exists(listing.root) for listing in listings)
-            raise GoneError("it holds no tunes now" if is_there else "it cannot be found")
+            raise AwayError("it holds no tunes now" if is_there else "it cannot be found")
         is_same = (
             self._listings is not None
             and [one.problems for one in listings] == [one.problems for one in self._listings]

@@ -16,15 +16,13 @@ import numpy as np
 import torch
 
 from wavefolk_torch import __version__
-from wavefolk_torch.archive.index import KeptIndex, digests_of
-from wavefolk_torch.archive.snapshot import Snapshot
 from wavefolk_torch.audio.frames import Frames
 from wavefolk_torch.errors import CheckpointError, WavefolkError, first_line
 from wavefolk_torch.io.files import MAX_EXPANSION, write_atomically
 from wavefolk_torch.io.packing import pack, unpack
 from wavefolk_torch.io.paths import printable
 from wavefolk_torch.melody import Corpus
-from wavefolk_torch.model import Indexed, Model, Stateful
+from wavefolk_torch.model import Model, Stateful
 from wavefolk_torch.training.registry import recipe_of, stored_model
 
 FORMAT_VERSION = 2
@@ -39,28 +37,6 @@ class Checkpoint:
     progress: dict[str, Any] | None = None  # of a training run that has not finished
     index: dict[str, Any] | None = None
     recordings: Mapping[str, Frames] = field(default_factory=dict)  # by the id of their melody
-
-
-def save_snapshot(path: Path, snapshot: Snapshot) -> None:
-    model = snapshot.fitted if isinstance(snapshot.model, Indexed) else snapshot.model
-    index = model.index() if isinstance(model, Indexed) else None
-    save_checkpoint(path, Checkpoint(model, snapshot.collection, None, index, snapshot.recordings))
-
-
-def load_snapshot(path: Path, device: str | torch.device, trust: Collection[str] = ()) -> Snapshot:
-    checkpoint = load_checkpoint(path, [trust] if isinstance(trust, str) else trust)
-    corpus, model = checkpoint.corpus, checkpoint.model
-    if checkpoint.index is None:
-        return Snapshot(corpus, model, device=device, recordings=checkpoint.recordings)
-    kept = KeptIndex(checkpoint.index, digests_of(corpus))
-    snapshot = Snapshot(
-        corpus, model, device=device, kept_index=kept, recordings=checkpoint.recordings
-    )
-    try:
-        snapshot.fitted  # noqa: B018
-    except (LookupError, TypeError, ValueError, AttributeError) as error:
-        raise CheckpointError(f"{path}: its index is damaged: {first_line(error)}") from None
-    return snapshot
 
 
 def save_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
@@ -95,7 +71,7 @@ def load_checkpoint(path: Path, trust: Collection[str] = ()) -> Checkpoint:
     try:
         if version not in (1, FORMAT_VERSION):
             raise ValueError(f"its format version is {version!r}")
-        model = stored_model(content["model"], trust)
+        model = stored_model(content["model"], [trust] if isinstance(trust, str) else trust)
         if isinstance(model, Stateful):
             model.load_state_dict(content["state"])
         return Checkpoint(

@@ -6,7 +6,7 @@ from dataclasses import asdict
 
 from flask import Blueprint, abort, request
 
-from wavefolk_torch.archive.snapshot import Snapshot
+from wavefolk_torch.archive.archive import Archive
 from wavefolk_torch.archive.where import fields_of, narrow
 from wavefolk_torch.datasets.demo import DEMO_NAME
 from wavefolk_torch.io.text import folded
@@ -106,7 +106,7 @@ def _narrowed() -> Iterable[Melody]:
     return narrow(labelled_melodies(), where) if where else view().snapshot.collection
 
 
-def _fields(snapshot: Snapshot) -> list[Json]:
+def _fields(snapshot: Archive) -> list[Json]:
     return [
         {"name": field.name, "values": [{"value": text, "count": n} for text, n in field.values]}
         | {"years": field.years}
@@ -114,7 +114,7 @@ def _fields(snapshot: Snapshot) -> list[Json]:
     ]
 
 
-def _searchable(snapshot: Snapshot) -> dict[str, str]:
+def _searchable(snapshot: Archive) -> dict[str, str]:
     """Each melody's title, id and record, by id. The text also sorts them."""
     return {
         m.id: _folded("\n".join([m.title or m.id, m.id, *m.record.values()]))

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple, TypeVar
 from flask import abort, current_app, g, request
 
 from wavefolk_torch.archive.archive import Archive
-from wavefolk_torch.archive.snapshot import Snapshot
 from wavefolk_torch.catalogue.labelling import with_families
 from wavefolk_torch.errors import DataError, SettingError
 from wavefolk_torch.melody import Melody
@@ -19,7 +18,7 @@ _Kind = TypeVar("_Kind")
 class View(NamedTuple):
     """The collection and its families at one moment."""
 
-    snapshot: Snapshot
+    snapshot: Archive
     labels: dict[str, str | None]
     revision: int
 
@@ -36,7 +35,7 @@ def view() -> View:
 
 
 def archive() -> Archive:
-    return Archive(view().snapshot)
+    return view().snapshot
 
 
 def labels() -> dict[str, str | None]:

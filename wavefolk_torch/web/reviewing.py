@@ -5,7 +5,7 @@ import time
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
-from wavefolk_torch.archive.snapshot import Snapshot
+from wavefolk_torch.archive.archive import Archive
 from wavefolk_torch.catalogue.catalogue import Catalogue
 from wavefolk_torch.errors import first_line
 from wavefolk_torch.families.suggesting import Suggestion
@@ -17,7 +17,7 @@ _ORDER = {"family": 0, "addition": 0, "doubt": 1, "merge": 2, "split": 3}
 
 
 class _Exact(NamedTuple):
-    snapshot: Snapshot
+    snapshot: Archive
     revision: int | None  # None once they are known to be out of date
     cards: list[Suggestion]
 
@@ -97,8 +97,8 @@ class Review:
         if self._worker.is_alive():
             self._worker.join()
 
-    def _moment(self) -> tuple[Snapshot, int]:
-        return self._catalogue.archive.snapshot, self._catalogue.revision
+    def _moment(self) -> tuple[Archive, int]:
+        return self._catalogue.archive, self._catalogue.revision
 
     def _start(self) -> None:
         with self._lock:

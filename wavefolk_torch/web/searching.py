@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 from flask import Blueprint, request
 
 from wavefolk_torch.archive.answers import SearchResult
-from wavefolk_torch.archive.readings import search_readings
+from wavefolk_torch.archive.search import search_readings
 from wavefolk_torch.audio.correction import corrected
-from wavefolk_torch.audio.reading import read_upload
-from wavefolk_torch.audio.recording import Recording, clip_of, recording_of
+from wavefolk_torch.audio.reading import read_uploaded_query
+from wavefolk_torch.audio.recording import Query, Recording, as_melody
 from wavefolk_torch.errors import SettingError, UnreadableError
 from wavefolk_torch.io.typed import likely_readings, notation_of, note_names, parse_notes
-from wavefolk_torch.melody import Melody
 from wavefolk_torch.web.melodies import as_json, from_json
 from wavefolk_torch.web.messages import (
     Json,
@@ -32,7 +31,7 @@ _MOST_TUNES = 5000  # of an uploaded book, that are offered by their titles
 
 
 class _Upload(NamedTuple):
-    query: Melody
+    query: Query
     titles: list[str]  # of all the tunes in the file
     remarks: list[str]
 
@@ -62,7 +61,7 @@ def compare() -> Json:
     """A melody against the best of some others."""
     query = melody_with(request.args.get("id", ""))
     ids = dict.fromkeys(request.args.getlist("with")[:_MOST_COMPARED] or [""])
-    return asdict(archive().compare(query, [melody_with(id) for id in ids]))
+    return asdict(archive().compare(archive().member(query.id), [melody_with(id) for id in ids]))
 
 
 @searching.post("/notation")
@@ -75,14 +74,14 @@ def _options() -> dict[str, Any]:
     return {"top": number("top", 8, 1, 100), "where": request.args.getlist("where")}
 
 
-def _answer(query: Melody, result: SearchResult, remarks: list[str]) -> Json:
+def _answer(query: Query, result: SearchResult, remarks: list[str]) -> Json:
     family_of = labels()
     return {
-        "query": as_json(query),
+        "query": as_json(as_melody(query)),
         "weak": result.weak,
         "remarks": remarks,
         "matches": [asdict(match) | {"family": family_of[match.id]} for match in result.matches],
-        "heard": clip_of(query) is not None,
+        "heard": isinstance(query, Recording),
         "readings": [],
         "tunes": [],
     }
@@ -111,18 +110,19 @@ def _search_typed(text: str, options: dict[str, Any]) -> Json:
 
 
 def _uploaded(name: str) -> _Upload:
-    content = read_upload(name, request.get_data(), cancelled=caller_has_gone)
+    files = read_uploaded_query(name, request.get_data(), caller_has_gone)
+    content = files.reading
     if not (melodies := content.melodies):
         raise UnreadableError(content.problems[:3])
     place = number("tune", 0, 0, len(melodies) - 1)
-    query = melodies[place]
-    remarks = [query.remark] if query.remark else []
+    query = files.queries()[place]
+    remarks = [melodies[place].remark] if melodies[place].remark else []
     if isinstance(query, Recording):
         remarks += query.notices  # what was damaged in its file
     if notes := request.args.get("notes"):
-        if not (clip := clip_of(query)):
+        if not isinstance(query, Recording):
             raise SettingError(f"notes: only a recording can be corrected, and {name} is none")
-        query = recording_of(corrected(clip, parse_notes(notes)))
+        query = corrected(query, parse_notes(notes))
     if (total := len(melodies) + len(content.problems)) > 1:
         which = f"number {place + 1:,} of those" if place else "the first"
         remarks.append(f"the file holds {total:,} tunes, and this is {which} that could be read")

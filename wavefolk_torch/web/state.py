@@ -28,7 +28,7 @@ class ServerState:
         self._pending: list[Change] = []  # seen in the files, and not yet in the catalogue
         self._closing = threading.Event()
         self._watcher = threading.Thread(target=self._watch, daemon=True)
-        catalogue.archive.fitted  # noqa: B018 (now, and not in the first request)
+        catalogue.archive.fit()  # now, and not in the first request
 
     @property
     def notices(self) -> list[str]:
@@ -50,7 +50,7 @@ class ServerState:
             return
         if change := self._follower.refresh():
             self._pending.append(change)
-        if (snapshot := self._follower.snapshot) is self.catalogue.archive.snapshot:
+        if (snapshot := self._follower.snapshot) is self.catalogue.archive:
             self._pending.clear()
             return
         labels_before = self.catalogue.labels()

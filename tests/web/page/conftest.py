@@ -9,7 +9,7 @@ from playwright.sync_api import expect, sync_playwright
 from werkzeug.serving import make_server
 
 from tests.helpers import needs, write_midi
-from wavefolk_torch import Archive, Catalogue, parse_notes
+from wavefolk_torch import Catalogue, parse_notes
 from wavefolk_torch.archive.following import Follower
 from wavefolk_torch.datasets.sounds import DEMO_NOTES, hummed
 from wavefolk_torch.web.app import create_app
@@ -49,7 +49,7 @@ class Site:
     def __init__(self, folder):
         self.folder = folder
         follower = Follower(folder, recordings=True)
-        catalogue = Catalogue(Archive(follower.snapshot), folder.with_name("decisions.sqlite"))
+        catalogue = Catalogue(follower.snapshot, folder.with_name("decisions.sqlite"))
         self.state = ServerState(catalogue, follower)
         app = create_app(self.state)
         self.client = app.test_client()  # someone else, at another computer

@@ -12,9 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from wavefolk_torch.archive.answers import Passage, RecordingMatch, Seconds, span_at, span_of
 from wavefolk_torch.audio.frames import Frames
-from wavefolk_torch.audio.recording import QUARTER
 from wavefolk_torch.audio.search.salience import MARGIN, POINTS, WARP_COST, Contrast, Gains, Lines
 from wavefolk_torch.melody import Melody
 from wavefolk_torch.ops.compiled import loops_for
@@ -158,19 +156,27 @@ _CLOSER = 20  # sections that get a closer look, beside the best one of each of 
 _TELLING = 0.19  # the lead from which a spot is more than chance. It scores one half
 
 
+class Hit(NamedTuple):
+    """A recording in which a query sounds."""
+
+    recording: int  # its place in the box
+    score: float  # from 0 to 1. Less than one half may be chance
+    spots: list[Spot]  # best first
+
+
 def search_recordings(
-    query: Melody, members: Sequence[tuple[Melody, Frames]], top: int, device: torch.device
-) -> list[RecordingMatch]:
-    """The ``top`` of some recordings, each given by its transcription and its frames."""
-    sections = list(parallel_map(sections_of, [frames for _, frames in members], device))
+    query: Melody, box: Sequence[Frames], top: int, device: torch.device
+) -> list[Hit]:
+    """The ``top`` of some recordings, best first."""
+    sections = list(parallel_map(sections_of, box, device))
     by_piece = [_best_spots(piece, sections, top, device) for piece in pieces_of(query)]
     found = {
         number: [spots[number] for spots in by_piece if number in spots]
-        for number in range(len(members))
+        for number in range(len(box))
     }
     leads = {number: _lead(spots, len(by_piece)) for number, spots in found.items() if spots}
     best = sorted(leads, key=lambda number: -leads[number])[:top]
-    return [_match(query, *members[number], found[number], leads[number]) for number in best]
+    return [_hit(number, found[number], leads[number]) for number in best]
 
 
 def _best_spots(
@@ -188,37 +194,13 @@ def _best_spots(
     return {number: found for (number, _), found in rising}  # the best of a recording comes last
 
 
-def is_weak_spot(match: RecordingMatch) -> bool:
-    return match.score < 0.5
-
-
 def _lead(spots: list[Spot], pieces: int) -> float:
     """A recording may hold only a part of a tune, so the best piece counts as much as them all."""
     leads = [max(one.lead, 0) for one in spots]
     return (max(leads) + sum(leads) / pieces) / 2
 
 
-def _match(
-    query: Melody, member: Melody, frames: Frames, spots: list[Spot], lead: float
-) -> RecordingMatch:
+def _hit(recording: int, spots: list[Spot], lead: float) -> Hit:
     best, *others = sorted(spots, key=lambda one: -one.lead)
-    passages = [
-        Passage(
-            span_of(query, one.piece.first_note, one.piece.last_note),
-            span_at(
-                member, (one.start - frames.start) / QUARTER, (one.end - frames.start) / QUARTER
-            ),
-        )
-        for one in (best, *(other for other in others if other.lead >= _TELLING))
-    ]
-    return RecordingMatch(
-        member.id,
-        member.title,
-        member.source,
-        member.family,
-        score=1 - 0.5 ** (lead / _TELLING),
-        transposition=(best.key + 6) % 12 - 6,  # the octave is not known
-        passages=passages,
-        record=dict(member.record),
-        seconds=Seconds(round(best.start, 3), round(best.end, 3)),
-    )
+    telling = [other for other in others if other.lead >= _TELLING]
+    return Hit(recording, 1 - 0.5 ** (lead / _TELLING), [best, *telling])

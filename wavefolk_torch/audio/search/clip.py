@@ -13,10 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from wavefolk_torch.archive.answers import KeyedCorrespondence
 from wavefolk_torch.audio.frames import Frames
 from wavefolk_torch.audio.kinds import is_lone_singer, is_one_voice
-from wavefolk_torch.audio.recording import QUARTER, Clip
+from wavefolk_torch.audio.recording import QUARTER, Recording
 from wavefolk_torch.audio.search.contour import ContourSearch, Signals, score_of
 from wavefolk_torch.audio.search.free_time import scores_in_free_time, seems_in_free_time
 from wavefolk_torch.audio.search.salience import MAX_SECONDS, Lines, SalienceSearch, Trace
@@ -33,7 +32,7 @@ _USUAL_MISS = 0.5  # what the similarity of the notes lacks of 1
 _SALIENCE_SHARE, _SINGERS_SALIENCE_SHARE = 0.7, 0.15  # of the score
 
 
-class SoundSearch:
+class ClipSearch:
     """A collection that is prepared for clips. It needs no model, and no index."""
 
     def __init__(self, corpus: Corpus, device: torch.device) -> None:
@@ -46,7 +45,7 @@ class SoundSearch:
 
     @torch.no_grad()
     def find(
-        self, clip: Clip, top: int, from_start: bool = False
+        self, clip: Recording, top: int, from_start: bool = False
     ) -> tuple[Tensor, Tensor, list[Correspondence]]:
         """Some melodies and their scores from 0 to 1, best first, and what the ``top`` share."""
         contour = ContourSearch(clip, self._signals, from_start)
@@ -65,7 +64,7 @@ class SoundSearch:
         # Comparing notes is slow, so it is kept for the melodies that do best without them.
         without_notes = (1 - share) * score_of(cost + _NOTES_SHARE * _USUAL_MISS) + share * gain
         finalists = _best(without_notes, max(_FINALISTS, top))
-        compared = _by_notes(clip.melody, self._at(melodies[finalists]), self._device)
+        compared = _by_notes(clip.transcription, self._at(melodies[finalists]), self._device)
         by_notes = compared.median().repeat(len(melodies))  # the others only show what chance gives
         by_notes[finalists] = compared
 
@@ -81,7 +80,9 @@ class SoundSearch:
         if not top or not is_one_voice(clip.frames):
             return melodies, scores, [follow(clip, windows, melody) for melody in best]
         matched = zip(best, contour.matched_notes(melodies[:top]), strict=True)
-        shared = [note_correspondence(clip.melody, melody, *notes) for melody, notes in matched]
+        shared = [
+            note_correspondence(clip.transcription, melody, *notes) for melody, notes in matched
+        ]
         return melodies, scores, shared
 
     def _at(self, places: Tensor) -> list[Melody]:
@@ -109,7 +110,7 @@ def windows_of(frames: Frames, device: torch.device) -> list[SalienceSearch]:
     return [SalienceSearch(parts[number], device) for number in chosen]
 
 
-def follow(clip: Clip, windows: Sequence[SalienceSearch], melody: Melody) -> KeyedCorrespondence:
+def follow(clip: Recording, windows: Sequence[SalienceSearch], melody: Melody) -> Correspondence:
     """Where each note of a melody sounds in the clip, by its salience."""
     line = Lines.of([melody])
     fits = [window.fit(line) for window in windows]
@@ -120,7 +121,7 @@ def follow(clip: Clip, windows: Sequence[SalienceSearch], melody: Melody) -> Key
     ]
     start, end, note, gain = np.concatenate([np.zeros((4, 0)), *matched], axis=1)
     onset, duration = melody.onset[note.astype(int)], melody.duration[note.astype(int)]
-    return KeyedCorrespondence(
+    return Correspondence(
         "notes",
         torch.from_numpy((np.stack([start, end], 1) - clip.frames.start) / QUARTER),
         torch.from_numpy(np.stack([onset, onset + duration], 1)),

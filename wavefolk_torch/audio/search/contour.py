@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from wavefolk_torch.audio.recording import Clip
+from wavefolk_torch.audio.recording import Recording
 from wavefolk_torch.melody import Melody
 from wavefolk_torch.ops.compiled import loops_for
 from wavefolk_torch.ops.devices import parallel_map
@@ -99,7 +99,7 @@ class Phrase(NamedTuple):
         return Phrase(steps, pitch, weight, attack, self.frames)
 
 
-def phrases_of(clip: Clip) -> list[Phrase]:
+def phrases_of(clip: Recording) -> list[Phrase]:
     """Of a long recording, a few that are spread over it."""
     start, stop, sung = clip.notes
     frames = np.arange(start[0], stop[-1])
@@ -367,7 +367,7 @@ def score_of(cost: Tensor) -> Tensor:
 class ContourSearch:
     """It scans all melodies, which gives their ``rough`` costs, and warps those asked for."""
 
-    def __init__(self, clip: Clip, signals: Signals, from_start: bool = False) -> None:
+    def __init__(self, clip: Recording, signals: Signals, from_start: bool = False) -> None:
         self._clip, self._signals, self._device = clip, signals, signals.onset.device
         self._phrases = [phrase.to(self._device) for phrase in phrases_of(clip)]
         self._from_start = from_start

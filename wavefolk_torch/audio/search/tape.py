@@ -15,7 +15,7 @@ from wavefolk_torch.audio.frames import Frames
 from wavefolk_torch.audio.kinds import SILENCE, Kind, is_lone_singer, is_one_voice, kind_of
 from wavefolk_torch.audio.notes import spans_where
 from wavefolk_torch.audio.pitch import FRAME
-from wavefolk_torch.audio.recording import transcribe
+from wavefolk_torch.audio.recording import with_notes
 from wavefolk_torch.audio.search.contour import ContourSearch, Signals, score_of
 from wavefolk_torch.audio.search.free_time import scores_in_free_time, seems_in_free_time
 from wavefolk_torch.audio.search.salience import MAX_SECONDS, Lines, SalienceSearch
@@ -43,7 +43,7 @@ class Tunes:
         return Signals.of(self._melodies, self.device)
 
     def shortlist(self, frames: Frames) -> list[int]:
-        if is_lone_singer(frames) and (clip := transcribe(frames)):
+        if is_lone_singer(frames) and (clip := with_notes(frames)):
             return ContourSearch(clip, self._signals).shortlist(_SHORTLIST).tolist()
         rough, _ = SalienceSearch(frames, self.device).scan(self.lines)
         return rough.topk(min(_SHORTLIST, len(rough))).indices.tolist()
@@ -52,7 +52,7 @@ class Tunes:
         """For some melodies: their scores, and the gains of salience that went into them."""
         melodies = [self._melodies[number] for number in numbers]
         gain = SalienceSearch(frames, self.device).fit(Lines.of(melodies)).gain
-        if not (is_one_voice(frames) and (clip := transcribe(frames))):
+        if not (is_one_voice(frames) and (clip := with_notes(frames))):
             return gain, gain
         contour = ContourSearch(clip, Signals.of(melodies, self.device))
         cost = contour.cost(torch.arange(len(melodies), device=gain.device)) + _NOTES_COST

@@ -3,10 +3,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-import torch
 
 from wavefolk_torch import Archive, Classifier, PaperModel, PassagesModel, parse_notes
-from wavefolk_torch.archive.snapshot import Snapshot
 from wavefolk_torch.ops.notes import Notes
 
 
@@ -25,39 +23,46 @@ def test_a_changed_snapshot_indexes_only_new_notes_and_answers_like_a_fresh_one(
     demo, indexed, seed
 ):
     random = np.random.default_rng(seed)
-    old = Snapshot(demo[:60])
+    old = Archive(demo[:60])
     before = old.search(demo[100])
     stay = [demo[i].replace(id=f"moved {i}", family="x") for i in random.permutation(60)[:45]]
     new = [*demo[60 : 60 + 3 * seed], demo[3].replace(id="twin"), demo[3].replace(id="triplet")]
     melodies = [(stay + new)[i] for i in random.permutation(len(stay + new))]
     indexed.clear()
     changed = old.with_melodies(demo[:5]).with_melodies(melodies)  # the first is never fitted
-    assert changed.fitted is not old.fitted
+    assert changed.fit() is not old.fit()
     assert len(indexed) <= len(new)
-    assert changed.search(demo[100:104], top=60) == Snapshot(melodies).search(demo[100:104], top=60)
+    assert changed.search(demo[100:104], top=60) == Archive(melodies).search(demo[100:104], top=60)
     assert old.search(demo[100]) == before
 
 
 def test_threads_share_one_index(demo, indexed):
-    snapshot = Snapshot(demo[:40])
+    snapshot = Archive(demo[:40])
     with ThreadPoolExecutor(4) as pool:
         results = list(pool.map(snapshot.search, [demo[50]] * 4))
     assert results == [results[0]] * 4
     assert indexed.count(demo[0].id) == 1
 
 
-def test_an_archive_swaps_its_snapshot_and_a_voting_model_learns_new_labels(demo):
-    classifier = Classifier(demo[:16], PaperModel())
-    first = classifier.snapshot
-    assert classifier.predict(demo[0])[0].family == demo[0].family
-    classifier.collection = [m.replace(family=f"{m.family}!") for m in demo[15::-1]]
-    assert classifier.predict(demo[0])[0].family == f"{demo[0].family}!"
-    assert Archive(first).snapshot is first
-    assert list(first.collection) == list(demo[:16])
+def test_a_voting_model_learns_new_labels(demo):
+    first = Classifier(demo[:16], PaperModel())
+    assert first.predict(demo[0])[0].family == demo[0].family
+    renamed = first.with_melodies(m.replace(family=f"{m.family}!") for m in demo[15::-1])
+    assert Classifier(renamed).predict(demo[0])[0].family == f"{demo[0].family}!"
+    assert first.predict(demo[0])[0].family == demo[0].family
+
+
+def test_a_snapshot_stays_as_it_was_when_its_archive_grows(demo):
+    archive = Archive(demo[:16])
+    before, expected = archive.snapshot, archive.search(demo[20])
+    assert before.is_fitted
+    archive.add([demo[20]])
+    assert archive.search(demo[20])[0].matches[0].id == demo[20].id
+    assert (len(before.collection), before.search(demo[20])) == (16, expected)
 
 
 def test_the_retriever_beside_another_model_keeps_its_index(demo, indexed):
-    old = Snapshot(demo[:16], PaperModel())
+    old = Archive(demo[:16], PaperModel())
     assert isinstance(old.retriever, PassagesModel)
     indexed.clear()
     assert old.with_melodies(demo[16::-1]).retriever is not old.retriever
@@ -70,16 +75,6 @@ def test_an_archive_can_be_sent_to_another_process(demo):
     assert pickle.loads(pickle.dumps(archive)).search(demo[20]) == expected
 
 
-def test_some_references_are_scored_as_among_all(demo):
-    model = Snapshot(demo[:40], PassagesModel(shortlist=0)).fitted
-    among, queries = torch.tensor([2, 17, 31], device="cpu"), demo[50:52]
-    columns, scores = model.nearest(queries)
-    expected = scores.gather(1, columns.argsort())[:, among]
-    columns, scores = model.nearest(queries, among=among)
-    assert columns.sort().values.tolist() == [among.tolist()] * 2
-    torch.testing.assert_close(scores.gather(1, columns.argsort()), expected)
-
-
 def test_a_few_bars_that_everyone_knows_are_not_weak(demo):
     twinkle = parse_notes("C4 C4 G4 G4 A4 A4 G4 F4 F4 E4 E4 D4 D4 C4")
-    assert not Snapshot(demo).search(twinkle)[0].weak
+    assert not Archive(demo).search(twinkle)[0].weak

@@ -1,0 +1,177 @@
+"""From a query to its answer.
+
+``answer`` tells a recording from a melody, and from there each goes its own way:
+
+1. The written melodies are ranked: for notes by the archive's model, and for a hum or any other
+   sound by ``audio/search/clip.py``.
+2. ``evidence`` judges whether the best of them is more than chance would give.
+3. The members that are recordings are searched by ``audio/search/box.py``, and ranked among them.
+4. ``answers`` says which passages match, and for a recording at which seconds.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from torch import Tensor
+
+from wavefolk_torch.archive.answers import (
+    Match,
+    RecordingMatch,
+    SearchResult,
+    match_of,
+    recording_match,
+    with_seconds,
+)
+from wavefolk_torch.archive.evidence import is_weak_for_notes, is_weak_for_sound, is_weak_in_box
+from wavefolk_torch.audio.recording import Query, Recording
+from wavefolk_torch.audio.search.box import search_recordings
+from wavefolk_torch.audio.search.clip import ClipSearch
+from wavefolk_torch.errors import DataError, SettingError
+from wavefolk_torch.melody import Melody
+from wavefolk_torch.model import Correspondence, Retrieves, score_in_batches
+from wavefolk_torch.training.registry import model_name
+
+if TYPE_CHECKING:
+    from wavefolk_torch.archive.archive import Archive
+
+_FEWEST_NOTES = 5
+# Of many readings one may match by luck, so each must beat the likelier ones by this much a place.
+_HANDICAP = 0.005
+
+
+class Ranking(NamedTuple):
+    """The best melodies for a query, best first, and what each shares with it."""
+
+    melodies: list[Melody]
+    scores: Tensor  # they go on beyond the melodies, and the further ones show what chance gives
+    shared: Sequence[Correspondence | None]
+
+    def matches(self, query: Melody) -> list[Match]:
+        rows = zip(self.melodies, self.scores.tolist(), self.shared, strict=False)
+        return [match_of(query, melody, score, shared) for melody, score, shared in rows]
+
+    def without(self, id: str | None, top: int) -> "Ranking":
+        """The ``top`` that are left when the melody with this id is taken out."""
+        taken_out = {place for place, melody in enumerate(self.melodies) if melody.id == id}
+        places = [place for place in range(len(self.scores)) if place not in taken_out]
+        best = places[:top]
+        melodies, shared = [self.melodies[p] for p in best], [self.shared[p] for p in best]
+        return Ranking(melodies, self.scores[places], shared)
+
+
+def answer(
+    archive: "Archive", query: Query, top: int, from_start: bool = False, without: str | None = None
+) -> SearchResult:
+    """The ``top`` matches among all members, but for the one whose id is ``without``."""
+    if isinstance(query, Recording):
+        return _answer_to_sound(archive, query, top, from_start, without)
+    return _answer_to_notes(archive, query, top, from_start, without)
+
+
+def _answer_to_notes(
+    archive: "Archive", query: Melody, top: int, from_start: bool, without: str | None
+) -> SearchResult:
+    matches, weak = [], True
+    if written := archive.written:
+        wanted = top + (without is not None)
+        ranking = rank_by_notes(written, query, wanted, from_start).without(without, top)
+        if matches := ranking.matches(query):
+            weak = is_weak_for_notes(ranking.scores, query, ranking.melodies[0], written.model)
+    return _with_recordings(archive, query, matches, weak, top, without)
+
+
+def _answer_to_sound(
+    archive: "Archive", recording: Recording, top: int, from_start: bool, without: str | None
+) -> SearchResult:
+    matches, weak = [], True
+    if written := archive.written:
+        wanted = top + (without is not None)
+        ranking = rank_by_sound(written, recording, wanted, from_start).without(without, top)
+        matches = ranking.matches(recording.transcription)
+        weak = is_weak_for_sound(ranking.scores, recording)
+    result = _with_recordings(archive, recording.transcription, matches, weak, top, without)
+    return replace(result, matches=[with_seconds(match, recording) for match in result.matches])
+
+
+def _with_recordings(
+    archive: "Archive",
+    query: Melody,
+    matches: list[Match],
+    weak: bool,
+    top: int,
+    without: str | None,
+) -> SearchResult:
+    """The answer, once the members that are recordings have been ranked among the ``matches``."""
+    if ids := [id for id in archive.recordings if id != without]:
+        box = [archive.recordings[id] for id in ids]
+        in_box = [
+            recording_match(query, archive.melody(ids[hit.recording]), box[hit.recording], hit)
+            for hit in search_recordings(query, box, top, archive.device)
+        ]
+        matches = sorted([*matches, *in_box], key=lambda match: -match.score)[:top]
+        if isinstance(best := matches[0], RecordingMatch):
+            weak = is_weak_in_box(best.score)
+    return SearchResult(query.id, query.title, query.source, weak, matches)
+
+
+def rank(archive: "Archive", query: Query, top: int) -> Ranking:
+    """Rank the melodies. Here a member that is a recording counts only by its transcription."""
+    if isinstance(query, Recording):
+        return rank_by_sound(archive, query, top)
+    return rank_by_notes(archive, query, top)
+
+
+def rank_by_notes(archive: "Archive", query: Melody, top: int, from_start: bool = False) -> Ranking:
+    """Rank the melodies by the archive's model."""
+    corpus, model = archive.collection, archive.fit()
+    if isinstance(model, Retrieves):
+        places, scores, shared = model.quick().find(query, top, from_start)
+        return Ranking([corpus[place] for place in places[:top].tolist()], scores, shared)
+    if from_start:
+        raise SettingError(
+            f"only model=passages can search openings, not model={model_name(model)}"
+        )
+    (batch,) = score_in_batches(model, [query], corpus)
+    scores, places = batch.similarity[0].sort(descending=True, stable=True)
+    melodies = [corpus[place] for place in places[:top].tolist()]
+    correspond = getattr(model, "correspond", lambda *_: None)
+    return Ranking(melodies, scores, [correspond(query, melody) for melody in melodies])
+
+
+def rank_by_sound(
+    archive: "Archive", recording: Recording, top: int, from_start: bool = False
+) -> Ranking:
+    """Rank the melodies against a recording. The archive's model plays no part in that."""
+    places, scores, shared = archive.derived(clip_search).find(recording, top, from_start)
+    return Ranking([archive.collection[place] for place in places[:top].tolist()], scores, shared)
+
+
+def clip_search(archive: "Archive") -> ClipSearch:
+    """The melodies, laid out for queries of sound. ``Archive.derived`` keeps it."""
+    return ClipSearch(archive.collection, archive.device)
+
+
+def check_query(melody: Melody) -> None:
+    if len(melody) < _FEWEST_NOTES:
+        raise DataError(
+            f"{melody.id}: {len(melody)} notes are too short a query to mean anything; "
+            f"give at least {_FEWEST_NOTES}, and better 12 or more"
+        )
+
+
+def search_readings(
+    archive: "Archive", readings: Sequence[Melody], **options: Any
+) -> list[tuple[Melody, SearchResult]]:
+    """Search with each way to read some typed notes, and put the one that matches best first.
+
+    The ``readings`` come likeliest first, and the ``options`` are those of ``Archive.search``.
+    """
+    results = [archive.search(reading, **options)[0] for reading in readings]
+
+    def merit(place: int) -> float:
+        best = max((match.score for match in results[place].matches), default=0.0)
+        return best - _HANDICAP * place
+
+    order = sorted(range(len(results)), key=merit, reverse=True)
+    return [(readings[place], results[place]) for place in order]
