@@ -47,7 +47,7 @@ def test_dropped_and_added_notes_leave_the_others_in_their_time(clip):
     edited = corrected(clip, parse_notes(" ".join([*words[:2], *words[3:9], "B3", *words[9:]])))
     assert np.delete(edited.notes.start, 8).tolist() == np.delete(start, 2).tolist()
     assert start[8] < edited.notes.start[8] < start[9]
-    assert edited.melody.pitch[8] == 59
+    assert edited.transcription.pitch[8] == 59
     assert edited.frames.pitch[edited.notes.start[8] + 2] == pytest.approx(59, abs=1)
 
 

@@ -80,6 +80,8 @@ class Follower:
         self.notices = self._troubles = self._store.problems
         self.is_away = self._is_behind = False
         self._lock = threading.Lock()
+        if self._index_cache:
+            self.snapshot.fit()  # so that each later snapshot is indexed before it is handed out
 
     def refresh(self) -> Change | None:
         """Look at the files again. ``None`` says that the tunes and the notices are as before."""
