@@ -9,13 +9,20 @@ import pytest
 from tests.helpers import FIXTURES, midi_bytes, note_events, notes_of, tune
 from tests.io.test_records import ESAC
 from wavefolk_torch import read_melodies
-from wavefolk_torch.io.originals import ChangedError, GoneError, original_of, originals_of
+from wavefolk_torch.io.originals import ChangedError, GoneError, originals_of
 from wavefolk_torch.io.reading import read_upload
 
 FIRST = 'X:1\nT:Café\n% as played\nK:G\n"G"~GAB {d}c|\nW:words\n'
 SECOND = 'X:1\nT:The same notes\nK:G\n"Em"GAB c|\n'
 BOOK = f"%%abc-charset iso-8859-1\nL:1/4\n\nA preface.\n\n{FIRST}\nSome prose here.\n\n{SECOND}"
 HEADER = "%%abc-charset utf-8\nL:1/4\n\n"
+
+
+def original_of(melody):
+    originals, errors = originals_of([melody])
+    if errors:
+        raise errors[0]
+    return originals[0]
 
 
 @pytest.fixture

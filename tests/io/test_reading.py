@@ -13,7 +13,10 @@ import pytest
 
 from tests.helpers import FIXTURES, midi_bytes, note_events, notes_of, tune, write_midi
 from wavefolk_torch import Corpus, DataError, Melody, read_corpus, read_melodies
+from wavefolk_torch.io import sources
 from wavefolk_torch.io.labels.tables import apply_labels
+from wavefolk_torch.io.reading import NOT_NOTES, Content, read_paths, read_source
+from wavefolk_torch.io.voices.parts import Choice
 
 
 def record(id="a", **features):
@@ -131,6 +134,24 @@ def test_compressed_corpora_are_bounded(tmp_path, content, message):
     (tmp_path / "a.jsonl.gz").write_bytes(content)
     with pytest.raises(DataError, match=message):
         read_melodies(tmp_path / "a.jsonl.gz")
+
+
+def test_the_format_of_each_file_is_decided_once(tmp_path, monkeypatch):
+    for name in ("a.abc", "b.txt"):
+        (tmp_path / name).write_text("X:1\nK:C\nAB|\n")
+    with zipfile.ZipFile(tmp_path / "c.zip", "w") as zipped:
+        zipped.write(tmp_path / "b.txt", "d.txt")
+    asked, real = [], sources.format_of
+    monkeypatch.setattr(sources, "format_of", lambda *given: asked.append(given[0]) or real(*given))
+    assert [melody.id for melody in read_corpus(tmp_path)] == ["a", "b", "d"]
+    assert asked == ["a.abc", "b.txt", "c.zip", "d.txt"]
+
+
+@pytest.mark.parametrize("name", ["hum.wav", "hum.mid"])
+def test_a_recording_is_a_problem_only_where_nobody_hears_it(tmp_path, name):
+    (path := tmp_path / name).write_bytes(b"RIFF\0\0\0\0WAVE")
+    assert read_source(sources.Source.of_file(path), Choice()) == Content("sound")
+    assert read_paths([path, path], Choice()).problems == [f"{path}: {NOT_NOTES}"]
 
 
 def test_reading_does_not_import_torch():

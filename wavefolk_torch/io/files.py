@@ -1,4 +1,7 @@
-"""Bytes and text from disk, within limits, and writes that cannot leave half a file."""
+"""Files on disk: reading within limits, writes that cannot leave half a file, and our own folders.
+
+A fault of the system becomes one of our errors, which names the cause.
+"""
 
 import gzip
 import io
@@ -23,6 +26,7 @@ MAX_RECORDING_BYTES = 256 * 2**20  # a quarter of an hour of 24-bit stereo wav
 MAX_EXPANSION = 100  # for a compressed corpus; real ones expand 10 to 20 times
 MAX_CORPUS_BYTES = 4 * 2**30
 LOCK_SUFFIX = ".wavefolk-lock"
+GZIP_MARK = b"\x1f\x8b"
 
 _PARTIAL = f".{'[0-9a-f]' * 32}.partial"  # the names that ``write_atomically`` makes
 _ABANDONED = 600  # seconds without a change, after which no writer is at work on a file
@@ -39,6 +43,7 @@ def expansion_limit(size: int) -> int:
 
 @contextmanager
 def open_file(path: Path) -> Iterator[io.BufferedReader]:
+    """Open a regular file. A fault in opening or reading it becomes a ``DataError``."""
     try:
         if path.exists() and not path.is_file():  # a pipe or a device might never end
             raise DataError("not a regular file")
@@ -49,6 +54,7 @@ def open_file(path: Path) -> Iterator[io.BufferedReader]:
 
 
 def read_bytes(path: Path) -> bytes:
+    """The whole of a file that is neither empty nor larger than ``MAX_FILE_BYTES``."""
     with open_file(path) as file:
         if path.stat().st_size > MAX_FILE_BYTES:
             raise too_large("the file")
@@ -66,7 +72,7 @@ def stream_lines(path: Path) -> Iterator[str]:
     """The lines of a text file that may be gzipped and too large to hold."""
     with open_file(path) as file:
         stream, limit = file, MAX_CORPUS_BYTES
-        if file.peek(2).startswith(b"\x1f\x8b"):
+        if file.peek(2).startswith(GZIP_MARK):
             stream = io.BufferedReader(gzip.GzipFile(fileobj=file))  # type: ignore[arg-type]
             limit = expansion_limit(path.stat().st_size)
         wide = marked_encoding(stream.peek(512)[:512])
@@ -131,24 +137,19 @@ def remove_partials(folder: Path, older_than: float = _ABANDONED) -> None:
 _tidy_once = lru_cache(remove_partials)  # listing a large folder at each write would be slow
 
 
-# Where wavefolk keeps its own files: in the user's folders, or under ``WAVEFOLK_HOME``.
-
-
 def data_folder() -> Path:
-    """For what must not be lost."""
+    """The user's folder for what must not be lost. ``WAVEFOLK_HOME`` moves it."""
     home = os.environ.get("WAVEFOLK_HOME")
     return Path(home, "data") if home else user_data_path("wavefolk")
 
 
 def cache_folder() -> Path:
-    """For what costs only time to make again."""
+    """The user's folder for what costs only time to make again. ``WAVEFOLK_HOME`` moves it."""
     home = os.environ.get("WAVEFOLK_HOME")
     return Path(home, "cache") if home else user_cache_path("wavefolk")
 
 
-# Progress bars, which only a terminal gets: logs and pipes stay clean.
-
-
 def progress_bar(total: int | None, unit: str, wanted: bool = True, **options: Any) -> Any:
+    """A bar that only a terminal gets, so that logs and pipes stay clean."""
     # To tqdm, disable=None means "unless standard error is a terminal".
     return tqdm(total=total, unit=unit, leave=False, disable=None if wanted else True, **options)

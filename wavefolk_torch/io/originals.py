@@ -5,8 +5,7 @@ gives the melody's notes.
 """
 
 import os
-from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
@@ -15,19 +14,19 @@ from typing import NamedTuple
 import numpy as np
 
 from wavefolk_torch.errors import DataError
-from wavefolk_torch.io.encodings import decode
-from wavefolk_torch.io.files import read_head, stream_lines
-from wavefolk_torch.io.formats import mtcfeatures, table
-from wavefolk_torch.io.kinds import HEAD_BYTES, entries_of, kind_of, without_suffix
+from wavefolk_torch.io.formats import mtcfeatures
+from wavefolk_torch.io.kinds import MIDI, MTCFEATURES, SOUND, TABLE, Tunebook
 from wavefolk_torch.io.paths import printable
-from wavefolk_torch.io.score import Entry, Score
-from wavefolk_torch.io.sounds import SOUND_SUFFIXES
+from wavefolk_torch.io.score import Score
+from wavefolk_torch.io.sources import InputFile
 from wavefolk_torch.io.voices.parts import Choice, melody_of
-from wavefolk_torch.io.zips import is_workbook, open_zip, read_maybe_packed
+from wavefolk_torch.io.zips import read_maybe_packed
 from wavefolk_torch.melody import Melody
 
 
 class Original(NamedTuple):
+    """A file to hand out: the source itself, or one tune's text from a source of several."""
+
     name: str  # without the suffix
     suffix: str
     content: bytes
@@ -42,17 +41,12 @@ class ChangedError(DataError):
 
 
 def has_original(melody: Melody) -> bool:
-    """Whether it was read from a file of notes. That file may have gone since."""
-    return bool(melody.source) and not melody.source.lower().endswith(SOUND_SUFFIXES)
-
-
-def original_of(melody: Melody) -> Original:
-    """The file itself, or the tune's own text from a file of several."""
-    return _SourceFile(melody.source).original_of(melody)
+    """Whether the melody was read from a file of notes. That file may have gone since."""
+    return bool(melody.source) and not melody.source.lower().endswith(SOUND.suffixes)
 
 
 def originals_of(melodies: Sequence[Melody]) -> tuple[list[Original], list[DataError]]:
-    """Those that can be had, and why the others cannot. Each file is read once."""
+    """The originals that can be had, and why the others cannot. Each file is read once."""
     originals, errors, file = [], [], None
     for melody in sorted(melodies, key=lambda melody: melody.source):
         file = file if file and file.source == melody.source else _SourceFile(melody.source)
@@ -64,6 +58,8 @@ def originals_of(melodies: Sequence[Melody]) -> tuple[list[Original], list[DataE
 
 
 class _SourceFile:
+    """The file that some melodies name as their source, as it is now."""
+
     def __init__(self, source: str) -> None:
         self.source, self._path = source, _on_disk(Path(source))
         self._name = os.path.basename(source)
@@ -77,7 +73,8 @@ class _SourceFile:
                 "it has been moved or deleted, or its disk is not connected"
             )
         try:
-            original = self._line_of(melody) if self._kind == "mtcfeatures" else self._find(melody)
+            is_corpus = self._file.format is MTCFEATURES
+            original = self._find_line(melody) if is_corpus else self._find_score(melody)
         except DataError as error:
             raise ChangedError(f"{self._name} no longer gives {melody.id}: {error}") from None
         if not original:
@@ -88,52 +85,41 @@ class _SourceFile:
         return original
 
     @cached_property
-    def _data(self) -> bytes:
-        return read_maybe_packed(self._path)
+    def _file(self) -> InputFile:
+        if self._path.is_file():
+            return InputFile.on_disk(self._path)
+        return InputFile.in_memory(self._path, read_maybe_packed(self._path))
 
     @cached_property
-    def _kind(self) -> str:
-        head = read_head(self._path, HEAD_BYTES) if self._path.is_file() else self._data
-        kind = kind_of(self._name, head[:HEAD_BYTES])
-        if kind == "zip" and is_workbook(open_zip(self._data)):
-            return "table"
-        return kind or "xml"
+    def _book(self) -> Tunebook:
+        return self._file.tunebook(Choice())
 
-    @cached_property
-    def _entries(self) -> list[Entry]:
-        if self._kind != "table":
-            return entries_of(self._kind, self._data, Choice())
-        found = table.find_table(self._data)
-        return found.entries(without_suffix(self._name)) if found else []
-
-    def _find(self, melody: Melody) -> Original | None:
-        for score in self._scores(melody):
+    def _find_score(self, melody: Melody) -> Original | None:
+        for score in self._candidates(melody):
             if not _holds(score, melody):
                 continue
-            if score.excerpt and (len(self._entries) > 1 or self._kind == "table"):
+            if score.excerpt and (len(self._book.entries) > 1 or self._file.format is TABLE):
                 return Original(melody.id, score.excerpt.suffix, score.excerpt.text.encode())
-            return Original(*os.path.splitext(self._name), self._data)
+            return Original(*os.path.splitext(self._name), self._file.data)
         return None
 
-    def _scores(self, melody: Melody) -> Iterator[Score]:
-        """First the tune of the melody's number. If a book was renumbered, its title finds it."""
-        numbered = dict(zip(_distinct(e.number for e in self._entries), self._entries, strict=True))
-        own = numbered.get(melody.id) or numbered.get(melody.id.rpartition("#")[2])
-        if own:
+    def _candidates(self, melody: Melody) -> Iterator[Score]:
+        """The tune of the melody's number, and then, for a renumbered book, those of its title."""
+        entries, numbered = self._book.entries, dict(self._book.numbered())
+        if own := numbered.get(melody.id) or numbered.get(melody.id.rpartition("#")[2]):
             with suppress(DataError):  # an unreadable tune may have taken that number
                 yield own.read()
-        for entry in self._entries:
+        for entry in entries:
             with suppress(DataError):
-                if (score := entry.read()).title == melody.title or len(self._entries) == 1:
+                if (score := entry.read()).title == melody.title or len(entries) == 1:
                     yield score
-        if self._kind == "midi":  # it is read in another way when a channel is asked for
-            yield entries_of("midi", self._data, Choice(channel=1))[0].read()
+        if self._file.format is MIDI:  # it is read in another way when a channel is asked for
+            yield self._file.tunebook(Choice(channel=1)).entries[0].read()
 
-    def _line_of(self, melody: Melody) -> Original | None:
-        """MTCFeatures has a line for each melody, and may be too large to hold."""
+    def _find_line(self, melody: Melody) -> Original | None:
+        """Find the melody in MTCFeatures, parsing only the lines that may hold its id."""
         is_plain = melody.id.isascii() and not {'"', "\\", "/"} & set(melody.id)  # in JSON too
-        lines = stream_lines(self._path) if self._path.is_file() else decode(self._data).split("\n")
-        for line in lines:
+        for line in self._file.lines():
             if is_plain and melody.id not in line:
                 continue
             with suppress(DataError):
@@ -144,7 +130,7 @@ class _SourceFile:
 
 
 def _on_disk(path: Path) -> Path:
-    """A melody's source is in composed Unicode, which the name on a disk need not be."""
+    """The path as the disk spells it, which need not be the composed Unicode of a source."""
     if os.path.lexists(path) or path.parent == path:
         return path
     folder = _on_disk(path.parent)
@@ -153,14 +139,6 @@ def _on_disk(path: Path) -> Path:
             if printable(name) == path.name:
                 return folder / name
     return folder / path.name
-
-
-def _distinct(numbers: Iterable[str]) -> Iterator[str]:
-    """As in the ids of a book's tunes, where a second X:4 is ``4-2``."""
-    seen: Counter[str] = Counter()
-    for number in numbers:
-        seen[number] += 1
-        yield number if seen[number] == 1 else f"{number}-{seen[number]}"
 
 
 def _holds(score: Score, melody: Melody) -> bool:

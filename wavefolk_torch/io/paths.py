@@ -8,15 +8,14 @@ from collections.abc import Iterable
 from itertools import takewhile
 from pathlib import Path
 
-from wavefolk_torch.io.formats import table
-from wavefolk_torch.io.kinds import CORPUS_SUFFIXES, suffix_of, without_suffix
+from wavefolk_torch.io.kinds import CORPUS_SUFFIXES, TABLE, suffix_of, without_suffix
 from wavefolk_torch.melody import Melody
 
 PathLike = str | os.PathLike[str]
 
 
 def as_paths(path: PathLike | Iterable[PathLike]) -> list[Path]:
-    """With ``~``, ``*`` and ``?`` expanded, which the shells of Windows leave to the program."""
+    """One path or several, with ``~``, ``*`` and ``?`` expanded, as Windows' shells do not."""
     paths = [path] if isinstance(path, str | os.PathLike) else path
     return [Path(found) for one in paths for found in _expand(os.path.expanduser(one))]
 
@@ -33,7 +32,7 @@ def printable(name: object) -> str:
 
 
 def with_distinct_ids(melodies: list[Melody]) -> list[Melody]:
-    """Files that share a name get their folders in their ids, then their extensions too."""
+    """Tell melodies of one id apart by their folders, and if need be by their suffixes too."""
     for keep_suffix in (False, True):
         counts = Counter(melody.id for melody in melodies)
         clashing = [
@@ -55,8 +54,8 @@ def with_distinct_ids(melodies: list[Melody]) -> list[Melody]:
 
 
 def tune_number(melody: Melody) -> str:
-    """``#X`` for a tune from a book of several, else nothing."""
-    if melody.source.lower().endswith(table.SUFFIXES):
+    """The ending of the id, such as ``#4``, of a tune from a file of several, and else nothing."""
+    if melody.source.lower().endswith(TABLE.suffixes):
         return "#" + melody.id.rpartition("#")[2]
     if "#" not in melody.id:
         return ""

@@ -32,7 +32,8 @@ _SIGNS = {
     "aac": rb"\xff[\xf0\xf1\xf8\xf9]",
     "mp3": rb"ID3[\x02-\x04]|\xff[\xe2\xe3\xf2-\xf5\xfa-\xfd]",
 }
-# These too, but it is left to FFmpeg to recognise them.
+SOUND_MAGIC = b"|".join(_SIGNS.values())
+# All containers that may be opened. Those without a sign here are left to FFmpeg to recognise.
 CONTAINERS = (
     *_SIGNS,
     *("ac3", "ape", "dsf", "dss", "dts", "dv", "eac3", "flv", "iff", "ircam", "loas", "mpc"),

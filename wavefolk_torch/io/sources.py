@@ -1,24 +1,54 @@
-"""Which files there are under some paths. A scan opens none, so it can be repeated often."""
+"""The files under some paths, and the way to their bytes.
+
+``scan`` lists them as sources. It opens none, so it can be repeated often. An ``InputFile`` then
+gives the bytes and the format of one file, be it on disk, uploaded, or in a zip.
+"""
 
 import io
 import os
-from collections.abc import Iterable
+import zipfile
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
+from functools import cached_property, partial
 from pathlib import Path
 from typing import BinaryIO, Literal, NamedTuple
 
-from wavefolk_torch.errors import first_line
-from wavefolk_torch.io.files import LOCK_SUFFIX, open_file
-from wavefolk_torch.io.formats import table
-from wavefolk_torch.io.kinds import SUFFIXES
+from wavefolk_torch.errors import DataError, first_line
+from wavefolk_torch.io.encodings import decode
+from wavefolk_torch.io.files import (
+    GZIP_MARK,
+    LOCK_SUFFIX,
+    MAX_FILE_BYTES,
+    open_file,
+    read_bytes,
+    read_head,
+    stream_lines,
+    too_large,
+)
+from wavefolk_torch.io.kinds import (
+    HEAD_BYTES,
+    SOUND,
+    SUFFIXES,
+    TABLE,
+    XML,
+    ZIP,
+    Format,
+    Tunebook,
+    format_of,
+    suffix_of,
+    without_suffix,
+)
 from wavefolk_torch.io.paths import printable
-from wavefolk_torch.io.sounds import SOUND_SUFFIXES
+from wavefolk_torch.io.sounds import SOUND_FORMATS
+from wavefolk_torch.io.voices.parts import Choice
+from wavefolk_torch.io.zips import ZIP_MARK, is_one_score, is_workbook, open_zip, read_member
 
 Kind = Literal["tunes", "sound", "unknown"]
 
 _SYSTEM_FILES = ("thumbs.db", "desktop.ini", "__macosx", ".ds_store")
-_TUNE_SUFFIXES = tuple(one for one in SUFFIXES if one not in (".xml", *table.SUFFIXES))
+# Most XML files and tables hold no tunes, so their suffixes promise nothing.
+_TUNE_SUFFIXES = tuple(one for one in SUFFIXES if one not in (".xml", *TABLE.suffixes))
 
 
 class Source(NamedTuple):
@@ -44,7 +74,7 @@ class Source(NamedTuple):
 
     @property
     def must_be_read(self) -> bool:
-        """Any other file is passed over, unless a look inside shows tunes."""
+        """Whether it is read whatever it holds. Any other is read only if its head shows tunes."""
         return self.is_named or self.kind == "tunes"
 
     def open(self) -> AbstractContextManager[BinaryIO]:
@@ -63,17 +93,20 @@ class Listing:
 
 
 def scan(paths: Iterable[Path]) -> list[Listing]:
+    """List the files under each path, with those of its subfolders."""
     return [_listing(path) for path in paths]
 
 
 def kind_by_name(name: str) -> Kind:
+    """What the suffix of a file promises."""
     name = name.lower()
     if name.endswith(_TUNE_SUFFIXES):
         return "tunes"
-    return "sound" if name.endswith(SOUND_SUFFIXES) else "unknown"
+    return "sound" if name.endswith(SOUND.suffixes) else "unknown"
 
 
 def is_system_file(name: str) -> bool:
+    """Whether a system or a program put the file or folder there for its own use."""
     return (
         name.startswith(("._", "~$")) or name.lower() in _SYSTEM_FILES or name.endswith(LOCK_SUFFIX)
     )
@@ -90,7 +123,10 @@ def _listing(root: Path) -> Listing:
 
 
 def _walk(folder: str, absolute: str, real: str, listing: Listing, visited: set[str]) -> None:
-    """Three paths of one folder. They are text, since making a ``Path`` is slower than ``stat``."""
+    """Add the files under a folder, whose path is given as written, absolute, and without links.
+
+    The paths are text, since making a ``Path`` is slower than ``stat``.
+    """
     if real in visited:  # a link back up the tree
         return
     visited.add(real)
@@ -137,3 +173,89 @@ def _source(path: str, absolute: str, is_named: bool) -> Source:
         return Source(path, absolute, kind_by_name(path), is_named)
     stamp = status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino
     return Source(path, absolute, kind_by_name(path), is_named, *stamp)
+
+
+@dataclass
+class InputFile:
+    """A file that is being read. Its head, its bytes and its format are each found once, if needed.
+
+    Any of them may raise a ``DataError``.
+    """
+
+    path: Path  # of a zip's member, as if the zip were a folder
+    read_start: Callable[[int], bytes]
+    read_whole: Callable[[], bytes]
+    is_on_disk: bool = False
+
+    @classmethod
+    def of_source(cls, source: Source) -> "InputFile":
+        path = Path(source.path)
+        return cls.on_disk(path) if source.data is None else cls.in_memory(path, source.data)
+
+    @classmethod
+    def on_disk(cls, path: Path) -> "InputFile":
+        return cls(path, partial(read_head, path), partial(read_bytes, path), is_on_disk=True)
+
+    @classmethod
+    def in_memory(cls, path: Path, data: bytes) -> "InputFile":
+        return cls(path, lambda size: data[:size], lambda: data)
+
+    @classmethod
+    def in_zip(cls, path: Path, zipped: zipfile.ZipFile, entry: zipfile.ZipInfo) -> "InputFile":
+        read = partial(read_member, zipped, entry)
+        return cls(path, read, read)
+
+    @cached_property
+    def stem(self) -> str:
+        return printable(without_suffix(self.path.name))
+
+    @cached_property
+    def head(self) -> bytes:
+        return self.read_start(HEAD_BYTES)
+
+    @cached_property
+    def data(self) -> bytes:
+        is_all_in_head = 0 < len(self.head) < HEAD_BYTES
+        data = self.head if is_all_in_head else self.read_whole()
+        if len(data) > MAX_FILE_BYTES:
+            raise too_large("the file")
+        return data
+
+    @cached_property
+    def format(self) -> Format | None:
+        found = format_of(self.path.name, self.head)
+        if found is ZIP:  # so is a workbook or a packed score, under another suffix
+            with self.open_zip() as zipped:
+                return TABLE if is_workbook(zipped) else XML if is_one_score(zipped) else ZIP
+        return found
+
+    @property
+    def size(self) -> int:
+        return self.path.stat().st_size if self.is_on_disk else len(self.data)
+
+    def expanded_size(self) -> int:
+        """Its bytes, together with those of its members if it is packed."""
+        members = self.open_zip().infolist() if self.head.startswith(ZIP_MARK) else []
+        return self.size + sum(member.file_size for member in members)
+
+    def tunebook(self, choice: Choice) -> Tunebook:
+        """Its tunes, from the reader of its format."""
+        data = self.data  # first, since "the file is empty" says more than "not a known kind"
+        # The reader of XML can say what such a file holds in place of a score.
+        format = self.format or (XML if suffix_of(self.path.name) == ".xml" else None)
+        if not (format and format.read):
+            known = f"tune file ({', '.join(SUFFIXES)}) or recording ({SOUND_FORMATS})"
+            raise DataError(f"not a known kind of {known}")
+        return format.read(data, self.stem, choice)
+
+    def open_zip(self) -> zipfile.ZipFile:
+        """Open it as a zip, which on disk may be too large to hold."""
+        return open_zip(self.path if self.is_on_disk else self.data)
+
+    def lines(self) -> Iterable[str]:
+        """The lines of its text, which on disk may be gzipped and too large to hold."""
+        if self.is_on_disk:
+            return stream_lines(self.path)
+        if self.data.startswith(GZIP_MARK):
+            raise DataError("a compressed corpus is read only as a file of its own")
+        return decode(self.data).split("\n")
