@@ -154,9 +154,30 @@ def test_a_recording_is_a_problem_only_where_nobody_hears_it(tmp_path, name):
     assert read_paths([path, path], Choice()).problems == [f"{path}: {NOT_NOTES}"]
 
 
-def test_reading_does_not_import_torch():
-    code = "import sys; from wavefolk_torch import read_corpus; sys.exit('torch' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+@pytest.mark.parametrize(
+    ("title", "encoding", "declaration"),
+    [
+        ("Sí Bheag, Sí Mhór", "cp1252", ""),
+        ("Во поле берёза стояла", "cp1251", ""),
+        ("Ő", "iso8859-2", "%%abc-charset iso-8859-2\n"),
+    ],
+)
+@pytest.mark.parametrize("comments", [0, 20_000])
+def test_a_title_in_a_code_page_anywhere_in_a_book(
+    tmp_path, title, encoding, declaration, comments
+):
+    text = declaration + "% of no account\n" * comments + f"X:1\nT:{title}\nK:G\nGABc d2dB|\n"
+    (tmp_path / "a.abc").write_bytes(text.encode(encoding))
+    assert read_corpus(tmp_path)[0].title == title
+
+
+def test_reading_unicode_imports_neither_torch_nor_chardet(tmp_path):
+    (tmp_path / "a.abc").write_text("X:1\nT:Café\nK:C\nAB|\n", encoding="utf-8")
+    code = (
+        "import sys; from wavefolk_torch import read_corpus; read_corpus(sys.argv[1]);"
+        "sys.exit(bool({'torch', 'chardet'} & sys.modules.keys()))"
+    )
+    assert subprocess.run([sys.executable, "-c", code, tmp_path], check=False).returncode == 0
 
 
 SEEDS = {
