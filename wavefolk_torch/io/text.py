@@ -1,8 +1,12 @@
-"""Text for terminals and CSV files, in which a title or a label can only ever be text."""
+"""Text for terminals and CSV files, in which a title or a label can only ever be text.
+
+A terminal must not obey its control characters, and a spreadsheet must not run it as a formula.
+"""
 
 import csv
 import io
 import re
+import textwrap
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
@@ -15,7 +19,8 @@ from wavefolk_torch.errors import SettingError
 # What a spreadsheet would run, or it or R would read as missing, and what our guard makes of that.
 _FORMULA = re.compile(r"'*\s*[=+\-@]|'*[\t\r]|'*(NA|<NA>)$|'*#[A-Za-z/0_]+[!?]?$")
 _NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?(e[+-]?[0-9]+)?")
-_WIDEST = 48  # terminal columns to which a table pads. A longer cell shifts only its own row
+_TIME = re.compile(r"(?:[0-9]{1,4}(?::[0-5]?[0-9]){1,2}|[0-9]{1,9})(?:\.[0-9]+)?|\.[0-9]+")
+_WIDEST = 48  # characters, beyond which an unusually long cell of a table is wrapped
 _INVISIBLE = ("Cc", "Cs", "Zl", "Zp")
 _REORDERING = "\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069"
 
@@ -31,7 +36,7 @@ def visible(text: object) -> str:
 
 
 def folded(text: str) -> str:
-    """Without case and accents, for comparing."""
+    """The text without case and accents, for comparing."""
     if text.isascii():
         return text.lower()
     letters = unicodedata.normalize("NFKD", text.casefold())
@@ -39,6 +44,7 @@ def folded(text: str) -> str:
 
 
 def cell_text(value: object) -> str:
+    """A value as a table shows it: a float to four places, and ``None`` as nothing."""
     if isinstance(value, float):
         return f"{value:.4f}"
     return "" if value is None else visible(value)
@@ -50,33 +56,26 @@ def interval_text(interval: Sequence[float]) -> str:
 
 def format_table(rows: Sequence[Mapping[str, Any]]) -> str:
     """Aligned columns under a header. Columns that are empty throughout are left out."""
-    names = [
-        name for name in columns_of(rows) if any(row.get(name) not in (None, "") for row in rows)
+    from tabulate import tabulate
+
+    columns = [
+        _wrapped([visible(name), *(cell_text(row.get(name)) for row in rows)])
+        for name in columns_of(rows)
+        if any(row.get(name) not in (None, "") for row in rows)
     ]
-    lines = [names, *([cell_text(row.get(name)) for name in names] for row in rows)]
-    widths = [_column_width(column) for column in zip(*lines, strict=True)]
-    return "\n".join("  ".join(map(_padded, line, widths)).rstrip() for line in lines)
+    # The header goes in as a row, since tabulate would widen the columns around it.
+    return tabulate(zip(*columns, strict=True), tablefmt="plain", disable_numparse=True)
 
 
-def _column_width(cells: Sequence[str]) -> int:
-    widths = list(map(_width, cells))
-    usual = max(_WIDEST, 2 * median_low(widths))  # paths may all be long, and should still line up
-    return max(width for width in widths if width <= usual)
-
-
-def _padded(text: str, width: int) -> str:
-    return text + " " * (width - _width(text))
-
-
-def _width(text: str) -> int:
-    """In a terminal, Chinese characters take two columns, and accents none."""
-    if text.isascii():
-        return len(text)
-    spacing = (c for c in text if unicodedata.category(c) not in ("Mn", "Me", "Cf"))
-    return sum(2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in spacing)
+def _wrapped(cells: list[str]) -> list[str]:
+    """Break a long cell between its words, so that one long title does not widen every row."""
+    widest = max(_WIDEST, 2 * median_low(map(len, cells)))  # paths may all be long
+    wrapper = textwrap.TextWrapper(widest, break_long_words=False, break_on_hyphens=False)
+    return [wrapper.fill(cell) if len(cell) > widest else cell for cell in cells]
 
 
 def columns_of(rows: Iterable[Mapping[str, Any]]) -> list[str]:
+    """The keys of all rows, in the order in which they first appear."""
     return list(dict.fromkeys(chain.from_iterable(rows)))
 
 
@@ -111,17 +110,12 @@ def _guard_text(text: str) -> str:
 
 
 def unguard(text: str) -> str:
+    """A cell without the apostrophe that ``format_csv`` puts before a seeming formula."""
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
-# Times in a recording as people write them: 75, 1:15 or 1:02:03.5.
-
-
-_TIME = re.compile(r"(?:[0-9]{1,4}(?::[0-5]?[0-9]){1,2}|[0-9]{1,9})(?:\.[0-9]+)?|\.[0-9]+")
-
-
 def parse_time(text: str) -> float:
-    """In seconds. A decimal comma serves as well as a point."""
+    """The seconds in a time such as 75, 1:15 or 1:02:03.5. A decimal comma serves too."""
     plain = text.strip().replace(",", ".").removesuffix("s")
     if not _TIME.fullmatch(plain):
         raise SettingError(f"{text}: expected seconds or minutes:seconds, such as 75 or 1:15")
@@ -132,7 +126,7 @@ def parse_time(text: str) -> float:
 
 
 def format_time(seconds: float) -> str:
-    """To the nearest second, as a player shows it.
+    """A time to the nearest second, as a player shows it.
 
     >>> format_time(75.2), format_time(3723)
     ('1:15', '1:02:03')
