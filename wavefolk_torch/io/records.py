@@ -1,4 +1,7 @@
-"""A tune's record: what its file or table says of it beside the notes, such as place and singer."""
+"""A tune's record: what its file or table says of it beside the notes, such as place and singer.
+
+Values stay text. A date is turned into years only when someone asks for a period.
+"""
 
 import re
 import unicodedata
@@ -11,34 +14,10 @@ SEPARATOR = "; "  # between several values of one field
 
 _LONGEST = 2000  # characters of one value
 
-
-@lru_cache(maxsize=1024)  # a table asks for every cell
-def field_name(text: str) -> str:
-    """``Date of Recording`` becomes ``date_of_recording``. Letters of any script stay."""
-    lowered = unicodedata.normalize("NFC", text).lower()
-    return re.sub(r"[\s_\-./\\:;,=<>!?()\[\]{}\"'*#]+", "_", lowered).strip("_")
-
-
-def record_of(fields: Iterable[tuple[str, str]]) -> dict[str, str]:
-    """From pairs of a name and a value. Empty values go, and those of one name are joined."""
-    values: dict[str, list[str]] = {}
-    for name, text in fields:
-        name, value = field_name(name), " ".join(text.split())[:_LONGEST]
-        if name and value and value not in values.setdefault(name, []):
-            values[name].append(value)
-    return {name: SEPARATOR.join(several) for name, several in values.items()}
-
-
-# The years that a date stands for, as people write it in a catalogue.
-
-
-class Years(NamedTuple):
-    first: int
-    last: int
-
-
 # A spreadsheet's date that has lost its format is a count of days. A lower number is a year.
 _DAY_ZERO, _SERIAL_DAYS = datetime(1899, 12, 30), range(2200, 73_000)
+
+# Dates as people write them in a catalogue, in several languages.
 _ROMAN = ("v", "vi", "vii", "viii", "ix", "x", "xi", "xii", "xiii", "xiv", "xv", "xvi", "xvii")
 _CENTURY_OF = {numeral: n for n, numeral in enumerate((*_ROMAN, "xviii", "xix", "xx", "xxi"), 5)}
 _ORDINAL = r"(?:st|nd|rd|th|[eè]me|ste|de|e|\.|º)?"
@@ -63,9 +42,33 @@ _BEFORE = re.compile(r"(?:before|pre|ante|voor|vor|avant)\b|<")
 _AFTER = re.compile(r"(?:after|post|na|nach|apr[eè]s)\b|>")
 
 
+class Years(NamedTuple):
+    """A span of years, with both ends included."""
+
+    first: int
+    last: int
+
+
+@lru_cache(maxsize=1024)  # a table asks for every cell
+def field_name(text: str) -> str:
+    """The key in a record, such as ``date_of_recording`` for ``Date of Recording``."""
+    lowered = unicodedata.normalize("NFC", text).lower()
+    return re.sub(r"[\s_\-./\\:;,=<>!?()\[\]{}\"'*#]+", "_", lowered).strip("_")
+
+
+def record_of(fields: Iterable[tuple[str, str]]) -> dict[str, str]:
+    """A record from names and values. Empty values go, and those of one name are joined."""
+    values: dict[str, list[str]] = {}
+    for name, text in fields:
+        name, value = field_name(name), " ".join(text.split())[:_LONGEST]
+        if name and value and value not in values.setdefault(name, []):
+            values[name].append(value)
+    return {name: SEPARATOR.join(several) for name, several in values.items()}
+
+
 @lru_cache(maxsize=1 << 16)
 def years_of(date: str) -> Years | None:
-    """From the earliest year that it names to the latest, or ``None`` if it names none.
+    """The earliest and the latest year that a date names, or ``None`` if it names none.
 
     Example:
         >>> [tuple(years_of(date)) for date in ("12 March 1967", "c. 1920-25", "18th century")]
@@ -93,7 +96,7 @@ def years_of(date: str) -> Years | None:
 
 
 def _years_of_centuries(text: str) -> list[int]:
-    """As catalogues count them: the 18th century is 1700 to 1799."""
+    """The first and last year of each century in a text. In catalogues the 18th is 1700 to 1799."""
     numerals = [one for sign in _CENTURIES for pair in sign.findall(text) for one in pair]
     centuries = [int(one) if one.isdecimal() else _CENTURY_OF.get(one) for one in numerals]
     return [year for n in centuries if n and n <= 21 for year in (100 * n - 100, 100 * n - 1)]

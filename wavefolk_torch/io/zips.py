@@ -1,4 +1,7 @@
-"""Zip files and XML, within limits."""
+"""Zip files, and the XML that scores and workbooks keep in them.
+
+Both can expand far beyond their size on disk, so both are read within limits.
+"""
 
 import io
 import lzma
@@ -48,7 +51,7 @@ def open_zip(source: bytes | Path) -> zipfile.ZipFile:
 def read_member(
     zipped: zipfile.ZipFile, member: str | zipfile.ZipInfo, size: int | None = None
 ) -> bytes:
-    """All of it, or its first ``size`` bytes."""
+    """The bytes of a member, or the first ``size`` of them."""
     with _as_data_error():
         entry = zipped.getinfo(member) if isinstance(member, str) else member
         if size is None and entry.file_size > MAX_FILE_BYTES:
@@ -76,6 +79,7 @@ def members_of(zipped: zipfile.ZipFile) -> list[tuple[list[str], zipfile.ZipInfo
 
 
 def _stated_name(entry: zipfile.ZipInfo) -> str | None:
+    """The member's name, if the zip gives it in Unicode or it is plain ASCII."""
     if entry.flag_bits & _UTF8_FLAG or entry.orig_filename.isascii():
         return entry.filename
     extra = entry.extra
@@ -88,7 +92,7 @@ def _stated_name(entry: zipfile.ZipInfo) -> str | None:
 
 
 def read_maybe_packed(path: Path) -> bytes:
-    """A file on disk, or one in a zip, as in ``tunes.zip/folder/labels.csv``."""
+    """The bytes of a file on disk, or of one in a zip, as in ``tunes.zip/folder/labels.csv``."""
     if not (outer := next((parent for parent in path.parents if parent.is_file()), None)):
         return read_bytes(path)
     wanted = unicodedata.normalize("NFC", path.relative_to(outer).as_posix())
@@ -104,12 +108,12 @@ def is_workbook(zipped: zipfile.ZipFile) -> bool:
 
 
 def is_one_score(zipped: zipfile.ZipFile) -> bool:
-    """Whether it is an ``.mxl`` or ``.mscz`` file, and not a folder of tunes."""
+    """Whether the zip is an ``.mxl`` or ``.mscz`` file, and not a folder of tunes."""
     return _CONTAINER in zipped.namelist()
 
 
 def score_xml(data: bytes) -> ElementTree.Element:
-    """The root of a score, which may be packed."""
+    """The root element of a score, which may be packed in a zip."""
     if not data.startswith(b"PK"):
         return parse_xml(data)
     zipped = open_zip(data)
@@ -132,7 +136,7 @@ def refuse_entities(xml: str) -> None:
         raise DataError("it defines XML entities, which can expand without limit")
 
 
-def xml_text(data: bytes) -> str:
+def _xml_text(data: bytes) -> str:
     declared = re.search(rb"""encoding=["']([\w-]{1,20})""", data[:200])
     text = decode_text(data, hint=declared[1].decode() if declared else None)[0].lstrip()
     refuse_entities(text)
@@ -140,7 +144,8 @@ def xml_text(data: bytes) -> str:
 
 
 def parse_xml(data: bytes) -> ElementTree.Element:
-    text = xml_text(data)
+    """The root element of an XML file, with the namespaces taken off all tags."""
+    text = _xml_text(data)
     try:
         root = ElementTree.fromstring(text)
     except (ElementTree.ParseError, ValueError) as error:
@@ -158,6 +163,7 @@ def number_in(element: ElementTree.Element, path: str, default: float = 0) -> fl
 
 
 def as_number(text: str, what: str) -> float:
+    """The value of a number or a fraction. ``what`` names it in the error."""
     top, _, bottom = text.partition("/")
     try:
         if abs(number := float(top) / float(bottom or 1)) < 1e15:

@@ -52,13 +52,13 @@ def _melody(record: dict[str, Any]) -> Melody:
         key=_key(features),
         spelling=_spelling(features),
         final_rest=_final_rest(features, duration),
-        record=_tune_record(record),
+        record=_record_fields(record),
         **_bars(features, onset, duration),
     )
 
 
-def _tune_record(record: dict[str, Any]) -> dict[str, str]:
-    """All else that stands beside the features. A flag, such as freemeter, counts when true."""
+def _record_fields(record: dict[str, Any]) -> dict[str, str]:
+    """The tune's record, from all beside the features. A flag counts only when it is true."""
     return record_of(
         (_RECORD_NAMES.get(name, name), "yes" if value is True else str(value))
         for name, value in record.items()
@@ -70,12 +70,13 @@ def _tune_record(record: dict[str, Any]) -> dict[str, str]:
 
 
 def _spelling(features: dict[str, Any]) -> str:
-    """From names such as ``B-4``."""
+    """The names of the notes without octaves, such as ``Bb`` for the file's ``B-4``."""
     names = " ".join(map(str, features.get("pitch") or ()))
     return names.translate(str.maketrans("-", "b", "0123456789"))
 
 
 def _final_rest(features: dict[str, Any], duration: NDArray[np.float64]) -> float:
+    """The rest after the last note, in qn."""
     steps = features.get("IOI_frac") or []
     if len(steps) != len(duration) or steps[-1] is None:
         return 0.0
@@ -122,6 +123,7 @@ def _key(features: dict[str, Any]) -> str | None:
 
 
 def _onsets(features: dict[str, Any], duration: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The onset of each note, in qn."""
     ticks = np.array(features.get("onsettick") or [0], dtype=np.float64)
     if "IOI_frac" not in features:
         # Version 1.0. The tick differs from song to song, and shows in any note without a rest.

@@ -17,13 +17,15 @@ _REMEMBERED = 1 << 17  # names, since a server applies its table again after eac
 _NUMBER = re.compile(r"([0-9]+)(?:[.,]0)?")
 
 
-class Fit(NamedTuple):
-    melodies: Sequence[int]  # that a name fits best
+class NameMatch(NamedTuple):
+    """The melodies that a name in a table fits best."""
+
+    melodies: Sequence[int]  # their places in the list
     closeness: int  # higher if it gives more folders or a tune's number; -1 if it lost its zeros
 
 
-class _Level(NamedTuple):
-    """The melodies by the last so many steps of their names."""
+class _ByEnding(NamedTuple):
+    """The melodies by the last so many steps of their names, as written and without case."""
 
     exact: dict[str, list[int]]
     folded: dict[str, list[int]]
@@ -34,50 +36,55 @@ class _OwnNames(NamedTuple):
     last_steps: tuple[set[str], set[str]]  # their endings of depth 1
 
 
-_NO_FIT = Fit((), -1)
+_NO_MATCH = NameMatch((), -1)
 
 
-class Names:
+class MelodyNames:
+    """An index whose ``find`` gives the melodies that a cell of a table names."""
+
     def __init__(self, melodies: Sequence[Melody]) -> None:
         self.melodies = melodies
         working_folder = os.getcwd()
         self._names = [_names_of(m.id, m.source, tune_number(m), working_folder) for m in melodies]
-        # Most tables name no folders, so the deeper levels are made only when they are needed.
-        self._level = cache(self._new_level)
+        # Most tables name no folders, so longer endings are indexed only when they are needed.
+        self._by_ending = cache(self._index_endings)
         self._numbers: dict[str, set[int]] = defaultdict(set)  # as a spreadsheet leaves them
-        for name, owners in self._level(1).exact.items():
+        for name, owners in self._by_ending(1).exact.items():
             if name.isdecimal():
                 self._numbers[name.lstrip("0")].update(owners)
         self.find = cache(self._find)
 
     def weight(self, name: str) -> int:
-        """A number that lost its zeros counts half, so that a column of row numbers loses."""
+        """How much a cell speaks for its column being that of the ids, from 0 to 2.
+
+        A number that lost its zeros counts half, so that a column of row numbers loses.
+        """
         found, closeness = self.find(name)
         return bool(found) * (1 + (closeness >= 0))
 
-    def _find(self, name: str) -> Fit:
-        """The most specific ending counts: ``a/b.mid``, then ``a/b``, ``b.mid`` and ``b``."""
-        spellings, files = _spellings(name) if name else (), self._level(1).folded
+    def _find(self, name: str) -> NameMatch:
+        """Try the longest ending first: ``a/b.mid``, then ``a/b``, ``b.mid`` and ``b``."""
+        spellings, files = _spellings(name) if name else (), self._by_ending(1).folded
         if any(_ending(spelling, 1).casefold() in files for spelling in spellings):
             for depth in range(min(spellings[0].count("/") + 1, _DEEPEST), 0, -1):
-                exact, folded = self._level(depth)
+                exact, folded = self._by_ending(depth)
                 for spelling in spellings:
                     ending = _ending(spelling, depth)
                     if found := exact.get(ending) or folded.get(ending.casefold()):
-                        return Fit(found, 2 * (depth - 1) + ("#" in ending))
+                        return NameMatch(found, 2 * (depth - 1) + ("#" in ending))
         if self._numbers and (number := _NUMBER.fullmatch(name.strip())):
-            return Fit(sorted(self._numbers.get(number[1].lstrip("0"), ())), -1)
-        return _NO_FIT
+            return NameMatch(sorted(self._numbers.get(number[1].lstrip("0"), ())), -1)
+        return _NO_MATCH
 
-    def _new_level(self, depth: int) -> _Level:
-        level = _Level(defaultdict(list), defaultdict(list))
+    def _index_endings(self, depth: int) -> _ByEnding:
+        index = _ByEnding(defaultdict(list), defaultdict(list))
         for i, names in enumerate(self._names):
             exact, folded = names.last_steps if depth == 1 else _endings(names.spellings, depth)
             for ending in exact:
-                level.exact[ending].append(i)
+                index.exact[ending].append(i)
             for ending in folded:
-                level.folded[ending].append(i)
-        return level
+                index.folded[ending].append(i)
+        return index
 
 
 @lru_cache(maxsize=_REMEMBERED)
@@ -91,7 +98,7 @@ def _names_of(id: str, source: str, number: str, working_folder: str) -> _OwnNam
 
 @lru_cache(maxsize=_REMEMBERED)
 def _spellings(name: str) -> tuple[str, ...]:
-    """With its extension, if it has one, and without."""
+    """The name with its suffix, if it has one, and without."""
     name = tidy(name).replace("\\", "/")
     if "." not in name:
         return (name,)
@@ -101,7 +108,7 @@ def _spellings(name: str) -> tuple[str, ...]:
 
 
 def _endings(spellings: tuple[str, ...], depth: int) -> tuple[set[str], set[str]]:
-    """As they are written, and without case."""
+    """The last ``depth`` steps of each spelling, as they are written and without case."""
     exact = {_ending(name, depth) for name in spellings if name.count("/") + 1 >= depth}
     return exact, set(map(str.casefold, exact))
 

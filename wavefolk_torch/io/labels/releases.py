@@ -34,12 +34,13 @@ def release_table(folder: Path) -> Path | None:
 
 
 def tunes_of(path: Path) -> Path:
-    """A release holds each song in several formats, and one is enough."""
+    """The folder to read under a path. Of a release, one of its formats is enough."""
     formats = (path / name for name in ("mid", "midi", "krn")) if release_table(path) else ()
     return next((folder for folder in formats if folder.is_dir()), path)
 
 
 def label_from_release(melodies: list[Melody], table: Path) -> tuple[list[Melody], list[str]]:
+    """The melodies with the families and records of a release's table, and notices."""
     if table.name.endswith("labels.csv"):
         return apply_labels(melodies, table)
     header = [
@@ -65,7 +66,8 @@ def label_from_release(melodies: list[Melody], table: Path) -> tuple[list[Melody
 
     melodies = list(map(labelled, melodies))
     missing = [melody.id for melody in melodies if not melody.family]
-    return melodies, [f"files without a label ({len(missing)}): {some_of(missing)}"] * bool(missing)
+    notices = [f"files without a label ({len(missing)}): {some_of(missing)}"] if missing else []
+    return melodies, notices
 
 
 def _rows(path: Path) -> list[list[str]]:

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from wavefolk_torch.errors import DataError, some_of
 from wavefolk_torch.io.kinds import without_suffix
-from wavefolk_torch.io.labels.names import Names
+from wavefolk_torch.io.labels.names import MelodyNames
 from wavefolk_torch.io.labels.sheets import (
     FAMILY_HEADERS,
     Row,
@@ -32,7 +32,9 @@ _Labels = tuple[str, str]  # a family and a group
 
 
 @dataclass(frozen=True)
-class _Table:
+class _Layout:
+    """The rows of a label table, and which of its columns holds what."""
+
     rows: list[Row]  # below the header
     fields: dict[int, str]  # the names of the columns that go into a record
     id: int
@@ -47,7 +49,7 @@ def apply_labels(
     encoding: str | None = None,
     family_column: str | None = None,
 ) -> tuple[list[Melody], list[str]]:
-    """The melodies with the table's families and groups in place of their own, and notices."""
+    """Apply a ``LabelTable`` once, giving the labelled melodies and notices."""
     return LabelTable(path, group_column, encoding, family_column).apply(melodies)
 
 
@@ -63,32 +65,32 @@ class LabelTable:
         self._labelled: dict[tuple[object, ...], Melody] = {}  # by a melody and what it was given
 
     def apply(self, melodies: Sequence[Melody]) -> tuple[list[Melody], list[str]]:
-        """As ``apply_labels``."""
-        names = Names(melodies)
+        """The melodies with the table's families and groups in place of their own, and notices."""
+        names = MelodyNames(melodies)
         try:
             self._read(names)
-            chosen, strays = _assign(self._table, names)
+            chosen, strays = _assign(self._layout, names)
         except DataError as error:
             raise DataError(f"{self.path}: {error}") from None
-        described = _rows_for_records(self._table, names)
+        described = _rows_for_records(self._layout, names)
         earlier, self._labelled, labelled = self._labelled, {}, []
         for i, melody in enumerate(melodies):
             labels, rows = chosen.get(i, ("", "")), described.get(i, [])
             key = melody, labels, *[row.line for row in rows]
-            self._labelled[key] = earlier.get(key) or _labelled(melody, labels, rows, self._table)
+            self._labelled[key] = earlier.get(key) or _labelled(melody, labels, rows, self._layout)
             labelled.append(self._labelled[key])
         return labelled, _notices(self.path, self._assumed, strays, labelled)
 
-    def _read(self, names: Names) -> None:
+    def _read(self, names: MelodyNames) -> None:
         if (data := read_maybe_packed(self.path)) != self._data:
             sheets, assumed = read_sheets(data, self._encoding)
-            self._table = _read_table(sheets, names, self._group_column, self._family_column)
+            self._layout = _find_layout(sheets, names, self._group_column, self._family_column)
             self._data, self._assumed, self._labelled = data, assumed, {}
 
 
-def _labelled(melody: Melody, labels: _Labels, rows: list[Row], table: _Table) -> Melody:
+def _labelled(melody: Melody, labels: _Labels, rows: list[Row], layout: _Layout) -> Melody:
     family, group = labels
-    cells = [(name, row.cell(column)) for row in rows for column, name in table.fields.items()]
+    cells = [(name, row.cell(column)) for row in rows for column, name in layout.fields.items()]
     record = record_of(cells)
     if record.get("title") == melody.title:  # as in the tables that we write
         del record["title"]
@@ -100,7 +102,7 @@ def _labelled(melody: Melody, labels: _Labels, rows: list[Row], table: _Table) -
 def _notices(
     path: Path, assumed: str | None, strays: list[str], labelled: list[Melody]
 ) -> list[str]:
-    """``assumed`` is the encoding, if it had to be guessed."""
+    """Name the encoding if it was ``assumed``, and the rows and melodies that found no partner."""
     notices = []
     if assumed:
         name = re.sub("^cp(125.)", r"Windows-\1 (cp\1)", assumed)
@@ -114,25 +116,29 @@ def _notices(
     return notices
 
 
-def _read_table(
-    sheets: list[Sheet], names: Names, group_column: str | None, family_column: str | None
-) -> _Table:
-    """From a sheet that is shown before a hidden one, and then from one that names its families."""
+def _find_layout(
+    sheets: list[Sheet], names: MelodyNames, group_column: str | None, family_column: str | None
+) -> _Layout:
+    """Pick the sheet or separator, and in it the columns of ids, families and groups.
+
+    A sheet that is shown goes before a hidden one, then one whose header names the families, and
+    then the one that names the most melodies.
+    """
     headers = [header_key(family_column)] if family_column else list(FAMILY_HEADERS)
-    readings = []
+    candidates = []
     for rows, is_visible in sheets:
         paired = sum(len(row.cells) - row.cells.count("") > 1 for row in rows)
         hits = _hits_by_column(rows, names) if paired else []
         if matched := max(hits, default=0):
             titles = _split_header(rows, hits, names, headers)[0]
             is_named = bool({*headers} & {*map(header_key, titles)})
-            readings.append(((is_visible, is_named, matched, paired), rows, hits))
-    if not readings:
+            candidates.append(((is_visible, is_named, matched, paired), rows, hits))
+    if not candidates:
         raise DataError(
             f"no row has the id of a melody (such as {names.melodies[0].id}) and a family, "
             "separated by a comma, semicolon or tab"
         )
-    (_, is_named, matched, _), rows, hits = max(readings, key=lambda reading: reading[0])
+    (_, is_named, matched, _), rows, hits = max(candidates, key=lambda one: one[0])
     if family_column and not is_named:
         raise DataError(f"no column is named {family_column}")
     titles, rows = _split_header(rows, hits, names, headers)
@@ -152,10 +158,11 @@ def _read_table(
         _check_quoting(row, id, family, header)
     fields = {i: title for i, title in enumerate(titles) if title and i not in (id, family, group)}
     body = [row for row in rows if not _repeats_header(row, header)]
-    return _Table(body, fields, id, family, group)
+    return _Layout(body, fields, id, family, group)
 
 
-def _hits_by_column(rows: list[Row], names: Names) -> list[int]:
+def _hits_by_column(rows: list[Row], names: MelodyNames) -> list[int]:
+    """For each column, how well its distinct cells name melodies."""
     columns: dict[int, set[str]] = defaultdict(set)
     for row in rows:
         for column, cell in enumerate(row.cells):
@@ -164,9 +171,12 @@ def _hits_by_column(rows: list[Row], names: Names) -> list[int]:
 
 
 def _split_header(
-    rows: list[Row], hits: list[int], names: Names, headers: list[str]
+    rows: list[Row], hits: list[int], names: MelodyNames, headers: list[str]
 ) -> tuple[list[str], list[Row]]:
-    """The header is the last row above the first melody that has a known column name in it."""
+    """The header's cells, if there is one, and the rows below it.
+
+    It is the last row above the first melody that has a known column name in it.
+    """
     id = hits.index(max(hits))
     first = next(i for i, row in enumerate(rows) if names.find(row.cell(id))[0])
     for i in reversed(range(first)):
@@ -184,10 +194,11 @@ def _column(header: list[str], choices: Sequence[str]) -> int | None:
 
 
 def _family_column(
-    named: int | None, rows: list[Row], id: int, group: int | None, names: Names
+    named: int | None, rows: list[Row], id: int, group: int | None, names: MelodyNames
 ) -> int:
-    if named not in (None, id):
-        return named or 0
+    """The column that the header names, or else the only one beside the ids and the groups."""
+    if named is not None and named != id:
+        return named
     matched = [row for row in rows if names.find(row.cell(id))[0]]
     used = {i for row in matched for i, cell in enumerate(row.cells) if cell} - {id, group}
     if len(used) == 1:
@@ -213,13 +224,13 @@ def _check_quoting(row: Row, id: int, family: int, header: list[str]) -> None:
 
 
 def _repeats_header(row: Row, header: list[str]) -> bool:
-    """As it does where two tables were joined."""
+    """Whether the row is the header again, as where two tables were joined."""
     if len(row.cells) != len(header) or header[0] != header_key(row.cell(0)):
         return False
     return [header_key(cell) for cell in row.cells] == header
 
 
-def _rows_by_melody(rows: list[Row], id: int, names: Names) -> dict[int, list[Row]]:
+def _rows_by_melody(rows: list[Row], id: int, names: MelodyNames) -> dict[int, list[Row]]:
     """For each melody that some rows name, those that name it most closely."""
     closest: dict[int, int] = {}
     claims: dict[int, list[Row]] = {}
@@ -233,7 +244,7 @@ def _rows_by_melody(rows: list[Row], id: int, names: Names) -> dict[int, list[Ro
     return claims
 
 
-def _rival_files(name: str, names: Names) -> list[str]:
+def _rival_files(name: str, names: MelodyNames) -> list[str]:
     """The files that a name fits, if they are several and not one tune in several formats."""
     if len(found := names.find(name).melodies) < 2:
         return []
@@ -241,32 +252,32 @@ def _rival_files(name: str, names: Names) -> list[str]:
     return sources if len({without_suffix(source) for source in sources}) > 1 else []
 
 
-def _assign(table: _Table, names: Names) -> tuple[dict[int, _Labels], list[str]]:
+def _assign(layout: _Layout, names: MelodyNames) -> tuple[dict[int, _Labels], list[str]]:
     """Each melody's labels, and the ids of the labelled rows that belong to no melody."""
 
     def labels_in(row: Row) -> _Labels:
-        return tidy(row.cell(table.family)), tidy(row.cell(table.group))
+        return tidy(row.cell(layout.family)), tidy(row.cell(layout.group))
 
-    rows = [row for row in table.rows if row.cell(table.family)]
+    rows = [row for row in layout.rows if row.cell(layout.family)]
     chosen, used, conflicts = {}, set(), []
-    for i, rivals in _rows_by_melody(rows, table.id, names).items():
+    for i, rivals in _rows_by_melody(rows, layout.id, names).items():
         chosen[i] = labels_in(rivals[0])
         used.update([row.line for row in rivals])
         if len(rivals) > 1 and len(set(map(labels_in, rivals))) > 1:
             said = " and ".join(f"{labels_in(row)[0]} (line {row.line})" for row in rivals)
             conflicts.append(f"{names.melodies[i].id} is {said}")
     for row in rows:
-        if row.line in used and (files := _rival_files(name := row.cell(table.id), names)):
+        if row.line in used and (files := _rival_files(name := row.cell(layout.id), names)):
             raise DataError(f"line {row.line}: {tidy(name)} fits {some_of(files)}; add its folder")
     if conflicts:
         raise DataError(f"conflicting labels: {some_of(conflicts)}")
     strays = [row for row in rows if row.line not in used]
-    return chosen, [tidy(row.cell(table.id)) or f"line {row.line}" for row in strays]
+    return chosen, [tidy(row.cell(layout.id)) or f"line {row.line}" for row in strays]
 
 
-def _rows_for_records(table: _Table, names: Names) -> dict[int, list[Row]]:
+def _rows_for_records(layout: _Layout, names: MelodyNames) -> dict[int, list[Row]]:
     """For each melody, the rows whose other columns describe it. They need no family for that."""
-    if not table.fields:
+    if not layout.fields:
         return {}
-    rows = [row for row in table.rows if not _rival_files(row.cell(table.id), names)]
-    return _rows_by_melody(rows, table.id, names)
+    rows = [row for row in layout.rows if not _rival_files(row.cell(layout.id), names)]
+    return _rows_by_melody(rows, layout.id, names)
