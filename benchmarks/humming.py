@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from benchmarks.archive import varied
 from benchmarks.common import in_new_process, peak_memory, print_table, seconds, split
 from wavefolk_torch import Archive, DataError, parse_notes, read_corpus, read_melodies
-from wavefolk_torch.archive.evidence import is_weak
+from wavefolk_torch.archive.evidence import is_weak_for_sound
 from wavefolk_torch.archive.search import clip_search
 from wavefolk_torch.audio.decoding import RATE, decode
 from wavefolk_torch.audio.recording import listen
@@ -76,7 +76,7 @@ def measure(name: str, change: Callable[[bytes], bytes]) -> dict[str, Any]:
         is_right = torch.tensor(
             [archive.collection[i].id == query["tune"] for i in melodies.tolist()]
         )
-        weak = (is_weak(s, heard, heard, archive.model) for s in (scores, scores[~is_right]))
+        weak = (is_weak_for_sound(s, heard) for s in (scores, scores[~is_right]))
         rows.append((is_right[0], is_right[:10].any(), *weak, 0, is_held_out))
     first, ten, weak, missing, refused, held_out = np.array(rows, bool).T
     return {
