@@ -1,5 +1,7 @@
 """``wavefolk predict`` and ``wavefolk inspect``."""
 
+from __future__ import annotations
+
 import json
 import os
 import re
@@ -8,19 +10,23 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from itertools import zip_longest
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from wavefolk_torch.archive.classifier import Classifier, Prediction
-from wavefolk_torch.audio.recording import Query, as_melody
-from wavefolk_torch.cli.archives import open_archive
+from wavefolk_torch.cli import inputs, options
 from wavefolk_torch.cli.console import report_reading, say, warn
-from wavefolk_torch.cli.queries import read_queries, refuse_span
-from wavefolk_torch.datasets.demo import DEMO_NAME
-from wavefolk_torch.errors import DataError, SettingError, UnreadableError, check_choice, some_of
-from wavefolk_torch.io.files import write_atomically
+from wavefolk_torch.errors import (
+    DataError,
+    SettingError,
+    UnreadableError,
+    check_choice,
+    some_of,
+)
 from wavefolk_torch.io.text import format_csv, format_table, visible
-from wavefolk_torch.io.typed import parse_notes
-from wavefolk_torch.melody import Melody
+
+if TYPE_CHECKING:
+    from wavefolk_torch.archive.classifier import Classifier, Prediction
+    from wavefolk_torch.audio.recording import Query
+    from wavefolk_torch.melody import Melody
 
 _CSV_COLUMNS = (
     "id",
@@ -37,9 +43,48 @@ _CSV_COLUMNS = (
 )
 
 
+def add_commands(commands: options.Commands) -> None:
+    predict_command = options.add_command(
+        commands, predict, "rank the families that new tunes may belong to"
+    )
+    predict_command.add_argument("checkpoint", type=Path, help="from wavefolk train")
+    predict_command.add_argument(
+        "paths", type=Path, nargs="+", metavar="PATH", help="files or folders"
+    )
+    predict_command.add_argument(
+        "--top", type=int, default=5, help="families and melodies to list (5)"
+    )
+    options.add_span(predict_command)
+    options.add_output(predict_command)
+    options.add_reading(predict_command)
+    options.add_trust(predict_command)
+
+    inspect_command = options.add_command(commands, inspect, "draw what the method sees in a tune")
+    inspect_command.add_argument("path", type=Path, nargs="?", metavar="FILE")
+    inspect_command.add_argument("--notes", help=options.NOTES)
+    inspect_command.add_argument("--id", help="which tune, if the file holds several")
+    inspect_command.add_argument(
+        "--checkpoint",
+        "--collection",
+        help="compare with its nearest melody in this checkpoint or folder",
+    )
+    inspect_command.add_argument(
+        "--against", metavar="FILE_OR_ID", help="compare with this melody instead"
+    )
+    inspect_command.add_argument("--scale", type=int, help="for the ws boundaries")
+    inspect_command.add_argument("--threshold", type=float, help="for the LBDM boundaries")
+    inspect_command.add_argument(
+        "-o", "--output", type=Path, help="a .png, .pdf or .svg file (ID.png)"
+    )
+    options.add_span(inspect_command)
+    options.add_from_start(inspect_command)
+    options.add_reading(inspect_command)
+    options.add_trust(inspect_command)
+
+
 def predict(args: Namespace) -> int:
     classifier = _load(args)
-    files = read_queries(args.paths, args)
+    files = inputs.read_queries(args.paths, args)
     reading = files.reading
     answers = list(
         zip(reading.melodies, classifier.predict(files.queries(), top=args.top), strict=True)
@@ -65,9 +110,10 @@ def predict(args: Namespace) -> int:
 
 
 def _load(args: Namespace) -> Classifier:
+    from wavefolk_torch.archive.classifier import Classifier
+
     classifier = Classifier.load(args.checkpoint, device=args.device, trust=args.trust)
-    if classifier.collection.name == DEMO_NAME:
-        say(f"the collection is the {DEMO_NAME}")
+    inputs.say_if_demo(classifier)
     return classifier
 
 
@@ -108,6 +154,9 @@ def _describe(answer: Prediction) -> str:
 
 def inspect(args: Namespace) -> int:
     from wavefolk_torch.archive.inspection import inspect_melody
+    from wavefolk_torch.audio.recording import as_melody
+    from wavefolk_torch.io.files import write_atomically
+    from wavefolk_torch.io.typed import parse_notes
     from wavefolk_torch.report.style import render
 
     if (args.path is None) == (args.notes is None):
@@ -118,11 +167,14 @@ def inspect(args: Namespace) -> int:
         else parse_notes(args.notes)
     )
     if args.notes:
-        refuse_span(args)
+        inputs.refuse_span(args)
         say(as_melody(melody).remark)
     output = args.output or Path(re.sub(r"[^\w.-]", "_", as_melody(melody).id)[:100] + ".png")
     check_choice("--output", kind := output.suffix.lower(), (".png", ".pdf", ".svg"))
-    classifier, against = open_archive(args.checkpoint, args) if args.checkpoint else None, None
+    classifier, against = (
+        inputs.open_archive(args.checkpoint, args) if args.checkpoint else None,
+        None,
+    )
     if args.against and classifier and not os.path.exists(args.against):
         against = _pick(classifier.collection, args.against, args.checkpoint)
     elif args.against:
@@ -142,7 +194,7 @@ def inspect(args: Namespace) -> int:
 
 
 def _read_one(path: Path, args: Namespace | None, id: str | None, skip: bool = False) -> Query:
-    files = read_queries([path], args)
+    files = inputs.read_queries([path], args)
     reading = files.reading
     is_found = any(melody.id == id or (skip and id is None) for melody in reading.melodies)
     if reading.problems and not is_found:

@@ -1,4 +1,8 @@
-"""The ``wavefolk`` command: its arguments, and one line for any error that the user can mend."""
+"""The ``wavefolk`` command: it picks a handler, and gives one line for an error that can be mended.
+
+Each group of commands has a file with its arguments. Those files import NumPy and torch only
+inside their functions, so that ``--help`` is quick, and a command loads no more than it needs.
+"""
 
 import argparse
 import os
@@ -6,10 +10,26 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from wavefolk_torch.cli import arguments, startup
-from wavefolk_torch.cli.arguments.experiments import HYDRA_COMMANDS
+from wavefolk_torch import __version__
+from wavefolk_torch.cli import (
+    arguments,
+    identify,
+    search,
+    segment,
+    serve,
+    sorting,
+    sound,
+    startup,
+    timeline,
+)
 from wavefolk_torch.cli.console import fail, prepare_streams, say, warnings_in_one_line
 from wavefolk_torch.errors import WavefolkError
+
+_GROUPS = (search, sorting, serve, timeline, sound, identify, arguments, segment)
+_HYDRA_COMMANDS = {  # whose arguments Hydra reads
+    "evaluate": "test a model on a labelled corpus, or sweep its settings",
+    "train": "save a collection and its model as a checkpoint",
+}
 
 
 @warnings_in_one_line()
@@ -20,18 +40,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     if "" not in sys.path:
         sys.path.append("")  # a user's own model may lie in the current folder
     try:
-        if words and words[0] in HYDRA_COMMANDS:
+        if words and words[0] in _HYDRA_COMMANDS:
             startup.let_idle_threads_spin_briefly()
-            startup.reuse_freed_memory()
             with startup.making_lasting_objects():
                 import_module("torch")
             return import_module("wavefolk_torch.cli.launch").launch(words[0], words[1:])
         startup.let_idle_threads_sleep()
         args = _parse(words)
-        module, function = args.handler.split(".")
-        with startup.making_lasting_objects():
-            handler = getattr(import_module(f"wavefolk_torch.cli.{module}"), function)
-        return handler(args)
+        return args.handler(args)
     except WavefolkError as error:
         fail(error)
         return 1
@@ -44,7 +60,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _parse(words: list[str]) -> argparse.Namespace:
-    parser = arguments.parser()
+    parser = argparse.ArgumentParser("wavefolk", description="Find the tune families of melodies.")
+    parser.add_argument("--version", action="version", version=f"wavefolk {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, purpose in _HYDRA_COMMANDS.items():
+        commands.add_parser(name, help=purpose)
+    for group in _GROUPS:
+        group.add_commands(commands)
     args, rest = parser.parse_known_args(words)
     # argparse stops taking a list of paths at the first option.
     if rest and ("paths" not in args or any(word.startswith("-") for word in rest)):

@@ -1,30 +1,26 @@
 """``wavefolk search`` and ``wavefolk add``."""
 
+from __future__ import annotations
+
 import json
 from argparse import Namespace
 from dataclasses import asdict
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from wavefolk_torch.archive.answers import (
-    HeardPassage,
-    Match,
-    Passage,
-    RecordingMatch,
-    SearchResult,
-    Seconds,
+from wavefolk_torch.cli import inputs, options
+from wavefolk_torch.cli.console import report_reading, say
+from wavefolk_torch.errors import (
+    DataError,
+    SettingError,
+    some_of,
 )
-from wavefolk_torch.archive.archive import Archive
-from wavefolk_torch.archive.search import check_query, search_readings
-from wavefolk_torch.archive.where import field_in
-from wavefolk_torch.audio.reading import QueryFiles
-from wavefolk_torch.cli.archives import open_archive
-from wavefolk_torch.cli.console import report_reading, say, warn
-from wavefolk_torch.cli.corpora import reading_options
-from wavefolk_torch.cli.queries import read_queries
-from wavefolk_torch.errors import DataError, SettingError, some_of
 from wavefolk_torch.io.text import columns_of, format_csv, format_table, format_time, visible
-from wavefolk_torch.io.typed import likely_readings
-from wavefolk_torch.melody import Melody
+
+if TYPE_CHECKING:
+    from wavefolk_torch.archive.answers import Match, Passage, SearchResult, Seconds
+    from wavefolk_torch.audio.reading import QueryFiles
+    from wavefolk_torch.melody import Melody
 
 _CSV_COLUMNS = (
     *("id", "title", "file", "weak", "rank", "match", "match_title", "match_file", "family"),
@@ -36,16 +32,43 @@ _MATCH_TIME_COLUMNS = ("match_start_seconds", "match_end_seconds")
 _RECORD = "record_"  # before the name of each field
 
 
+def add_commands(commands: options.Commands) -> None:
+    search_command = options.add_command(
+        commands, search, "find a tune, or a part of one, in any collection"
+    )
+    search_command.add_argument("collection", help=options.COLLECTION)
+    search_command.add_argument(
+        "paths", nargs="*", metavar="PATH", help="the queries: files, recordings or folders"
+    )
+    search_command.add_argument("--notes", action="append", default=[], help=options.NOTES)
+    search_command.add_argument("--top", type=int, default=5, help="matches to list (5)")
+    options.add_from_start(search_command)
+    options.add_where(search_command)
+    options.add_recordings(search_command)
+    options.add_span(search_command)
+    options.add_output(search_command)
+    options.add_catalogue(search_command)
+    options.add_opening(search_command)
+
+    add_command = options.add_command(commands, add, "add tunes to a checkpoint")
+    add_command.add_argument("checkpoint", type=Path, help="from wavefolk train")
+    add_command.add_argument("paths", nargs="+", metavar="PATH", help="files or folders")
+    options.add_recordings(add_command)
+    options.add_opening(add_command)
+
+
 def search(args: Namespace) -> int:
+    from wavefolk_torch.archive.search import search_readings
+
     files, typed = _queries(args)
     reading = files.reading
     results, understood = [], []
     if reading.melodies or typed:
-        archive = open_archive(args.collection, args)
-        options = {"top": args.top, "from_start": args.from_start, "where": args.where}
-        results = archive.search(files.queries(), **options)
+        archive = inputs.open_archive(args.collection, args)
+        asked = {"top": args.top, "from_start": args.from_start, "where": args.where}
+        results = archive.search(files.queries(), **asked)
         for readings in typed:
-            best, result = search_readings(archive, readings, **options)[0]
+            best, result = search_readings(archive, readings, **asked)[0]
             results.append(result)
             understood.append(visible(f"{best.id}: {best.remark}"))
     if args.json:
@@ -61,10 +84,13 @@ def search(args: Namespace) -> int:
 
 
 def _queries(args: Namespace) -> tuple[QueryFiles, list[list[Melody]]]:
-    """Those from files, and the likely readings of each that was typed."""
+    """The queries from files, and the likely readings of each that was typed."""
+    from wavefolk_torch.archive.search import check_query
+    from wavefolk_torch.io.typed import likely_readings
+
     if not args.paths and not args.notes:
         raise SettingError('give a tune to look for: a file, a folder, or --notes "GABc dedB"')
-    files = read_queries(args.paths, args)
+    files = inputs.read_queries(args.paths, args)
     reading = files.reading
     names = (
         ["notes"] if len(args.notes) == 1 else [f"notes {i + 1}" for i in range(len(args.notes))]
@@ -115,18 +141,20 @@ def _place_of(passage: Passage) -> dict[str, Any]:
     row = {
         f"{side}_{end}": spans[side][end] for side in spans for end in ("first_note", "last_note")
     }
-    if isinstance(passage, HeardPassage):
+    if hasattr(passage, "seconds"):
         row |= zip(_TIME_COLUMNS, (passage.seconds.start, passage.seconds.end), strict=True)
     return row
 
 
 def _seconds_of(match: Match) -> dict[str, float]:
-    if not isinstance(match, RecordingMatch):
+    if not hasattr(match, "seconds"):
         return {}
     return dict(zip(_MATCH_TIME_COLUMNS, (match.seconds.start, match.seconds.end), strict=True))
 
 
 def _describe(result: SearchResult, conditions: list[str]) -> str:
+    from wavefolk_torch.archive.where import field_in
+
     title = f" ({result.title})" if result.title else ""
     doubt = ": weak evidence, the tune may not be in the collection" if result.weak else ""
     table = format_table(
@@ -136,7 +164,7 @@ def _describe(result: SearchResult, conditions: list[str]) -> str:
 
 
 def _line(match: Match, fields: list[str]) -> dict[str, Any]:
-    """``fields`` of its record are shown too."""
+    """One row of the table, which also shows these ``fields`` of the match's record."""
     line = {
         "score": f"{match.score:.2f}",
         "match": match.id,
@@ -144,10 +172,10 @@ def _line(match: Match, fields: list[str]) -> dict[str, Any]:
         "family": match.family,
     }
     line |= {name: match.record.get(name) for name in fields if name not in line}
-    line["at"] = _clock_times(match.seconds) if isinstance(match, RecordingMatch) else None
+    line["at"] = _clock_times(match.seconds) if hasattr(match, "seconds") else None
     for passage in match.passages[:1]:
         line["your notes"] = f"{passage.query.first_note}-{passage.query.last_note}"
-        if isinstance(passage, HeardPassage):
+        if hasattr(passage, "seconds"):
             line["seconds"] = f"{passage.seconds.start:.1f}-{passage.seconds.end:.1f}"
         line["its notes"] = f"{passage.match.first_note}-{passage.match.last_note}"
         line["semitones"] = f"{match.transposition:+d}"
@@ -159,10 +187,10 @@ def _clock_times(seconds: Seconds) -> str:
 
 
 def add(args: Namespace) -> int:
-    options = reading_options(args) | {"recordings": args.recordings, "trust": args.trust}
-    source = Archive.open(args.paths, device=args.device, progress=True, **options)
+    from wavefolk_torch.archive.archive import Archive
+
+    source = inputs.open_paths(args.paths, args)
     new = source.collection
-    warn([*(f"skipped {problem}" for problem in new.skipped), *new.notices])
     with Archive.updating(args.checkpoint, device=args.device, trust=args.trust) as archive:
         if taken := sorted({m.id for m in new} & {m.id for m in archive.collection}):
             raise DataError(

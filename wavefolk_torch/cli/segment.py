@@ -1,27 +1,57 @@
-"""``wavefolk segment``."""
+"""``wavefolk segment`` and ``wavefolk check``."""
+
+from __future__ import annotations
 
 from argparse import Namespace
+from pathlib import Path
 
+from wavefolk_torch.cli import inputs, options
 from wavefolk_torch.cli.console import say
-from wavefolk_torch.cli.corpora import named_or_read
-from wavefolk_torch.errors import DataError
-from wavefolk_torch.evaluation.boundaries import boundary_scores
+from wavefolk_torch.errors import (
+    DataError,
+)
 from wavefolk_torch.io.text import format_csv, format_table
-from wavefolk_torch.ops.devices import resolve_device
-from wavefolk_torch.paper.segmenter import Cut, Sampling, find_boundaries
-from wavefolk_torch.report.jobs import write_text
 
 _COLUMNS = ("id", "segmentation", "scale", "threshold", "time")
 
 
+def add_commands(commands: options.Commands) -> None:
+    segment_command = options.add_command(
+        commands, segment, "export boundaries, and score them against phrase marks"
+    )
+    segment_command.add_argument(
+        "paths", nargs="+", metavar="PATH", help="files, folders, or a corpus's name"
+    )
+    segment_command.add_argument("--scale", type=int, nargs="+", help="for ws (0 to 7)")
+    segment_command.add_argument("--threshold", type=float, nargs="+", help="for LBDM (0.1 to 0.8)")
+    segment_command.add_argument(
+        "--tolerance", type=float, default=0.0, help="in quarter notes (0)"
+    )
+    segment_command.add_argument("-o", "--output", type=Path, help="a CSV file for the boundaries")
+    options.add_reading(segment_command)
+
+    check_command = options.add_command(
+        commands, check, "compare a GPU with the CPU, and time both"
+    )
+    check_command.add_argument(
+        "paths", nargs="*", metavar="PATH", help="a corpus or its name (demo)"
+    )
+    options.add_reading(check_command)
+
+
 def segment(args: Namespace) -> int:
+    from wavefolk_torch.evaluation.boundaries import boundary_scores
+    from wavefolk_torch.ops.devices import resolve_device
+    from wavefolk_torch.paper.segmenter import Cut, Sampling, find_boundaries
+    from wavefolk_torch.report.jobs import write_text
+
     scales, thresholds = args.scale or [], args.threshold or []
     if not scales and not thresholds:
         scales, thresholds = list(range(8)), [tenths / 10 for tenths in range(1, 9)]
     cuts = [Cut.of("vr", "ws", scale, 0) for scale in scales]
     cuts += [Cut.of("vr", "lbdm", 0, threshold) for threshold in thresholds]
     sampling, device = Sampling(tuple(scales or [1])), resolve_device(args.device)
-    corpus = named_or_read(args.paths, args)
+    corpus = inputs.open_paths(args.paths, args).collection
 
     scores, exported = [], []
     for how, found in zip(cuts, find_boundaries(corpus, cuts, sampling, device), strict=True):
@@ -42,3 +72,9 @@ def segment(args: Namespace) -> int:
     if args.output:
         write_text(args.output, format_csv(exported, _COLUMNS))
     return 0
+
+
+def check(args: Namespace) -> int:
+    from wavefolk_torch.cli.check import check
+
+    return check(args)

@@ -1,13 +1,14 @@
 """``wavefolk serve``."""
 
+from __future__ import annotations
+
 import sys
 import threading
-import webbrowser
 from argparse import Namespace
 from importlib.util import find_spec
+from pathlib import Path
 
-from wavefolk_torch.archive.warming import prepare_for_sound
-from wavefolk_torch.cli.archives import follow, open_catalogue
+from wavefolk_torch.cli import inputs, options
 from wavefolk_torch.cli.console import say
 from wavefolk_torch.errors import (
     SettingError,
@@ -18,9 +19,35 @@ from wavefolk_torch.errors import (
 )
 
 
+def add_commands(commands: options.Commands) -> None:
+    command = options.add_command(
+        commands, serve, "search, browse and review a collection in a browser"
+    )
+    command.add_argument(
+        "collection", nargs="?", default="demo", help=f"{options.COLLECTION} (demo)"
+    )
+    command.add_argument("--port", type=int, default=8765, help="0 takes any free one (8765)")
+    command.add_argument("--host", default="127.0.0.1", help="the address to listen on (loopback)")
+    command.add_argument(
+        "--allow-host",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a further name that it may be reached by",
+    )
+    command.add_argument("--decisions", type=Path, metavar="FILE", help="where to keep the review")
+    command.add_argument("--no-browser", action="store_true", help="do not open the page")
+    options.add_strictness(command)
+    options.add_recordings(command)
+    options.add_opening(command)
+
+
 def serve(args: Namespace) -> int:
     if not all(map(find_spec, ("flask", "waitress", "verovio"))):
         raise missing_extra("wavefolk serve", "web")
+    import webbrowser
+
+    from wavefolk_torch.archive.warming import prepare_for_sound
     from wavefolk_torch.web.app import create_app
     from wavefolk_torch.web.recordings import close_tapes
     from wavefolk_torch.web.server import listen
@@ -29,8 +56,8 @@ def serve(args: Namespace) -> int:
     check_integer("--port", args.port, 0, 65_535)
     check_number("--strictness", args.strictness, 0.01, 100)
     args.skip_unreadable = True  # the page names such files, until they are mended
-    follower = follow(args.collection, args)
-    catalogue = open_catalogue(args.collection, follower.snapshot, args.decisions)
+    follower = inputs.follow(args.collection, args)
+    catalogue = inputs.open_catalogue(args.collection, follower.snapshot, args.decisions)
     state = ServerState(catalogue, follower, args.strictness)
     app = create_app(state, args.allow_host, args.host)
     try:

@@ -1,31 +1,67 @@
 """``wavefolk discover``, ``wavefolk audit`` and ``wavefolk restore``."""
 
+from __future__ import annotations
+
 import json
 from argparse import Namespace
 from collections import Counter, defaultdict
 from dataclasses import asdict, fields
 from datetime import datetime
 from functools import partial
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from wavefolk_torch.archive.archive import Archive
-from wavefolk_torch.catalogue import copies, finding
-from wavefolk_torch.cli.archives import asked_catalogue, open_archive
+from wavefolk_torch.cli import inputs, options
 from wavefolk_torch.cli.console import say
-from wavefolk_torch.errors import SettingError, counted, some_of
-from wavefolk_torch.families import auditing, discovery
+from wavefolk_torch.errors import (
+    SettingError,
+    counted,
+    some_of,
+)
 from wavefolk_torch.io.text import format_csv, format_table, visible
-from wavefolk_torch.melody import Corpus
+
+if TYPE_CHECKING:
+    from wavefolk_torch.archive.archive import Archive
+    from wavefolk_torch.families.auditing import Doubt
+    from wavefolk_torch.families.discovery import Membership
+
+
+def add_commands(commands: options.Commands) -> None:
+    discover_command = options.add_command(
+        commands, discover, "propose families for melodies that have none"
+    )
+    discover_command.add_argument(
+        "--ignore-labels", action="store_true", help="start from no families"
+    )
+    options.add_strictness(discover_command)
+    audit_command = options.add_command(
+        commands, audit, "list the labels that the melodies contradict"
+    )
+    for command in (discover_command, audit_command):
+        command.add_argument("collection", help=options.COLLECTION)
+        options.add_where(command)
+        options.add_recordings(command)
+        options.add_output(command)
+        options.add_catalogue(command)
+        options.add_opening(command)
+
+    restore_command = options.add_command(
+        commands, restore, "put an automatic copy in place of a damaged catalogue"
+    )
+    restore_command.add_argument("file", type=Path, help="the catalogue, as the error names it")
 
 
 def discover(args: Namespace) -> int:
-    archive = open_archive(args.collection, args, with_decisions=False)
+    from wavefolk_torch.families import discovery
+    from wavefolk_torch.melody import Corpus
+
+    archive = inputs.open_archive(args.collection, args, with_decisions=False)
     if args.ignore_labels and (args.catalogue or args.decisions):
         raise SettingError("--ignore-labels starts from no families, so it takes no catalogue")
     if args.ignore_labels:
         unlabelled = (melody.replace(family=None) for melody in archive.collection)
         archive = archive.with_melodies(Corpus(unlabelled, archive.collection.name))
-    catalogue = asked_catalogue(args.collection, archive, args)
+    catalogue = inputs.asked_catalogue(args.collection, archive, args)
     propose = catalogue.discover if catalogue else partial(discovery.discover, archive)
     found = propose(strictness=args.strictness, progress=True, where=args.where)
     if args.json:
@@ -44,11 +80,11 @@ def discover(args: Namespace) -> int:
     return 0
 
 
-def _with_record(row: discovery.Membership | auditing.Doubt, archive: Archive) -> dict[str, Any]:
+def _with_record(row: Membership | Doubt, archive: Archive) -> dict[str, Any]:
     return asdict(row) | {"record": dict(archive.melody(row.id).record)}
 
 
-def _family_rows(found: list[discovery.Membership]) -> list[dict[str, object]]:
+def _family_rows(found: list[Membership]) -> list[dict[str, object]]:
     titles, families = {member.id: member.title for member in found}, defaultdict(list)
     for member in found:
         if member.status in ("added", "proposed"):
@@ -66,8 +102,10 @@ def _family_rows(found: list[discovery.Membership]) -> list[dict[str, object]]:
 
 
 def audit(args: Namespace) -> int:
-    archive = open_archive(args.collection, args, with_decisions=False)
-    catalogue = asked_catalogue(args.collection, archive, args)
+    from wavefolk_torch.families import auditing
+
+    archive = inputs.open_archive(args.collection, args, with_decisions=False)
+    catalogue = inputs.asked_catalogue(args.collection, archive, args)
     check = catalogue.audit if catalogue else partial(auditing.audit, archive)
     found = check(progress=True, where=args.where)
     if args.json:
@@ -90,6 +128,8 @@ def audit(args: Namespace) -> int:
 
 
 def restore(args: Namespace) -> int:
+    from wavefolk_torch.catalogue import copies, finding
+
     restored = copies.restore(finding.named(args.file.expanduser()).file)
     print(visible(f"restored {args.file} from {restored.copy}"))
     holds = f"that copy holds {counted(len(restored.decisions), 'decision')}"

@@ -1,26 +1,59 @@
 """``wavefolk transcribe`` and ``wavefolk synthesise``."""
 
+from __future__ import annotations
+
 import os
 from argparse import Namespace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from wavefolk_torch.archive import transcription
-from wavefolk_torch.audio.recording import QUARTER, listen
+from wavefolk_torch.cli import inputs, options
 from wavefolk_torch.cli.console import say, warn
-from wavefolk_torch.datasets.sounds import DEMO_NOTES, demo_tape, hummed
-from wavefolk_torch.errors import DataError, SettingError, check_choice
-from wavefolk_torch.io.files import open_file, write_atomically
+from wavefolk_torch.errors import (
+    DataError,
+    SettingError,
+    check_choice,
+)
 from wavefolk_torch.io.text import format_time, visible
-from wavefolk_torch.io.typed import parse_notes
-from wavefolk_torch.io.writing.abc import to_abc
-from wavefolk_torch.io.writing.midi import to_midi
 
-if TYPE_CHECKING:
-    from wavefolk_torch.archive.archive import Archive
+
+def add_commands(commands: options.Commands) -> None:
+    _add_transcribe(commands)
+    _add_synthesise(commands)
+
+
+def _add_transcribe(commands: options.Commands) -> None:
+    command = options.add_command(
+        commands, transcribe, "write the notes of a recording as MIDI or ABC"
+    )
+    command.add_argument("path", type=Path, metavar="FILE")
+    command.add_argument("-o", "--output", type=Path, help="a .mid or .abc file (NAME.mid)")
+    options.add_span(command)
+    command.add_argument(
+        "--collection", help="find the tune here, and take its metre, bars and octave"
+    )
+    command.add_argument("--tune", metavar="ID", help="take them from this tune of it")
+    options.add_opening(command)
+
+
+def _add_synthesise(commands: options.Commands) -> None:
+    command = options.add_command(
+        commands, synthesise, "write a synthetic hum or tape, to try listening with"
+    )
+    command.add_argument("file", type=Path, help="a new .wav file")
+    content = command.add_mutually_exclusive_group()
+    content.add_argument("--notes", help=f"{options.NOTES} (a tune of the demo)")
+    content.add_argument(
+        "--tape", action="store_true", help="several tunes and some talk, to try a timeline with"
+    )
 
 
 def transcribe(args: Namespace) -> int:
+    from wavefolk_torch.archive import transcription
+    from wavefolk_torch.audio.recording import QUARTER, listen
+    from wavefolk_torch.io.files import open_file
+    from wavefolk_torch.io.writing.abc import to_abc
+    from wavefolk_torch.io.writing.midi import to_midi
+
     output = args.output or _unused(Path(f"{args.path.stem}.mid"), "name a file with -o")
     check_choice("--output", kind := output.suffix.lower(), (".mid", ".midi", ".abc"))
     if args.tune and not args.collection:
@@ -30,7 +63,8 @@ def transcribe(args: Namespace) -> int:
             heard = listen(args.path, file, start=args.start, end=args.end)
     except DataError as error:
         raise DataError(f"{args.path}: {error}") from None
-    written = transcription.transcribe(heard, _collection(args), tune=args.tune)
+    archive = inputs.open_archive(args.collection, args) if args.collection else None
+    written = transcription.transcribe(heard, archive, tune=args.tune)
     if args.collection and not written.tune:
         warn([f"{args.path}: the tune was not found, so it gets no bars (--tune ID names it)"])
     # Without a tune's bars, MIDI keeps the times and pitches as they were sung.
@@ -43,15 +77,10 @@ def transcribe(args: Namespace) -> int:
     return _write(output, to_midi(written.melody, written.quarter_seconds))
 
 
-def _collection(args: Namespace) -> "Archive | None":
-    if not args.collection:
-        return None
-    from wavefolk_torch.cli.archives import open_archive  # it loads torch, which takes a while
-
-    return open_archive(args.collection, args)
-
-
 def synthesise(args: Namespace) -> int:
+    from wavefolk_torch.datasets.sounds import DEMO_NOTES, demo_tape, hummed
+    from wavefolk_torch.io.typed import parse_notes
+
     check_choice("the file's extension", args.file.suffix.lower(), (".wav",))
     path = _unused(args.file, "give another name")
     if not args.tape:
@@ -70,6 +99,8 @@ def _unused(path: Path, remedy: str) -> Path:
 
 
 def _write(path: Path, content: bytes) -> int:
+    from wavefolk_torch.io.files import write_atomically
+
     with write_atomically(path) as file:
         file.write(content)
     print(visible(path))

@@ -1,36 +1,58 @@
 """``wavefolk timeline``."""
 
+from __future__ import annotations
+
 import json
 from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from wavefolk_torch.archive.archive import Archive
-from wavefolk_torch.archive.timeline import (
-    Stretch,
-    Timeline,
-    timeline_csv,
-    timeline_labels,
-    without_a_tune,
-)
-from wavefolk_torch.archive.timeline import timeline as find_timeline
-from wavefolk_torch.audio.decoding import check_span
-from wavefolk_torch.cli.archives import open_archive
+from wavefolk_torch.cli import inputs, options
 from wavefolk_torch.cli.console import fail, say, warn
-from wavefolk_torch.errors import DataError, SettingError, UnreadableError, check_choice
-from wavefolk_torch.io.files import open_file, progress_bar, write_atomically
-from wavefolk_torch.io.paths import as_paths, printable
-from wavefolk_torch.io.sounds import SOUND_FORMATS
-from wavefolk_torch.io.sources import scan
+from wavefolk_torch.errors import (
+    DataError,
+    SettingError,
+    UnreadableError,
+    check_choice,
+)
 from wavefolk_torch.io.text import format_table, format_time, visible
-from wavefolk_torch.io.writing.files import file_name
+
+if TYPE_CHECKING:
+    from wavefolk_torch.archive.archive import Archive
+    from wavefolk_torch.archive.timeline import Stretch, Timeline
 
 _BAR = "{desc}: {percentage:3.0f}%|{bar}| {n:.0f} of {total:.0f} s, {remaining} left"
 
 
+def add_commands(commands: options.Commands) -> None:
+    command = options.add_command(
+        commands, timeline, "list which tunes are played when on a long recording"
+    )
+    command.add_argument("collection", help=options.COLLECTION)
+    command.add_argument("paths", nargs="+", metavar="TAPE", help="recordings, or folders of them")
+    options.add_span(command)
+    options.add_output(command)
+    command.add_argument(
+        "-o", "--output", type=Path, metavar="FILE", help="also write it as a .csv or .json file"
+    )
+    command.add_argument(
+        "--audacity",
+        type=Path,
+        metavar="PATH",
+        help="also write Audacity's labels: to this .txt file, or into this folder",
+    )
+    options.add_where(command)
+    options.add_catalogue(command)
+    options.add_opening(command)
+
+
 def timeline(args: Namespace) -> int:
+    from wavefolk_torch.archive.timeline import timeline_csv, timeline_labels
+    from wavefolk_torch.audio.decoding import check_span
+    from wavefolk_torch.io.paths import printable
+
     # A tape takes minutes, so whatever can be refused is refused first.
     check_span(args.start, args.end)
     if args.output:
@@ -39,7 +61,7 @@ def timeline(args: Namespace) -> int:
     if not tapes:
         raise UnreadableError(problems)
     label_files = dict(zip(tapes, _label_files(args.audacity, tapes), strict=False))
-    archive = open_archive(args.collection, args).narrowed(args.where)
+    archive = inputs.open_archive(args.collection, args).narrowed(args.where)
 
     timelines: list[Timeline] = []
     for tape in tapes:
@@ -71,6 +93,10 @@ def timeline(args: Namespace) -> int:
 
 def _tapes(paths: list[str]) -> tuple[list[Path], list[str]]:
     """The recordings, and what is wrong with the paths."""
+    from wavefolk_torch.io.paths import as_paths, printable
+    from wavefolk_torch.io.sounds import SOUND_FORMATS
+    from wavefolk_torch.io.sources import scan
+
     tapes, problems = [], []
     for listing in scan(as_paths(paths)):
         found = [one for one in listing.sources if one.is_named or one.kind == "sound"]
@@ -83,6 +109,8 @@ def _tapes(paths: list[str]) -> tuple[list[Path], list[str]]:
 
 def _label_files(place: Path | None, tapes: list[Path]) -> Iterator[Path]:
     """Audacity's labels do not say which file they belong to, so each tape gets its own."""
+    from wavefolk_torch.io.writing.files import file_name
+
     if place is None:
         return
     if place.suffix and not place.is_dir():
@@ -102,6 +130,9 @@ def _label_files(place: Path | None, tapes: list[Path]) -> Iterator[Path]:
 
 
 def _with_progress(archive: Archive, tape: Path, args: Namespace) -> Timeline:
+    from wavefolk_torch.archive.timeline import timeline as find_timeline
+    from wavefolk_torch.io.files import open_file, progress_bar
+
     with open_file(tape) as file, progress_bar(None, "s", desc=visible(tape.name)) as bar:
 
         def show(done: float, total: float | None) -> None:
@@ -120,6 +151,8 @@ def _describe(found: Timeline) -> str:
 
 
 def _line(stretch: Stretch) -> dict[str, Any]:
+    from wavefolk_torch.archive.timeline import without_a_tune
+
     line = {"start": format_time(stretch.start), "end": format_time(stretch.end)}
     line |= dict.fromkeys(("match", "title", "family", "score", "evidence"), "")
     if stretch.id is None:
@@ -138,11 +171,15 @@ def _as_json(timelines: list[Timeline]) -> str:
 
 
 def _file_content(timelines: list[Timeline], suffix: str) -> bytes:
+    from wavefolk_torch.archive.timeline import timeline_csv
+
     if suffix == ".json":
         return _as_json(timelines).encode()
     return timeline_csv(timelines).encode("utf-8-sig")  # or else Excel misreads accents
 
 
 def _write(path: Path, content: bytes) -> None:
+    from wavefolk_torch.io.files import write_atomically
+
     with write_atomically(path.expanduser()) as file:
         file.write(content)

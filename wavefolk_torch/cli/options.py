@@ -1,8 +1,12 @@
 """Options that several commands take, each with one meaning."""
 
-from argparse import ArgumentParser
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeAlias
+
+from wavefolk_torch.errors import SettingError
+from wavefolk_torch.io.text import parse_time
 
 Commands: TypeAlias = Any  # what ``add_subparsers`` returns, whose type is private
 
@@ -10,9 +14,11 @@ COLLECTION = "a file, a folder, a zip, a checkpoint, or a corpus's name"
 NOTES = 'such as "GABc dedB", "G A Bb C D" or "do re mi"'
 
 
-def add_command(commands: Commands, handler: str, purpose: str) -> ArgumentParser:
-    """``handler`` is ``module.function`` in ``cli/``. The function gives the command its name."""
-    command = commands.add_parser(handler.split(".")[1], help=purpose, description=purpose)
+def add_command(
+    commands: Commands, handler: Callable[[Namespace], int], purpose: str
+) -> ArgumentParser:
+    """Add the command that has the name of its ``handler``, which returns the exit status."""
+    command = commands.add_parser(handler.__name__, help=purpose, description=purpose)
     command.set_defaults(handler=handler)
     return command
 
@@ -38,6 +44,12 @@ def add_recordings(command: ArgumentParser) -> None:
     command.add_argument("--recordings", action="store_true", help="take recordings as members too")
 
 
+def add_strictness(command: ArgumentParser) -> None:
+    command.add_argument(
+        "--strictness", type=float, default=1.0, help="above 1 splits families, below lumps (1)"
+    )
+
+
 def add_where(command: ArgumentParser) -> None:
     command.add_argument(
         "--where",
@@ -49,7 +61,7 @@ def add_where(command: ArgumentParser) -> None:
 
 
 def add_opening(command: ArgumentParser) -> None:
-    """For a command that opens a collection."""
+    """Add the options of a command that opens a collection."""
     command.add_argument("--labels", metavar="FILE", help="a table of id and family")
     command.add_argument("--family", metavar="COLUMN", help="in that table, or a table of tunes")
     command.add_argument("--encoding", help="of that table, such as cp1250 (detected)")
@@ -77,3 +89,22 @@ def add_trust(command: ArgumentParser) -> None:
         metavar="CLASS",
         help="let the checkpoint import this model or network of your own",
     )
+
+
+def add_span(command: ArgumentParser) -> None:
+    """Add ``--start`` and ``--end``, in seconds. The end is ``None`` unless it is given."""
+    command.add_argument(
+        "--start",
+        type=_time,
+        default=0.0,
+        metavar="TIME",
+        help="listen to a recording from here: seconds, or minutes:seconds",
+    )
+    command.add_argument("--end", type=_time, metavar="TIME", help="and up to here")
+
+
+def _time(text: str) -> float:
+    try:
+        return parse_time(text)
+    except SettingError as error:
+        raise ArgumentTypeError(str(error)) from None

@@ -1,0 +1,129 @@
+"""What a command is pointed at: its collection, the catalogue of that, and its queries."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Iterable, Sequence
+from dataclasses import fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from wavefolk_torch.cli.console import say, warn
+from wavefolk_torch.cli.startup import making_lasting_objects
+from wavefolk_torch.errors import CatalogueError, SettingError
+
+if TYPE_CHECKING:
+    from wavefolk_torch.archive.archive import Archive
+    from wavefolk_torch.archive.following import Follower
+    from wavefolk_torch.audio.reading import QueryFiles
+    from wavefolk_torch.catalogue.catalogue import Catalogue
+    from wavefolk_torch.io.paths import PathLike
+    from wavefolk_torch.melody import Corpus
+
+_FOR_THE_QUERIES = {"track": None, "channel": None}
+
+
+def open_paths(paths: Sequence[str], args: Namespace, **changes: Any) -> Archive:
+    """Open a collection as the command's flags say, and tell the user what was left aside."""
+    with making_lasting_objects():
+        from wavefolk_torch.archive.archive import Archive
+
+        archive = Archive.open(paths, **_opening_options(args) | changes)
+    _announce(archive)
+    return archive
+
+
+def open_archive(path: str, args: Namespace, with_decisions: bool = True) -> Archive:
+    """Open the collection that a command searches, with the families of its catalogue if asked."""
+    has_queries = "paths" in args or "path" in args
+    archive = open_paths([path], args, **(_FOR_THE_QUERIES if has_queries else {}))
+    say_if_demo(archive)
+    if with_decisions and (catalogue := asked_catalogue(path, archive, args)):
+        return archive.with_melodies(catalogue.corpus())
+    return archive
+
+
+def follow(path: str, args: Namespace) -> Follower:
+    with making_lasting_objects():
+        from wavefolk_torch.archive.following import Follower
+
+        follower = Follower(path, **_opening_options(args))
+    _announce(follower.snapshot)
+    say_if_demo(follower.snapshot)
+    return follower
+
+
+def say_if_demo(archive: Archive) -> None:
+    """Nobody should take the synthetic tunes for real ones."""
+    from wavefolk_torch.datasets.demo import DEMO_NAME
+
+    if archive.collection.name == DEMO_NAME:
+        say(f"the collection is the {DEMO_NAME}")
+
+
+def _opening_options(args: Namespace) -> dict[str, Any]:
+    """The keywords of ``Archive.open`` for which the command has flags."""
+    from wavefolk_torch.io.corpus import ReadingOptions
+
+    known = {"device", "trust", "recordings", *(field.name for field in fields(ReadingOptions))}
+    return {name: value for name, value in vars(args).items() if name in known} | {"progress": True}
+
+
+def _announce(archive: Archive) -> None:
+    problems = archive.store.problems if archive.store else ()
+    warn([*(f"skipped {problem}" for problem in problems), *archive.collection.notices])
+
+
+def asked_catalogue(path: str, archive: Archive, args: Namespace) -> Catalogue | None:
+    """The catalogue that ``--catalogue`` or ``--decisions`` asks for."""
+    file = getattr(args, "decisions", None)
+    is_asked = file or getattr(args, "catalogue", False)
+    return open_catalogue(path, archive, file, must_exist=True) if is_asked else None
+
+
+def open_catalogue(
+    path: str, melodies: Archive | Corpus, file: Path | None, must_exist: bool = False
+) -> Catalogue:
+    from wavefolk_torch.catalogue.catalogue import Catalogue
+
+    if (
+        file
+        and must_exist
+        and not any(Path(f"{file.expanduser()}{end}").exists() for end in ("", ".sqlite"))
+    ):
+        raise CatalogueError(f"{file}: there is no such catalogue")
+    catalogue = Catalogue(melodies, file) if file else Catalogue.of(path, melodies)
+    warn(catalogue.notices)
+    if must_exist and not catalogue.revision:
+        warn([f"the catalogue of {path} holds no decisions yet"])
+    return catalogue
+
+
+def read_queries(paths: Iterable[PathLike], args: Namespace | None = None) -> QueryFiles:
+    """Read the queries with the command's ``--track``, ``--channel``, ``--start`` and ``--end``.
+
+    A recording among a folder's tunes may be anything, so its failure is only a warning.
+    """
+    from wavefolk_torch.audio.reading import read_query_files
+    from wavefolk_torch.io.paths import as_paths, with_distinct_ids
+    from wavefolk_torch.io.voices.parts import Choice
+
+    choice = Choice(args.track, args.channel) if args else Choice()
+    span = {"start": args.start, "end": args.end} if args else {}
+    files = read_query_files(as_paths(paths), choice, **span)
+    reading = files.reading
+    beside = read_query_files([Path(one.path) for one in reading.unheard], choice, **span)
+    warn([f"skipped {problem}" for problem in beside.reading.problems])
+    together = with_distinct_ids([*reading.melodies, *beside.reading.melodies])
+    reading.melodies += together[len(reading.melodies) :]
+    reading.unheard = []
+    files.recordings |= beside.recordings
+    if args and not reading.problems and not files.recordings:
+        refuse_span(args)
+    return files
+
+
+def refuse_span(args: Namespace) -> None:
+    """Refuse ``--start`` and ``--end``, in a command that has no recording to apply them to."""
+    if args.start or args.end is not None:
+        raise SettingError("--start and --end are times in a recording, and no query is one")
