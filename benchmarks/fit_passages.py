@@ -15,10 +15,17 @@ from tqdm import trange
 from benchmarks.common import split
 from benchmarks.remembered import FORMS
 from wavefolk_torch import Corpus
-from wavefolk_torch.matching.passages.constants import SITUATIONS, constants_for, situation_of
-from wavefolk_torch.matching.passages.cover import CONSTANTS, PITCH_ERRORS, Cover, Strips
+from wavefolk_torch.matching.passages.cover import (
+    CONSTANTS,
+    PITCH_ERRORS,
+    SITUATIONS,
+    Cover,
+    Strips,
+    constants_for,
+    situation_of,
+)
 from wavefolk_torch.matching.passages.features import LocalFeatures
-from wavefolk_torch.matching.passages.model import Index
+from wavefolk_torch.matching.passages.model import PassageIndex
 from wavefolk_torch.ops.devices import CPU, parallel_map
 
 _START = {"floor": 0.05, "wait": 0.08, "skip": 0.08, "skip_two": 0.15, "jump": 2.0, "opening": 0.3}
@@ -34,14 +41,14 @@ class Batch(NamedTuple):
     situations: list[list[float]]
 
 
-def draw_batches(corpus: Corpus, index: Index, random: np.random.Generator) -> list[Batch]:
+def draw_batches(corpus: Corpus, index: PassageIndex, random: np.random.Generator) -> list[Batch]:
     """A round of batches, each of queries of about one length."""
     sizes = np.bincount(corpus.labels)[corpus.labels]
     chances = (sizes > 1) / np.sqrt(sizes)
     chosen = random.choice(len(corpus), 32 * _BATCH, p=chances / chances.sum()).tolist()
     forms = random.choice(list(FORMS), len(chosen), p=np.divide(_SHARES, sum(_SHARES)))
     queries = [FORMS[form](corpus[i], random) for form, i in zip(forms, chosen, strict=True)]
-    asked = Index.of(queries, CPU)
+    asked = PassageIndex.of(queries, CPU)
     columns = []
     for i, likeness in zip(chosen, index.ngrams.likeness(asked.ngrams).numpy(), strict=True):
         is_related = corpus.labels == corpus.labels[i]
@@ -56,12 +63,12 @@ def draw_batches(corpus: Corpus, index: Index, random: np.random.Generator) -> l
             torch.tensor(columns)[rows],
             [situation_of(queries[i], timed[i]) for i in rows.tolist()],
         )
-        for rows in asked.features.values.lengths.argsort().split(_BATCH)
+        for rows in asked.features.rows.lengths.argsort().split(_BATCH)
     ]
 
 
 def fit(corpus: Corpus, steps: int) -> Tensor:
-    index, random = Index.of(corpus, CPU), np.random.default_rng(0)
+    index, random = PassageIndex.of(corpus, CPU), np.random.default_rng(0)
     table = torch.zeros(len(SITUATIONS), len(CONSTANTS) + 1)  # the last is the loss's sharpness
     table[0] = torch.tensor([*(_START.get(name, 0.3) for name in CONSTANTS), 25]).log()
     optimiser = torch.optim.Adam([table.requires_grad_()], lr=0.07, betas=(0.8, 0.95))

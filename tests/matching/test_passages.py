@@ -5,10 +5,16 @@ import torch
 from benchmarks.remembered import FORMS
 from tests.helpers import CPU, random_corpus, tune
 from wavefolk_torch import AlignmentModel, Archive, Corpus, PassagesModel, evaluate
-from wavefolk_torch.matching.passages.constants import constants_for, fitted_table
-from wavefolk_torch.matching.passages.cover import CONSTANTS, PIECE, Cover, Strips
+from wavefolk_torch.matching.passages.cover import (
+    CONSTANTS,
+    PIECE,
+    Cover,
+    Strips,
+    constants_for,
+    fitted_table,
+)
 from wavefolk_torch.matching.passages.features import LOCAL_FEATURES, STEPS, without_repeats
-from wavefolk_torch.matching.passages.model import Index
+from wavefolk_torch.matching.passages.model import PassageIndex
 
 
 def plain_cover(x, ours, y, theirs, c):
@@ -41,13 +47,11 @@ def plain_cover(x, ours, y, theirs, c):
 @pytest.mark.parametrize("situation", [[1, 0, 0, 0], [1, 1, 0, 1]])
 def test_the_batched_cover_equals_a_plain_dynamic_program(demo, situation):
     melodies = [*demo[::17], tune(demo[0].pitch[: PIECE - 3]), tune([60, 64, 62, 67, 65])]
-    features = Index.of(melodies, CPU).features
+    features = PassageIndex.of(melodies, CPU).features
     everyone = torch.arange(len(melodies), device=CPU).repeat(len(melodies), 1)
     constants = constants_for([situation] * len(melodies), fitted_table())
     found = Cover(features, features, Strips.of(features, everyone), constants).follow()
-    rows = np.split(
-        features.values.values.numpy().astype(float), features.values.starts.numpy()[1:]
-    )
+    rows = np.split(features.rows.values.numpy().astype(float), features.rows.starts.numpy()[1:])
     named = dict(zip(CONSTANTS, constants[0].tolist(), strict=True))
     pairs = list(zip(rows, (melody.pitch for melody in melodies), strict=True))
     expected = [[plain_cover(*a, *b, named) for b in pairs] for a in pairs]
@@ -90,10 +94,18 @@ def test_the_loop_and_the_tensors_find_the_same_passages(with_plan, demo):
     assert found[0] == found[1]
 
 
+def test_loops_are_chosen_by_the_whole_job_or_by_a_large_collection(demo):
+    model, short = fitted(demo).quick(), [tune(demo[0].pitch[:12])]
+    assert model._loops([max(demo, key=len)], 1) is None
+    assert model._loops(short * 1000, 1) is not None
+    many = [m.replace(id=f"{m.id} {copy}") for copy in range(40) for m in demo]  # 4,800 tunes
+    assert fitted(many).quick()._loops(short, 1) is not None
+
+
 def test_a_melody_has_the_same_ngrams_whatever_its_neighbours(demo):
-    together = Index.of(demo, CPU).ngrams
+    together = PassageIndex.of(demo, CPU).ngrams
     for place, melody in enumerate(demo):
-        alone = Index.of([melody], CPU).ngrams
+        alone = PassageIndex.of([melody], CPU).ngrams
         assert torch.equal(alone.keys, together.keys[together.melody == place]), melody.id
 
 

@@ -1,14 +1,18 @@
-"""How well passages of a reference cover a query.
+"""How well passages of a reference cover a query, and which notes they match.
 
 Two notes are alike by ``1 / (1 + |x - y|^2)`` over their weighted features. The runs of like notes
 vote for a transposition, and under it a note counts less the further its pitch is off. Then the
 query is followed note by note. The place in the reference moves on by one, skips a note or two at a
 small cost, waits at a small cost, or jumps anywhere at a larger one.
 
-A query's references lie end to end in pieces, so a long one pads no other. All has gradients.
+``Cover`` does this with gradients, by which the weights and costs in ``constants.csv`` were fitted.
 """
 
+import csv
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
+from importlib.resources import files
 from typing import NamedTuple
 
 import numpy as np
@@ -17,49 +21,71 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
-from wavefolk_torch.matching.passages.features import LOCAL_FEATURES, STEPS, LocalFeatures
-from wavefolk_torch.ops.devices import full_precision
+from wavefolk_torch.matching.passages.features import (
+    LOCAL_FEATURES,
+    RHYTHM_FEATURES,
+    STEPS,
+    LocalFeatures,
+)
+from wavefolk_torch.melody import Melody
+from wavefolk_torch.ops.devices import CPU, full_precision
 from wavefolk_torch.ops.ragged import count_up, take
 
 PITCH_ERRORS = tuple(f"off_{semitones}" for semitones in range(1, 7))
-COSTS = ("floor", "wait", "skip", "skip_two", "jump", "opening", "emphasis", "excess")
+COSTS = (
+    "floor",  # the likeness at which a match earns nothing
+    "wait",  # for a note of the query that matches none
+    "skip",  # for passing over one note of the reference
+    "skip_two",
+    "jump",  # for going on anywhere in the reference
+    "opening",  # for beginning elsewhere than at its start
+    "emphasis",  # the power of a note's length that gives its weight
+    "excess",  # the power by which a reference loses for being longer than the query
+)
 CONSTANTS = (*LOCAL_FEATURES, *PITCH_ERRORS, *COSTS)
+# The table gives each constant for a whole, notated tune, and a factor for each other situation.
+SITUATIONS = ("usual", "fragment", "free_time", "no_rhythm")
 
-PIECE = 16  # notes
+PIECE = 16  # cells; each reference takes up a whole number of pieces
 MARGIN = 3  # cells before each reference, which no skip can cross
-_NEVER = -1e4
+
+_NEVER = -1e4  # the total of a state that cannot be reached
 _RUN = 3  # notes that vote together for a transposition
+_FRAGMENT, _WHOLE = 20, 44  # notes; between them, a query is partly either
+_CLOSE = 1e-3  # totals this close are equal, since they are sums in float32
 _LENGTH = LOCAL_FEATURES.index("length")
+_NEEDS_RHYTHM = [name in (*RHYTHM_FEATURES, "emphasis") for name in CONSTANTS]
 
 
 @dataclass(frozen=True)
 class Strips:
-    """For each query, its references in one row of cells. Cells outside them have no ``note``."""
+    """Each query's references, end to end in one row of cells, so that a long one pads no other."""
 
-    note: Tensor  # [queries, cells], in the references' features
-    place: Tensor  # [queries, cells], in its melody, or negative outside
+    note: Tensor  # [queries, cells]: each cell's note in the references' features, or 0 for none
+    place: Tensor  # [queries, cells]: that note's place in its melody, or negative for none
     owner: Tensor  # [queries, pieces]: which of the query's references; spare pieces have one more
     lengths: Tensor  # [queries, references]
-    variety: Tensor  # [queries, references]
+    variety: Tensor  # [queries, references], as in ``LocalFeatures``
 
     @classmethod
     def of(cls, references: LocalFeatures, chosen: Tensor, notes: Tensor | None = None) -> "Strips":
-        """``chosen`` is ``[queries, references]``. ``notes`` limits how much is taken of each."""
-        starts, lengths = references.values.starts[chosen], references.values.lengths[chosen]
+        """Lay out the ``chosen`` ``[queries, references]``, with at most ``notes`` of each."""
+        starts, lengths = references.rows.starts[chosen], references.rows.lengths[chosen]
         lengths = lengths if notes is None else lengths.minimum(notes)
-        ends = ((lengths + MARGIN + PIECE - 1) // PIECE).cumsum(1)
+        ends = ((lengths + MARGIN + PIECE - 1) // PIECE).cumsum(1)  # in pieces
         piece = torch.arange(int(ends[:, -1].max()), device=ends.device).repeat(len(ends), 1)
         owner = torch.searchsorted(ends, piece, right=True)
-        first = (piece - pad(ends, (1, 0)).gather(1, owner)) * PIECE - MARGIN
-        place = first[..., None] + torch.arange(PIECE, device=ends.device)
+        owners_first_piece = pad(ends, (1, 0)).gather(1, owner)
+        first_place = (piece - owners_first_piece) * PIECE - MARGIN
+        place = first_place[..., None] + torch.arange(PIECE, device=ends.device)
         start, length = (pad(x, (0, 1)).gather(1, owner)[..., None] for x in (starts, lengths))
         place = place.masked_fill(place >= length, -1)
         return cls(
-            ((start + place) * (place >= 0)).flatten(1),
-            place.flatten(1),
-            owner,
-            lengths,
-            references.variety[chosen].minimum(lengths.float()),
+            note=((start + place) * (place >= 0)).flatten(1),
+            place=place.flatten(1),
+            owner=owner,
+            lengths=lengths,
+            variety=references.variety[chosen].minimum(lengths.float()),
         )
 
 
@@ -67,10 +93,10 @@ class Cover:
     """Some queries, each against the references of its strip.
 
     Args:
-        constants: ``[queries, CONSTANTS]``.
+        constants: ``[queries, CONSTANTS]``, from ``constants_for``.
 
     Attributes:
-        alike: ``[queries, notes, cells]``, from 0 to 1.
+        alike: ``[queries, notes, cells]``, the likeness of two notes from 0 to 1.
         weight: ``[queries, notes]``. A match earns its likeness less the floor, times this.
     """
 
@@ -82,44 +108,36 @@ class Cover:
         strips: Strips,
         constants: Tensor,
     ) -> None:
-        self.strips, self._variety, self.cost = strips, queries.variety, costs_of(constants)
-        x = queries.values.padded(0, _RUN).float()
-        inside = queries.values.like(torch.ones_like(queries.pitch)).padded(0, _RUN)
-        self.weight = inside * note_weights(x, self.cost["emphasis"])
-        y = (
-            take(references.values.values, strips.note.view(-1))
-            .view(*strips.note.shape, -1)
-            .float()
-        )
-        self._is_note = strips.place >= 0
-        factors = feature_factors(constants)[:, None]
-        alike = _likeness(x * factors, inside, y * factors, self._is_note)
-        ours = queries.values.like(queries.pitch).padded(0, _RUN).long() % 12
-        theirs = (take(references.pitch, strips.note.view(-1)) % 12).long().view_as(strips.note)
-        self.alike = alike * self._in_tune(alike.detach(), ours, theirs, error_factors(constants))
+        self.strips, self.cost = strips, costs_of(constants)
+        self._query_variety, self._is_note = queries.variety, strips.place >= 0
+        notes = strips.note.view(-1)
+        x = queries.rows.padded(0, _RUN).float()  # [queries, notes, features]
+        y = take(references.rows.values, notes).view(*strips.note.shape, -1).float()
+        in_query = queries.rows.like(torch.ones_like(queries.pitch)).padded(0, _RUN)
+        self.weight = in_query * note_weights(x, self.cost["emphasis"])
 
-    def _in_tune(self, alike: Tensor, ours: Tensor, theirs: Tensor, factor: Tensor) -> Tensor:
-        """``[queries, notes, cells]``: 1 where pitch classes agree, in the best transposition."""
-        # Every other run is enough, since the runs overlap.
-        runs = (alike[:, :-2:2, :-2] * alike[:, 1:-1:2, 1:-1]).mul_(alike[:, 2::2, 2:])
-        by_class = one_hot(ours[:, : 2 * runs.shape[1] : 2], 12).float().mT @ runs.square_()
-        # Votes by reference, class of its note, and class of the query's: then by their difference.
-        owner = self.strips.owner.repeat_interleave(PIECE, 1)
-        votes = alike.new_zeros(len(alike), 12, (self.strips.lengths.shape[1] + 1) * 12)
-        votes.scatter_add_(2, (owner * 12 + theirs)[:, None, :-2].expand_as(by_class), by_class)
-        classes = torch.arange(12, device=ours.device)
-        ours_by_shift = ((classes[:, None] + classes) % 12)[:, None]  # [shift, 1, their class]
-        votes = votes.unflatten(2, (-1, 12))
-        votes = votes.gather(1, ours_by_shift.expand_as(votes)).sum(3)
-        # Near ties go to the first, so that rounding and padding decide nothing.
-        shift = (votes >= 0.9999 * votes.amax(1, keepdim=True) - 1e-10).byte().argmax(1)
-        shifted = (theirs + shift.gather(1, owner)) % 12
-        table = factor[:, (classes[:, None] - classes) % 12]  # [queries, our class, theirs]
-        by_class = table.gather(2, shifted[:, None].expand(-1, 12, -1)).flatten(0, 1)
-        return take(by_class, (ours + 12 * count_up(ours)[:, None]).view(-1)).view_as(alike)
+        factors = feature_factors(constants)[:, None]
+        alike = _likeness(x * factors, in_query, y * factors, self._is_note)
+        query_class = queries.rows.like(queries.pitch).padded(0, _RUN).long() % 12
+        cell_class = (take(references.pitch, notes) % 12).long().view_as(strips.note)
+        shift = self._transposition(alike.detach(), query_class, cell_class)
+        self.alike = alike * _in_tune(query_class, (cell_class + shift) % 12, constants)
+
+    def similarity(self) -> Tensor:
+        """Give ``[queries, references]``: 1 for the same notes, about 0 for nothing in common."""
+        variety = self.strips.variety / self._query_variety[:, None]
+        return similarity_of(self.follow(), self.weight.sum(1, keepdim=True), variety, self.cost)
 
     def follow(self, record: list[Tensor] | None = None) -> Tensor:
-        """``[queries, references]``: the best total. ``record`` gets each note's states."""
+        """Give the best totals ``[queries, references]``, by this recurrence over the notes ``i``::
+
+            onward      = max(state[i - 1, j - 1], state[i - 1, j - 2] - skip,
+                              state[i - 1, j - 3] - skip_two, best - jump)
+            state[i, j] = max(onward + gain[i, j], state[i - 1, j] - wait)
+            best        = max(best, state[i, any j])
+
+        Each note's states, ``[queries, cells]``, are appended to ``record``.
+        """
         strips, cost = self.strips, self.cost
         owner, outside = strips.owner.repeat_interleave(PIECE, 1), _NEVER * ~self._is_note
         # Beginning at the reference's own start is free, and elsewhere it costs ``opening``.
@@ -131,64 +149,121 @@ class Cover:
         gains += outside[:, None]
         jump, wait = cost["jump"], cost["wait"]
         for gain in gains.unbind(1):
+            # [queries, 3, cells]: the states at j - 3, j - 2 and j - 1
             before = pad(state, (MARGIN, -1), value=_NEVER).unfold(1, state.shape[1], 1)
             onward = (before - skips).amax(1).maximum((best - jump).gather(1, owner))
             state = (onward + gain).maximum(state - wait)
-            peaks = state.view(len(state), -1, PIECE).amax(2)
-            best = best.scatter_reduce(1, strips.owner, peaks, "amax")
+            best_of_piece = state.view(len(state), -1, PIECE).amax(2)
+            best = best.scatter_reduce(1, strips.owner, best_of_piece, "amax")
             if record is not None:
                 record.append(state)
         return best[:, :-1]
 
-    def similarity(self, record: list[Tensor] | None = None) -> Tensor:
-        """``[queries, references]``: 1 for the same notes, and about 0 for nothing in common."""
-        variety = self.strips.variety / self._variety[:, None]
-        return similarity_of(self.follow(record), self.weight.sum(1, True), variety, self.cost)
+    def _transposition(self, alike: Tensor, query_class: Tensor, cell_class: Tensor) -> Tensor:
+        """Give ``[queries, cells]``: the semitones by which each cell's reference is moved up."""
+        # Every other run of three notes is enough, since the runs overlap.
+        runs = (alike[:, :-2:2, :-2] * alike[:, 1:-1:2, 1:-1]).mul_(alike[:, 2::2, 2:])
+        class_of_run = one_hot(query_class[:, : 2 * runs.shape[1] : 2], 12).float()
+        by_cell = class_of_run.mT @ runs.square_()  # [queries, query's class, cells]
+
+        owner = self.strips.owner.repeat_interleave(PIECE, 1)
+        owner_and_class = (owner * 12 + cell_class)[:, None, :-2].expand_as(by_cell)
+        votes = alike.new_zeros(len(alike), 12, (self.strips.lengths.shape[1] + 1) * 12)
+        votes.scatter_add_(2, owner_and_class, by_cell)
+        votes = votes.unflatten(2, (-1, 12))  # [queries, query's class, references, their class]
+
+        classes = torch.arange(12, device=alike.device)
+        shifted = ((classes[:, None] + classes) % 12)[:, None]  # [shift, 1, reference's class]
+        votes = votes.gather(1, shifted.expand_as(votes)).sum(3)  # [queries, shift, references]
+        # Near ties go to the first, so that rounding and padding decide nothing.
+        is_leading = votes >= 0.9999 * votes.amax(1, keepdim=True) - 1e-10
+        return is_leading.byte().argmax(1).gather(1, owner)
 
 
-def costs_of(constants: Tensor) -> dict[str, Tensor]:
-    """``COSTS`` by name, each ``[queries, 1]``."""
-    return dict(zip(COSTS, constants[:, -len(COSTS) :, None].unbind(1), strict=True))
+def _likeness(x: Tensor, x_inside: Tensor, y: Tensor, y_inside: Tensor) -> Tensor:
+    """Compute ``1 / (1 + |x - y|^2)`` from one product. Padding is like nothing."""
+    x_norm = x.square().sum(2, keepdim=True) + 1 + 1e6 * (x_inside[..., None] == 0)
+    y_norm = y.square().sum(2, keepdim=True) + 1e6 * ~y_inside[..., None]
+    left = torch.cat([-2 * x, x_norm, torch.ones_like(x_norm)], dim=2)
+    right = torch.cat([y, torch.ones_like(y_norm), y_norm], dim=2)
+    return (left @ right.mT).reciprocal_()
 
 
-def feature_factors(constants: Tensor) -> Tensor:
-    return constants[:, : len(LOCAL_FEATURES)] / STEPS
-
-
-def error_factors(constants: Tensor) -> Tensor:
-    """``[queries, 12]``: what a note counts for if its pitch is so many semitones off."""
-    errors = constants[:, len(LOCAL_FEATURES) : -len(COSTS)]
-    return 1 / (1 + torch.cat([torch.zeros_like(errors[:, :1]), errors, errors[:, :-1].flip(1)], 1))
+def _in_tune(query_class: Tensor, cell_class: Tensor, constants: Tensor) -> Tensor:
+    """Give ``[queries, notes, cells]``: 1 where the pitch classes agree, and less elsewhere."""
+    classes = torch.arange(12, device=query_class.device)
+    by_classes = error_factors(constants)[:, (classes[:, None] - classes) % 12]  # [queries, 12, 12]
+    by_cell = by_classes.gather(2, cell_class[:, None].expand(-1, 12, -1))  # [queries, 12, cells]
+    query_and_class = 12 * count_up(query_class)[:, None] + query_class
+    return take(by_cell.flatten(0, 1), query_and_class.view(-1)).view(*query_class.shape, -1)
 
 
 def note_weights(features: Tensor, emphasis: Tensor) -> Tensor:
-    """A note that is longer than those around it counts for more."""
+    """Weigh a note more if it is longer than those around it."""
     return torch.exp2((features[..., _LENGTH] / STEPS).clamp(-3, 3) * emphasis)
 
 
 def similarity_of(
     total: Tensor, weight: Tensor, variety: Tensor, cost: dict[str, Tensor]
 ) -> Tensor:
-    """The share of the most that the query could earn. ``variety`` is the reference's over its."""
-    # A long reference holds more by chance.
+    """Turn a total into a share of the most that a query of this ``weight`` could earn.
+
+    ``variety`` is the reference's over the query's. A long reference holds more by chance.
+    """
     return total / (weight * (1 - cost["floor"])) * variety.clamp(min=1) ** -cost["excess"]
 
 
-def _likeness(x: Tensor, x_inside: Tensor, y: Tensor, y_inside: Tensor) -> Tensor:
-    """``1 / (1 + |x - y|^2)`` from one product. Padding is like nothing."""
-    x_norm = x.square().sum(2, keepdim=True) + 1 + 1e6 * (x_inside[..., None] == 0)
-    y_norm = y.square().sum(2, keepdim=True) + 1e6 * ~y_inside[..., None]
-    left = torch.cat([-2 * x, x_norm, torch.ones_like(x_norm)], dim=2)
-    return (left @ torch.cat([y, torch.ones_like(y_norm), y_norm], dim=2).mT).reciprocal_()
+# The constants, which depend on what kind of query it is.
+
+
+@cache
+def fitted_table() -> Tensor:
+    """Read the logarithms ``[SITUATIONS, CONSTANTS]`` that ``benchmarks.fit_passages`` fitted."""
+    text = (files("wavefolk_torch.matching.passages") / "constants.csv").read_text("utf-8")
+    rows = {row["constant"]: row for row in csv.DictReader(text.splitlines())}
+    values = [[float(rows[name][situation]) for name in CONSTANTS] for situation in SITUATIONS]
+    return torch.tensor(values, device=CPU, dtype=torch.float32).log()
+
+
+def situation_of(query: Melody, with_rhythm: bool) -> list[float]:
+    """Say how far each of ``SITUATIONS`` holds for a query, from 0 to 1."""
+    fragment = min(max((_WHOLE - len(query)) / (_WHOLE - _FRAGMENT), 0), 1)
+    return [1, fragment, with_rhythm and query.is_in_free_time, not with_rhythm]
+
+
+def constants_for(
+    situations: Sequence[Sequence[float]], table: Tensor, from_start: bool = False
+) -> Tensor:
+    """Give ``[queries, CONSTANTS]``. ``from_start`` makes it dear to begin inside a reference."""
+    shares = table.new_tensor(situations)
+    constants = (shares[:, :, None] * table).sum(1).exp()
+    if from_start:
+        constants[:, CONSTANTS.index("opening")] = 3 * constants[:, CONSTANTS.index("jump")]
+    has_no_rhythm = shares[:, SITUATIONS.index("no_rhythm"), None]
+    return constants * (1 - has_no_rhythm * table.new_tensor(_NEEDS_RHYTHM))
+
+
+def costs_of(constants: Tensor) -> dict[str, Tensor]:
+    """Give the ``COSTS`` by name, each ``[queries, 1]``."""
+    return dict(zip(COSTS, constants[:, -len(COSTS) :, None].unbind(1), strict=True))
+
+
+def feature_factors(constants: Tensor) -> Tensor:
+    """Give ``[queries, LOCAL_FEATURES]``: the factor for each feature as it is stored."""
+    return constants[:, : len(LOCAL_FEATURES)] / STEPS
+
+
+def error_factors(constants: Tensor) -> Tensor:
+    """Give ``[queries, 12]``: what a note counts for if its pitch is so many semitones off."""
+    up_to_six = constants[:, len(LOCAL_FEATURES) : -len(COSTS)]
+    none, beyond_six = torch.zeros_like(up_to_six[:, :1]), up_to_six[:, :-1].flip(1)
+    return 1 / (1 + torch.cat([none, up_to_six, beyond_six], dim=1))
 
 
 # Which notes the best cover matches.
 
 
-_CLOSE = 1e-3  # totals are sums in float32
-
-
-class Table(NamedTuple):
+class CoverTables(NamedTuple):
     """What following one query through one reference leaves behind."""
 
     states: NDArray[np.float32]  # [i, j]: the best total with the query's note i at note j
@@ -197,14 +272,15 @@ class Table(NamedTuple):
     cost: dict[str, float]
 
 
-def backtrace(table: Table) -> tuple[Tensor, Tensor, Tensor]:
-    """The notes of the query and of the reference that match, and their likeness."""
-    i, j = np.array(_walk_back(table), np.int64).reshape(-1, 2).T
-    return torch.from_numpy(i), torch.from_numpy(j), torch.from_numpy(table.alike[i, j])
+def backtrace(tables: CoverTables) -> tuple[Tensor, Tensor, Tensor]:
+    """Find the notes of the query and of the reference that match, and their likeness."""
+    i, j = np.array(_walk_back(tables), np.int64).reshape(-1, 2).T
+    return torch.from_numpy(i), torch.from_numpy(j), torch.from_numpy(tables.alike[i, j])
 
 
-def _walk_back(table: Table) -> list[tuple[int, int]]:
-    states, cost, matches = table.states, table.cost, []
+def _walk_back(tables: CoverTables) -> list[tuple[int, int]]:
+    """Go back from the best state, asking at each which term of the recurrence gave it."""
+    states, cost, matches = tables.states, tables.cost, []
     best = np.maximum.accumulate(states.max(1))  # up to each note
 
     def best_before(end: int) -> tuple[int, int]:
@@ -220,7 +296,7 @@ def _walk_back(table: Table) -> list[tuple[int, int]]:
         if i and is_close(float(states[i - 1, j]) - cost["wait"], state):
             i -= 1
             continue
-        gain = (float(table.alike[i, j]) - cost["floor"]) * float(table.weight[i])
+        gain = (float(tables.alike[i, j]) - cost["floor"]) * float(tables.weight[i])
         if gain > 0:
             matches.append((i, j))
         if not i:

@@ -1,6 +1,10 @@
-"""What ``passages`` knows of each note: features that a fragment shares with its whole tune."""
+"""What ``passages`` knows of each note: features that a fragment shares with its whole tune.
 
-from collections.abc import Sequence
+Most are those of ``matching.features``, and the rest look only a few notes to either side. A query
+first loses the repeats that it plays out, which would only blur its metre and outline.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,32 +29,34 @@ RHYTHM_FEATURES = (
     *("longer_in", "longer_out", "length"),
 )
 LOCAL_FEATURES = (*PITCH_FEATURES, *RHYTHM_FEATURES)
-STEPS = 24  # of int8, in one unit of a feature
+STEPS = 24  # features are stored as int8, with this many steps in one unit
+
+_SHORTEST_REPEAT = 12  # notes; a shorter repeat is a part of the tune's shape
 
 
 @dataclass(frozen=True)
 class LocalFeatures:
-    """Of some melodies, end to end."""
+    """The notes of some melodies, end to end, with their features."""
 
-    values: Ragged  # [notes, LOCAL_FEATURES], int8
+    rows: Ragged  # [notes, LOCAL_FEATURES], int8, one row for each melody
     pitch: Tensor  # [notes], uint8
     has_rhythm: Tensor  # [melodies]
     variety: Tensor  # [melodies]: the length without repeats, as distinct runs of five pitches
 
     def __len__(self) -> int:
-        return len(self.values)
+        return len(self.rows)
 
     def to(self, device: torch.device) -> "LocalFeatures":
         return self.of_tensors([tensor.to(device) for tensor in self.tensors()])
 
     def select(self, melodies: Tensor) -> "LocalFeatures":
-        pitch = self.values.like(self.pitch).select(melodies).values
+        pitch = self.rows.like(self.pitch).select(melodies).values
         return LocalFeatures(
-            self.values.select(melodies), pitch, self.has_rhythm[melodies], self.variety[melodies]
+            self.rows.select(melodies), pitch, self.has_rhythm[melodies], self.variety[melodies]
         )
 
     def tensors(self) -> list[Tensor]:
-        return [self.values.values, self.values.lengths, self.pitch, self.has_rhythm, self.variety]
+        return [self.rows.values, self.rows.lengths, self.pitch, self.has_rhythm, self.variety]
 
     @classmethod
     def of_tensors(cls, tensors: Sequence[Tensor]) -> "LocalFeatures":
@@ -58,37 +64,39 @@ class LocalFeatures:
         return cls(Ragged(values, lengths), *rest)
 
 
+def features_of(melodies: Sequence[Melody], notes: Notes) -> LocalFeatures:
+    """Describe the ``melodies``, which ``notes`` holds in packed form."""
+    by_name = note_features(notes)
+    by_name |= _local_pitch(notes) | _local_rhythm(notes, log_ioi=by_name["ioi"])
+    values = torch.stack([by_name[name] for name in LOCAL_FEATURES], dim=1).mul_(STEPS).round_()
+    rhythm = torch.tensor([has_rhythm(melody) for melody in melodies], device=notes.counts.device)
+    return LocalFeatures(
+        rows=notes.rows.like(values.clamp_(-127, 127).char()),
+        pitch=notes.pitch.byte(),
+        has_rhythm=rhythm,
+        variety=_variety(notes),
+    )
+
+
 def has_rhythm(melody: Melody) -> bool:
-    """False if all notes are equally long, as in chant or in typed note names."""
+    """Tell whether the notes differ in length, which those of chant or of typed names do not."""
     steps = np.diff(melody.onset)
     return len(steps) > 0 and float(np.ptp(steps)) > 0.02 * float(steps.max())
 
 
-def features_of(melodies: Sequence[Melody], notes: Notes) -> LocalFeatures:
-    found = note_features(notes)
-    found |= _local_pitch(notes) | _local_rhythm(notes.rows.like(found["ioi"]), notes)
-    values = torch.stack([found[name] for name in LOCAL_FEATURES], dim=1).mul_(STEPS).round_()
-    rhythm = torch.tensor([has_rhythm(melody) for melody in melodies], device=notes.counts.device)
-    return LocalFeatures(
-        notes.rows.like(values.clamp_(-127, 127).char()),
-        notes.pitch.byte(),
-        rhythm,
-        _variety(notes),
-    )
-
-
 def _variety(notes: Notes) -> Tensor:
-    key = notes.rows.row
+    """Count the distinct runs of five pitches in each melody."""
+    key = notes.rows.row  # the melody, and then seven bits for each pitch
     for back in range(5):
         key = key * 128 + notes.pitch.long().roll(back) * (notes.rows.position >= back)
-    return count_by(key.unique() >> 35, len(notes.counts)).float()
+    return count_by(key.unique() >> (5 * 7), len(notes.counts)).float()
 
 
 def _local_pitch(notes: Notes) -> dict[str, Tensor]:
-    rows, pitch, place = notes.rows, notes.pitch, notes.rows.position
+    pitch, place = notes.pitch, notes.rows.position
     to_end = notes.per_note(notes.counts) - 1 - place
     step = notes.step / 4
-    mean = _Means(rows)
+    mean = _moving_mean(notes.rows)
     return {
         "step_before": step.roll(1).masked_fill(notes.is_first, 0),
         "step_after": step.roll(-2).masked_fill(to_end < 2, 0),
@@ -99,46 +107,37 @@ def _local_pitch(notes: Notes) -> dict[str, Tensor]:
     }
 
 
-def _local_rhythm(log_ioi: Ragged, notes: Notes) -> dict[str, Tensor]:
-    longer = (log_ioi.values - log_ioi.values.roll(1)).masked_fill(notes.is_first, 0).clamp(-2, 2)
-    return {
-        "longer_in": longer,
-        "longer_out": longer.roll(-1),
-        "length": log_ioi.values - _Means(log_ioi)(-8, 8),
-    }
+def _local_rhythm(notes: Notes, log_ioi: Tensor) -> dict[str, Tensor]:
+    longer = (log_ioi - log_ioi.roll(1)).masked_fill(notes.is_first, 0).clamp(-2, 2)
+    mean = _moving_mean(notes.rows.like(log_ioi))
+    return {"longer_in": longer, "longer_out": longer.roll(-1), "length": log_ioi - mean(-8, 8)}
 
 
-class _Means:
-    """Of the values from ``first`` to ``last`` places after each, as far as its row goes."""
+def _moving_mean(rows: Ragged) -> Callable[[int, int], Tensor]:
+    """Make a function for the mean from ``first`` to ``last`` places on, within each row."""
+    through = rows.cumsum()
+    before, here = through - rows.values, count_up(rows.values)
+    row_start = take(rows.starts, rows.row)
+    row_end = row_start + take(rows.lengths, rows.row) - 1
 
-    def __init__(self, rows: Ragged) -> None:
-        self._values, self._running = rows.values, rows.cumsum()
-        self._start = take(rows.starts, rows.row)
-        self._end = self._start + take(rows.lengths, rows.row) - 1
+    def mean(first: int, last: int) -> Tensor:
+        low, high = (here + first).maximum(row_start), (here + last).minimum(row_end)
+        return (take(through, high) - take(before, low)) / (high - low + 1)
 
-    def __call__(self, first: int, last: int) -> Tensor:
-        here = count_up(self._values)
-        low, high = (here + first).maximum(self._start), (here + last).minimum(self._end)
-        total = take(self._running, high) - take(self._running - self._values, low)
-        return total / (high - low + 1)
-
-
-# A query without the repeats that it plays out, which would only blur its metre and outline.
-
-
-_SHORTEST = 12  # notes; a shorter repeat is a part of the tune's shape
+    return mean
 
 
 def without_repeats(melody: Melody) -> tuple[Melody, NDArray[np.int64]]:
-    """Each stretch of pitches that follows itself, once. Also returns the notes that are kept."""
+    """Take each stretch of pitches that follows itself only once, and list the notes kept."""
     kept, pitch = np.arange(len(melody)), melody.pitch.astype(np.uint8)
     text = pitch.tobytes()
-    windows = range(len(text) - _SHORTEST + 1)
-    if len({text[start : start + _SHORTEST] for start in windows}) == len(windows):
+    windows = range(len(text) - _SHORTEST_REPEAT + 1)
+    if len({text[start : start + _SHORTEST_REPEAT] for start in windows}) == len(windows):
         return melody, kept
-    for length in range(len(melody) // 2, _SHORTEST - 1, -1):
+    for length in range(len(melody) // 2, _SHORTEST_REPEAT - 1, -1):
         while _may_repeat(text, length):
-            first = (pitch[length:] == pitch[:-length]).tobytes().find(b"\1" * length)
+            recurs = pitch[length:] == pitch[:-length]
+            first = recurs.tobytes().find(b"\1" * length)  # the first run of so many true values
             if first < 0:
                 break
             repeat = slice(first, first + length)
@@ -151,7 +150,7 @@ def without_repeats(melody: Melody) -> tuple[Melody, NDArray[np.int64]]:
 
 
 def _may_repeat(text: bytes, length: int) -> bool:
-    """A quick test. A repeat holds a whole block of half its length, wherever the blocks start."""
+    """Rule most lengths out quickly: a repeat holds a whole block of half its length."""
     half = length // 2
     starts = range(0, len(text) - length - half + 1, half)
     return 2 * length <= len(text) and any(

@@ -1,4 +1,7 @@
-"""Compiled twins of ``Cover`` and of the count of shared n-grams, for one query at a time."""
+"""Compiled twins of ``Cover`` and of the sum of shared n-grams. Read those first.
+
+The helpers stand before the loops that call them, since numba compiles each loop where it stands.
+"""
 
 from typing import Any
 
@@ -9,35 +12,35 @@ from wavefolk_torch.ops.jit import helper, loop
 LANES = 8  # a reference is padded to a multiple, so that no loop has a remainder
 MARGIN = 3  # places before a reference's first note: as far as a skip reaches
 _FEATURES = 32
-_STRIP = 128  # notes of a reference whose features lie together, in the fastest cache
+_BLOCK = 128  # notes of a reference whose features lie together, in the fastest cache
 _NEVER = np.float32(-1e4)
 _ONE = np.float32(1)
 
 
 @helper
 def _likeness(x: Any, x_norm: Any, y: Any, y_norm: Any, width: int, alike: Any) -> None:
-    """``1 / (1 + |x - y|^2)``, from the dot products. ``y`` is flat, strip by strip."""
-    for start in range(0, width, _STRIP):
+    """Fill ``alike`` with ``1 / (1 + |x - y|^2)``. ``y`` is flat, block by block."""
+    for start in range(0, width, _BLOCK):
         # Unsigned, since an index that might count from the end keeps a loop from being vectorised.
         first, base = np.uint64(start), np.uint64(start * _FEATURES)
         for i in range(len(x)):
             norm = x_norm[i]
-            for j in range(np.uint64(min(_STRIP, width - start))):
+            for j in range(np.uint64(min(_BLOCK, width - start))):
                 total = norm + y_norm[first + j]
                 for feature in range(_FEATURES):
-                    total += x[i, feature] * y[base + j + np.uint64(feature * _STRIP)]
+                    total += x[i, feature] * y[base + j + np.uint64(feature * _BLOCK)]
                 alike[i, first + j] = _ONE / total
 
 
 @helper
-def _transposition(alike: Any, ours: Any, theirs: Any, runs: Any, votes: Any) -> int:
-    """In semitones. Every other run of three like notes votes for the one that it implies."""
-    count = max(len(theirs) - 2, 0)
+def _transposition(alike: Any, classes: Any, their_classes: Any, runs: Any, votes: Any) -> int:
+    """Find the transposition in semitones, for which every other run of three notes votes."""
+    count = max(len(their_classes) - 2, 0)
     for own in range(12):
         for j in range(count):
             runs[own, j] = 0
-    for i in range(0, len(ours) - 2, 2):
-        own = ours[i]
+    for i in range(0, len(classes) - 2, 2):
+        own = classes[i]
         for j in range(count):
             run = alike[i, j] * alike[i + 1, j + 1] * alike[i + 2, j + 2]
             runs[own, j] += run * run
@@ -45,7 +48,7 @@ def _transposition(alike: Any, ours: Any, theirs: Any, runs: Any, votes: Any) ->
         votes[shift] = 0
     for j in range(count):
         for own in range(12):
-            votes[np.uint64(12 + own - theirs[j])] += runs[own, j]
+            votes[np.uint64(12 + own - their_classes[j])] += runs[own, j]
     most = np.float32(0)
     for shift in range(12):
         votes[shift] += votes[shift + 12]
@@ -58,25 +61,25 @@ def _transposition(alike: Any, ours: Any, theirs: Any, runs: Any, votes: Any) ->
 
 @helper
 def _sortable(bits: Any) -> Any:
-    """A float's bits in its order, and back. A maximum is vectorised only among whole numbers."""
+    """Map a float's bits to an integer in its order, or back: only such a maximum is vectorised."""
     return np.int32(bits ^ (bits >> 31 & 0x7FFFFFFF))
 
 
 @helper
 def _follow(
-    alike: Any, in_tune: Any, ours: Any, weight: Any, costs: Any, width: int, states: Any
+    alike: Any, in_tune: Any, classes: Any, weight: Any, costs: Any, width: int, states: Any
 ) -> Any:
-    """The best total. ``states`` has a row for each note and one before, or takes two in turn."""
+    """Find the best total. ``states`` has a row before and for each note, or takes two in turn."""
     floor, wait, skip, skip_two, jump, opening = costs
     for j in range(width + MARGIN):
         states[0, j] = _NEVER if j < MARGIN - 1 else -opening if j > MARGIN else 0
     best = -opening
-    for i in range(len(ours)):
+    for i in range(len(classes)):
         turn = i if len(states) > 2 else i % 2
         before, now = states[turn], states[(turn + 1) % len(states)]
         for j in range(MARGIN):
             now[j] = before[j] - wait
-        like, tuning, earns, anywhere = alike[i], in_tune[ours[i]], weight[i], best - jump
+        like, tuning, earns, anywhere = alike[i], in_tune[classes[i]], weight[i], best - jump
         highest = _sortable(np.float32(max(best, now[MARGIN - 1])).view(np.int32))
         for j in range(width):
             like[j] *= tuning[j]
@@ -94,7 +97,7 @@ def _follow(
 )
 def follow(
     features: Any,
-    ours: Any,
+    classes: Any,
     weight: Any,
     factors: Any,
     by_error: Any,
@@ -106,11 +109,11 @@ def follow(
     alike: Any,
     states: Any,
 ) -> Any:
-    """``[references]``: the best totals of a query, whose pitch classes are ``ours``.
+    """Give the best totals ``[references]`` of one query, whose pitch ``classes`` are given.
 
     ``alike`` and ``states`` are room to work in, and are left with the last reference's tables.
     """
-    notes, widest = len(ours), alike.shape[1]
+    notes, widest = len(classes), alike.shape[1]
     x, x_norm = np.empty((notes, _FEATURES), np.float32), np.empty(notes, np.float32)
     for i in range(notes):
         x_norm[i] = 1
@@ -118,35 +121,35 @@ def follow(
             value = features[i, feature] * factors[feature]
             x[i, feature] = -2 * value * factors[feature]
             x_norm[i] += value * value
-    y, y_norm = np.empty((widest + _STRIP) * _FEATURES, np.float32), np.empty(widest, np.float32)
+    y, y_norm = np.empty((widest + _BLOCK) * _FEATURES, np.float32), np.empty(widest, np.float32)
     by_class, votes = np.empty((12, widest), np.float32), np.empty(24, np.float32)
-    theirs, totals = np.empty(widest, np.int64), np.empty(len(starts), np.float32)
+    their_classes, totals = np.empty(widest, np.int64), np.empty(len(starts), np.float32)
 
     for reference in range(len(starts)):
         length = lengths[reference]
         width = -(-length // LANES) * LANES
         for j in range(width):
             note = starts[reference] + min(j, length - 1)
-            base = np.uint64(j // _STRIP * _STRIP * _FEATURES + j % _STRIP)
+            base = np.uint64(j // _BLOCK * _BLOCK * _FEATURES + j % _BLOCK)
             norm = np.float32(0 if j < length else 1e6)  # padding is like nothing
             for feature in range(_FEATURES):
                 value = np.float32(their_features[note, feature])
-                y[base + np.uint64(feature * _STRIP)] = value
+                y[base + np.uint64(feature * _BLOCK)] = value
                 norm += (value * factors[feature]) ** 2
-            y_norm[j], theirs[j] = norm, their_pitch[note] % 12
+            y_norm[j], their_classes[j] = norm, their_pitch[note] % 12
         _likeness(x, x_norm, y, y_norm, width, alike)
-        shift = _transposition(alike, ours, theirs[:length], by_class, votes)
+        shift = _transposition(alike, classes, their_classes[:length], by_class, votes)
         for own in range(12):
             for j in range(width):
-                by_class[own, j] = by_error[np.uint64(24 + own - shift - theirs[j])]
-        totals[reference] = _follow(alike, by_class, ours, weight, costs, width, states)
+                by_class[own, j] = by_error[np.uint64(24 + own - shift - their_classes[j])]
+        totals[reference] = _follow(alike, by_class, classes, weight, costs, width, states)
     return totals
 
 
 @loop("void(i4[::1], i8[::1], i8[::1], f4[::1], i4[::1], f4[:,::1])")
-def add_shared(asker: Any, first: Any, count: Any, rarity: Any, holder: Any, shared: Any) -> None:
-    """Add each n-gram's ``rarity`` to ``shared`` ``[queries, references]``, for all its holders."""
-    for ngram in range(len(asker)):
-        query, gain = np.uint64(asker[ngram]), rarity[ngram]
+def add_shared(query: Any, first: Any, count: Any, rarity: Any, melody: Any, shared: Any) -> None:
+    """Add each n-gram's ``rarity`` to ``shared`` ``[queries, references]``, wherever it occurs."""
+    for ngram in range(len(query)):
+        row, gain = np.uint64(query[ngram]), rarity[ngram]
         for place in range(np.uint64(first[ngram]), np.uint64(first[ngram] + count[ngram])):
-            shared[query, np.uint32(holder[place])] += gain
+            shared[row, np.uint32(melody[place])] += gain

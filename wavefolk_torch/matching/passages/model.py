@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial
+from types import ModuleType
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -12,55 +14,24 @@ from wavefolk_torch.errors import check_integer
 from wavefolk_torch.matching.features import indexed_count, melody_batches, note_correspondence
 from wavefolk_torch.matching.passages.cover import backtrace
 from wavefolk_torch.matching.passages.features import LocalFeatures, features_of, without_repeats
-from wavefolk_torch.matching.passages.pairs import Pairs
+from wavefolk_torch.matching.passages.pairs import CompiledPairs, Pairs
 from wavefolk_torch.matching.passages.shortlist import NgramIndex
 from wavefolk_torch.melody import Corpus, Melody
 from wavefolk_torch.model import Correspondence, Scores, batch_size
+from wavefolk_torch.ops.compiled import loops_for
 from wavefolk_torch.ops.devices import CPU, float64_device, parallel_map
 from wavefolk_torch.ops.expansion import expand
 from wavefolk_torch.ops.notes import Notes
 from wavefolk_torch.ops.ragged import count_up, joined
 
 _INDEX_VERSION = 3  # a stored index of another version is computed again
-_CHAIN_COST, _CHANCE_RANK = 0.025, 30
+_CHAIN_COST = 0.025  # what a likeness loses when it is reached through another reference
+_CHANCE_RANK = 30  # a melody's similarity at this rank is its level of chance
 _NGRAM_SHARE = 0.012  # of what a cover lacks, made up by each deviation of the n-grams' likeness
 _NO_RHYTHM_POWER = 1.8  # chosen on train, with the rhythm taken from half of the references
-_LEAST = 1e-4  # the similarity of a reference that is on the shortlist
+_LEAST = 1e-4  # the cover of a reference that is on the shortlist is at least this
 _QUERIES = 64  # that are shortlisted together; each takes some MiB in a large archive
-
-
-class Index(NamedTuple):
-    features: LocalFeatures
-    ngrams: NgramIndex
-
-    @classmethod
-    def of(cls, melodies: Sequence[Melody], device: torch.device) -> "Index":
-        def describe(some: Sequence[Melody]) -> Index:
-            features = features_of(some, notes := Notes.pack(some, device))
-            return cls(features, NgramIndex.of(notes, features))
-
-        return cls.joined(list(parallel_map(describe, melody_batches(melodies, device), device)))
-
-    @classmethod
-    def joined(cls, parts: Sequence["Index"]) -> "Index":
-        if len(parts) == 1:
-            return parts[0]
-        features = LocalFeatures.of_tensors(
-            joined([tuple(part.features.tensors()) for part in parts])
-        )
-        return cls(features, NgramIndex.joined([part.ngrams for part in parts]))
-
-    def select(self, melodies: Tensor) -> "Index":
-        return Index(self.features.select(melodies), self.ngrams.select(melodies))
-
-    def stored(self) -> dict[str, Any]:
-        features, ngrams = ([x.cpu() for x in part.tensors()] for part in self)
-        return {"version": _INDEX_VERSION, "traits": features, "figures": ngrams}
-
-    @classmethod
-    def of_stored(cls, stored: dict[str, Any], device: torch.device) -> "Index":
-        features, ngrams = ([x.to(device) for x in stored[key]] for key in ("traits", "figures"))
-        return cls(LocalFeatures.of_tensors(features), NgramIndex(*ngrams))
+_SHORT_QUERY = 32  # notes
 
 
 @dataclass(kw_only=True)
@@ -84,11 +55,11 @@ class PassagesModel:
         check_integer("expansion", self.expansion, 0, 100)
 
     def searching(self, **settings: Any) -> "PassagesModel":
-        """The same with another ``shortlist`` or ``expansion``."""
+        """Make an unfitted copy with another ``shortlist`` or ``expansion``."""
         return replace(self, **settings)
 
     def quick(self) -> "PassagesModel":
-        """The same fitted model, for when only the nearest few count."""
+        """Give the same fitted model, set for when only the nearest few count."""
         twin = copy(self)
         twin.shortlist, twin.expansion = -(-self.shortlist // 4), 0
         return twin
@@ -96,25 +67,26 @@ class PassagesModel:
     def fit(self, references: Corpus, device: torch.device) -> None:
         self.fit_from(references, device, None)
 
+    def fit_from(
+        self, references: Corpus, device: torch.device, index: dict[str, Any] | None
+    ) -> None:
+        parts = []
+        if index and index["version"] == _INDEX_VERSION:
+            parts.append(PassageIndex.of_stored(index, float64_device(device)))
+        known = indexed_count([part.features.rows for part in parts], references)
+        if known < len(references):
+            parts.append(PassageIndex.of(references[known:], device))
+        self._references, self._device = references, device
+        self._index = PassageIndex.joined(parts)
+        self._features = self._index.features.to(device)
+
     def index(self) -> dict[str, Any]:
         return self._index.stored()
 
     def select_index(self, index: dict[str, Any], rows: Tensor) -> dict[str, Any]:
         if index["version"] != _INDEX_VERSION:
             return index  # which ``fit_from`` will pass over
-        return Index.of_stored(index, CPU).select(rows).stored()
-
-    def fit_from(
-        self, references: Corpus, device: torch.device, index: dict[str, Any] | None
-    ) -> None:
-        parts = []
-        if index and index["version"] == _INDEX_VERSION:
-            parts.append(Index.of_stored(index, float64_device(device)))
-        known = indexed_count([part.features.values for part in parts], references)
-        if known < len(references):
-            parts.append(Index.of(references[known:], device))
-        self._references, self._device, self._index = references, device, Index.joined(parts)
-        self._features = self._index.features.to(device)
+        return PassageIndex.of_stored(index, CPU).select(rows).stored()
 
     def score(self, queries: Sequence[Melody]) -> Scores:
         def rows_of(needed: Tensor) -> Tensor:
@@ -140,108 +112,134 @@ class PassagesModel:
         from_start: bool = False,
         at_least: int = 1,
         groups: tuple[Tensor, Tensor] | None = None,
-        among: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """Each query's shortlist and its similarities, both ``[queries, size]`` on the CPU.
+        """Give each query's shortlist and its similarities, both ``[queries, size]`` on the CPU.
 
         ``groups`` of the queries and of the references keep a query's own off its list.
-        ``among`` ``[n]`` are the only references that may be on it.
         """
-        return self._ranked(queries, at_least, groups, from_start, among=among)[:2]
+        columns, scores, _ = self._rank_in_batches(queries, at_least, groups, from_start)
+        return columns, scores
 
     def nearest_again(
         self, rows: slice, at_least: int, compared: Tensor, outcomes: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The shortlists are drawn anew, since rarity changes as melodies come. Covers do not."""
+        """Give the shortlists, similarities and covers of some references among the others.
+
+        ``compared`` and ``outcomes`` are the shortlists and covers of an earlier call, and those
+        covers are not computed again. The shortlists are, since rarity changes as melodies come.
+        """
         everyone = torch.arange(len(self._references), device=CPU)
-        groups = everyone[rows], everyone
-        return self._ranked(self._references[rows], at_least, groups, False, (compared, outcomes))
-
-    def _ranked(
-        self,
-        queries: Sequence[Melody],
-        at_least: int,
-        groups: tuple[Tensor, Tensor] | None,
-        from_start: bool,
-        known: tuple[Tensor, Tensor] | None = None,
-        among: Tensor | None = None,
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        step = min(_QUERIES, batch_size(len(self._references)))
-
-        def rank(start: int) -> tuple[Tensor, Tensor, Tensor]:
-            some = slice(start, start + step)
-            absent = None if groups is None else groups[0][some, None] == groups[1]
-            asked = [without_repeats(query)[0] for query in queries[some]]
-            earlier = known and (known[0][some], known[1][some])
-            return self._rank(asked, at_least, absent, from_start, earlier, among)[:3]
-
-        parts = parallel_map(rank, range(0, len(queries), step), self._device)
-        columns, scores, covers = joined(list(parts))
-        return columns, scores, covers
+        queries, groups = self._references[rows], (everyone[rows], everyone)
+        return self._rank_in_batches(queries, at_least, groups, known=(compared, outcomes))
 
     @torch.no_grad()
     def find(
         self, query: Melody, top: int, from_start: bool = False
     ) -> tuple[Tensor, Tensor, list[Correspondence]]:
-        """One query's shortlist and its similarities, best first, and what the ``top`` share."""
-        asked, kept = without_repeats(query)
-        columns, scores, _, pairs = self._rank([asked], top, None, from_start)
-        scores, order = scores[0].sort(descending=True, stable=True)
+        """Give one query's shortlist and similarities, best first, and what the ``top`` share."""
+        once_through, kept = without_repeats(query)
+        ranking = self._rank([once_through], top, self._loops([query], top), from_start)
+        columns = ranking.columns[0]
+        scores, order = ranking.scores[0].sort(descending=True, stable=True)
         shared, best = {}, order[:top].tolist()
-        for slot, table in pairs.tables(best):
-            ours, theirs, strength = backtrace(table)
-            ours, other = torch.from_numpy(kept)[ours], self._references[int(columns[0, slot])]
-            shared[slot] = note_correspondence(query, other, ours, theirs, strength)
-        return columns[0, order], scores, [shared[slot] for slot in best]
+        for slot, tables in ranking.pairs.tables(best):
+            notes, reference_notes, strength = backtrace(tables)
+            notes, reference = torch.from_numpy(kept)[notes], self._references[int(columns[slot])]
+            shared[slot] = note_correspondence(query, reference, notes, reference_notes, strength)
+        return columns[order], scores, [shared[slot] for slot in best]
 
     def correspond(self, query: Melody, reference: Melody) -> Correspondence:
-        pair = PassagesModel()
-        pair.fit(Corpus([reference]), CPU)
-        return pair.find(query, 1)[2][0]
+        model = PassagesModel()
+        model.fit(Corpus([reference]), CPU)
+        _, _, (shared,) = model.find(query, top=1)
+        return shared
 
     def _rank(
         self,
         queries: Sequence[Melody],
         at_least: int,
-        absent: Tensor | None,
+        loops: ModuleType | None,
         from_start: bool,
+        absent: Tensor | None = None,
         known: tuple[Tensor, Tensor] | None = None,
-        among: Tensor | None = None,
-    ) -> tuple[Tensor, Tensor, Tensor, Pairs]:
-        """Shortlists, similarities and covers. ``absent`` ``[queries, references]`` is left out."""
-        asked = Index.of(queries, self._device)
-        likeness = self._index.ngrams.likeness(asked.ngrams).cpu()
+    ) -> "_Ranking":
+        """Draw each query's shortlist, and score the references on it.
+
+        ``absent`` ``[queries, references]`` marks those to leave out. ``known`` holds earlier
+        shortlists and their covers.
+        """
+        described = PassageIndex.of(queries, self._device)
+        likeness = self._index.ngrams.likeness(described.ngrams, loops).cpu()
         if absent is not None:
             likeness.masked_fill_(absent, -torch.inf)
-        columns = self._shortlists(likeness, at_least, among)
-        kept = _looked_up(columns, *known) if known else torch.zeros_like(columns).float()
-        features, wanted = asked.features.to(self._device), columns.masked_fill(kept > 0, -1)
-        pairs = Pairs(queries, features, self._features, wanted.to(self._device), from_start)
-        covers = torch.where(kept > 0, kept, pairs.similarity().clamp_(min=_LEAST))
+        columns = _highest(likeness, self._shortlist_size(at_least))
+
+        covers = _known_covers(columns, *known) if known else torch.zeros_like(columns).float()
+        is_known = covers > 0
+        unknown = columns.masked_fill(is_known, -1).to(self._device)
+        features = described.features.to(self._device)
+        pairs_of = partial(CompiledPairs, loops) if loops else Pairs
+        pairs = pairs_of(queries, features, self._features, unknown, from_start)
+        covers = torch.where(is_known, covers, pairs.similarity().clamp_(min=_LEAST))
+
         bonus = (_NGRAM_SHARE * likeness.gather(1, columns)).clamp(0, 0.25)
         scores = (covers + bonus * (1 - covers)) ** self._handicap(features, columns)
         if absent is not None:  # a list as long as the collection holds them after all
             scores.masked_fill_(absent.gather(1, columns), 0)
-        return columns, scores, covers, pairs
+        return _Ranking(columns, scores, covers, pairs)
 
-    def _shortlists(self, likeness: Tensor, at_least: int, among: Tensor | None) -> Tensor:
-        """``[queries, size]``: the references that are worth aligning with each query."""
-        if among is not None:
-            return among[self._shortlists(likeness[:, among], at_least, None)]
-        count = likeness.shape[1]
-        return _highest(likeness, min(max(self.shortlist or count, at_least), count))
+    def _rank_in_batches(
+        self,
+        queries: Sequence[Melody],
+        at_least: int,
+        groups: tuple[Tensor, Tensor] | None,
+        from_start: bool = False,
+        known: tuple[Tensor, Tensor] | None = None,
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        step = min(_QUERIES, batch_size(len(self._references)))
+        loops = self._loops(queries, at_least)
+
+        def rank(start: int) -> tuple[Tensor, Tensor, Tensor]:
+            some = slice(start, start + step)
+            once_through = [without_repeats(query)[0] for query in queries[some]]
+            absent = None if groups is None else groups[0][some, None] == groups[1]
+            earlier = None if known is None else (known[0][some], known[1][some])
+            ranking = self._rank(once_through, at_least, loops, from_start, absent, earlier)
+            return ranking.columns, ranking.scores, ranking.covers
+
+        parts = parallel_map(rank, range(0, len(queries), step), self._device)
+        columns, scores, covers = joined(list(parts))
+        return columns, scores, covers
+
+    def _shortlist_size(self, at_least: int) -> int:
+        count = len(self._references)
+        return min(max(self.shortlist or count, at_least), count)
+
+    def _loops(self, queries: Sequence[Melody], at_least: int) -> ModuleType | None:
+        """Give the compiled loops if the job is large, or the collection is.
+
+        A large collection is searched again and again, so any job counts for at least a short
+        query against all of its notes.
+        """
+        notes = len(self._features.pitch)
+        shortlisted_notes = notes * self._shortlist_size(at_least) / len(self._references)
+        cells = max(sum(map(len, queries)) * shortlisted_notes, _SHORT_QUERY * notes)
+        return loops_for(__package__, self._device, cells)
 
     def _handicap(self, queries: LocalFeatures, columns: Tensor) -> Tensor:
-        """``[queries, size]``: the power to which each score is raised.
+        """Give ``[queries, size]``: the power to which each score is raised.
 
         Pitches alone agree more by chance, so a reference without rhythm would beat those with it.
         """
-        timed = self._index.features.has_rhythm.cpu()
-        is_unfair = queries.has_rhythm.cpu()[:, None] & ~timed[columns] & timed.any()
+        has_rhythm = self._index.features.has_rhythm.cpu()
+        is_unfair = queries.has_rhythm.cpu()[:, None] & ~has_rhythm[columns] & has_rhythm.any()
         return torch.where(is_unfair, _NO_RHYTHM_POWER, 1.0)
 
     def _expanded(self, similarity: Tensor, rows_of: Callable[[Tensor], Tensor]) -> Tensor:
-        """Links count from each melody's own chance level, or one like many would lift all."""
+        """Expand the queries, where ``rows_of`` gives the similarities of some references.
+
+        A link counts from its melody's own level of chance, or one like many would lift all.
+        """
         if not self.expansion:
             return similarity
 
@@ -249,24 +247,71 @@ class PassagesModel:
             return rows.topk(min(_CHANCE_RANK, rows.shape[1])).values[:, -1:].clamp(min=0)
 
         def leads_of(needed: Tensor) -> Tensor:
-            return (rows := rows_of(needed)) - chance(rows)
+            rows = rows_of(needed)
+            return rows - chance(rows)
 
         level = chance(similarity)
         return expand(similarity - level, self.expansion, leads_of, _CHAIN_COST) + level
 
     def _dense(self, columns: Tensor, scores: Tensor) -> Tensor:
-        """``[queries, references]``. A reference off the shortlist has nothing in common: 0."""
+        """Spread the shortlists' scores over ``[queries, references]``, with 0 for the rest."""
         return scores.new_zeros(len(scores), len(self._references)).scatter_(1, columns, scores)
 
 
-def _looked_up(columns: Tensor, compared: Tensor, covers: Tensor) -> Tensor:
-    """The known cover for each of ``columns``, or 0."""
+class _Ranking(NamedTuple):
+    columns: Tensor  # [queries, size]: the references on each shortlist
+    scores: Tensor  # [queries, size]
+    covers: Tensor  # [queries, size]: the part of a score that depends on its pair alone
+    pairs: Pairs
+
+
+def _known_covers(columns: Tensor, compared: Tensor, covers: Tensor) -> Tensor:
+    """Look each of ``columns`` up in its row of ``compared``, and give its cover or else 0."""
     compared, order = compared.sort()
     place = torch.searchsorted(compared, columns).clamp_(max=compared.shape[1] - 1)
-    return covers.gather(1, order.gather(1, place)) * (compared.gather(1, place) == columns)
+    is_found = compared.gather(1, place) == columns
+    return covers.gather(1, order.gather(1, place)) * is_found
 
 
 def _highest(likeness: Tensor, size: int) -> Tensor:
-    """``topk`` that takes the earlier of equals on any device."""
+    """Give the indices of ``topk``, but with the earlier of equals first on any device."""
     steps = (likeness.clamp(-1e3, 1e3) * 2**16).round().long()
-    return (steps * likeness.shape[1] - count_up(likeness.T)).topk(size).indices
+    column = torch.arange(likeness.shape[1], device=likeness.device)
+    return (steps * len(column) - column).topk(size).indices
+
+
+class PassageIndex(NamedTuple):
+    """All that the model computes of some melodies before it compares them."""
+
+    features: LocalFeatures
+    ngrams: NgramIndex
+
+    @classmethod
+    def of(cls, melodies: Sequence[Melody], device: torch.device) -> "PassageIndex":
+        def describe(some: Sequence[Melody]) -> PassageIndex:
+            notes = Notes.pack(some, device)
+            features = features_of(some, notes)
+            return cls(features, NgramIndex.of(notes, features))
+
+        return cls.joined(list(parallel_map(describe, melody_batches(melodies, device), device)))
+
+    @classmethod
+    def joined(cls, parts: Sequence["PassageIndex"]) -> "PassageIndex":
+        if len(parts) == 1:
+            return parts[0]
+        features = joined([tuple(part.features.tensors()) for part in parts])
+        ngrams = NgramIndex.joined([part.ngrams for part in parts])
+        return cls(LocalFeatures.of_tensors(features), ngrams)
+
+    def select(self, melodies: Tensor) -> "PassageIndex":
+        return PassageIndex(self.features.select(melodies), self.ngrams.select(melodies))
+
+    def stored(self) -> dict[str, Any]:
+        """Give the index as checkpoints hold it, under keys that may never change."""
+        features, ngrams = ([x.cpu() for x in part.tensors()] for part in self)
+        return {"version": _INDEX_VERSION, "traits": features, "figures": ngrams}
+
+    @classmethod
+    def of_stored(cls, stored: dict[str, Any], device: torch.device) -> "PassageIndex":
+        features, ngrams = ([x.to(device) for x in stored[key]] for key in ("traits", "figures"))
+        return cls(LocalFeatures.of_tensors(features), NgramIndex(*ngrams))
