@@ -1,4 +1,9 @@
-"""Features of each note that do not depend on the key or on the note values of the notation."""
+"""Features of each note that do not depend on the key or on the note values of the notation.
+
+Pitch is counted from a melody's last note or from its mean. Time is counted in units of its pace,
+which is the geometric mean of its inter-onset intervals. The few helpers at the end serve all
+models that describe melodies in this way.
+"""
 
 import math
 from collections.abc import Sequence
@@ -37,7 +42,7 @@ _MAJOR_PROFILE = (5, 0, 3.5, 0, 4.5, 4, 0, 4.5, 0, 2.5, 0, 2)
 
 
 def note_features(notes: Notes) -> dict[str, Tensor]:
-    """``FEATURES`` by name, each ``[notes]`` and of a size around 1. Time is in paces."""
+    """Compute the ``FEATURES`` by name, each ``[notes]`` and of a size around 1."""
     unit = pace(notes)
     ioi = (notes.ioi / notes.per_note(unit)).clamp(1 / _LONGEST_NOTE, _LONGEST_NOTE)
     onset = Ragged(ioi, notes.counts).cumsum() - ioi
@@ -57,7 +62,7 @@ def note_features(notes: Notes) -> dict[str, Tensor]:
 
 
 def key_features(notes: Notes) -> dict[str, Tensor]:
-    """``KEY_FEATURES``: one for each pitch class above the tonic of an estimated major key."""
+    """Compute the ``KEY_FEATURES``: a note's semitones above an estimated major tonic, one-hot."""
     # Counted from the last note, so that keys which tie are told apart alike in any transposition.
     pitch_class = (notes.pitch - notes.per_note(notes.pitch[notes.is_last])).long() % 12
     time_spent = notes.rows.sum(one_hot(pitch_class, 12) * notes.ioi[:, None])  # [melodies, 12]
@@ -70,10 +75,11 @@ def key_features(notes: Notes) -> dict[str, Tensor]:
 
 
 def _haar(notes: Notes) -> dict[str, Tensor]:
-    """The mean pitch before each onset minus the mean after it, over supports of 1 to 32 units."""
+    """Take the mean pitch before each onset minus the mean after it, over 1 to 32 units."""
     signals, start = sample_pitch(notes, _RATE)
     haar = HaarTransform(_HAAR_SCALES, rate=_RATE, normalize=False).to(start.device)
-    sample = notes.per_note(signals.starts) + start.minimum(notes.per_note(signals.lengths - 1))
+    last_sample = notes.per_note(signals.lengths - 1)
+    sample = notes.per_note(signals.starts) + start.minimum(last_sample)
     sums = haar.packed(signals).index_select(1, sample)
     return {
         f"haar_{support // _RATE}": row / (2 * support)
@@ -82,9 +88,9 @@ def _haar(notes: Notes) -> dict[str, Tensor]:
 
 
 def _contour(notes: Notes, share: Tensor) -> dict[str, Tensor]:
-    step = notes.step
+    step, mean_pitch = notes.step, notes.per_note(notes.rows.sum(notes.pitch * share))
     return {
-        "pitch": (notes.pitch - notes.per_note(notes.rows.sum(notes.pitch * share))) / 4,
+        "pitch": (notes.pitch - mean_pitch) / 4,
         "above_final": notes.pitch / 4,
         "step_in": step / 4,
         "step_out": step.roll(-1) / 4,
@@ -94,10 +100,11 @@ def _contour(notes: Notes, share: Tensor) -> dict[str, Tensor]:
 
 
 def _tonality(notes: Notes, share: Tensor) -> dict[str, Tensor]:
-    """The note's place in the scale, without deciding on a key."""
+    """Describe each note's place in the scale, without deciding on a key."""
     pitch_class = notes.pitch.long() % 12
     profile = notes.rows.sum(one_hot(pitch_class, 12) * share[:, None])  # [melodies, 12]
     steps = torch.arange(12, device=share.device)
+    # [notes, 12]: the share of the melody's time that lies so many semitones above this note
     above = notes.per_note(profile).gather(1, (pitch_class[:, None] + steps) % 12)
     features = {f"class_{step}": 3 * column.sqrt() for step, column in enumerate(above.unbind(1))}
     # Where the melody's time lies on the circle of fifths, as seen from this note.
@@ -106,12 +113,13 @@ def _tonality(notes: Notes, share: Tensor) -> dict[str, Tensor]:
 
 
 def _metre(notes: Notes, unit: Tensor, ioi: Tensor) -> dict[str, Tensor]:
-    """The note's weight and phase in the periods near each of ``_METRE_BANDS``."""
+    """Describe each note's accent and phase in the periods near each of ``_METRE_BANDS``."""
     periods = candidate_periods(unit)
     accent = ioi.clamp(max=4)
     weight = phase_accent(notes, periods, accent)
     angle = math.tau * notes.onset[:, None] / notes.per_note(periods)
     cos, sin = angle.cos(), angle.sin()
+    # The phase is counted from where the long notes tend to fall.
     pull = (accent.square() / notes.per_note(notes.rows.sum(accent.square())))[:, None]
     mean_cos, mean_sin = (notes.per_note(notes.rows.sum(wave * pull)) for wave in (cos, sin))
     waves = {
@@ -127,16 +135,17 @@ def _metre(notes: Notes, unit: Tensor, ioi: Tensor) -> dict[str, Tensor]:
     return features
 
 
-# What the methods that match notes have in common.
+# Batches, stored indexes and matched notes, which the models handle alike.
 
 
 def melody_batches(melodies: Sequence[Melody], device: torch.device) -> list[Sequence[Melody]]:
+    """Cut the melodies into batches whose features fit the device's plan."""
     costs = torch.tensor([len(melody) + 32 for melody in melodies], device=CPU)
     return [melodies[part] for part in batches(costs, plan_for(device).feature_notes)]
 
 
 def indexed_count(stored: Sequence[Ragged], references: Sequence[Melody]) -> int:
-    """How many of the references a stored index covers. It must have a row for each note."""
+    """Count the references that a stored index covers, and check that it has all their notes."""
     lengths = [length for rows in stored for length in rows.lengths.tolist()]
     is_whole = sum(lengths) == sum(len(rows.values) for rows in stored)
     if not is_whole or lengths != [len(melody) for melody in references[: len(lengths)]]:
@@ -145,12 +154,13 @@ def indexed_count(stored: Sequence[Ragged], references: Sequence[Melody]) -> int
 
 
 def note_correspondence(
-    query: Melody, reference: Melody, ours: Tensor, theirs: Tensor, strength: Tensor
+    query: Melody, reference: Melody, query_notes: Tensor, reference_notes: Tensor, strength: Tensor
 ) -> Correspondence:
-    """From the indices of the notes that match."""
+    """Turn the indices of the notes that match into their times."""
 
     def times(melody: Melody, notes: Tensor) -> Tensor:
         onset, duration = torch.from_numpy(melody.onset), torch.from_numpy(melody.duration)
         return torch.stack([onset, onset + duration], dim=1)[notes]
 
-    return Correspondence("notes", times(query, ours), times(reference, theirs), strength)
+    spans = times(query, query_notes), times(reference, reference_notes)
+    return Correspondence("notes", *spans, strength)

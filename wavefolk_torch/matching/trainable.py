@@ -49,11 +49,11 @@ class TrainableModel(ABC):
 
     @abstractmethod
     def new_network(self) -> nn.Module:
-        """A network with seeded initial weights, on the CPU."""
+        """Make a network with seeded initial weights, on the CPU."""
 
     @abstractmethod
     def embed_with(self, network: Any, melodies: Sequence[Melody], device: torch.device) -> Tensor:
-        """``[melodies, width]``, of unit length, from a network that is on ``device``."""
+        """Embed as ``[melodies, width]`` of unit length, by a network that is on ``device``."""
 
     @abstractmethod
     def fit(self, references: Corpus, device: torch.device) -> None: ...
@@ -62,7 +62,7 @@ class TrainableModel(ABC):
     def score(self, queries: Sequence[Melody]) -> Scores: ...
 
     def embed(self, melodies: Sequence[Melody], device: str | torch.device = "cpu") -> Tensor:
-        """``[melodies, width]``: the trained network's embeddings, of unit length."""
+        """Give the trained network's embeddings, ``[melodies, width]`` of unit length."""
         device = torch.device(device)
         return self.embed_with(self._build(device), melodies, device)
 
@@ -71,7 +71,7 @@ class TrainableModel(ABC):
         return float(self.state_dict()["weak_below"])
 
     def state_dict(self) -> dict[str, Any]:
-        """The ``weights``, ``weak_below``, and the ``melodies`` and ``families`` trained on."""
+        """Give ``weights``, ``weak_below``, and the ``melodies`` and ``families`` trained on."""
         if self._state is None:
             raise SettingError(
                 f"model={self.name} has no weights yet: give train_on= or folds= to train it in "
@@ -85,20 +85,17 @@ class TrainableModel(ABC):
         }
         self._build(CPU)  # weights of the wrong shape fail now, not at the first query
 
-    def seen_in_training(self, corpus: Corpus) -> tuple[int, int]:
-        """How many of the corpus's melodies (by notes) and families (by name) training saw."""
-        melodies, families = map(set, self.training_data())
-        return sum(m.fingerprint in melodies for m in corpus), len(families & {*corpus.families})
-
     def training_data(self) -> tuple[Sequence[str], Sequence[str]]:
-        """The fingerprints of the melodies that training saw, and the names of their families."""
+        """Give the fingerprints of the melodies that training saw, and their families' names."""
         return self.state_dict()["melodies"], self.state_dict()["families"]
 
     def training_fingerprint(self) -> str:
-        """A digest of the training data, which is the same for every seed."""
-        return hashlib.sha256(" ".join(sorted(self.training_data()[0])).encode()).hexdigest()[:16]
+        """Give a digest of the training data, which is the same for every seed."""
+        fingerprints, _ = self.training_data()
+        return hashlib.sha256(" ".join(sorted(fingerprints)).encode()).hexdigest()[:16]
 
     def _build(self, device: torch.device) -> Any:
+        """Make the network with its trained weights, on ``device``."""
         network = self.new_network()
         try:
             network.load_state_dict(self.state_dict()["weights"])
@@ -112,8 +109,11 @@ class TrainableModel(ABC):
 
 @contextmanager
 def seeded(seed: int, device: torch.device = CPU) -> Iterator[None]:
-    """torch's own random numbers follow from ``seed`` inside, and go on as before afterwards."""
+    """Make torch's random numbers follow from ``seed`` inside, and go on as before afterwards."""
     gpus = [] if device.type == "cpu" else [device.index or 0]
     with torch.random.fork_rng(gpus, device_type=device.type if gpus else "cuda"):
-        (torch.manual_seed if gpus else torch.default_generator.manual_seed)(seed)
+        if gpus:
+            torch.manual_seed(seed)
+        else:  # ``torch.manual_seed`` would also seed the GPUs, whose state is not restored
+            torch.default_generator.manual_seed(seed)
         yield

@@ -1,4 +1,4 @@
-"""Whole melodies aligned on fixed features of their notes."""
+"""The model ``alignment``, whose note vectors are the notes' features times fitted factors."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from wavefolk_torch.matching.alignment.chains import (
 )
 from wavefolk_torch.matching.alignment.vectors import (
     feature_batches,
-    join,
+    join_vectors,
     matched_notes,
     vectors_from_index,
     vectors_to_index,
@@ -103,9 +103,10 @@ class AlignmentModel:
         self, references: Corpus, device: torch.device, index: dict[str, Any] | None
     ) -> None:
         parts = [vectors_from_index(index, device)] if index else []
-        if new := references[indexed_count([part.vectors for part in parts], references) :]:
+        known = indexed_count([part.vectors for part in parts], references)
+        if new := references[known:]:
             parts.append(self.encode(new, device))
-        self._device, self._references = device, join(parts)
+        self._device, self._references = device, join_vectors(parts)
 
     def score(self, queries: Sequence[Melody]) -> Scores:
         return self._score(self.encode(queries, self._device))
@@ -128,7 +129,7 @@ class AlignmentModel:
         used = {name: weight for name, weight in (self.weights or {}).items() if weight}
         factors = torch.tensor(list(used.values()), dtype=torch.float32, device=device)
         rows = feature_batches(melodies, [*used, "ioi"], device)
-        return join([weigh(features, factors, self.emphasis) for features in rows])
+        return join_vectors([weigh(features, factors, self.emphasis) for features in rows])
 
     def _score(self, queries: NoteVectors) -> Scores:
         scores = align_all(queries, self._references, self.gap)
@@ -136,6 +137,6 @@ class AlignmentModel:
 
 
 def weigh(features: Ragged, factors: Tensor, emphasis: float | Tensor) -> NoteVectors:
-    """Note vectors from features, of which an extra last column holds ``ioi``."""
+    """Make note vectors from features, whose extra last column, ``ioi``, gives the weights."""
     vectors, log_ioi = features.values[:, :-1], features.values[:, -1]
     return NoteVectors(features.like(vectors * factors), torch.exp2(log_ioi * emphasis))

@@ -1,4 +1,4 @@
-"""Note vectors: making them in batches, storing them, and drawing their alignment."""
+"""What both models do with note vectors: make them in batches, store them, and draw a match."""
 
 from collections.abc import Iterator, Sequence
 
@@ -18,7 +18,7 @@ _MAX_TRACED_CELLS = 1 << 25
 
 
 def feature_rows(notes: Notes, names: Sequence[str], device: torch.device) -> Ragged:
-    """``[notes, names]`` in float32, one row per melody."""
+    """Give the named features as ``[notes, names]`` in float32, one row for each melody."""
     features = note_features(notes)
     columns = torch.stack([features[name] for name in names], dim=1)
     return Ragged(columns, notes.counts).to(device, torch.float32)
@@ -27,12 +27,12 @@ def feature_rows(notes: Notes, names: Sequence[str], device: torch.device) -> Ra
 def feature_batches(
     melodies: Sequence[Melody], names: Sequence[str], device: torch.device
 ) -> Iterator[Ragged]:
-    """``feature_rows`` of a few melodies at a time, so that memory does not follow the corpus."""
+    """Give the ``feature_rows`` of a few melodies at a time, so that memory stays small."""
     for some in melody_batches(melodies, device):
         yield feature_rows(Notes.pack(some, device), names, device)
 
 
-def join(parts: Sequence[NoteVectors]) -> NoteVectors:
+def join_vectors(parts: Sequence[NoteVectors]) -> NoteVectors:
     if len(parts) == 1:
         return parts[0]
     values = torch.cat([part.vectors.values for part in parts])
@@ -54,7 +54,7 @@ def vectors_from_index(index: dict[str, Tensor], device: torch.device) -> NoteVe
 def matched_notes(
     query: Melody, reference: Melody, both: NoteVectors, gap: float
 ) -> Correspondence:
-    """The best alignment of two melodies, whose vectors are the two rows of ``both``."""
+    """Find the best alignment of two melodies, whose vectors are the two rows of ``both``."""
     if len(query) * len(reference) > _MAX_TRACED_CELLS:
         raise DataError(
             f"{query.id} and {reference.id} are too long to draw note against note: "
@@ -62,7 +62,7 @@ def matched_notes(
         )
     first = both.vectors.lengths.new_zeros(1)
     matches = trace_pairs(both, first, both, first + 1, gap)
-    ours, theirs = matches.query_note, matches.reference_note
-    strength = match_scores(both, both, matches) / (both.weight[ours] * both.weight[theirs])
-    ours, theirs, strength = (x.cpu().flip(0) for x in (ours, theirs - len(query), strength))
-    return note_correspondence(query, reference, ours, theirs, strength)
+    note, other = matches.query_note, matches.reference_note  # both count through ``both``
+    strength = match_scores(both, both, matches) / (both.weight[note] * both.weight[other])
+    in_order = (backwards.cpu().flip(0) for backwards in (note, other - len(query), strength))
+    return note_correspondence(query, reference, *in_order)

@@ -51,15 +51,15 @@ class MelodyBatch:
 
     @property
     def lengths(self) -> Tensor:
-        """``[melodies]``: the number of notes in each."""
+        """The number of notes in each melody, ``[melodies]``."""
         return self.mask.sum(1)
 
     def replace(self, **changes: Tensor) -> "MelodyBatch":
-        """A copy with other tensors, such as ``batch.replace(pitch=batch.pitch + 2)``."""
+        """Make a copy with other tensors, such as ``batch.replace(pitch=batch.pitch + 2)``."""
         return replace(self, **changes)
 
     def features(self, names: Sequence[str] = FEATURES) -> Tensor:
-        """``[melodies, notes, names]``: features of a size around 1, and zero for padding.
+        """Compute features ``[melodies, notes, names]`` of a size around 1, with zero for padding.
 
         They are the same in any key and in doubled note values.
         """
@@ -72,7 +72,7 @@ class MelodyBatch:
         return padded
 
     def signal(self, rate: int = 8) -> tuple[Tensor, Tensor]:
-        """The paper's pitch signal, at ``rate`` samples per quarter note.
+        """Sample the paper's pitch signal, at ``rate`` samples per quarter note.
 
         Returns:
             The signals ``[melodies, samples]``, padded with zeros, and their lengths
@@ -95,6 +95,8 @@ class MelodyBatch:
 
 
 def batch_of(notes: Notes, device: torch.device) -> MelodyBatch:
+    """Pad notes that lie end to end into a batch on ``device``."""
+
     def padded(values: Tensor, dtype: torch.dtype) -> Tensor:
         return Ragged(values, notes.counts).padded().to(dtype).to(device)
 
@@ -105,11 +107,12 @@ def batch_of(notes: Notes, device: torch.device) -> MelodyBatch:
         mask=padded(torch.ones_like(notes.pitch), torch.bool),
     )
     # Features and signals come from the exact times, since float32 cannot hold a triplet.
+    # So the cached property is filled beforehand.
     columns = (notes.onset, notes.duration, notes.pitch.round(), notes.counts)
     vars(batch)["_notes"] = Notes(*(column.to(float64_device(device)) for column in columns))
     return batch
 
 
 def notes_of(batch: MelodyBatch) -> Notes:
-    """The notes that the mask keeps, end to end."""
+    """Give the notes of a batch end to end, without its padding."""
     return batch._notes

@@ -48,7 +48,7 @@ class ConvEncoder(nn.Module):
 
 
 def features_at(place: Tensor, batch: MelodyBatch) -> Tensor:
-    """``[melodies, steps, features]``: of the note at each ``place`` ``[steps]``, from 0 to 1.
+    """Sample ``[melodies, steps, features]`` at each ``place`` ``[steps]``, from 0 to 1.
 
     A note takes up room by the square root of its length, which is halfway between sampling evenly
     in time and evenly in notes.

@@ -32,7 +32,7 @@ class GRUEncoder(nn.Module):
         return torch.cat(groups)[order.argsort()]
 
     def _read(self, features: Tensor, lengths: Tensor) -> Tensor:
-        """``[melodies, 4 * width]``: the mean and the maximum of the outputs over the notes."""
+        """Pool the outputs over the notes by mean and maximum, giving ``[melodies, 4 * width]``."""
         note = torch.arange(int(lengths.max()), device=lengths.device)
         is_padding = (note >= lengths[:, None])[..., None]
         from_end = (lengths[:, None] - 1 - note).clamp(min=0)

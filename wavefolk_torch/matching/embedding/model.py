@@ -1,4 +1,9 @@
-"""Melodic similarity as the cosine of embeddings, from any network."""
+"""Melodic similarity as the cosine of embeddings, from any network.
+
+A user may supply three parts: the encoder, the loss and the augmentation. Each is given as the
+thing itself, or as a recipe, which is a mapping of a ``_target_`` and its arguments. Hydra gives
+recipes, checkpoints keep them, and ``build_part`` below the model follows them.
+"""
 
 import inspect
 from collections.abc import Iterator, Mapping, Sequence
@@ -19,62 +24,7 @@ from wavefolk_torch.melody import MAX_NOTES, Corpus, Melody
 from wavefolk_torch.model import Scores, batch_size
 from wavefolk_torch.ops.devices import CPU, full_precision
 from wavefolk_torch.ops.notes import Notes
-from wavefolk_torch.ops.ragged import count_up
-
-# The parts that a user supplies: an encoder, a loss, an augmentation.
-#
-# Each is given as the thing itself, or as a recipe: a mapping of a ``_target_`` and its arguments.
-# Hydra gives recipes, and checkpoints keep them.
-
-
-def is_recipe(value: object) -> bool:
-    return isinstance(value, Mapping) and "_target_" in value
-
-
-def check_part(name: str, part: object) -> None:
-    if not (is_recipe(part) or callable(part)):
-        raise SettingError(
-            f"{name}={part}: expected a _target_, as in model.{name}._target_=my_module.MyClass, "
-            "or in Python the class or an instance"
-        )
-
-
-def build_part(name: str, part: Any) -> Any:
-    """A fresh part, which training may change. This imports and calls what a recipe names."""
-    if isinstance(part, nn.Module):
-        return deepcopy(part)
-    if isinstance(part, type):
-        return _call(f"{name} {part.__name__}", part, {})
-    if not is_recipe(part):
-        return part
-    subject = f"{name} {part['_target_']}"
-    try:
-        target = resolve_name(str(part["_target_"]))
-    except (ImportError, AttributeError, ValueError) as error:
-        raise SettingError(f"{subject}: {first_line(error)}") from None
-    arguments = {
-        key: build_part(name, value) if is_recipe(value) else value
-        for key, value in part.items()
-        if key != "_target_"
-    }
-    if inspect.isfunction(target) and name != "encoder":
-        return partial(target, **arguments)  # the function is the loss or the augmentation itself
-    return _call(subject, target, arguments)
-
-
-def _call(subject: str, factory: Any, arguments: dict[str, Any]) -> Any:
-    try:
-        return factory(**arguments)
-    except (TypeError, ValueError, RuntimeError) as error:  # an argument is wrong or missing
-        raise SettingError(f"{subject} cannot be made: {first_line(error)}") from error
-
-
-def targets_in(value: object) -> Iterator[str]:
-    """All that ``build_part`` would import for a recipe."""
-    if isinstance(value, Mapping) and is_recipe(value):
-        yield str(value["_target_"])
-        for argument in value.values():
-            yield from targets_in(argument)
+from wavefolk_torch.ops.ragged import count_up, where
 
 
 @dataclass(kw_only=True)
@@ -107,13 +57,13 @@ class EmbeddingModel(TrainableModel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_part("encoder", self.encoder)
-        check_part("loss", self.loss)
+        _check_part("encoder", self.encoder)
+        _check_part("loss", self.loss)
         if self.augmentation is not None:
-            check_part("augmentation", self.augmentation)
+            _check_part("augmentation", self.augmentation)
         check_number("weight_decay", self.weight_decay, 0, 100)
         check_integer("max_notes", self.max_notes, 1, MAX_NOTES)
-        # What a checkpoint names for training only, and was opened without trust in.
+        # The targets of a loaded loss or augmentation that the user has not said to trust.
         self.untrusted: Sequence[str] = ()
 
     def new_network(self) -> nn.Module:
@@ -138,7 +88,8 @@ class EmbeddingModel(TrainableModel):
         if len(widths := {part.shape[1] for part in parts}) > 1:
             raise _varying_width(network, widths)
         embeddings = torch.cat(parts)[order.argsort().to(device)]
-        if broken := (~embeddings.isfinite().all(1)).nonzero().flatten().tolist():
+        is_finite = embeddings.isfinite().all(1)
+        if broken := where(~is_finite).tolist():
             names = some_of([melodies[i].id for i in broken])
             raise SettingError(f"encoder {type(network).__name__} gives NaN or inf for {names}")
         return embeddings
@@ -179,7 +130,7 @@ class EmbeddingModel(TrainableModel):
 
 @full_precision()
 def encode(network: nn.Module, batch: MelodyBatch) -> Tensor:
-    """``[melodies, width]``: the network's output, checked and brought to unit length."""
+    """Run the network, check that it gives ``[melodies, width]``, and bring that to unit length."""
     output = network(batch)
     if not isinstance(output, Tensor):
         fault = f"a {type(output).__name__}"
@@ -198,3 +149,56 @@ def _varying_width(network: nn.Module, widths: set[int]) -> SettingError:
         f"encoder {type(network).__name__} gives embeddings of width {min(widths)} for some "
         f"batches and {max(widths)} for others; pool over the notes"
     )
+
+
+# The parts that a user supplies.
+
+
+def build_part(name: str, part: Any) -> Any:
+    """Make a fresh part, which training may change. This imports and calls what a recipe names."""
+    if isinstance(part, nn.Module):
+        return deepcopy(part)
+    if isinstance(part, type):
+        return _call(f"{name} {part.__name__}", part, {})
+    if not _is_recipe(part):
+        return part
+    subject = f"{name} {part['_target_']}"
+    try:
+        target = resolve_name(str(part["_target_"]))
+    except (ImportError, AttributeError, ValueError) as error:
+        raise SettingError(f"{subject}: {first_line(error)}") from None
+    arguments = {
+        key: build_part(name, value) if _is_recipe(value) else value
+        for key, value in part.items()
+        if key != "_target_"
+    }
+    if inspect.isfunction(target) and name != "encoder":
+        return partial(target, **arguments)  # the function is the loss or the augmentation itself
+    return _call(subject, target, arguments)
+
+
+def targets_in(value: object) -> Iterator[str]:
+    """List all that ``build_part`` would import for a recipe."""
+    if isinstance(value, Mapping) and _is_recipe(value):
+        yield str(value["_target_"])
+        for argument in value.values():
+            yield from targets_in(argument)
+
+
+def _is_recipe(value: object) -> bool:
+    return isinstance(value, Mapping) and "_target_" in value
+
+
+def _check_part(name: str, part: object) -> None:
+    if not (_is_recipe(part) or callable(part)):
+        raise SettingError(
+            f"{name}={part}: expected a _target_, as in model.{name}._target_=my_module.MyClass, "
+            "or in Python the class or an instance"
+        )
+
+
+def _call(subject: str, factory: Any, arguments: dict[str, Any]) -> Any:
+    try:
+        return factory(**arguments)
+    except (TypeError, ValueError, RuntimeError) as error:  # an argument is wrong or missing
+        raise SettingError(f"{subject} cannot be made: {first_line(error)}") from error
