@@ -10,10 +10,12 @@ from wavefolk_torch.io.formats.kern import read_kern
 from wavefolk_torch.io.voices.lines import line_of
 from wavefolk_torch.melody import Corpus, Melody
 
+DEMO_NAME = "demo (synthetic; use data=mtc_ann for real songs)"
+
+_CHANGE_RATE = 0.16  # the chance that a note is changed, once for a pair and once for a variant
+
 # Traditional tunes, as phrases of **kern notes: ``4c`` is a quarter note on middle C.
-
-
-TUNES = {
+_TUNES = {
     "Alle meine Entchen": "8c 8d 8e 8f 4g 4g | 8a 8a 8a 8a 2g | 8a 8a 8a 8a 2g"
     " | 8f 8f 8f 8f 4e 4e | 8g 8g 8g 8g 2c",
     "Amazing Grace": "4d 2g 8b 8g 2b 4a 2g 4e 2d | 4d 2g 8b 8g 2b 4a 2.dd"
@@ -46,14 +48,11 @@ TUNES = {
     " | 8f# 8d 8e 8f# 4g 4g",
 }
 
-
-DEMO_NAME = "demo (synthetic; use data=mtc_ann for real songs)"
-
 _Phrase = list[tuple[int, float]]  # pitch, and duration in qn
 
 
 def demo_corpus(variants: int = 8, seed: int = 0) -> Corpus:
-    """``variants`` of each of 15 tunes, with ornaments and changed notes, key and rhythm.
+    """Make ``variants`` of each of 15 tunes, with ornaments and changed notes, key and rhythm.
 
     Variants come in pairs that share most of their changes, like strophes of one recording, and
     each pair is a group. The corpus shows how the tools work. Its accuracies mean nothing for real
@@ -62,14 +61,14 @@ def demo_corpus(variants: int = 8, seed: int = 0) -> Corpus:
     check_integer("variants", variants, 1, 1000)
     check_integer("seed", seed, 0, 2**32 - 1)
     melodies = []
-    for family, notation in TUNES.items():
+    for family, notation in _TUNES.items():
         random, tune = Random(f"{seed} {family}"), _read(notation)
         slug = re.sub("[^a-z]+", "-", _to_ascii(family).lower())
         scale = sorted({pitch % 12 for phrase in tune for pitch, _ in phrase})
         for number in range(variants):
             if number % 2 == 0:
-                version = [_vary(phrase, scale, 0.16, random) for phrase in _reshape(tune, random)]
-            strophe = [_vary(phrase, scale, 0.16, random) for phrase in version]
+                version = [_vary(phrase, scale, random) for phrase in _reshape(tune, random)]
+            strophe = [_vary(phrase, scale, random) for phrase in version]
             melody = _perform(f"{slug}-{number + 1}", strophe, random)
             melodies.append(melody.replace(family=family, group=f"{slug}/{number // 2 + 1}"))
     return Corpus(melodies, DEMO_NAME)
@@ -88,19 +87,19 @@ def _read(notation: str) -> list[_Phrase]:
 
 
 def _reshape(tune: list[_Phrase], random: Random) -> list[_Phrase]:
-    """Now and then, a singer forgets a phrase or repeats the last."""
+    """Now and then forget a phrase or repeat the last, as a singer does."""
     chance, forgotten = random.random(), int(random.random() * len(tune))
     if chance < 0.2:
         return tune[:forgotten] + tune[forgotten + 1 :]
     return [*tune, tune[-1]] if chance < 0.4 else tune
 
 
-def _vary(phrase: _Phrase, scale: list[int], rate: float, random: Random) -> _Phrase:
+def _vary(phrase: _Phrase, scale: list[int], random: Random) -> _Phrase:
     varied: _Phrase = []
     for pitch, duration in phrase:
-        change = int(4 * random.random()) if random.random() < rate else None
+        change = int(4 * random.random()) if random.random() < _CHANGE_RATE else None
         neighbour = _step(pitch, scale, 1 if random.random() < 0.5 else -1)
-        if change == 0:
+        if change == 0:  # another pitch
             varied.append((neighbour, duration))
         elif change == 1 and duration >= 0.5:  # an ornament
             varied += [(pitch, duration / 2), (neighbour, duration / 2)]
@@ -115,12 +114,15 @@ def _vary(phrase: _Phrase, scale: list[int], rate: float, random: Random) -> _Ph
 
 
 def _step(pitch: int, scale: list[int], direction: int) -> int:
-    return next(
-        p for p in range(pitch + direction, pitch + 13 * direction, direction) if p % 12 in scale
-    )
+    """Find the next pitch of the scale, upwards for ``direction`` 1 and downwards for -1."""
+    pitch += direction
+    while pitch % 12 not in scale:
+        pitch += direction
+    return pitch
 
 
 def _perform(id: str, phrases: list[_Phrase], random: Random) -> Melody:
+    """Join the phrases into a melody in a random key."""
     shift = int(12 * random.random()) - 5
     stretch = 2 if random.random() < 0.1 else 1  # written in doubled note values
     durations = [stretch * duration for phrase in phrases for _, duration in phrase]

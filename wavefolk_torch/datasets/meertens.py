@@ -49,7 +49,7 @@ _COLLECTIONS = {
 
 
 def load_meertens(name: str, **options: Any) -> Corpus:
-    """``mtc_ann`` or ``mtc_fs_inst``, from ``WAVEFOLK_DATA_DIR``, after a download if need be.
+    """Read ``mtc_ann`` or ``mtc_fs_inst`` from ``WAVEFOLK_DATA_DIR``, downloading it if need be.
 
     The options are those of ``read_corpus``. For ``mtc_fs_inst``, ``exclude_ann`` is on by default,
     so that a model trained on it can be tested on MTC-ANN. ``keep_unlabelled`` keeps the melodies
@@ -58,7 +58,7 @@ def load_meertens(name: str, **options: Any) -> Corpus:
     check_choice("data.name", name, _COLLECTIONS)
     collection = _COLLECTIONS[name]
     options.setdefault("exclude_ann", name == "mtc_fs_inst")
-    corpus = read_corpus(_find(collection), **options)
+    corpus = read_corpus(_find_or_download(collection), **options)
     corpus.name = collection.title
     return corpus
 
@@ -67,7 +67,7 @@ def data_dir() -> Path:
     return Path(os.environ.get("WAVEFOLK_DATA_DIR") or user_cache_path("wavefolk")).expanduser()
 
 
-def _find(collection: _Collection) -> list[Path]:
+def _find_or_download(collection: _Collection) -> list[Path]:
     folder = data_dir()
     for pattern in (collection.file, *collection.other_copies):
         if found := sorted(folder.glob(pattern)):
@@ -89,11 +89,10 @@ def _download(url: str, path: Path, md5: str) -> None:
     from urllib.request import Request, urlopen
 
     digest = hashlib.md5(usedforsecurity=False)
+    request = Request(url, headers={"User-Agent": f"wavefolk/{__version__}"})
     with write_atomically(path) as file:
         try:
-            with urlopen(
-                Request(url, headers={"User-Agent": f"wavefolk/{__version__}"}), timeout=_TIMEOUT
-            ) as response:
+            with urlopen(request, timeout=_TIMEOUT) as response:
                 size = getattr(response, "length", None)
                 with progress_bar(size, "B", unit_scale=True) as bar:
                     while block := response.read(1 << 16):
