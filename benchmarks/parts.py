@@ -33,7 +33,7 @@ def piece(path: Path, expected: list[list[float]] | None = None) -> Piece:
     """Without expected notes, the melody is the first part."""
     data = path.read_bytes()
     score = entries_of(kind_of(path.name, data) or "", data, Choice())[0].read()
-    parts = [part for part in score.parts if part.size and not part.is_drums]
+    parts = [part for part in score.parts if part.note_count and not part.is_drums]
     lines = list(map(line_of, parts))
     right = [note_f1(x, expected) >= 0.9 if expected else i == 0 for i, x in enumerate(lines)]
     return log_shares(parts, lines), np.array(right)

@@ -1,4 +1,9 @@
-"""What a reader finds in a file: parts with their notes, and a heading."""
+"""What every reader gives: a ``Score`` of parts with their notes, and the tune's title and record.
+
+``voices.parts.melody_of`` then makes one melody of it. The limits, and the names of keys and notes,
+which all readers share, are here too. Times are in quarter notes (qn), or in ``TICKS`` where that
+is said.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -30,13 +35,14 @@ MODES = {
     "locrian": -5,
 }
 
-
 _NAMES = "maxima long breve whole half quarter eighth 16th 32nd 64th 128th 256th 512th 1024th"
-# In ticks, by the names that MusicXML and MuseScore give them.
+# The length of each note value in ticks, by the name that MusicXML and MuseScore give it.
 NOTE_VALUES = {name: 32 * TICKS / 2**halvings for halvings, name in enumerate(_NAMES.split())}
 
 
 class Note(NamedTuple):
+    """One sounding note, with its ties merged. Its pitch is a MIDI note number."""
+
     onset: float  # qn
     duration: float  # qn
     pitch: int
@@ -47,7 +53,7 @@ class Note(NamedTuple):
 
 @dataclass
 class Part:
-    """A MIDI track and channel, a spine, a voice or a staff. Both numbers count from 1."""
+    """A MIDI track and channel, a spine, a voice or a staff. Tracks and channels count from 1."""
 
     track: int
     channel: int | None = None
@@ -67,11 +73,12 @@ class Part:
         return f"track {self.track}" + (f", channel {self.channel}" if self.channel else "")
 
     @property
-    def size(self) -> int:
-        """Its notes, in all voices."""
+    def note_count(self) -> int:
+        """The number of notes in all voices of the part."""
         return len(self.notes) + sum(len(voice.notes) for voice in self.voices.values())
 
     def voice(self, number: int) -> "Part":
+        """The voice with this number, which is added if the part does not have it yet."""
         if number not in self.voices:
             if len(self.voices) >= MAX_PARTS:
                 raise too_many_parts()
@@ -85,17 +92,20 @@ class Part:
         starts_repeat: bool = False,
         is_double: bool = False,
     ) -> None:
-        """At a time in qn. Any two lines make a double bar, thin or thick."""
+        """Add a bar line at a time in qn. Any two lines make a double bar, thin or thick."""
         self.bar_lines.append(time)
         if is_double:
             self.signs.append(Sign(time, "bar", "double"))
         marks = {"end": ends_repeat, "start": starts_repeat}
         self.signs += [Sign(time, "repeat", name) for name, is_there in marks.items() if is_there]
 
-    def sound(
+    def add_note(
         self, start: float, length: float, pitch: int, is_tied: bool = False, letter: str = ""
     ) -> None:
-        """Add a note, in ``TICKS``. It prolongs a tied note of its pitch that ends there."""
+        """Add a note, with times in ``TICKS``, or prolong a tied one of its pitch that ends there.
+
+        ``is_tied`` says that a tie leads from this note to the next.
+        """
         onset, duration, notes = start / TICKS, length / TICKS, self.notes
         if not (self._tied or is_tied):
             notes.append(Note(onset, duration, pitch, False, 0, letter))
@@ -119,6 +129,8 @@ class Excerpt(NamedTuple):
 
 @dataclass
 class Score:
+    """All that a file says of one tune, before a part is chosen as its melody."""
+
     parts: list[Part] = field(default_factory=list)
     title: str = ""
     metre: str | None = None  # the first, such as 6/8
@@ -132,7 +144,7 @@ class Score:
 
 
 class Entry(NamedTuple):
-    """One tune of a file."""
+    """One tune of a file. It is read only on demand, so that a bad tune costs no other."""
 
     number: str  # what the file calls it, if it may hold several
     read: Callable[[], Score]
@@ -147,7 +159,10 @@ def too_many_parts() -> DataError:
 
 
 def key_name(sharps: int, mode: str = "major", transposition: int = 0) -> str:
-    """Such as ``F# minor``, for a signature that sounds ``transposition`` semitones higher."""
+    """The name of a key, such as ``F# minor``, from the sharps of its written signature.
+
+    The key sounds ``transposition`` semitones higher than it is written. Flats count as negative.
+    """
     sharps = _sounding_sharps(sharps, transposition)
     mode = mode if mode in MODES else "major"
     accidentals, letter = divmod(min(max(sharps, -14), 14) - MODES[mode] + 1, 7)
@@ -155,18 +170,22 @@ def key_name(sharps: int, mode: str = "major", transposition: int = 0) -> str:
 
 
 def sounding_letter(letter: str, transposition: int, sharps: int = 0) -> str:
-    """For a note that sounds ``transposition`` semitones higher, under a written signature."""
+    """The letter of a note that sounds ``transposition`` semitones higher than it is written.
+
+    ``sharps`` is the written key signature, which decides between spellings such as F# and Gb.
+    """
     fifths = _sounding_sharps(sharps, transposition) - sharps
     return FIFTHS[(FIFTHS.index(letter) + fifths) % 7]
 
 
 def _sounding_sharps(sharps: int, transposition: int) -> int:
+    """A transposed key signature, in the spelling that has from five flats to six sharps."""
     return (sharps + 7 * transposition + 5) % 12 - 5 if transposition % 12 else sharps
 
 
 @cache
 def note_name(letter: str, pitch_class: int) -> str:
-    """Such as ``A#`` or ``Bb``. It is ``?`` without a letter, or with one that is too far off."""
+    """The name of a note, such as ``A#`` or ``Bb``, or ``?`` if the letter cannot spell it."""
     if letter not in SEMITONES:
         return "?"
     alteration = (pitch_class - SEMITONES[letter] + 6) % 12 - 6
@@ -174,6 +193,6 @@ def note_name(letter: str, pitch_class: int) -> str:
 
 
 def sharps_of(letter: str, accidental: str, mode: str = "major") -> int:
-    """The signature of a key. Flats count as negative."""
+    """The number of sharps in the key with this tonic and mode. Flats count as negative."""
     shift = 7 * (accidental.count("#") - accidental.count("b"))
     return FIFTHS.index(letter.upper()) - 1 + shift + MODES[mode]

@@ -7,6 +7,7 @@ from functools import partial
 
 from wavefolk_torch.errors import DataError
 from wavefolk_torch.io.encodings import decode
+from wavefolk_torch.io.formats.notation import LETTERS
 from wavefolk_torch.io.records import record_of
 from wavefolk_torch.io.score import (
     MAX_SCORE_NOTES,
@@ -37,7 +38,6 @@ _TOKEN = re.compile(
     r"(?P<octave>[+-]{0,4})(?P<degree>[0-7^])(?P<sign>[#b]{0,2})(?P<length>[_.]{0,12})| {2,}|\S"
 )
 _DEGREES = dict(zip("1234567", SEMITONES.values(), strict=True))
-_LETTERS = "CDEFGAB"
 
 
 @dataclass
@@ -47,6 +47,7 @@ class _Song:
 
 
 def read_esac(data: bytes) -> Iterator[Entry]:
+    """One entry for each song that has a ``MEL[`` field."""
     text = decode(data)
     songs = _find_songs(text)
     line, count = 1, 0
@@ -64,7 +65,10 @@ def read_esac(data: bytes) -> Iterator[Entry]:
 
 
 def _find_songs(text: str) -> list[_Song]:
-    """After a melody, the next CUT, KEY or MEL opens a song, from the blank line before it."""
+    """Where each song starts in the text, and its fields.
+
+    After a melody, the next CUT, KEY or MEL opens a song, from the blank line before it.
+    """
     songs, melody_end = [_Song(0)], None
     for found in _FIELD.finditer(text):
         if melody_end is not None and found[1] in _MUSIC_FIELDS:
@@ -82,7 +86,10 @@ def _find_songs(text: str) -> list[_Song]:
 
 
 def _record(text: str) -> dict[str, str]:
-    """The line above a song's fields names its collection. Unknown fields keep their own names."""
+    """A song's record, in which unknown fields keep their names.
+
+    The line above a song's fields names its book.
+    """
     fields = [(name, value) for name, value in _FIELD.findall(text) if name not in _MUSIC_FIELDS]
     heading = re.match(r"\s*([^\s\[\]]{1,40})[ \t]*\n", text)
     book = [("book", heading[1])] if heading else []
@@ -90,49 +97,64 @@ def _record(text: str) -> dict[str, str]:
 
 
 def _read_song(text: str, fields: dict[str, str], first_line: int) -> Score:
-    if not (key := _KEY.match(fields["KEY"])) or not int(key[2]):
+    key = _KEY.match(fields["KEY"])
+    if not key or not int(key[2]):
         raise DataError(f"line {first_line}: MEL[ needs a KEY[id unit tonic metre] before it")
-    if len(fields["MEL"]) > 5 * MAX_SCORE_NOTES:
+    _, unit, letter, accidental, metres = key.groups()
+    melody = fields["MEL"]
+    if len(melody) > 5 * MAX_SCORE_NOTES:
         raise too_many_notes()
-    letter = key[3].upper().replace("H", "B")
-    tonic, unit = 60 + SEMITONES[letter] + _alteration(key[4]), 4 * TICKS / int(key[2])
-    is_minor = fields["MEL"].count("3b") * 2 > fields["MEL"].count("3")
-    part = Part(1, key=f"{letter}{key[4]} {'minor' if is_minor else 'major'}")
-    metre = next(filter(bar_length, key[5].split()), None)
-    score = Score([part], " ".join(fields.get("CUT", "").split()), metre)
-    score.record, score.excerpt = _record(text), Excerpt(text.strip("\n") + "\n", ".sm")
+
+    tonic = letter.upper().replace("H", "B") + accidental
+    is_minor = melody.count("3b") * 2 > melody.count("3")  # most of its thirds are flat
+    part = Part(1, key=f"{tonic} {'minor' if is_minor else 'major'}")
+    remarks = _read_melody(melody, tonic, 4 * TICKS / int(unit), part, first_line)
+    return Score(
+        [part],
+        title=" ".join(fields.get("CUT", "").split()),
+        metre=next(filter(bar_length, metres.split()), None),
+        remarks=remarks,
+        record=_record(text),
+        excerpt=Excerpt(text.strip("\n") + "\n", ".sm"),
+    )
+
+
+def _read_melody(melody: str, tonic: str, unit: float, part: Part, first_line: int) -> list[str]:
+    """Fill a part from a MEL field, and return the remarks. ``unit`` is a plain digit's ticks.
+
+    The degrees are 1 to 7. 0 is a rest, and ``^`` prolongs the note before it.
+    """
+    tonic_pitch = 60 + SEMITONES[tonic[0]] + _alteration(tonic[1:])
+    tonic_step = LETTERS.index(tonic[0])
+    remarks: list[str] = []
     time, is_triplet, is_sounding = 0.0, False, False
-    for number, phrase in enumerate(fields["MEL"].partition("//")[0].split("\n"), first_line):
+    for number, phrase in enumerate(melody.partition("//")[0].split("\n"), first_line):
         for token in _TOKEN.finditer(phrase.removeprefix("    ")):  # as far as MEL[ reaches
             if degree := token["degree"]:
                 doublings, dots = token["length"].count("_"), token["length"].count(".")
                 length = unit * 2**doublings * (2 - 0.5**dots) * (2 if is_triplet else 3) / 3
                 if degree in _DEGREES:
                     octaves = token["octave"].count("+") - token["octave"].count("-")
-                    part.sound(
-                        time,
-                        length,
-                        tonic + _DEGREES[degree] + 12 * octaves + _alteration(token["sign"]),
-                        letter=_LETTERS[(_LETTERS.index(letter) + int(degree) - 1) % 7],
-                    )
+                    interval = _DEGREES[degree] + 12 * octaves + _alteration(token["sign"])
+                    letter = LETTERS[(tonic_step + int(degree) - 1) % 7]
+                    part.add_note(time, length, tonic_pitch + interval, letter=letter)
+                    is_sounding = True
                 elif degree == "^" and is_sounding:
-                    part.notes[-1] = part.notes[-1]._replace(
-                        duration=part.notes[-1].duration + length / TICKS
-                    )
-                time, is_sounding = (
-                    time + length,
-                    degree in _DEGREES or (degree == "^" and is_sounding),
-                )
+                    held = part.notes[-1]
+                    part.notes[-1] = held._replace(duration=held.duration + length / TICKS)
+                else:
+                    is_sounding = False
+                time += length
             elif token[0] in "()":
                 is_triplet = token[0] == "("
             elif token[0].isspace():
                 part.bar_lines.append(time / TICKS)
-            elif not score.remarks:
-                score.remarks.append(f"line {number}: passed over {token[0]!r}")
+            elif not remarks:
+                remarks.append(f"line {number}: passed over {token[0]!r}")
         if part.notes:
             part.notes[-1] = part.notes[-1]._replace(ends_phrase=True)
     part.end = time / TICKS
-    return score
+    return remarks
 
 
 def _alteration(signs: str) -> int:

@@ -66,7 +66,7 @@ _TOKEN = re.compile(
 
 
 def read_chants(data: bytes) -> Iterator[Entry]:
-    """A file has one chant, unless someone has joined several, each with its header."""
+    """One entry for the file's chant, or one for each if several were joined with their headers."""
     text = decode(data)
     for number, chant in enumerate(_chants_in(text), 1):
         yield Entry(str(number) if len(chant) < len(text) else "", partial(_read_chant, chant))
@@ -85,7 +85,10 @@ def _chants_in(text: str) -> list[str]:
 
 
 def _header_and_notation(text: str) -> tuple[str, str]:
-    """A line of percent signs is also a comment, so the last one before the notes counts."""
+    """A chant's text before and after its ``%%``.
+
+    A line of percent signs is also a comment, so the last one before the notes counts.
+    """
     header_end = notation_start = 0
     for line in _END_OF_HEADER.finditer(text):
         if _CLEF.search(_FIELD_LINE.sub("", text[notation_start : line.start()])):
@@ -100,7 +103,7 @@ def _read_chant(text: str) -> Score:
     header, body = _header_and_notation(text)
     fields = list(_fields_in(header))
     nabc_lines = dict(fields).get("nabc-lines", "")
-    chant = _Chant(int(nabc_lines) if re.fullmatch("[1-9]", nabc_lines) else 0)
+    chant = _ChantReader(int(nabc_lines) if re.fullmatch("[1-9]", nabc_lines) else 0)
     chant.read(_NOT_SUNG.sub("", body))
 
     names = [value for name, value in fields if name == "name"]
@@ -119,14 +122,14 @@ def _read_chant(text: str) -> Score:
 
 
 def _fields_in(header: str) -> Iterator[tuple[str, str]]:
-    """A value ends with a semicolon, or with two if it takes several lines."""
+    """The names and values in a header. A value ends with one semicolon, or with two."""
     _, *pieces = _FIELD.split(re.sub(r"(?m)(?:^|(?<=;))[ \t]*%.*", "", header))
     for name, value in zip(pieces[::2], pieces[1::2], strict=True):
         yield name.lower(), " ".join(value.split()).rstrip("; ")
 
 
-class _Chant:
-    """Reads the notation. The time in qn is the number of notes so far."""
+class _ChantReader:
+    """Reads the notation of one chant. The time in qn is the number of notes so far."""
 
     def __init__(self, nabc_lines: int) -> None:
         self.part, self.doubts = Part(1), Doubts()
@@ -155,7 +158,7 @@ class _Chant:
         self.doubts.add(doubt, f"at {' '.join(self._syllable.split())[-30:]})")
 
     def _square_notes(self, notation: str) -> str:
-        """Without NABC, the staffless neumes that alternate with the notes between ``|`` signs."""
+        """The notation without NABC, the staffless neumes that stand between ``|`` signs."""
         if "|" not in notation:
             return notation
         if not self._nabc_lines:

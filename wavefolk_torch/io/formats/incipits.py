@@ -1,7 +1,12 @@
-"""The forms in which incipits in Plaine & Easie are stored, as RISM and libraries export them.
+"""Incipits in Plaine & Easie, versions 1 and 2, in the forms that RISM and libraries export.
 
-An incipit is a few fields: ``clef``, ``keysig``, ``timesig`` and ``data``, and any others that
-describe it. ``plaine_easie`` reads the music in them.
+An incipit is a few fields: ``clef``, ``keysig``, ``timesig``, any others that describe it, and
+``data``, which has the music, such as ``'4G8{AB}/2''xC``. The fields come as ``@name:`` lines, as
+JSON, as MARC subfields, or on a single line.
+
+In the music, an octave and a note value hold until the next is given. The length of a note in a
+group is known only when the group closes, so the code is first read into events, which are then
+laid end to end. Lengths are in qn.
 """
 
 import json
@@ -65,7 +70,6 @@ _SUBFIELD_NAMES = {
 }
 _APOSTROPHES = str.maketrans("\u2018\u2019", "''")
 
-
 # From the longa down to the 128th note: 4 is a quarter, 8 an eighth and 6 a sixteenth.
 _VALUES = {digit: Fraction(16, 2**halvings) for halvings, digit in enumerate("0912486357")}
 _ALTERATIONS = {"x": 1, "xx": 2, "b": -1, "bb": -2, "n": 0, "nx": 1, "nb": -1}
@@ -106,7 +110,7 @@ _TOKEN = re.compile(
 )
 
 
-class _Event(NamedTuple):
+class _CodeEvent(NamedTuple):
     """A note or a chord, as steps with their alterations, or without any a rest."""
 
     length: Fraction
@@ -114,13 +118,15 @@ class _Event(NamedTuple):
     is_tied: bool = False  # to the next
 
 
-class _Mark(NamedTuple):
+class _CodeSign(NamedTuple):
+    """A bar line, a key or a metre between the events."""
+
     kind: str  # "bar", "key" or "metre"
     value: str
 
 
 @dataclass
-class _Group:
+class _Parentheses:
     """What stands in parentheses: a tuplet, or one note with a fermata."""
 
     start: int  # among the items
@@ -129,6 +135,7 @@ class _Group:
 
 
 def read_incipits(data: bytes) -> Iterator[Entry]:
+    """One entry for each incipit in a file."""
     text = decode(data).strip()
     if _FIELD.search(text):
         incipits = _split_fields(text)
@@ -143,12 +150,13 @@ def read_incipits(data: bytes) -> Iterator[Entry]:
 
 
 def read_incipit(text: str) -> Score:
+    """The score of one incipit, from its text in any of the forms."""
     if len(text) > MAX_SCORE_NOTES:
         raise too_many_notes()
     fields = {name: value.strip() for name, value in _fields_in(text.strip()).items()}
     clef, key, metre, code = (fields.pop(name, "") for name in _MUSIC_FIELDS)
     is_version_2 = fields.pop("version", "") == "pe2"
-    score = read_code(clef, key, metre, code.translate(_APOSTROPHES), is_version_2)
+    score = _read_code(clef, key, metre, code.translate(_APOSTROPHES), is_version_2)
     score.title = next((fields[name] for name in _TITLE_FIELDS if fields.get(name)), "")
     score.record = record_of(
         ("key_or_mode" if name == "key" else name, value)
@@ -160,7 +168,11 @@ def read_incipit(text: str) -> Score:
 
 
 def _split_fields(text: str) -> list[str]:
-    """Fields come in any order, and ``@end`` is optional, so the next incipit has to be told."""
+    """The text of each incipit in a file of ``@name:`` lines.
+
+    Fields come in any order and ``@end`` is optional, so a field that comes again, or one of the
+    music after ``@data``, opens the next incipit.
+    """
     if len(_DATA.findall(text)) == 1:
         return [text]
     first_name = _FIELD.findall(text)[0][0]
@@ -181,7 +193,7 @@ def _split_fields(text: str) -> list[str]:
 
 
 def _split_json(text: str) -> list[str]:
-    """One object, a list of them, or one on each line."""
+    """The text of each incipit in JSON: one object, a list of them, or one on each line."""
     try:
         found = json.loads(text)
     except (ValueError, RecursionError):
@@ -201,11 +213,11 @@ def _fields_in(text: str) -> dict[str, str]:
         subfields = dict(_SUBFIELD.findall(text))
         return {name: subfields.get(code, "") for code, name in _SUBFIELD_NAMES.items()}
     # On a single line, the clef and the signatures are written as changes within the music.
-    return {"data": text.removeprefix(";pe2"), "version": "pe2" * text.startswith(";pe2")}
+    return {"data": text.removeprefix(";pe2"), "version": "pe2" if text.startswith(";pe2") else ""}
 
 
-def read_code(clef: str, key: str, metre: str, code: str, is_version_2: bool) -> Score:
-    reader = _Reader(is_version_2)
+def _read_code(clef: str, key: str, metre: str, code: str, is_version_2: bool) -> Score:
+    reader = _CodeReader(is_version_2)
     reader.change_clef(clef)
     reader.change_key(key)
     reader.change_metre(metre)
@@ -215,20 +227,21 @@ def read_code(clef: str, key: str, metre: str, code: str, is_version_2: bool) ->
     return score
 
 
-def _score_of(items: list[_Event | _Mark]) -> Score:
+def _score_of(items: list[_CodeEvent | _CodeSign]) -> Score:
+    """Lay the events end to end, in a score of one part."""
     part, time = Part(1), Fraction(0)
     score = Score([part])
     for item in items:
-        if isinstance(item, _Event):
+        if isinstance(item, _CodeEvent):
             start, length = in_ticks(time), in_ticks(item.length)
             for step, alteration in item.notes:
                 pitch = pitch_of(step, alteration)
-                part.voice(1).sound(start, length, pitch, item.is_tied, letter_of(step))
+                part.voice(1).add_note(start, length, pitch, item.is_tied, letter_of(step))
             time += item.length
         elif item.kind == "bar":
             line = item.value
             part.end_bar(float(time), line.startswith(":"), line.endswith(":"), "//" in line)
-        elif item.kind == "key" and not part.size:
+        elif item.kind == "key" and not part.note_count:
             part.key = item.value or None
         elif item.kind == "key" and item.value:
             part.signs.append(Sign(float(time), "key", item.value))
@@ -239,9 +252,11 @@ def _score_of(items: list[_Event | _Mark]) -> Score:
     return score
 
 
-class _Reader:
+class _CodeReader:
+    """Reads the code of the music into ``items``: its events and signs, in order."""
+
     def __init__(self, is_version_2: bool) -> None:
-        self.items: list[_Event | _Mark] = []
+        self.items: list[_CodeEvent | _CodeSign] = []
         self.doubts, self.left_out = Doubts(), set[str]()
         self._is_version_2, self._is_mensural = is_version_2, False
         self._bar_length: Fraction | None = None
@@ -255,15 +270,15 @@ class _Reader:
         self._grace = ""  # its sign
         self._joins_chord = False
         # What is open.
-        self._groups: list[_Group] = []
+        self._groups: list[_Parentheses] = []
         self._is_in_chord = self._is_in_graces = self._follows_grace = False
         self._figure_start: int | None = None
 
         self._has_notes = False
         self._last: int | None = None  # the place of the last event among the items
         self._tied_over: dict[int, int] = {}  # alterations by step, from a note tied to this one
-        self._figure: list[_Event] = []
-        self._bar_start, self._last_bar = 0, list[_Event]()
+        self._figure: list[_CodeEvent] = []
+        self._bar_start, self._last_bar = 0, list[_CodeEvent]()
 
     def read(self, code: str) -> None:
         for token in _TOKEN.finditer(code):
@@ -295,7 +310,7 @@ class _Reader:
             case "note":
                 self._note(step_of(text, self._octave))
             case "rest":
-                self._add(_Event(self._next_value()))
+                self._add(_CodeEvent(self._next_value()))
             case "bar_rest":
                 self._rest_for_bars(int(text[1:] or 1))
             case "bar_line":
@@ -303,7 +318,7 @@ class _Reader:
             case "group_start" if len(self._groups) >= _DEEPEST_GROUPS:
                 self.doubts.add("too many parentheses are open")
             case "group_start":
-                self._groups.append(_Group(len(self.items), self._new_value))
+                self._groups.append(_Parentheses(len(self.items), self._new_value))
                 self._new_value = None
             case "group_end":
                 self._close_group(int(token["count"] or 0))
@@ -333,11 +348,11 @@ class _Reader:
                 self.doubts.add(f"{text!r} was not understood")
 
     def change_clef(self, clef: str) -> None:
-        """Octaves are written as they sound, so a clef only tells the kind of notation."""
+        """Take a clef. Octaves are written as they sound, so it only tells the notation."""
         self._is_mensural = "+" in clef or "*" in clef
 
     def change_key(self, key: str) -> None:
-        """A signature names exactly the letters that it alters. Brackets mark supplied ones."""
+        """Take a signature, which names each letter that it alters. Brackets mark added ones."""
         key = re.sub(r"[][$\s]", "", key)
         signs = re.findall("([xbn])([A-G]*)", key)
         signature = {letter: _ALTERATIONS[sign] for sign, letters in signs for letter in letters}
@@ -347,7 +362,7 @@ class _Reader:
         self._accidentals.change_key(signature)
         sharps = sharps_in(signature)
         if key or self._last is not None:
-            self.items.append(_Mark("key", "" if sharps is None else key_name(sharps)))
+            self.items.append(_CodeSign("key", "" if sharps is None else key_name(sharps)))
 
     def change_metre(self, sign: str) -> None:
         sign = sign.lstrip("@").strip().lower()
@@ -361,7 +376,7 @@ class _Reader:
         is_known = length is not None and len(metres) == 1  # several take turns, in no set order
         self._bar_length = Fraction(metres[0]) * 4 if is_known else None
         if length and not self._is_mensural:
-            self.items.append(_Mark("metre", metres[0]))
+            self.items.append(_CodeSign("metre", metres[0]))
 
     def _set_values(self, text: str) -> None:
         if text == "7." and not self._is_version_2:  # a neume, which has no length of its own
@@ -378,7 +393,7 @@ class _Reader:
         self._new_value = None
         return value
 
-    def _add(self, event: _Event) -> None:
+    def _add(self, event: _CodeEvent) -> None:
         if len(self.items) > MAX_SCORE_NOTES:
             raise too_many_notes()
         before = self._last_event()
@@ -388,9 +403,9 @@ class _Reader:
         self._has_notes |= bool(event.notes)
         self.items.append(event)
 
-    def _last_event(self) -> _Event | None:
+    def _last_event(self) -> _CodeEvent | None:
         event = None if self._last is None else self.items[self._last]
-        return event if isinstance(event, _Event) else None
+        return event if isinstance(event, _CodeEvent) else None
 
     def _note(self, step: int) -> None:
         joins_chord, self._joins_chord = self._joins_chord, self._is_in_chord
@@ -412,7 +427,7 @@ class _Reader:
         else:
             if self._is_mensural and step not in self._tied_over:
                 self._tie(False)  # in mensural notation, + between two pitches is a ligature
-            self._add(_Event(self._next_value(), (note,)))
+            self._add(_CodeEvent(self._next_value(), (note,)))
 
     def _alteration(self, step: int) -> int:
         written, self._accidental = self._accidental, None
@@ -430,27 +445,27 @@ class _Reader:
             self.doubts.add("_ was taken as in version 2 of the code, for a tied note")
         if event := self._last_event():
             self._tie()
-            self._add(_Event(self._next_value(), event.notes))
+            self._add(_CodeEvent(self._next_value(), event.notes))
 
     def _rest_for_bars(self, count: int) -> None:
         if self._bar_length is None and self._has_notes:  # before them, it moves nothing
             self.doubts.add("the length of a bar's rest is not known, and was taken as 4/4")
         for bar in range(count):
             if bar:
-                self.items.append(_Mark("bar", "/"))
+                self.items.append(_CodeSign("bar", "/"))
             self._bar_start = len(self.items)
-            self._add(_Event(self._bar_length or Fraction(4)))
+            self._add(_CodeEvent(self._bar_length or Fraction(4)))
 
     def _end_bar(self, line: str) -> None:
         if self._groups:
             self.doubts.add("a group in parentheses runs over a bar line")
         self._last_bar = self._events_from(self._bar_start) or self._last_bar
-        self.items.append(_Mark("bar", line))
+        self.items.append(_CodeSign("bar", line))
         self._bar_start = len(self.items)
         self._accidentals.end_bar()
 
-    def _events_from(self, start: int) -> list[_Event]:
-        return [item for item in self.items[start:] if isinstance(item, _Event)]
+    def _events_from(self, start: int) -> list[_CodeEvent]:
+        return [item for item in self.items[start:] if isinstance(item, _CodeEvent)]
 
     def _mark_figure(self) -> None:
         if self._figure_start is None:
@@ -458,14 +473,14 @@ class _Reader:
         else:
             self._figure, self._figure_start = self._events_from(self._figure_start), None
 
-    def _repeat(self, events: list[_Event], doubt: str) -> None:
+    def _repeat(self, events: list[_CodeEvent], doubt: str) -> None:
         if not events:
             self.doubts.add(doubt)
         for event in events:
             self._add(event)
 
     def _close_group(self, count: int) -> None:
-        """``count`` is the number after the semicolon, or 0."""
+        """Take ``)``, which ends a tuplet. ``count`` is the number after the semicolon, or 0."""
         if not self._groups:
             self.doubts.add("')' closes no group")
             return
@@ -475,12 +490,15 @@ class _Reader:
             return
         ratio = self._ratio_of(group, count, sum(lengths, Fraction(0)))
         self.items[group.start :] = [
-            item._replace(length=item.length * ratio) if isinstance(item, _Event) else item
+            item._replace(length=item.length * ratio) if isinstance(item, _CodeEvent) else item
             for item in self.items[group.start :]
         ]
 
-    def _ratio_of(self, group: _Group, count: int, written: Fraction) -> Fraction:
-        """In the long form, ``4(6ABCDE;5)``, the value before the group is its whole length."""
+    def _ratio_of(self, group: _Parentheses, count: int, written: Fraction) -> Fraction:
+        """The factor on the notes of a tuplet, whose values add up to ``written``.
+
+        In the long form, ``4(6ABCDE;5)``, the value before the group is its whole length.
+        """
         if group.value_before and group.has_own_value:
             ratio = group.value_before / written
             if Fraction(1, 2) <= ratio <= 2:

@@ -1,4 +1,8 @@
-"""Humdrum **kern. Repeats are taken as written, ties make one note, and grace notes are dropped."""
+"""Humdrum **kern. Repeats are taken as written, ties make one note, and grace notes are dropped.
+
+Each column of the text is a *spine*. A line holds interpretations, which start with ``*``, or bar
+lines, or the notes that start together. The record comes from the ``!!!`` reference records.
+"""
 
 import re
 from dataclasses import dataclass, field, replace
@@ -34,7 +38,6 @@ _DOUBLE_BAR = re.compile(r"==|[|!]{2}")
 _SECTION = re.compile(r"\*>([^\[\]0-9]*)([0-9]{0,2})")
 _MARKS = {GRACE_NOTES: re.compile("[qQ]"), ORNAMENTS: re.compile("[TtMmWwS$O]")}
 
-
 # A code may be followed by a number, a sub-key and a language: !!!OTL2-sub@DE: …
 _REFERENCE = re.compile(r"^!!!(?!!)([A-Za-z#_]{1,40})[^\s:]{0,40} ?:(.*)", re.MULTILINE)
 _KERN_CODES = {
@@ -63,7 +66,7 @@ _KERN_NAMES = {code: name for name, codes in _KERN_CODES.items() for code in cod
 _NOT_OF_THE_TUNE = ("RDF", "VTS", "filter", "verovio")  # they tell programs how to read the file
 
 
-class _Token(NamedTuple):
+class _KernNote(NamedTuple):
     duration: Fraction | None  # qn
     pitch: int | None  # None for a rest
     letter: str = ""
@@ -80,10 +83,11 @@ class _Spine:
 
 
 def read_kern(data: bytes) -> Score:
+    """The score in a **kern file, with a part for each **kern spine."""
     text = decode(data)
     parts: list[Part] = []
     spines: list[_Spine] = []
-    events, played = 0, set[str]()
+    events, note_tokens = 0, set[str]()
     for number, line in enumerate(text.split("\n"), 1):
         if not (line := line.strip()) or line.startswith("!"):
             continue
@@ -98,18 +102,11 @@ def read_kern(data: bytes) -> Score:
             if line.startswith("*"):
                 spines = _interpret(tokens, spines, parts)
             elif line.startswith("="):
-                for spine in spines:
-                    if spine.part:
-                        spine.part.end_bar(
-                            float(spine.time),
-                            ":|" in line or ":!" in line,
-                            "|:" in line or "!:" in line,
-                            is_double=bool(_DOUBLE_BAR.search(line)),
-                        )
+                _end_bar(line, spines)
             else:
-                _note_words(tokens, spines)
-                events += sum(map(_play, tokens, spines))
-                played.update(t for t, spine in zip(tokens, spines, strict=True) if spine.part)
+                _add_syllables(tokens, spines)
+                events += sum(map(_add_chord, tokens, spines))
+                note_tokens.update(t for t, spine in zip(tokens, spines, strict=True) if spine.part)
         except DataError as error:
             raise DataError(f"line {number}: {error}") from None
         if events > MAX_SCORE_NOTES:
@@ -117,15 +114,15 @@ def read_kern(data: bytes) -> Score:
     if not parts:
         raise DataError("it has no **kern spine")
     for spine in spines:  # that no *- has ended
-        _end(spine)
+        _end_spine(spine)
     named, metre = _TITLE.search(text), _METRE.search(text)
     title = named[1].strip() if named else ""
     return Score(
         parts,
         title,
         metre[1] if metre else None,
-        record=kern_record(text, title),
-        left_out={name for name, mark in _MARKS.items() if any(map(mark.search, played))},
+        record=_record(text, title),
+        left_out={name for name, mark in _MARKS.items() if any(map(mark.search, note_tokens))},
     )
 
 
@@ -142,7 +139,7 @@ def _interpret(tokens: list[str], spines: list[_Spine], parts: list[Part]) -> li
             spine.has_words = True
         elif token.startswith('*I"') and spine.part:
             spine.part.name = token[3:]
-        elif spine.part and not spine.part.size:
+        elif spine.part and not spine.part.note_count:
             spine.part.key = _read_key(token) or spine.part.key
         elif spine.part and (key := _read_key(token)):
             spine.part.signs.append(Sign(float(spine.time), "key", key))
@@ -150,38 +147,46 @@ def _interpret(tokens: list[str], spines: list[_Spine], parts: list[Part]) -> li
             spine.part.signs.append(Sign(float(spine.time), "metre", metre[1]))
         if section := _SECTION.fullmatch(token):
             _begin_section(spine, *section.groups())
-        if token == previous == "*v":
+        if token == previous == "*v":  # it joins the spine on its left
             after[-1].time = max(after[-1].time, spine.time)
             after[-1].voice = min(after[-1].voice, spine.voice)
         elif token == "*-":
-            _end(spine)
+            _end_spine(spine)
         else:
             after.append(spine)
-        if token == "*^":
+        if token == "*^":  # it splits in two
             voice = 1 + max(other.voice for other in [*spines, *after] if other.part is spine.part)
             after.append(replace(spine, voice=voice, ties={}))
-        elif token == "*+":
+        elif token == "*+":  # a new spine starts beside it
             after.append(_Spine(None, max(other.time for other in spines)))
     if max(len(after), len(parts)) > MAX_PARTS:
         raise DataError(f"more than {MAX_PARTS} spines")
     return after
 
 
+def _end_bar(line: str, spines: list[_Spine]) -> None:
+    ends_repeat, starts_repeat = ":|" in line or ":!" in line, "|:" in line or "!:" in line
+    is_double = bool(_DOUBLE_BAR.search(line))
+    for spine in spines:
+        if spine.part:
+            spine.part.end_bar(float(spine.time), ends_repeat, starts_repeat, is_double)
+
+
 def _begin_section(spine: _Spine, label: str, number: str) -> None:
-    """After ``*>A``, the sections ``*>A1`` and ``*>A2`` are its endings."""
+    """Take a section's label. After ``*>A``, ``*>A1`` and ``*>A2`` are its endings."""
     if not number:
         spine.section = label
     elif spine.part and label == spine.section:
         spine.part.signs.append(Sign(float(spine.time), "ending", number))
 
 
-def _end(spine: _Spine) -> None:
+def _end_spine(spine: _Spine) -> None:
     if spine.part:
         spine.part.end = max(spine.part.end, float(spine.time))
 
 
 def _read_key(token: str) -> str | None:
-    """From a key such as ``*g:`` or ``*d:dor``, or from a signature such as ``*k[f#]``."""
+    """The key in a token such as ``*g:``, ``*d:dor`` or ``*k[f#]``, or else ``None``."""
     if token.startswith("*k["):
         return key_name(token.count("#") - token.count("-"))
     if not (found := _KEY.fullmatch(token)):
@@ -191,8 +196,8 @@ def _read_key(token: str) -> str | None:
     return key_name(sharps_of(found[1], found[2].replace("-", "b"), mode), mode)
 
 
-def _note_words(tokens: list[str], spines: list[_Spine]) -> None:
-    """A spine of words belongs to the notes on its left."""
+def _add_syllables(tokens: list[str], spines: list[_Spine]) -> None:
+    """Give each syllable on a line to the nearest spine of notes on its left."""
     singer = None
     for token, spine in zip(tokens, spines, strict=True):
         singer = spine if spine.part else singer
@@ -200,30 +205,30 @@ def _note_words(tokens: list[str], spines: list[_Spine]) -> None:
             singer.part.syllables.append(float(singer.time))
 
 
-def _play(chord: str, spine: _Spine) -> int:
+def _add_chord(chord: str, spine: _Spine) -> int:
     """Add a note, chord or rest to its spine. Returns how many of them it held."""
     if spine.part is None or chord == ".":
         return 0
     if len(texts := chord.split()) > 128:
         raise DataError("a chord has more than 128 notes")
     voice = spine.part.voice(spine.voice)
-    notes, step = voice.notes, None
+    notes = voice.notes
+    advance = None  # the duration of the chord's first note, by which the spine moves on
     for text in texts:
         if "q" in text or "Q" in text:
             continue
         duration, pitch, letter = _read_token(text)
-        if (duration := duration or step) is None:
+        if (duration := duration or advance) is None:
             raise DataError(f"{text!r} has no duration")
-        step = step or duration
+        advance = advance or duration
         if pitch is not None:
-            _sound(
-                text, Note(float(spine.time), float(duration), pitch, letter=letter), spine, notes
-            )
+            note = Note(float(spine.time), float(duration), pitch, letter=letter)
+            _add_note(text, note, spine, notes)
         elif "yy" not in text:  # which hides it
             voice.rests.append(float(spine.time))
     if "}" in chord and notes:
         notes[-1] = notes[-1]._replace(ends_phrase=True)
-    spine.time += step or 0
+    spine.time += advance or 0
     if spine.time > MAX_QUARTER_NOTES:
         raise DataError(f"it lasts longer than the limit of {MAX_QUARTER_NOTES:,} quarter notes")
     if spine.time.denominator > 2**40:
@@ -231,7 +236,8 @@ def _play(chord: str, spine: _Spine) -> int:
     return len(texts)
 
 
-def _sound(text: str, note: Note, spine: _Spine, notes: list[Note]) -> None:
+def _add_note(text: str, note: Note, spine: _Spine, notes: list[Note]) -> None:
+    """Add a note, or prolong a tied one: ``[`` opens a tie, ``_`` goes on and ``]`` ends it."""
     index = spine.ties.pop(note.pitch, None)
     if index is not None and ("]" in text or "_" in text) and _ends_at(notes[index], spine.time):
         notes[index] = notes[index]._replace(duration=notes[index].duration + note.duration)
@@ -247,30 +253,31 @@ def _ends_at(note: Note, time: Fraction) -> bool:
 
 
 @lru_cache(maxsize=4096)
-def _read_token(text: str) -> _Token:
+def _read_token(text: str) -> _KernNote:
     letters, values = _PITCH.findall(text), _DURATION.findall(text)
     is_note = len(letters) == 1 and len(set(letters[0])) == 1
     if len(text) > 64 or len(values) > 1 or not (is_note or "r" in text):
         raise DataError(f"{text[:20]!r} is not a note or a rest")
     duration = _duration(text.count("."), *values[0]) if values else None
     if "r" in text:
-        return _Token(duration, None)
+        return _KernNote(duration, None)
     name = letters[0]
     octave = 4 + len(name) if name.islower() else 5 - len(name)
     accidental = text.count("#") - text.count("-")
     letter = name[0].upper()
-    return _Token(duration, 12 * octave + SEMITONES[letter] + accidental, letter)
+    return _KernNote(duration, 12 * octave + SEMITONES[letter] + accidental, letter)
 
 
 def _duration(dots: int, divisor: str, multiple: str) -> Fraction:
+    """The length in qn of a value such as ``4``, ``3%2`` or ``0``, which is a breve."""
     if int(multiple or 1) == 0:
         raise DataError(f"{divisor}%{multiple} is not a duration")
     wholes = Fraction(int(multiple or 1), int(divisor)) if int(divisor) else 2 ** len(divisor)
     return 4 * wholes * (2 - Fraction(1, 2**dots))
 
 
-def kern_record(text: str, title: str) -> dict[str, str]:
-    """A code for which the record has no name keeps its own, in lower case."""
+def _record(text: str, title: str) -> dict[str, str]:
+    """The tune's record. A code for which it has no name keeps its own, in lower case."""
     return record_of(
         (_KERN_NAMES.get(code, code), value)
         for code, value in _REFERENCE.findall(text)

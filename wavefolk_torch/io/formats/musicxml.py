@@ -29,7 +29,6 @@ from wavefolk_torch.melody import MAX_QUARTER_NOTES, Sign, bar_length
 _MARKS = {"harmony": CHORD_SYMBOLS, "grace": GRACE_NOTES, "ornaments": ORNAMENTS}
 _DOUBLE_BARS = ("light-light", "light-heavy", "heavy-light", "heavy-heavy")
 
-
 _XML_ROLES = {
     "": "composer",
     "lyricist": "author",
@@ -47,17 +46,18 @@ _PLACEHOLDERS = ("composer", "composer / arranger", "subtitle", "music21")  # th
 
 
 def read_musicxml(root: Element) -> Score:
+    """The score in a MusicXML tree, partwise or timewise."""
     if sum(1 for _ in root.iter("note")) > MAX_SCORE_NOTES:
         raise too_many_notes()
     title = root.findtext("work/work-title") or root.findtext("movement-title") or ""
-    score = Score(title=title.strip(), record=musicxml_record(root, title.strip()))
+    score = Score(title=title.strip(), record=_record(root, title.strip()))
     score.left_out = {name for tag, name in _MARKS.items() if root.find(f".//{tag}") is not None}
     listed = {entry.get("id"): entry for entry in root.iterfind("part-list/score-part")}
     for id, measures in _measures_by_part(root):
-        player = _Player(score, listed.get(id, Element("score-part")))
+        reader = _PartReader(score, listed.get(id, Element("score-part")))
         for measure in measures:
-            player.play(measure)
-        for _, staff in sorted(player.staves.items()):
+            reader.read_measure(measure)
+        for _, staff in sorted(reader.staves.items()):
             staff.track = len(score.parts) + 1
             score.parts.append(staff)
         if len(score.parts) > MAX_PARTS:
@@ -74,7 +74,7 @@ def _measures_by_part(root: Element) -> list[tuple[str | None, list[Element]]]:
     return list(parts.items())
 
 
-class _Player:
+class _PartReader:
     """Goes through the measures of one part. Times are in ticks."""
 
     def __init__(self, score: Score, entry: Element) -> None:
@@ -84,26 +84,28 @@ class _Player:
         self._signs: list[Sign] = []
         self.staves: dict[int, Part] = {}
         self._staff(1)
-        self._division, self._bar = float(TICKS), 0.0
+        self._ticks_per_division, self._bar_length = float(TICKS), 0.0
         self._shifts = {0: 0}  # semitones, by staff; 0 is for all
         self._key: tuple[int, str] | None = None
-        self._time = self._onset = 0.0
+        self._time = 0.0
+        self._onset = 0.0  # of the latest note, which the others of its chord share
+        self._voice = 1
 
-    def play(self, measure: Element) -> None:
+    def read_measure(self, measure: Element) -> None:
         start = end = self._onset = self._time
         self._voice = 1
         for element in measure:
             if element.tag == "note":
-                self._note(element)
+                self._read_note(element)
             elif element.tag == "forward":
                 self._time += self._length(element)
             elif element.tag == "backup":
                 self._voice += 1  # unless the notes name theirs
                 self._time = max(self._time - self._length(element), start)
             elif element.tag == "attributes":
-                self._attributes(element)
+                self._read_attributes(element)
             end = max(end, self._time)
-        self._time = end if end > start else start + self._bar
+        self._time = end if end > start else start + self._bar_length
         self._bar_lines.append(self._time / TICKS)
         for line in measure.iterfind("barline"):
             if (line.findtext("bar-style") or "").strip() in _DOUBLE_BARS:
@@ -129,15 +131,15 @@ class _Player:
             )
         return self.staves[number]
 
-    def _attributes(self, element: Element) -> None:
+    def _read_attributes(self, element: Element) -> None:
         if (divisions := number_in(element, "divisions")) > 0:
-            self._division = TICKS / divisions
+            self._ticks_per_division = TICKS / divisions
         for number in range(min(int(number_in(element, "staves")), 16)):
             self._staff(number + 1)
         beats = re.findall("[0-9]{1,3}", (element.findtext("time/beats") or "")[:40])
         unit = (element.findtext("time/beat-type") or "").strip()
         if length := bar_length(metre := f"{sum(map(int, beats))}/{unit}"):
-            self._score.metre, self._bar = self._score.metre or metre, length * TICKS
+            self._score.metre, self._bar_length = self._score.metre or metre, length * TICKS
             self._mark(self._time, "metre", metre)
         if element.find("key/fifths") is not None:
             self._key = int(number_in(element, "key/fifths")), element.findtext("key/mode") or ""
@@ -145,22 +147,23 @@ class _Player:
             semitones = round(
                 number_in(shift, "chromatic") + 12 * number_in(shift, "octave-change")
             )
-            staff = shift.get("number", "")[:2]
-            self._shifts = (
-                self._shifts | {int(staff): semitones} if staff.isdecimal() else {0: semitones}
-            )
+            if (staff := shift.get("number", "")[:2]).isdecimal():
+                self._shifts[int(staff)] = semitones
+            else:
+                self._shifts = {0: semitones}
         if self._key and self._time and element.find("key") is not None:
             self._mark(self._time, "key", key_name(*self._key, self._shifts[0]))
 
     def _length(self, element: Element) -> float:
-        if (length := number_in(element, "duration", -1) * self._division) < 0:
+        """The ticks that an element lasts: by its ``duration``, or else by its note value."""
+        if (length := number_in(element, "duration", -1) * self._ticks_per_division) < 0:
             dots = min(len(element.findall("dot")), 8)
             length = NOTE_VALUES.get(element.findtext("type") or "", 0) * (2 - 0.5**dots)
         if length > MAX_QUARTER_NOTES * TICKS:
             raise DataError(f"a note is longer than {MAX_QUARTER_NOTES:,} quarter notes")
         return round(length, 3)
 
-    def _note(self, note: Element) -> None:
+    def _read_note(self, note: Element) -> None:
         if note.find("grace") is not None:
             return
         length = self._length(note)
@@ -179,17 +182,17 @@ class _Player:
         written = SEMITONES[step] + number_in(pitch, "alter") + 12 * number_in(pitch, "octave") + 12
         ties = (*note.findall("tie"), *note.findall("notations/tied"))
         is_tied = any(tie.get("type") in ("start", "continue") for tie in ties)
-        if self._key and staff.key is None and not staff.size:
+        if self._key and staff.key is None and not staff.note_count:
             staff.key = key_name(*self._key, shift)
         voice = staff.voice(self._voice)
         letter = sounding_letter(step, shift, self._key[0] if self._key else 0)
-        voice.sound(self._onset, length, round(written) + shift, is_tied, letter)
+        voice.add_note(self._onset, length, round(written) + shift, is_tied, letter)
         if note.find("lyric") is not None:
             voice.syllables.append(self._onset / TICKS)
 
 
-def musicxml_record(root: Element, title: str) -> dict[str, str]:
-    """What is only printed on the page counts where the header lacks that field."""
+def _record(root: Element, title: str) -> dict[str, str]:
+    """The tune's record. What is only printed on the page counts where the header lacks it."""
     return _xml_record(_credits(root), title) | _xml_record(_identification(root), title)
 
 

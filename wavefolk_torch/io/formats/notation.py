@@ -1,11 +1,18 @@
-"""Dots and tuplets, as MEI and Plaine & Easie both have them."""
+"""The rules of staff notation, which formats such as MEI and GABC leave to their readers.
+
+These formats say what is written, so pitches follow from the signature and the accidentals, and
+lengths from dots and tuplets. Where a reader has to guess, it says so in ``Doubts``.
+
+A *step* counts the white keys from C0, so middle C is step 28. An *alteration* is in semitones. A
+*signature* maps letters to their alterations, and need not be one of the usual fifteen.
+"""
 
 from fractions import Fraction
 from functools import cache
 
 from wavefolk_torch.io.score import FIFTHS, SEMITONES, TICKS
 
-_MOST_SHOWN = 5
+_MOST_SHOWN = 5  # doubts in the remark of one tune
 
 LETTERS = "CDEFGAB"
 CLEF_STEPS = {"F": 24, "C": 28, "G": 32}  # of the line on which each clef stands
@@ -17,13 +24,14 @@ _PLAIN_TUPLETS = {1: 1, 2: 3, 3: 2, 4: 3, 6: 4}
 
 
 class Doubts:
-    """Keeps each doubt once, with the first place at which it arose."""
+    """What a reader did not understand or had to guess, each once and with its first place."""
 
     def __init__(self) -> None:
         self.place = ""  # where the reader is now, such as "bar 12"
         self._first_places: dict[str, str] = {}
 
     def add(self, doubt: str, place: str | None = None) -> None:
+        """Note a doubt, at the reader's present place unless another is given."""
         self._first_places.setdefault(doubt, self.place if place is None else place)
 
     def remarks(self) -> list[str]:
@@ -45,16 +53,17 @@ def letter_of(step: int) -> str:
 
 @cache
 def pitch_of(step: int, alteration: int) -> int:
+    """The MIDI note number of a step with its alteration."""
     return 12 * (step // 7 + 1) + SEMITONES[letter_of(step)] + alteration
 
 
 def signature_of(sharps: int) -> Signature:
-    """One of the usual signatures. Flats count as negative."""
+    """The usual key signature with so many sharps. Flats count as negative."""
     return {letter: (sharps - place + 6) // 7 for place, letter in enumerate(FIFTHS)}
 
 
 def sharps_in(signature: Signature) -> int | None:
-    """The inverse of ``signature_of``. It is ``None`` for a signature that belongs to no key."""
+    """The number of sharps in a signature, or ``None`` if it belongs to no usual key."""
     sharps = sum(signature.values())
     return sharps if dict.fromkeys(LETTERS, 0) | signature == signature_of(sharps) else None
 
@@ -81,9 +90,13 @@ class Accidentals:
         self._written = {}
 
     def end_word(self, time: Fraction | int) -> None:
-        """In chant. An accidental that no note has followed yet belongs to the next word."""
+        """End the accidentals of a word of chant. One that no note has followed yet holds on."""
         if self._written:
-            self._written = {step: sign for step, sign in self._written.items() if sign[1] >= time}
+            self._written = {
+                step: (alteration, written_at)
+                for step, (alteration, written_at) in self._written.items()
+                if written_at >= time
+            }
 
     def change_key(self, signature: Signature) -> None:
         self.signature, self._written = signature, {}

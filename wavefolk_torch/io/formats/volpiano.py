@@ -29,7 +29,7 @@ CLEF = re.compile(r"\s*-*[12]-")
 
 
 def read_volpiano(data: bytes) -> Iterator[Entry]:
-    """A line that starts with a clef starts a chant."""
+    """One entry for each chant. A line that starts with a clef starts a chant."""
     chants: list[list[tuple[int, str]]] = []
     titles: dict[int, str] = {}
     for number, line in enumerate(decode(data).split("\n"), 1):
@@ -46,18 +46,22 @@ def read_volpiano(data: bytes) -> Iterator[Entry]:
 
 
 def _goes_on(line: str) -> bool:
-    """Whether it is more of the staff, and not the words. Those may have hyphens too."""
+    """Whether a line is more of the staff, and not the words, which may have hyphens too."""
     is_spaced = "--" in line or ("-" in line and line.strip()[-1] in "34567")
     return is_spaced and not re.search(r"[tuvTUV]|[a-z] [a-z]|^\s*[A-Z][a-z]?-+[a-z]{3}", line)
 
 
 def read_chant(lines: list[tuple[int, str]], title: str = "") -> Score:
-    """From lines with their numbers. A flat holds until its natural sign."""
-    score, flattened, lowest = Score([part := Part(1)], title), set[int](), _CLEFS["1"]
+    """The score of a chant, from its lines with their numbers. A flat holds until its natural."""
+    part = Part(1)
+    score = Score([part], title)
+    flattened: set[int] = set()  # pitch classes
+    lowest = _CLEFS["1"]  # the index of the lowest place among the white keys
     score.excerpt = Excerpt("".join(f"{line}\n" for _, line in lines), ".volpiano")
     for number, line in lines:
         for sign in line:
-            if (place := _PLACES.get(letter := sign.lower())) is not None:
+            letter = sign.lower()
+            if (place := _PLACES.get(letter)) is not None:
                 if len(part.notes) >= MAX_SCORE_NOTES:
                     raise too_many_notes()
                 white = _WHITE_KEYS[lowest + place]
@@ -65,7 +69,10 @@ def read_chant(lines: list[tuple[int, str]], title: str = "") -> Score:
                 part.notes.append(Note(len(part.notes), 1, pitch, letter=_LETTERS[white % 12]))
             elif letter in _FLATS:
                 pitch = _WHITE_KEYS[lowest + _PLACES[_FLATS[letter]]]
-                (flattened.add if sign == letter else flattened.discard)(pitch % 12)
+                if sign == letter:
+                    flattened.add(pitch % 12)
+                else:  # its capital is the natural sign
+                    flattened.discard(pitch % 12)
             elif sign in _CLEFS:
                 lowest = _CLEFS[sign]
             elif sign in _BAR_LINES:

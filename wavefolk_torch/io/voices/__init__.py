@@ -1,1 +1,1 @@
-"""The melody among the parts and voices of a score."""
+"""Finding the melody in a score: ``parts`` chooses the part, and ``lines`` the notes in it."""

@@ -1,8 +1,15 @@
-"""One line of notes from a part that may hold chords, an accompaniment and played ornaments."""
+"""One line of notes from a part that may hold several voices, chords and played ornaments.
+
+``line_of`` takes the leading voice of a staff. Where a file has no voices, as in MIDI, ``top_line``
+guesses: it keeps the top of each chord and drops the accompaniment. ``without_ornaments`` turns
+played trills and grace notes back into plain notes.
+"""
 
 from bisect import bisect_right
 from collections.abc import Sequence
+from functools import partial
 from itertools import pairwise
+from operator import attrgetter
 from statistics import median
 
 from wavefolk_torch.io.score import Note, Part
@@ -12,46 +19,54 @@ _ROLL_STEP, _ROLL_SPAN = 1 / 8, 3 / 8  # qn between the notes of a rolled chord,
 _FIFTH = 7  # semitones
 _SOFTER = 10  # velocities this far apart tell the hands apart
 _GRACE = 0.11  # qn; shorter than a thirty-second note
-_TRILL = 0.13
+_TRILL = 0.13  # qn; the notes of a trill are no longer than this
 
 
 def line_of(part: Part) -> list[Note]:
-    """One note at a time. Where a score says which voice a note is in, nothing is guessed."""
+    """The part's tune, one note at a time. Where a score names its voices, nothing is guessed."""
     if not part.voices:
         return top_line(part.notes)
     voices = [voice for _, voice in sorted(part.voices.items()) if voice.notes]
     lead = voices[0]
     for voice in voices[1:]:
-        lead = voice if _is_above(voice, lead) else lead
-    notes, taken, bar_lines = list[Note](), set[int](), sorted(part.bar_lines)
+        if _is_above(voice, lead):
+            lead = voice
+
     # A bar that the leading voice has no part in, not even a rest, is sung by the next voice.
+    bar_at = partial(bisect_right, sorted(part.bar_lines))
+    notes: list[Note] = []
+    taken_bars: set[int] = set()
     for voice in [lead, *(voice for voice in voices if voice is not lead)]:
-        bars = [bisect_right(bar_lines, note.onset + 1e-6) for note in voice.notes]
-        notes += [note for note, bar in zip(voice.notes, bars, strict=True) if bar not in taken]
-        for note, bar in zip(voice.notes, bars, strict=True):
-            taken.update(range(bar, bisect_right(bar_lines, note.onset + note.duration - 1e-6) + 1))
-        taken.update(bisect_right(bar_lines, time + 1e-6) for time in voice.rests)
+        first_bars = [bar_at(note.onset + 1e-6) for note in voice.notes]
+        placed = list(zip(voice.notes, first_bars, strict=True))
+        notes += [note for note, bar in placed if bar not in taken_bars]
+        for note, first_bar in placed:
+            last_bar = bar_at(note.onset + note.duration - 1e-6)
+            taken_bars.update(range(first_bar, last_bar + 1))
+        taken_bars.update(bar_at(time + 1e-6) for time in voice.rests)
     return top_line(notes, may_be_accompanied=False)
 
 
 def _is_above(voice: Part, other: Part) -> bool:
-    """Some writers put the lower voice first, throughout."""
-    ours, theirs = (
-        {note.onset: note.pitch for note in sorted(x.notes, key=_pitch)} for x in (voice, other)
-    )
+    """Whether a voice has the tune rather than another. Some writers put the lower one first."""
+    ours, theirs = _highest_by_onset(voice), _highest_by_onset(other)
     above = sum(pitch > theirs.get(onset, 127) for onset, pitch in ours.items())
     below = sum(pitch < theirs.get(onset, 0) for onset, pitch in ours.items())
     has_the_words = len(voice.syllables) >= len(other.syllables)
     return has_the_words and above > 3 * below and 3 * above > len(theirs)
 
 
-def _pitch(note: Note) -> int:
-    return note.pitch
+def _highest_by_onset(voice: Part) -> dict[float, int]:
+    return {note.onset: note.pitch for note in sorted(voice.notes, key=attrgetter("pitch"))}
 
 
 def top_line(notes: Sequence[Note], may_be_accompanied: bool = True) -> list[Note]:
     """The highest note of each chord, without an accompaniment under it or in its rests."""
-    if all(a[0] < b[0] > a[0] + a[1] - 1e-9 for a, b in pairwise(notes)):  # no two notes overlap
+    is_one_at_a_time = all(
+        after.onset > note.onset and after.onset > note.onset + note.duration - 1e-9
+        for note, after in pairwise(notes)
+    )
+    if is_one_at_a_time:
         return list(notes)
     line: list[Note] = []
     under: list[Note] = []  # struck while a higher note is held
@@ -69,11 +84,12 @@ def top_line(notes: Sequence[Note], may_be_accompanied: bool = True) -> list[Not
 
 
 def _chord_tops(notes: Sequence[Note]) -> list[Note]:
+    """The highest note of each chord, struck or rolled, from the start of that chord."""
     tops: list[Note] = []
-    latest = -1.0
+    latest_onset = -1.0
     for note in sorted(notes):
         if tops and note.onset - tops[-1].onset <= _ROLL_SPAN:
-            last, step = tops[-1], note.onset - latest
+            last, step = tops[-1], note.onset - latest_onset
             overlap = last.onset + last.duration - note.onset
             is_rolled = step <= _ROLL_STEP and min(overlap, note.duration) > 3 * step
             if step < 1e-9 or (step < _TOGETHER < overlap) or is_rolled:
@@ -83,15 +99,19 @@ def _chord_tops(notes: Sequence[Note]) -> list[Note]:
                     duration=top.duration + (top.onset - last.onset),
                     ends_phrase=last.ends_phrase or note.ends_phrase,
                 )
-                latest = note.onset
+                latest_onset = note.onset
                 continue
         tops.append(note)
-        latest = note.onset
+        latest_onset = note.onset
     return tops
 
 
 def _without_accompaniment(line: list[Note], under: list[Note]) -> list[Note]:
-    """Where the tune rests, the accompaniment is on top. It is known by its register and touch."""
+    """The line without the accompaniment that is on top wherever the tune rests.
+
+    Those notes are known by their register and touch, which are like those of the notes ``under``
+    the line.
+    """
     ceiling = sorted(note.pitch for note in under)[len(under) * 9 // 10] + 2
     above = [note for note in line if note.pitch > ceiling]
     if 3 * len(above) < len(line):  # the two share one register
@@ -104,7 +124,7 @@ def _without_accompaniment(line: list[Note], under: list[Note]) -> list[Note]:
 
 
 def without_ornaments(line: list[Note]) -> list[Note]:
-    """A trill becomes one note, and up to three grace notes go into the note that they lead to."""
+    """The line with each trill as one note, and without the grace notes that lead to a note."""
     lengths = [b.onset - a.onset for a, b in pairwise(line)] + [line[-1].duration]
     if min(lengths) > _TRILL:
         return line
@@ -114,20 +134,18 @@ def without_ornaments(line: list[Note]) -> list[Note]:
         stop = start
         while stop < len(line) - 1 and lengths[stop] <= _TRILL:
             stop += 1
-        quick, main = line[start:stop], line[stop]
+        quick, main = line[start:stop], line[stop]  # a run of quick notes, and the note after it
         pitches = [note.pitch for note in quick]
         if _is_trill(pitches):
-            is_resolved = main.pitch == min(pitches) and _weight(main) < _weight(quick[0])
-            end = main.onset + (main.duration if is_resolved else 0)
-            plain.append(quick[0]._replace(duration=end - quick[0].onset, pitch=min(pitches)))
-            plain += [] if is_resolved else [main]
+            plain += _trill_as_one_note(quick, main)
         elif (
             0 < len(quick) <= 3
             and max(lengths[start:stop]) <= min(_GRACE, lengths[stop] / 2)
             and max(abs(pitch - main.pitch) for pitch in pitches) <= _FIFTH
         ):
             # Graces that are played on the beat give their time back.
-            onset = quick[0].onset if _weight(quick[0]) > _weight(main) else main.onset
+            is_on_the_beat = _metric_weight(quick[0]) > _metric_weight(main)
+            onset = quick[0].onset if is_on_the_beat else main.onset
             plain.append(main._replace(onset=onset, duration=main.duration + main.onset - onset))
         else:
             plain += [*quick, main]
@@ -135,11 +153,19 @@ def without_ornaments(line: list[Note]) -> list[Note]:
     return plain
 
 
+def _trill_as_one_note(trill: list[Note], after: Note) -> list[Note]:
+    """The trill's lower note, and the note after it unless that only ends the trill."""
+    first, pitch = trill[0], min(note.pitch for note in trill)
+    if after.pitch == pitch and _metric_weight(after) < _metric_weight(first):
+        return [first._replace(duration=after.onset + after.duration - first.onset, pitch=pitch)]
+    return [first._replace(duration=after.onset - first.onset, pitch=pitch), after]
+
+
 def _is_trill(pitches: list[int]) -> bool:
     is_alternating = all(a == b for a, b in zip(pitches, pitches[2:], strict=False))
     return len(pitches) >= 5 and is_alternating and 1 <= abs(pitches[0] - pitches[1]) <= 2
 
 
-def _weight(note: Note) -> int:
-    """On how many of the coarse grids of time a note starts."""
+def _metric_weight(note: Note) -> int:
+    """On how many of the grids of 1, 2, 3 and 4 parts to a quarter note the note starts."""
     return sum(abs(note.onset * n - round(note.onset * n)) < 0.01 * n for n in (1, 2, 3, 4))

@@ -1,9 +1,13 @@
-"""Finding the melody among the parts of a score."""
+"""From a score to its melody: which part carries the tune, and what the melody keeps of it.
+
+A part that is named as the melody comes first, then one that is sung. Where neither names nor words
+tell, the part with the highest *merit* is taken, which measures how much it is like a tune.
+``lines`` then reduces the part to one note at a time.
+"""
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,9 +38,9 @@ POWERS = {
 _MELODY_NAME = re.compile(r"\b(melod(y|ie|ia)|tune|vocals?|lead vocal)\b", re.IGNORECASE)
 _NOT_MELODY_NAME = re.compile(r"\b(counter|backing|back|harmony)\b", re.IGNORECASE)
 _SINGER = re.compile(r"\b(s|sopran\w*|treble|cantus|women|voice)\b", re.IGNORECASE)
-_FEWEST_SYLLABLES = 4
-_CLOSE = 2.0  # in merit
-_WITH_SYLLABLE = 0.13  # qn
+_FEWEST_SYLLABLES = 4  # that count as words to sing
+_CLOSE = 2.0  # a part whose merit is this near to the best is named as its rival
+_WITH_SYLLABLE = 0.13  # qn; a note that starts this near to a syllable carries it
 
 
 @dataclass(frozen=True)
@@ -55,56 +59,63 @@ class Choice:
             check_integer("channel", self.channel, 1, 16)
 
     def allows(self, part: Part) -> bool:
+        """Whether the part may be the melody."""
+        if self.track not in (None, part.track):
+            return False
         if part.is_drums:  # only if asked for by the number that sets them apart
-            return self.track in (None, part.track) and (
-                self.channel == part.channel if part.channel else self.track is not None
-            )
-        in_channel = self.channel is None or part.channel in (None, self.channel)
-        return in_channel and self.track in (None, part.track)
+            return self.channel == part.channel if part.channel else self.track is not None
+        return self.channel is None or part.channel in (None, self.channel)
 
 
 def melody_of(id: str, score: Score, choice: Choice) -> Melody:
-    """Pick the melody's part and take its top line. The melody's remark says what was left out.
-
-    A part that is named as the melody comes first, then those that are sung, then their merit.
-    """
-    parts = _allowed([part for part in score.parts if part.size], score, choice)
-    lines, said = list(map(line_of, parts)), list(score.remarks)
+    """Pick the melody's part and take its top line. The melody's remark says what was left out."""
+    parts = _allowed_parts(score, choice)
+    lines = [line_of(part) for part in parts]
     best, rival = _choose(parts, lines, score.syllables) if len(parts) > 1 else (0, None)
-    part, line, left_out = parts[best], lines[best], []
+    part, line = parts[best], lines[best]
+
+    remarks, left_out = list(score.remarks), []
     if len(parts) > 1:
         doubt = "" if rival is None else f", though {parts[rival]} may be it"
-        said.append(f"took {part} as the melody, out of {len(parts)} parts{doubt}")
+        remarks.append(f"took {part} as the melody, out of {len(parts)} parts{doubt}")
         left_out.append(_counted(len(parts) - 1, "other part"))
-    if lower := part.size - len(line):
-        said.append(f"kept the top line and left out {lower} lower notes")
+    if lower := part.note_count - len(line):
+        remarks.append(f"kept the top line and left out {lower} lower notes")
         left_out.append(_counted(lower, "lower note") + " of chords or other voices")
-    if score.is_played and (ornaments := len(line) - len(line := without_ornaments(line))):
-        said.append(f"left out {ornaments} notes of played ornaments")
-        left_out.append(_counted(ornaments, "note") + " of played ornaments")
-    onset, duration, pitch, ends, _, letters = zip(*line, strict=True)
-    last_sound = onset[-1] + duration[-1]
-    end = last_sound if score.is_played else _written_end(part, last_sound)
+    if score.is_played:
+        played, line = line, without_ornaments(line)
+        if ornaments := len(played) - len(line):
+            remarks.append(f"left out {ornaments} notes of played ornaments")
+            left_out.append(_counted(ornaments, "note") + " of played ornaments")
+
+    onset, duration, pitch, ends_phrase, _, letters = zip(*line, strict=True)
+    last_note_end = onset[-1] + duration[-1]
+    end = last_note_end if score.is_played else _written_end(part, last_note_end)
+    bar_lines = sorted({time for time in part.bar_lines if 0 < time <= end + 1e-6})
     return Melody(
         id,
         onset,
         duration,
         pitch,
         score.family,
-        phrase_end=ends if any(ends) else None,
+        phrase_end=ends_phrase if any(ends_phrase) else None,
         title=score.title,
-        remark="; ".join(said),
+        remark="; ".join(remarks),
+        metre=score.metre,
         key=part.key,
+        upbeat=_upbeat(score.metre, bar_lines, onset[0]),
+        bar_lines=bar_lines or None,
         record=score.record,
-        signs=_without_idle_double_bars(_changes(part, score.metre), end),
+        signs=_without_needless_double_bars(_without_restatements(part, score.metre), end),
         spelling=_spelling(letters, pitch),
-        final_rest=end - last_sound,
+        final_rest=end - last_note_end,
         left_out=[*left_out, *sorted(score.left_out)],
-        **_bars(score.metre, part.bar_lines, onset[0], end),
     )
 
 
-def _allowed(parts: list[Part], score: Score, choice: Choice) -> list[Part]:
+def _allowed_parts(score: Score, choice: Choice) -> list[Part]:
+    """The parts with notes that the user's choice leaves open. It is an error if none is left."""
+    parts = [part for part in score.parts if part.note_count]
     if not parts:
         raise DataError(": ".join(["it has no notes", *score.remarks[:1]]))
     if not (allowed := [part for part in parts if choice.allows(part)]):
@@ -120,60 +131,72 @@ def _allowed(parts: list[Part], score: Score, choice: Choice) -> list[Part]:
 def _choose(
     parts: Sequence[Part], lines: Sequence[list[Note]], syllables: list[float]
 ) -> tuple[int, int | None]:
-    """The melody's part, and another that comes close to it."""
-    named = [
-        bool(_MELODY_NAME.search(p.name)) and not _NOT_MELODY_NAME.search(p.name) for p in parts
-    ]
-    ranks = list(zip(named, _are_sung(parts, lines, syllables), merits(parts, lines), strict=True))
-    best, second = sorted(range(len(parts)), key=ranks.__getitem__, reverse=True)[:2]
-    is_close = ranks[best][:2] == ranks[second][:2] and ranks[best][2] - ranks[second][2] < _CLOSE
+    """The index of the melody's part, and that of a rival if one comes close to it."""
+    is_named = [_is_named_as_melody(part) for part in parts]
+    is_sung = _are_sung(parts, lines, syllables)
+    merit = (log_shares(parts, lines) @ list(POWERS.values())).tolist()
+    ranking = sorted(
+        range(len(parts)), key=lambda i: (is_named[i], is_sung[i], merit[i]), reverse=True
+    )
+    best, second = ranking[:2]
+    only_merit_differs = is_named[best] == is_named[second] and is_sung[best] == is_sung[second]
+    is_close = only_merit_differs and merit[best] - merit[second] < _CLOSE
     return best, second if is_close else None
 
 
-def _are_sung(parts: Sequence[Part], lines: Sequence[list[Note]], loose: list[float]) -> list[bool]:
-    words = [
-        {*p.syllables, *(t for voice in p.voices.values() for t in voice.syllables)} for p in parts
-    ]
-    syllables = np.unique([*loose, *(time for own in words for time in own)])
+def _is_named_as_melody(part: Part) -> bool:
+    return bool(_MELODY_NAME.search(part.name)) and not _NOT_MELODY_NAME.search(part.name)
+
+
+def _are_sung(
+    parts: Sequence[Part], lines: Sequence[list[Note]], loose_syllables: list[float]
+) -> list[bool]:
+    """Whether each part has words, or else fits the syllables that belong to no part."""
+    words = [_syllables_of(part) for part in parts]
+    syllables = np.unique([*loose_syllables, *(time for own in words for time in own)])
     if len(syllables) < _FEWEST_SYLLABLES:
         return [False] * len(parts)
-    fit = np.array([_fit_to_lyrics(np.array([n.onset for n in line]), syllables) for line in lines])
-    fits = (fit >= max(0.8 * fit.max(), 0.5)).tolist()
+    fit = np.array([_fit_to_lyrics(line, syllables) for line in lines])
+    fits_words = (fit >= max(0.8 * fit.max(), 0.5)).tolist()
     if (most := max(map(len, words))) < _FEWEST_SYLLABLES:
-        return fits
-    has_words = [3 * len(own) > most for own in words]
+        return fits_words
+
+    is_sung = [3 * len(own) > most for own in words]
     # A hymnal prints the words once for all its singers, and not always under the top staff.
-    first = has_words.index(True)
-    return [
-        has_words[i]
-        or (
-            i < first
-            and fits[i]
-            and (part.name == parts[first].name or bool(_SINGER.search(part.name)))
-        )
-        for i, part in enumerate(parts)
-    ]
+    first_with_words = is_sung.index(True)
+    for i, part in enumerate(parts[:first_with_words]):
+        is_singer = part.name == parts[first_with_words].name or bool(_SINGER.search(part.name))
+        is_sung[i] = fits_words[i] and is_singer
+    return is_sung
 
 
-def _fit_to_lyrics(onsets: NDArray[np.float64], syllables: NDArray[np.float64]) -> float:
-    """The F1 of the notes against the syllables."""
-    first = np.searchsorted(onsets, syllables - _WITH_SYLLABLE)
-    hits = np.unique(first[first < np.searchsorted(onsets, syllables + _WITH_SYLLABLE)])
-    return 2 * len(hits) / (len(onsets) + len(syllables))
+def _syllables_of(part: Part) -> set[float]:
+    return {time for owner in (part, *part.voices.values()) for time in owner.syllables}
 
 
-def merits(parts: Sequence[Part], lines: Sequence[list[Note]]) -> list[float]:
-    return (log_shares(parts, lines) @ list(POWERS.values())).tolist()
+def _fit_to_lyrics(line: list[Note], syllables: _Floats) -> float:
+    """The F1 score of the notes' onsets against the times of the syllables."""
+    onsets = np.array([note.onset for note in line])
+    first_near = np.searchsorted(onsets, syllables - _WITH_SYLLABLE)
+    first_beyond = np.searchsorted(onsets, syllables + _WITH_SYLLABLE)
+    sung_notes = np.unique(first_near[first_near < first_beyond])
+    return 2 * len(sung_notes) / (len(onsets) + len(syllables))
 
 
 def log_shares(parts: Sequence[Part], lines: Sequence[list[Note]]) -> _Floats:
-    """``[parts, POWERS]``. ``lines`` are the parts' top lines."""
+    """The logarithm of each part's shares, ``[parts, POWERS]``. ``lines`` are the top lines.
+
+    A share says how far a part has one trait of a tune, such as the share of its notes that lie on
+    top.
+    """
+    # Each table is [notes, 5], with the numeric fields of ``Note`` as its columns.
     tables = [np.array([note[:5] for note in line], float) for line in lines]
     onsets = np.unique(np.concatenate([table[:, 0] for table in tables]))
     highest = np.zeros(len(onsets))
     for table in tables:
         np.maximum(highest, _pitch_at(table, onsets), out=highest)
-    longest, loudest = max(map(len, tables)), max(table[:, 4].mean() for table in tables)
+    longest = max(map(len, tables))
+    loudest = max(table[:, 4].mean() for table in tables)  # by mean velocity
     rows = []
     for part, table in zip(parts, tables, strict=True):
         onset, duration, pitch, _, velocity = table.T
@@ -182,7 +205,7 @@ def log_shares(parts: Sequence[Part], lines: Sequence[list[Note]]) -> _Floats:
             "on top": np.mean(pitch >= highest[np.searchsorted(onsets, onset)]),
             "small moves": np.sum((moves > 0) & (moves <= 4)) / (np.sum(moves > 0) + 1),
             "singable": np.mean(np.abs(pitch - np.median(pitch)) <= 7),
-            "alone": len(table) / part.size,
+            "alone": len(table) / part.note_count,
             "notes": len(table) / longest,
             "repeated notes": np.sum(moves == 0) / len(table),
             "in a voice's range": np.mean((pitch >= 55) & (pitch <= 81)),
@@ -196,7 +219,7 @@ def log_shares(parts: Sequence[Part], lines: Sequence[list[Note]]) -> _Floats:
 
 
 def _pitch_at(line: _Floats, times: _Floats) -> _Floats:
-    """A note holds for its length or, if the next one follows within a beat, until that."""
+    """The pitch that a line sounds at each time, or 0. A short note counts for a whole beat."""
     onset, duration, pitch = line.T[:3]
     latest = np.searchsorted(onset, times + 0.05, "right") - 1
     is_held = (latest >= 0) & (times < onset[latest] + np.maximum(duration[latest], 1))
@@ -207,9 +230,10 @@ def _counted(count: int, thing: str) -> str:
     return f"{count:,} {thing}{'s' * (count != 1)}"
 
 
-def _written_end(part: Part, last_sound: float) -> float:
+def _written_end(part: Part, last_note_end: float) -> float:
+    """Where the part ends in qn, with the rests that are written after its last note."""
     end = max([part.end, *part.bar_lines])
-    return end if last_sound + 1e-6 < end <= MAX_QUARTER_NOTES else last_sound
+    return end if last_note_end + 1e-6 < end <= MAX_QUARTER_NOTES else last_note_end
 
 
 def _spelling(letters: Sequence[str], pitches: Sequence[int]) -> str:
@@ -218,8 +242,8 @@ def _spelling(letters: Sequence[str], pitches: Sequence[int]) -> str:
     return " ".join(map(note_name, letters, [pitch % 12 for pitch in pitches]))
 
 
-def _without_idle_double_bars(signs: list[Sign], end: float) -> list[Sign]:
-    """A repeat sign is a double bar already, and so is the end of every tune."""
+def _without_needless_double_bars(signs: list[Sign], end: float) -> list[Sign]:
+    """The signs, without a double bar at a repeat sign or at either end, which have one anyway."""
     repeats = {sign.time for sign in signs if sign.kind == "repeat"}
     return [
         sign
@@ -228,19 +252,24 @@ def _without_idle_double_bars(signs: list[Sign], end: float) -> list[Sign]:
     ]
 
 
-def _changes(part: Part, metre: str | None) -> list[Sign]:
-    """Without the signs that repeat what already holds."""
-    holds, signs = {"metre": metre, "key": part.key}, []
+def _without_restatements(part: Part, metre: str | None) -> list[Sign]:
+    """The part's signs in order, without a metre or a key that already holds."""
+    in_force = {"metre": metre, "key": part.key}
+    signs = []
     for sign in sorted(dict.fromkeys(part.signs), key=lambda sign: sign.time):
-        if sign.kind not in holds or holds[sign.kind] != sign.value:
-            signs.append(sign)
-            holds |= {sign.kind: sign.value} if sign.kind in holds else {}
+        if sign.kind in in_force:
+            if in_force[sign.kind] == sign.value:
+                continue
+            in_force[sign.kind] = sign.value
+        signs.append(sign)
     return signs
 
 
-def _bars(metre: str | None, bar_lines: list[float], start: float, end: float) -> dict[str, Any]:
-    inside = sorted({time for time in bar_lines if 0 < time <= end + 1e-6})
-    upbeat, length = None, bar_length(metre)
-    if length and (first := next((time for time in inside if time > start + 1e-6), None)):
-        upbeat = first - start if first - start < length - 1e-6 else 0.0
-    return {"metre": metre, "upbeat": upbeat, "bar_lines": inside or None}
+def _upbeat(metre: str | None, bar_lines: list[float], first_onset: float) -> float | None:
+    """From the first note to the next bar line in qn: 0 for a whole bar, ``None`` if unknown."""
+    length = bar_length(metre)
+    first_line = next((time for time in bar_lines if time > first_onset + 1e-6), None)
+    if not (length and first_line):
+        return None
+    upbeat = first_line - first_onset
+    return upbeat if upbeat < length - 1e-6 else 0.0

@@ -11,18 +11,19 @@ from wavefolk_torch.io.writing.spelling import Key
 from wavefolk_torch.melody import Melody
 
 _ACCIDENTALS = {-2: "__", -1: "_", 0: "=", 1: "^", 2: "^^"}
-_LINES = {"unseen": "", "single": "|", "double": "||", "repeat": ":|", "final": "|]"}
+_BAR_LINES = {"unseen": "", "single": "|", "double": "||", "repeat": ":|", "final": "|]"}
 _LETTERS = {name: letter for letter, name in FIELDS.items() if letter not in "AG"}
 _BARS_IN_A_LINE = 4
 _USUAL_TEMPO = 120  # quarter notes a minute
 
 
 def to_abc(melodies: Sequence[Melody]) -> str:
-    tunes = ("\n".join(_tune(number, melody)) for number, melody in enumerate(melodies, 1))
+    """The text of an ABC book with these melodies, numbered from 1."""
+    tunes = ("\n".join(_tune_lines(number, melody)) for number, melody in enumerate(melodies, 1))
     return "%abc-2.1\n\n" + "\n\n".join(tunes) + "\n"
 
 
-def _tune(number: int, melody: Melody) -> Iterator[str]:
+def _tune_lines(number: int, melody: Melody) -> Iterator[str]:
     layout = Layout(melody)
     first = layout.bars[0]
     yield f"X:{number}"
@@ -44,7 +45,7 @@ def _tune(number: int, melody: Melody) -> Iterator[str]:
 
 
 def _text_fields(melody: Melody) -> Iterator[tuple[str, str]]:
-    """Letters and texts. The id is the first N:, and the family is G:."""
+    """The letter and text of each field of text. The id is the first N:, the family is G:."""
     lines = list(record_lines(melody.record))
     yield "T", melody.title.strip() or melody.id
     yield from (("T", value) for name, value in lines if name == "other_titles")
@@ -59,6 +60,7 @@ def _text_fields(melody: Melody) -> Iterator[tuple[str, str]]:
 
 
 def _escaped(text: str) -> str:
+    """A field's text on one line, with nothing that would be read as a comment or a code."""
     text = visible(" ".join(text.split())).replace("\\", "\\\\").replace("%", "\\%")
     text = re.sub(r"&(?=#?\w+;)|=(?=[0-9A-F]{2}|$)", lambda c: f"\\u{ord(c[0]):04x}", text)
     return f" {text}" if text.startswith(("|", ":")) else text  # or it would be a bar line
@@ -69,29 +71,29 @@ def _key_text(key: Key) -> str:
 
 
 def _music_lines(layout: Layout) -> Iterator[str]:
-    """Each part of the tune starts a line. An upbeat does not count among a line's bars."""
+    """The lines of music. Each part of the tune starts one, and an upbeat counts as no bar."""
     words: list[str] = []
     count = 0
     followers = [*layout.bars[1:], None]
     for measure, following in zip(layout.measures(), followers, strict=True):
         bar = measure.bar
         if bar is not layout.bars[0]:
-            words += _signs(measure)
+            words += _opening_signs(measure)
         elif bar.starts_repeat:  # the first key and metre are in the header
             words.append("|:")
-        words += [_group(group, layout) for group in measure.groups]
+        words += [_group_text(group, layout) for group in measure.groups]
         is_upbeat = bar.line != "unseen" and bar.events[0].time != 0 and bool(bar.metre.name)
         count += 0 if is_upbeat else 1
         opens_part = following is not None and following.starts_repeat
         if bar.line != "unseen" and not (opens_part and bar.line == "single"):
-            words.append(_LINES[bar.line])
+            words.append(_BAR_LINES[bar.line])
         is_full = count >= _BARS_IN_A_LINE or bar.line in ("double", "repeat")
         if following is None or opens_part or (is_full and not following.ending):
             yield " ".join(words)
             words, count = [], 0
 
 
-def _signs(measure: Measure) -> list[str]:
+def _opening_signs(measure: Measure) -> list[str]:
     bar = measure.bar
     signs = {
         "|:": bar.starts_repeat,
@@ -102,20 +104,23 @@ def _signs(measure: Measure) -> list[str]:
     return [sign for sign, is_shown in signs.items() if is_shown]
 
 
-def _group(group: Group, layout: Layout) -> str:
-    """Without spaces, which in ABC means a beam."""
-    notes = "".join(_symbol(symbol, layout) for symbol in group.symbols)
+def _group_text(group: Group, layout: Layout) -> str:
+    """A beat or a tuplet, written without spaces, which in ABC means a beam."""
+    notes = "".join(_symbol_text(symbol, layout) for symbol in group.symbols)
     if not group.ratio:
         return notes
     shape = (*group.ratio, len(group.symbols))
     return ("(3" if shape == (3, 2, 3) else "({}:{}:{}".format(*shape)) + notes
 
 
-def _symbol(symbol: Symbol, layout: Layout) -> str:
+def _symbol_text(symbol: Symbol, layout: Layout) -> str:
+    """A note or a rest, such as ``^f3/2-``, with its length in eighths."""
     eighths = 2 * symbol.value
     length = str(eighths).removeprefix("1") if eighths.numerator == 1 else str(eighths)
     if not (head := layout.head(symbol)):
         return f"z{length}"
     (letter, alteration, octave), has_accidental = head
+    accidental = _ACCIDENTALS[alteration] if has_accidental else ""
     pitch = letter + "," * (4 - octave) if octave < 5 else letter.lower() + "'" * (octave - 5)
-    return _ACCIDENTALS[alteration] * has_accidental + pitch + length + "-" * symbol.goes_on
+    tie = "-" if symbol.goes_on else ""
+    return accidental + pitch + length + tie

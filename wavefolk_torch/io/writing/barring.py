@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from wavefolk_torch.melody import Melody, Sign, bar_length, inter_onsets
 
-Integers = NDArray[np.int64]
+_Integers = NDArray[np.int64]
 
 _TICKS = 12  # in a quarter note, so that sixteenths and triplets both lie on one
 _LONGEST = 512 * _TICKS  # of a longer tune, only so much around the match is followed
@@ -35,20 +35,22 @@ _OCTAVE_SLIP = 9  # semitones from the tune's note, beyond which a note is moved
 
 
 @dataclass(frozen=True)
-class _Ticks:
-    """A tune as ``[ticks]`` each."""
+class _TuneByTick:
+    """What a tune has at each of its ticks. Every array is ``[ticks]``."""
 
-    pitch: Integers  # of the last note that began
+    pitch: _Integers  # of the last note that began
     is_onset: NDArray[np.bool_]
-    beat: Integers  # ticks since the start of the bar
+    beat: _Integers  # ticks since the start of the bar
     metre: NDArray[np.str_]
 
-    def __getitem__(self, ticks: Integers | slice) -> "_Ticks":
-        return _Ticks(self.pitch[ticks], self.is_onset[ticks], self.beat[ticks], self.metre[ticks])
+    def __getitem__(self, ticks: _Integers | slice) -> "_TuneByTick":
+        return _TuneByTick(
+            self.pitch[ticks], self.is_onset[ticks], self.beat[ticks], self.metre[ticks]
+        )
 
 
 def has_rhythm(tune: Melody) -> bool:
-    """A chant is written in notes that are all alike, and says nothing of their times."""
+    """Whether a tune says anything of its times. A chant, whose notes are all alike, does not."""
     return bool(bar_length(tune.metre) or np.ptp(inter_onsets(tune)) > 0.1)
 
 
@@ -66,25 +68,26 @@ def in_bars_of(
         near: A time in the tune that was played, in quarter notes.
     """
     first = max(round(near * _TICKS) - _LONGEST // 2, 0)
-    written = _ticks_of(tune)[first : first + _LONGEST]
+    written = _by_tick(tune)[first : first + _LONGEST]
     trial = slice(_TRIAL_NOTES)
     opening = Melody(heard.id, heard.onset[trial], heard.duration[trial], heard.pitch[trial])
-    tempo *= min(_TEMPOS, key=lambda factor: _follow(opening, shift, written, tempo * factor)[0])
+    costs = {factor: _follow(opening, shift, written, tempo * factor)[0] for factor in _TEMPOS}
+    tempo *= min(_TEMPOS, key=costs.__getitem__)
     _, played, start, end = _follow(heard, shift, written, tempo)
     seconds = quarter * (heard.onset[-1] + heard.duration[-1] - heard.onset[0])
     tick_seconds = seconds / max(end[-1] - start[0], 1)
     step = _grid_step(tune, tick_seconds)
     kept, onset = _snap_onsets(start, heard.duration, played, step)
     end = _snap_ends(onset, end[kept], played, step)
-    pitch = _without_slips(heard.pitch[kept] + shift, played.pitch[onset]) - shift
-    melody = _melody(heard, onset, end, pitch, played)
+    pitch = _without_octave_slips(heard.pitch[kept] + shift, played.pitch[onset]) - shift
+    melody = _barred_melody(heard, onset, end, pitch, played)
     if not bar_length(tune.metre):
         melody = Melody(heard.id, melody.onset, melody.duration, melody.pitch)
     return melody, min(tick_seconds * _TICKS, _SLOWEST)
 
 
-def _ticks_of(tune: Melody) -> _Ticks:
-    def in_ticks(times: object) -> Integers:
+def _by_tick(tune: Melody) -> _TuneByTick:
+    def in_ticks(times: object) -> _Integers:
         return np.rint(np.asarray(times, float) * _TICKS).astype(np.int64)
 
     onset = in_ticks(tune.onset)
@@ -100,16 +103,20 @@ def _ticks_of(tune: Melody) -> _Ticks:
         lines = in_ticks(tune.bar_lines)
     else:
         lines = np.arange(onset[0] + in_ticks(tune.upbeat or 0), len(ticks), whole_bar[0])
-    return _Ticks(
-        pitch=tune.pitch[(np.searchsorted(onset, ticks, "right") - 1).clip(min=0)],
+    latest_note = (np.searchsorted(onset, ticks, "right") - 1).clip(min=0)
+    return _TuneByTick(
+        pitch=tune.pitch[latest_note],
         is_onset=np.isin(ticks, onset),
         beat=_beats(lines, whole_bar),
         metre=np.array([value for _, value in metres])[in_force],
     )
 
 
-def _beats(lines: Integers, whole_bar: Integers) -> Integers:
-    """A short bar that opens the tune, or follows another short one, is an upbeat."""
+def _beats(lines: _Integers, whole_bar: _Integers) -> _Integers:
+    """For each tick, how many ticks into its bar it lies. ``whole_bar`` is its metre's length.
+
+    A short bar that opens the tune, or follows another short one, is an upbeat.
+    """
     edges = sorted(
         {0, len(whole_bar), *(line for line in lines.tolist() if 0 < line < len(whole_bar))}
     )
@@ -123,9 +130,13 @@ def _beats(lines: Integers, whole_bar: Integers) -> Integers:
 
 
 def _follow(
-    heard: Melody, shift: int, written: _Ticks, tempo: float
-) -> tuple[float, _Ticks, Integers, Integers]:
-    """The mean cost, the tune as it was played, and where in that each note starts and ends."""
+    heard: Melody, shift: int, written: _TuneByTick, tempo: float
+) -> tuple[float, _TuneByTick, _Integers, _Integers]:
+    """Warp the heard notes against the tune, at one tempo.
+
+    Returns the mean cost of a frame, the tune's ticks in the order in which they were played, and
+    where in those each heard note starts and ends.
+    """
     frames = (heard.onset - heard.onset[0]) * tempo * _TICKS
     first = np.rint(frames).astype(np.int64)
     last = np.maximum(np.rint(frames + heard.duration * tempo * _TICKS).astype(np.int64), first + 1)
@@ -137,7 +148,7 @@ def _follow(
     return cost / len(pitch), written[played], place[first], place[last]
 
 
-def _unroll(path: Integers, count: int) -> tuple[Integers, Integers]:
+def _unroll(path: _Integers, count: int) -> tuple[_Integers, _Integers]:
     """The tune's ticks in the order in which they were played, and each frame's place in that.
 
     A step of two passes a tick that was played too, and a jump takes the time of one. Some ticks
@@ -151,7 +162,9 @@ def _unroll(path: Integers, count: int) -> tuple[Integers, Integers]:
     return np.concatenate([before, *passed, after]), len(before) + steps.cumsum() - 1
 
 
-def _warp(pitch: Integers, is_onset: NDArray[np.bool_], written: _Ticks) -> tuple[float, Integers]:
+def _warp(
+    pitch: _Integers, is_onset: NDArray[np.bool_], written: _TuneByTick
+) -> tuple[float, _Integers]:
     """The cheapest way through the tune, as its tick for each frame, by the Viterbi algorithm."""
     count, beats = len(written.pitch), int(written.beat.max()) + 1
     off_pitch = _OFF_PITCH[(np.arange(12)[:, None] - written.pitch) % 12]  # [12, ticks]
@@ -193,8 +206,8 @@ def _grid_step(tune: Melody, tick_seconds: float) -> int:
 
 
 def _snap_onsets(
-    start: Integers, duration: NDArray[np.float64], played: _Ticks, step: int
-) -> tuple[Integers, Integers]:
+    start: _Integers, duration: NDArray[np.float64], played: _TuneByTick, step: int
+) -> tuple[_Integers, _Integers]:
     """The notes that are kept, and their ticks. Of two that want one place, the longer gets it."""
     slots = np.flatnonzero(played.is_onset | (played.beat % step == 0))
     slots = slots if len(slots) else np.zeros(1, np.int64)
@@ -208,8 +221,8 @@ def _snap_onsets(
     return np.array([owner[slot] for slot in onset.tolist()]), onset
 
 
-def _snap_ends(onset: Integers, end: Integers, played: _Ticks, step: int) -> Integers:
-    """A note lasts to the next, unless a silence of a quarter note or more comes between."""
+def _snap_ends(onset: _Integers, end: _Integers, played: _TuneByTick, step: int) -> _Integers:
+    """The tick at which each note ends: the next onset, unless a quarter's silence comes first."""
     beat = played.beat[onset]
     steps_in_bar = np.maximum(np.rint((beat + end - onset) / step), beat // step + 1)
     on_grid = onset - beat + step * steps_in_bar.astype(np.int64)
@@ -217,18 +230,21 @@ def _snap_ends(onset: Integers, end: Integers, played: _Ticks, step: int) -> Int
     return np.where(after - on_grid < _TICKS, after, on_grid)
 
 
-def _without_slips(pitch: Integers, written: Integers) -> Integers:
-    """A pitch tracker now and then slips an octave. The notes as a whole stay where they are."""
+def _without_octave_slips(pitch: _Integers, written: _Integers) -> _Integers:
+    """The pitches, with those that the tracker put in a wrong octave moved to the tune's.
+
+    The notes as a whole stay in the octave in which they were heard.
+    """
     away = written - pitch
     away -= 12 * round(float(np.median(away)) / 12)
     octaves = np.rint(away / 12).astype(np.int64)
     return pitch + 12 * octaves * (np.abs(away) > _OCTAVE_SLIP)
 
 
-def _melody(
-    heard: Melody, onset: Integers, end: Integers, pitch: Integers, played: _Ticks
+def _barred_melody(
+    heard: Melody, onset: _Integers, end: _Integers, pitch: _Integers, played: _TuneByTick
 ) -> Melody:
-    """Its time begins at the first note."""
+    """The melody of notes at these ticks, with the tune's bars. Its first note is at time 0."""
     origin, metre = onset[0], str(played.metre[onset[0]])
     lines = np.flatnonzero(played.beat == 0)
     lines = lines[(lines > origin) & (lines <= end[-1])]

@@ -1,4 +1,9 @@
-"""Notes cut into bars, with exact fractions for times."""
+"""A melody's notes cut into bars, with exact fractions of a quarter note for times.
+
+``bars_of`` places the bar lines and signs, and fills each bar with notes and rests. A ``Metre``
+says where the beats of a bar fall. Music without one gets a guessed beat, and unseen bar lines at
+which a line of music may break.
+"""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
@@ -10,29 +15,29 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from wavefolk_torch.io.writing.repeats import written_signs
-from wavefolk_torch.io.writing.rounding import Span, Times, as_fraction, odd_part
+from wavefolk_torch.io.writing.rounding import NoteSpan, WrittenTimes, as_fraction, odd_part
 from wavefolk_torch.io.writing.spelling import Key
 from wavefolk_torch.melody import Melody, Sign, bar_length
 
-Line = Literal["unseen", "single", "double", "repeat", "final"]
+BarLine = Literal["unseen", "single", "double", "repeat", "final"]
 _PlacedSign = tuple[Fraction, str, str]  # a ``Sign`` at its written time
 
 _LONGEST_BAR = 24  # qn; a longer one is broken as music without bar lines is
 _SHORTEST_STRETCH = 4  # qn without a bar line, after which a line of music may break
 _LONGEST_STRETCH = 32  # qn, after which it may break even inside a note
 
-
 _QUARTER, _DOTTED_QUARTER = Fraction(1), Fraction(3, 2)
 
 
 class Metre(NamedTuple):
-    """``beats`` are the lengths of a bar's beats in qn: two of 3/2 in 6/8. Beams go by them."""
+    """A time signature with the lengths of its beats in qn: two of 3/2 in 6/8. Beams go by them."""
 
     name: str  # such as 6/8, or empty if the beats are only a guess
     beats: tuple[Fraction, ...]
 
     @classmethod
     def named(cls, name: str | None) -> "Metre | None":
+        """The metre with a name such as ``6/8``, or ``None`` if it cannot be written."""
         if name is None or not bar_length(name):
             return None
         count, unit = map(int, name.split("/"))
@@ -57,7 +62,7 @@ class Metre(NamedTuple):
         """Whether every beat divides in two."""
         return all(beat.numerator % 3 for beat in self.beats)
 
-    def beat_at(self, time: Fraction) -> Span:
+    def beat_at(self, time: Fraction) -> NoteSpan:
         """The beat in which a time lies. The beats go on beyond the end of the bar."""
         if self.beats[0] == self.beats[-1]:  # all are equal, as uneven ones differ at the ends
             start = time // self.beats[0] * self.beats[0]
@@ -69,7 +74,7 @@ class Metre(NamedTuple):
         return start, stop
 
 
-class Event(NamedTuple):
+class BarEvent(NamedTuple):
     """A note or a rest, or a piece of one."""
 
     time: Fraction  # in the metre: an upbeat starts later than 0
@@ -82,7 +87,8 @@ class Event(NamedTuple):
     def end(self) -> Fraction:
         return self.time + self.length
 
-    def split(self, time: Fraction) -> tuple["Event", "Event"]:
+    def split(self, time: Fraction) -> tuple["BarEvent", "BarEvent"]:
+        """The two tied pieces before and after a time."""
         return (
             self._replace(length=time - self.time, goes_on=True),
             self._replace(time=time, length=self.end - time, is_continued=True),
@@ -97,37 +103,45 @@ class Bar:
     length: Fraction
     metre: Metre  # that holds in it, as does the key
     key: Key
-    line: Line = "unseen"  # at its end
+    line: BarLine = "unseen"  # at its end
     starts_repeat: bool = False
     ending: str = ""  # the numbers of an ending that starts here
-    events: list[Event] = field(default_factory=list)
+    events: list[BarEvent] = field(default_factory=list)
 
 
-def bars_of(melody: Melody, times: Times) -> list[Bar]:
+def bars_of(melody: Melody, times: WrittenTimes) -> list[Bar]:
+    """The bars of a melody whose notes lie at these written times."""
     metre, given_lines, given_signs = _notation_of(melody, times)
     edges = [Fraction(0), *(time for span in times.spans for time in span), times.end]  # in order
-    lines = {_placed(time, edges, times) for time in given_lines}
-    signs = [(_placed(max(s.time, 0), edges, times), s.kind, s.value) for s in given_signs]
+    signs = [
+        (_written_time(max(time, 0), edges, times), kind, value)
+        for time, kind, value in given_signs
+    ]
+    lines = {_written_time(time, edges, times) for time in given_lines}
     lines |= {time for time, kind, _ in signs if kind in ("repeat", "ending", "bar")}
-    cuts = {Fraction(0), *(t for t in (*lines, *(sign[0] for sign in signs)) if 0 < t < times.end)}
+    # A change of key or metre starts a bar too, even where no line stands.
+    marked = lines | {time for time, _, _ in signs}
+    cuts = {Fraction(0), *(time for time in marked if 0 < time < times.end)}
 
     is_barred = any(0 < time <= times.end for time in lines)
-    phase = Fraction(0)
+    phase = Fraction(0)  # a time at which a beat starts
     if not (metre and is_barred):
-        metre, phase = guess_beat(times.spans, metre)
-    cuts |= _breaks(sorted({*cuts, times.end}), times, is_barred, metre, phase)
+        metre, phase = _guess_beat(times.spans, metre)
+    cuts |= _unseen_lines(sorted({*cuts, times.end}), times, is_barred, metre, phase)
     starts, key = sorted(cuts), Key.of(melody)
     bars = [
         Bar(start, stop - start, metre, key, "single" if stop in lines else "unseen")
         for start, stop in pairwise([*starts, times.end])
     ]
     bars[-1].line = "final"
-    _mark(bars, starts, sorted(signs))
-    _fill(bars, times, _leads(bars, phase))
+    _apply_signs(bars, starts, sorted(signs))
+    _fill_bars(bars, times, _offsets_in_metre(bars, phase))
     return bars
 
 
-def _notation_of(melody: Melody, times: Times) -> tuple[Metre | None, list[float], list[Sign]]:
+def _notation_of(
+    melody: Melody, times: WrittenTimes
+) -> tuple[Metre | None, list[float], list[Sign]]:
     """The first metre, the bar lines and the signs, as far as they belong to the music."""
     if times.timing == "free":
         return None, [], []
@@ -146,8 +160,8 @@ def _notation_of(melody: Melody, times: Times) -> tuple[Metre | None, list[float
     return metre, lines, signs
 
 
-def _placed(time: float, edges: Sequence[Fraction], times: Times) -> Fraction:
-    """A line or a sign that all but meets a note's start or end does meet it."""
+def _written_time(time: float, edges: Sequence[Fraction], times: WrittenTimes) -> Fraction:
+    """The exact time of a bar line or sign. If it all but meets a note's edge, it meets it."""
     if times.timing == "written" and (exact := as_fraction(time)) is not None:
         return exact
     near = edges[max(bisect_left(edges, time) - 1, 0) :][:2]
@@ -155,8 +169,8 @@ def _placed(time: float, edges: Sequence[Fraction], times: Times) -> Fraction:
     return nearest if abs(nearest - time) < 0.05 else Fraction(round(time * 8), 8)
 
 
-def _breaks(
-    cuts: list[Fraction], times: Times, is_barred: bool, metre: Metre, phase: Fraction
+def _unseen_lines(
+    cuts: list[Fraction], times: WrittenTimes, is_barred: bool, metre: Metre, phase: Fraction
 ) -> set[Fraction]:
     """Unseen bar lines where real ones are far apart, if possible before a note on a beat."""
     onsets, breaks = [start for start, _ in times.spans], set[Fraction]()
@@ -178,7 +192,8 @@ def _breaks(
     return breaks
 
 
-def _mark(bars: list[Bar], starts: list[Fraction], signs: Sequence[_PlacedSign]) -> None:
+def _apply_signs(bars: list[Bar], starts: list[Fraction], signs: Sequence[_PlacedSign]) -> None:
+    """Give each bar its kind of line, its repeat sign and ending, and its metre and key."""
     metres: dict[int, Metre] = {}
     keys: dict[int, Key] = {}
     for time, kind, value in signs:
@@ -202,40 +217,41 @@ def _mark(bars: list[Bar], starts: list[Fraction], signs: Sequence[_PlacedSign])
         bar.metre, bar.key = metres.get(number, before.metre), keys.get(number, before.key)
 
 
-def _leads(bars: list[Bar], phase: Fraction) -> list[Fraction]:
+def _offsets_in_metre(bars: list[Bar], phase: Fraction) -> list[Fraction]:
     """How far into its metre each bar starts. An upbeat is the end of a bar, not its start."""
-    leads: list[Fraction] = []
+    offsets: list[Fraction] = []
     for number, bar in enumerate(bars):
         before, missing = bars[number - 1] if number else None, bar.metre.length - bar.length
         if before and before.line == "unseen" and before.metre == bar.metre:
-            lead = leads[-1] + before.length  # the same bar goes on
+            offset = offsets[-1] + before.length  # the same bar goes on
         elif not bar.metre.name:  # a bar line starts a beat; else the guess says where one does
-            lead = Fraction(0) if before else -phase
+            offset = Fraction(0) if before else -phase
         elif missing <= 0 or bar is bars[-1] or bar.line == "unseen":
-            lead = Fraction(0)
-        elif before is None or leads[-1] + before.length == missing:
-            lead = missing  # the first upbeat, or the remainder of a bar that a sign cuts in two
+            offset = Fraction(0)
+        elif before is None or offsets[-1] + before.length == missing:
+            offset = missing  # the first upbeat, or the remainder of a bar that a sign cuts in two
         else:  # any other short bar is an upbeat only where it opens a part of the tune
             opens_part = bar.starts_repeat or before.line != "single"
-            lead = missing if opens_part and bar.line == "single" else Fraction(0)
-        leads.append(lead % bar.metre.length)
-    return leads
+            offset = missing if opens_part and bar.line == "single" else Fraction(0)
+        offsets.append(offset % bar.metre.length)
+    return offsets
 
 
-def _fill(bars: list[Bar], times: Times, leads: list[Fraction]) -> None:
+def _fill_bars(bars: list[Bar], times: WrittenTimes, offsets: list[Fraction]) -> None:
+    """Put the notes and rests into the bars, cut in two where they cross a bar line."""
     pieces = _notes_and_rests(times)
-    event: Event | None = None  # the one that is next, or what the last bar left of it
-    for bar, lead in zip(bars, leads, strict=True):
-        time, stop = lead, lead + bar.length
+    event: BarEvent | None = None  # the one that is next, or what the last bar left of it
+    for bar, offset in zip(bars, offsets, strict=True):
+        time, stop = offset, offset + bar.length
         while time < stop:
-            event = event._replace(time=time) if event else Event(time, *next(pieces))
+            event = event._replace(time=time) if event else BarEvent(time, *next(pieces))
             time = event.end
             inside, event = event.split(stop) if time > stop else (event, None)
             bar.events.append(inside)
 
 
-def _notes_and_rests(times: Times) -> Iterator[tuple[Fraction, int | None]]:
-    """The length of each, and the index of a note."""
+def _notes_and_rests(times: WrittenTimes) -> Iterator[tuple[Fraction, int | None]]:
+    """The length of each note and rest in order, with the note's index or ``None``."""
     silent_from = Fraction(0)
     for note, (start, stop) in enumerate(times.spans):
         if start != silent_from:
@@ -246,8 +262,8 @@ def _notes_and_rests(times: Times) -> Iterator[tuple[Fraction, int | None]]:
         yield times.end - silent_from, None
 
 
-def guess_beat(spans: Sequence[Span], metre: Metre | None) -> tuple[Metre, Fraction]:
-    """For notes without bar lines: a beat, and the time at which one starts.
+def _guess_beat(spans: Sequence[NoteSpan], metre: Metre | None) -> tuple[Metre, Fraction]:
+    """A beat for notes without bar lines, and the time at which one such beat starts.
 
     It is the one that the fewest notes reach across. A known metre leaves only the time open.
     """

@@ -1,4 +1,8 @@
-"""A melody as it stands on a staff. ABC and MEI only put this into their own words."""
+"""A melody as it stands on a staff. ABC and the page's MEI only put this into their own words.
+
+``Layout`` rounds the times, cuts the bars and spells the pitches. The rest of this module chooses
+the note values, ties and beams of one bar, and last its tuplets.
+"""
 
 import math
 from collections import deque
@@ -8,9 +12,9 @@ from functools import lru_cache
 from itertools import islice, takewhile
 from typing import NamedTuple
 
-from wavefolk_torch.io.writing.bars import Bar, Event, Metre, bars_of
+from wavefolk_torch.io.writing.bars import Bar, BarEvent, Metre, bars_of
 from wavefolk_torch.io.writing.rounding import odd_part, written_times
-from wavefolk_torch.io.writing.spelling import Accidentals, Name, names_of
+from wavefolk_torch.io.writing.spelling import PitchName, PrintedAccidentals, names_of
 from wavefolk_torch.melody import Melody
 
 # Each length in qn that one symbol can show, longest first: its part of a whole note, and its dots.
@@ -42,6 +46,8 @@ class Group(NamedTuple):
 
 
 class Measure(NamedTuple):
+    """A bar with its symbols, and whether a metre and a key are printed at its start."""
+
     bar: Bar
     groups: list[Group]
     shows_metre: bool
@@ -49,7 +55,10 @@ class Measure(NamedTuple):
 
 
 class Layout:
-    """Go through ``measures``, and ask ``head`` about each of their notes in turn."""
+    """The bars of a melody. Go through ``measures``, and ask ``head`` about each note in turn.
+
+    The order matters, since an accidental depends on the notes before it.
+    """
 
     def __init__(self, melody: Melody) -> None:
         self.times = written_times(melody)
@@ -61,18 +70,18 @@ class Layout:
             if event.note is not None and not event.is_continued
         ]
         self._names = names_of(melody, keys)
-        self._accidentals = Accidentals(self.bars[0].key)
+        self._accidentals = PrintedAccidentals(self.bars[0].key)
 
     def measures(self, first: int = 0) -> Iterator[Measure]:
-        """From the bar with this index."""
+        """The measures from the bar with the index ``first`` to the end."""
         before = None
         for bar in self.bars[first:]:
             self._accidentals.start_bar(bar.key, has_line=not before or before.line != "unseen")
             shows_metre = bool(bar.metre.name) and (not before or bar.metre != before.metre)
-            yield Measure(bar, groups_of(bar), shows_metre, not before or bar.key != before.key)
+            yield Measure(bar, _groups_of(bar), shows_metre, not before or bar.key != before.key)
             before = bar
 
-    def head(self, symbol: Symbol) -> tuple[Name, bool] | None:
+    def head(self, symbol: Symbol) -> tuple[PitchName, bool] | None:
         """A note's name, and whether it needs an accidental. ``None`` for a rest."""
         if symbol.note is None:
             return None
@@ -80,28 +89,31 @@ class Layout:
         return name, self._accidentals.is_needed(name, symbol.is_continued)
 
 
-def groups_of(bar: Bar) -> list[Group]:
+def _groups_of(bar: Bar) -> list[Group]:
+    """The symbols of a bar, grouped by beat and by tuplet."""
     groups: list[Group] = []
     open_beat = None  # the start of the last group's beat, if more may join that group
     for events, ratio in _with_tuplets(bar.events):
         if ratio:
             stretch = Fraction(*ratio)
-            symbols = [s for e in events for s in _tied(e, _values(e.length * stretch))]
+            symbols: list[Symbol] = []
+            for event in events:
+                symbols += _tied_symbols(event, _note_values(event.length * stretch))
             groups.append(Group(symbols, ratio))
             open_beat = None
             continue
         (event,) = events
         beats, values = zip(*_values_in_metre(event, bar.metre), strict=True)
-        for beat, symbol in zip(beats, _tied(event, values), strict=True):
+        for beat, symbol in zip(beats, _tied_symbols(event, values), strict=True):
             if beat != open_beat:
                 groups.append(Group([]))
             groups[-1].symbols.append(symbol)
             open_beat = beat
-    return _in_fours(groups, bar)
+    return _beamed_in_fours(groups, bar)
 
 
-def _in_fours(groups: list[Group], bar: Bar) -> list[Group]:
-    """In 4/4 and 2/2, four plain eighths that fill half a bar share one beam."""
+def _beamed_in_fours(groups: list[Group], bar: Bar) -> list[Group]:
+    """The groups, with four plain eighths that fill half a bar of 4/4 or 2/2 as one."""
     if not (bar.metre.name.endswith("/2") or bar.metre.name == "4/4"):
         return groups
     joined: list[Group] = []
@@ -111,7 +123,8 @@ def _in_fours(groups: list[Group], bar: Bar) -> list[Group]:
             joined[-1].symbols.extend(group.symbols)
         else:
             joined.append(group)
-        time += sum(symbol.value for symbol in group.symbols) / Fraction(*group.ratio or (1, 1))
+        stretch = Fraction(*group.ratio) if group.ratio else Fraction(1)
+        time += sum(symbol.value for symbol in group.symbols) / stretch
     return joined
 
 
@@ -120,7 +133,8 @@ def _is_two_eighths(group: Group) -> bool:
     return not group.ratio and notes == [_EIGHTH, _EIGHTH]
 
 
-def _tied(event: Event, values: Sequence[Fraction]) -> Iterator[Symbol]:
+def _tied_symbols(event: BarEvent, values: Sequence[Fraction]) -> Iterator[Symbol]:
+    """A symbol for each value of an event. Those of a note are tied to each other."""
     is_note, last = event.note is not None, len(values) - 1
     for place, value in enumerate(values):
         is_continued, goes_on = place > 0 or event.is_continued, place < last or event.goes_on
@@ -128,7 +142,7 @@ def _tied(event: Event, values: Sequence[Fraction]) -> Iterator[Symbol]:
 
 
 @lru_cache(maxsize=1024)
-def _values(length: Fraction) -> tuple[Fraction, ...]:
+def _note_values(length: Fraction) -> tuple[Fraction, ...]:
     """The fewest values that add up to a length, longest first."""
     values: list[Fraction] = []
     while length and length not in VALUES:
@@ -138,10 +152,10 @@ def _values(length: Fraction) -> tuple[Fraction, ...]:
     return (*values, length) if length else (*values,)
 
 
-def _values_in_metre(event: Event, metre: Metre) -> Iterator[tuple[Fraction, Fraction]]:
-    """Values that let the beats be seen: five eighths in 6/8 are three, tied to two.
+def _values_in_metre(event: BarEvent, metre: Metre) -> Iterator[tuple[Fraction, Fraction]]:
+    """Note values that let the beats be seen: five eighths in 6/8 are three, tied to two.
 
-    Each comes after the start of the beat in which it begins.
+    Yields the start of the beat in which each begins, and the value.
     """
     time, stop = event.time, event.end
     while time != stop:
@@ -152,13 +166,13 @@ def _values_in_metre(event: Event, metre: Metre) -> Iterator[tuple[Fraction, Fra
             until = next_beat
         else:
             until = _whole_beats(time, stop, metre)
-        yield from ((beat, value) for value in _values(until - time))
+        yield from ((beat, value) for value in _note_values(until - time))
         time = until
 
 
 def _may_cross_beats(time: Fraction, length: Fraction, metre: Metre, is_rest: bool) -> bool:
     """Whether one symbol will do for something that does not end in its own beat."""
-    if not _is_plain(time):  # an unfinished tuplet has shifted it, so the beats say nothing
+    if not _needs_no_tuplet(time):  # an unfinished tuplet has shifted it, so the beats say nothing
         return True
     if length not in VALUES:
         return False
@@ -172,7 +186,7 @@ def _may_cross_beats(time: Fraction, length: Fraction, metre: Metre, is_rest: bo
 
 
 def _whole_beats(time: Fraction, stop: Fraction, metre: Metre) -> Fraction:
-    """From a beat, how far one symbol can reach that ends on another."""
+    """The furthest beat up to ``stop`` that one symbol can reach from the beat at ``time``."""
     end = furthest = metre.beat_at(time)[1]
     while (end := metre.beat_at(end)[1]) <= min(stop, time + (4 if metre.is_simple else 6)):
         if end - time in VALUES:
@@ -180,22 +194,26 @@ def _whole_beats(time: Fraction, stop: Fraction, metre: Metre) -> Fraction:
     return furthest
 
 
-def _is_plain(length: Fraction) -> bool:
-    """Whether it can be written without a tuplet."""
+def _needs_no_tuplet(length: Fraction) -> bool:
+    """Whether a time or a length can be written without a tuplet."""
     return length.denominator.bit_count() == 1
 
 
 class _Tuplet(NamedTuple):
+    """One way to write some events as a tuplet. Its cost says how hard it is to read."""
+
     cost: float
-    events: list[Event]  # the last may be cut short
+    events: list[BarEvent]  # the last may be cut short
     ratio: tuple[int, int]
 
 
-def _with_tuplets(events: Sequence[Event]) -> Iterator[tuple[list[Event], tuple[int, int] | None]]:
+def _with_tuplets(
+    events: Sequence[BarEvent],
+) -> Iterator[tuple[list[BarEvent], tuple[int, int] | None]]:
     """Each tuplet with its ratio, and each other event alone. A note that reaches out is cut."""
     waiting = deque(events)
     while waiting:
-        if _is_plain(waiting[0].length):
+        if _needs_no_tuplet(waiting[0].length):
             yield [waiting.popleft()], None
             continue
         _, inside, ratio = min(_possible_tuplets(waiting), key=lambda tuplet: tuplet.cost)
@@ -207,13 +225,15 @@ def _with_tuplets(events: Sequence[Event]) -> Iterator[tuple[list[Event], tuple[
             waiting.appendleft(last.split(inside[-1].end)[1])
 
 
-def _possible_tuplets(waiting: deque[Event]) -> Iterator[_Tuplet]:
+def _possible_tuplets(waiting: deque[BarEvent]) -> Iterator[_Tuplet]:
     """The ways to write the first event, whose length needs a tuplet."""
     first = waiting[0]
     for length in _TUPLET_LENGTHS:
         # It starts with this event, or in a long one that is tied into it.
         late = first.end - first.end % length
-        starts = {first.time, max(late, first.time)} if _is_plain(first.time) else {first.time}
+        starts = (
+            {first.time, max(late, first.time)} if _needs_no_tuplet(first.time) else {first.time}
+        )
         for start in starts:
             if not start < first.end < start + length:
                 continue
@@ -228,18 +248,24 @@ def _possible_tuplets(waiting: deque[Event]) -> Iterator[_Tuplet]:
     yield _Tuplet(3 + len(run), run, (count, in_time_of))
 
 
-def _whole_tuplets(events: list[Event], start: Fraction, length: Fraction) -> Iterator[_Tuplet]:
-    """Those that these events make from ``start``. The cost counts what is harder to read."""
+def _cost_of_values(values: Sequence[Fraction]) -> float:
+    """How hard the values of one note are to read, by its ties and the dots of its first."""
+    _, dots = VALUES[values[0]]
+    return len(values) - 1 + 0.3 * dots
+
+
+def _whole_tuplets(events: list[BarEvent], start: Fraction, length: Fraction) -> Iterator[_Tuplet]:
+    """The tuplet that these events make from ``start`` for ``length`` qn, if they make one."""
     cost = 0.1 * bool(start % length)
     if events[0].time < start:
         events, cost = [events[0].split(start)[1], *events[1:]], cost + 0.5
     if events[-1].end > start + length:
         inside, outside = events[-1].split(start + length)
         # A tie out of a tuplet is usual, unless it leads into another one.
-        if _is_plain(outside.length):
+        if _needs_no_tuplet(outside.length):
             cost += 0.5
         else:  # it is worst to cut up a note that needs no tuplet itself
-            cost += 4 if _is_plain(events[-1].length) else 2.5
+            cost += 4 if _needs_no_tuplet(events[-1].length) else 2.5
         events = [*events[:-1], inside]
     slots = math.lcm(*((event.length / length).denominator for event in events))
     count = odd_part(math.lcm(*(event.length.denominator for event in events)))
@@ -250,6 +276,6 @@ def _whole_tuplets(events: list[Event], start: Fraction, length: Fraction) -> It
     while 2 * normal < count:
         normal *= 2
     if normal < count:
-        written = (_values(event.length * count / normal) for event in events)
-        cost += sum(len(values) - 1 + 0.3 * VALUES[values[0]][1] for values in written)
+        written = (_note_values(event.length * count / normal) for event in events)
+        cost += sum(map(_cost_of_values, written))
         yield _Tuplet(cost + 0.6 * math.log2(slots / count), events, (count, normal))

@@ -19,20 +19,20 @@ from wavefolk_torch.melody import Melody, Sign
 _USUAL_TICKS = 480  # in a quarter note
 _MOST_TICKS = 10_000
 
-_Timed = tuple[int, mido.Message | mido.MetaMessage]  # at a tick
+_TimedMessage = tuple[int, mido.Message | mido.MetaMessage]  # at a tick
 
 
 def to_midi(melody: Melody, quarter: float = 0.5) -> bytes:
-    """``quarter`` is the length of a quarter note, in seconds."""
+    """A melody as a MIDI file. ``quarter`` is the length of a quarter note, in seconds."""
     played = performance_of(melody)
     ticks = _ticks_for(played)
     texts = [AS_WRITTEN, *(f"{name}: {value}" for name, value in record_lines(melody.record))]
-    events: list[_Timed] = [
+    events: list[_TimedMessage] = [
         (0, mido.MetaMessage("track_name", name=printable(melody.title or melody.id))),
         *((0, mido.MetaMessage("text", text=printable(text))) for text in texts),
         (0, mido.MetaMessage("set_tempo", tempo=round(quarter * 1e6))),
-        *((round(time * ticks), sign) for time, sign in _signatures(melody, played.signs)),
-        *_notes(played, melody.pitch[played.note].tolist(), ticks),
+        *((round(time * ticks), sign) for time, sign in _signature_messages(melody, played.signs)),
+        *_note_messages(played, melody.pitch[played.note].tolist(), ticks),
     ]
     track, last = mido.MidiTrack(), 0
     for tick, message in sorted(events, key=lambda event: event[0]):
@@ -45,12 +45,12 @@ def to_midi(melody: Melody, quarter: float = 0.5) -> bytes:
 
 
 def to_midi_zip(melodies: Sequence[Melody]) -> bytes:
-    """A MIDI file holds one tune, so several go in a zip."""
+    """A zip with a MIDI file for each melody, since such a file holds only one tune."""
     return to_zip((melody.id, ".mid", to_midi(melody)) for melody in melodies)
 
 
 def _ticks_for(played: Performance) -> int:
-    """So many in a quarter note that every note starts and ends on one, if that can be."""
+    """The ticks in a quarter note: so many that every note starts and ends on one, if possible."""
     places = {time % 1 for time in [*played.onset.tolist(), *played.duration.tolist()]}
     parts = 1
     for place in places:
@@ -61,8 +61,8 @@ def _ticks_for(played: Performance) -> int:
     return parts * math.ceil(_USUAL_TICKS / parts)  # 480 itself for most
 
 
-def _notes(played: Performance, pitches: list[int], ticks: int) -> Iterator[_Timed]:
-    """Each lasts a tick at least."""
+def _note_messages(played: Performance, pitches: list[int], ticks: int) -> Iterator[_TimedMessage]:
+    """The note on and note off of each note, which lasts a tick at least."""
     ends, free_from = (played.onset + played.duration).tolist(), 0
     for onset, end, pitch in zip(played.onset.tolist(), ends, pitches, strict=True):
         start = max(round(onset * ticks), free_from)
@@ -71,12 +71,15 @@ def _notes(played: Performance, pitches: list[int], ticks: int) -> Iterator[_Tim
         yield free_from, mido.Message("note_off", note=pitch)
 
 
-def _signatures(melody: Melody, signs: list[Sign]) -> Iterator[tuple[float, mido.MetaMessage]]:
-    holds: dict[str, str] = {}
+def _signature_messages(
+    melody: Melody, signs: list[Sign]
+) -> Iterator[tuple[float, mido.MetaMessage]]:
+    """The time and key signatures that MIDI can state, each with its time in qn."""
+    in_force: dict[str, str] = {}
     for time, kind, value in _with_upbeat(melody, signs):
-        if holds.get(kind) == value:
+        if in_force.get(kind) == value:
             continue
-        holds[kind] = value
+        in_force[kind] = value
         if kind == "metre" and Metre.named(value):
             beats, unit = map(int, value.split("/"))
             if beats < 256:
@@ -87,7 +90,7 @@ def _signatures(melody: Melody, signs: list[Sign]) -> Iterator[tuple[float, mido
 
 
 def _with_upbeat(melody: Melody, signs: list[Sign]) -> list[Sign]:
-    """MIDI has no upbeats, so a first bar that is short gets a metre of its own."""
+    """The signs, with a metre of its own for a short first bar, since MIDI has no upbeats."""
     first, *others = signs  # the metre that holds at the start comes first
     metre = Metre.named(first.value)
     lines = [] if melody.bar_lines is None else melody.bar_lines.tolist()

@@ -1,4 +1,8 @@
-"""What a melody's repeat signs and endings mean. Staves, ABC, MIDI and Play all go by this."""
+"""What a melody's repeat signs and endings mean. Staves, ABC, MIDI and Play all go by this.
+
+The signs are first read into repeated sections with their endings. ``performance_of`` plays those
+out, and ``written_signs`` writes them again in full.
+"""
 
 import re
 from bisect import bisect_right
@@ -12,7 +16,7 @@ from numpy.typing import NDArray
 
 from wavefolk_torch.melody import Melody, Sign
 
-Stretch = tuple[float, float]  # from and to, in qn
+_Interval = tuple[float, float]  # from and to, in qn
 
 _MAX_PASSES = 8
 _SLACK = 1e-6  # qn
@@ -26,7 +30,7 @@ class _Ending:
 
 
 @dataclass
-class _Section:
+class _RepeatedSection:
     """Music that is repeated. ``stop`` is at its repeat sign, or at its first ending."""
 
     start: float
@@ -45,7 +49,10 @@ class Performance(NamedTuple):
 
 
 def performance_of(melody: Melody) -> Performance:
-    """A tie that leads into a jump is cut there, and one that a jump lands on is struck again."""
+    """The melody with its repeats played out.
+
+    A tie that leads into a jump is cut there, and one that a jump lands on is struck again.
+    """
     ends = np.minimum(melody.onset + melody.duration, np.append(melody.onset[1:], np.inf))
     onsets, durations, notes, signs, clock = [], [], [], list[Sign](), 0.0
     for start, stop in _play_order(melody):
@@ -55,14 +62,16 @@ def performance_of(melody: Melody) -> Performance:
         onsets.append(struck - start + clock)
         durations.append(np.minimum(ends[inside], stop) - struck)
         notes.append(inside)
-        signs += [s._replace(time=s.time - start + clock) for s in _changes(melody, start, stop)]
+        signs += [
+            s._replace(time=s.time - start + clock) for s in _metres_and_keys(melody, start, stop)
+        ]
         clock += stop - start
     onset, duration = np.concatenate(onsets), np.concatenate(durations)
     return Performance(onset, duration, np.concatenate(notes), clock, signs)
 
 
 def written_signs(melody: Melody) -> list[Sign]:
-    """Its signs, with each repeat spelt out so that no reader has to guess.
+    """The melody's signs, with each repeat spelt out so that no reader has to guess.
 
     Tune books often leave out where a later repeat starts, or close a last ending with a repeat
     sign. An ending without a repeat means nothing, and goes.
@@ -81,15 +90,16 @@ def written_signs(melody: Melody) -> list[Sign]:
                 signs.append(Sign(ending.stop, "repeat", "end"))
     # A repeat sign that repeats nothing still closes a part of the tune.
     kept = {sign.time for sign in signs if sign.kind == "repeat"}
-    idle = {sign.time for sign in melody.signs if sign.kind == "repeat"} - kept
-    return [*signs, *(Sign(time, "bar", "double") for time in sorted(idle))]
+    unused = {sign.time for sign in melody.signs if sign.kind == "repeat"} - kept
+    return [*signs, *(Sign(time, "bar", "double") for time in sorted(unused))]
 
 
 def _end_of(melody: Melody) -> float:
     return float(melody.onset[-1] + melody.duration[-1]) + melody.final_rest
 
 
-def _play_order(melody: Melody) -> list[Stretch]:
+def _play_order(melody: Melody) -> list[_Interval]:
+    """The intervals of written time that are played, one after another."""
     stretches, position = [], 0.0
     for section in _sections(melody):
         for leaves_at, goes_to in _jumps(section):
@@ -98,8 +108,8 @@ def _play_order(melody: Melody) -> list[Stretch]:
     return [*stretches, (position, max(_end_of(melody), position))]
 
 
-def _jumps(section: _Section) -> Iterator[tuple[float, float]]:
-    """Each time that the player leaves the written order: from where, and to where."""
+def _jumps(section: _RepeatedSection) -> Iterator[tuple[float, float]]:
+    """The times from which and to which a player jumps in one section, in order."""
     if not section.endings:
         yield section.stop, section.start
         return
@@ -114,19 +124,22 @@ def _jumps(section: _Section) -> Iterator[tuple[float, float]]:
         yield section.stop, section.endings[0].stop or section.stop
 
 
-def _changes(melody: Melody, start: float, stop: float) -> list[Sign]:
+def _metres_and_keys(melody: Melody, start: float, stop: float) -> list[Sign]:
     """The metre and the key that hold at ``start``, and their changes up to ``stop``."""
-    holds = {"metre": Sign(0, "metre", melody.metre or ""), "key": Sign(0, "key", melody.key or "")}
+    in_force = {
+        "metre": Sign(0, "metre", melody.metre or ""),
+        "key": Sign(0, "key", melody.key or ""),
+    }
     later = []
-    for sign in sorted(sign for sign in melody.signs if sign.kind in holds):
+    for sign in sorted(sign for sign in melody.signs if sign.kind in in_force):
         if sign.time <= start + _SLACK:
-            holds[sign.kind] = sign
+            in_force[sign.kind] = sign
         elif sign.time < stop - _SLACK:
             later.append(sign)
-    return [*(sign._replace(time=start) for sign in holds.values()), *later]
+    return [*(sign._replace(time=start) for sign in in_force.values()), *later]
 
 
-def _sections(melody: Melody) -> list[_Section]:
+def _sections(melody: Melody) -> list[_RepeatedSection]:
     if not any(sign.kind == "repeat" for sign in melody.signs):
         return []
     end = _end_of(melody)
@@ -149,7 +162,7 @@ class _SignReader:
     """Takes the signs in order, and gathers the sections that they repeat."""
 
     def __init__(self, bar_lines: Sequence[float]) -> None:
-        self.sections: list[_Section] = []
+        self.sections: list[_RepeatedSection] = []
         self._bar_lines = bar_lines
         self._start = 0.0  # to where a repeat sign would send the player
         self._is_marked = False  # whether a |: stands there
@@ -165,11 +178,11 @@ class _SignReader:
             self._endings[-1].stop = time
         else:
             self._leave_endings(time)
-            self.sections.append(_Section(self._start, time))
+            self.sections.append(_RepeatedSection(self._start, time))
         self._start, self._is_marked = time, False
 
     def double_bar(self, time: float) -> None:
-        """A repeat without a start returns to here, except the first, which returns to the top."""
+        """Take a double bar, to which a repeat without a start returns, unless it is the first."""
         is_in_first_ending = self._is_in_ending and len(self._endings) == 1
         if self.sections and time > self._start and not (self._is_marked or is_in_first_ending):
             self._start, self._endings = time, []
@@ -184,14 +197,14 @@ class _SignReader:
         elif 1 in passes or (is_first and not passes):
             self._leave_endings(time)
             self._endings = [_Ending(time, passes)]
-            self.sections.append(_Section(self._start, time, self._endings))
+            self.sections.append(_RepeatedSection(self._start, time, self._endings))
 
     @property
     def _is_in_ending(self) -> bool:
         return bool(self._endings) and self._endings[-1].stop is None
 
     def _latest_stop(self) -> float:
-        """A repeat sign up to here closes the last ending, and a later one a part of its own."""
+        """The last time at which a repeat sign closes the last ending, and not a new part."""
         return self._usual_stop(extra_bars=1) + _SLACK
 
     def _usual_stop(self, extra_bars: int = 0) -> float:
@@ -203,25 +216,26 @@ class _SignReader:
         return lines[min(stop, len(lines) - 1)] if lines else last.start + length
 
     def _leave_endings(self, time: float) -> None:
+        """Expect no more endings. The next section starts where an open one would stop."""
         if self._is_in_ending:
             self._start = min(max(self._usual_stop(), self._endings[-1].start), time)
         self._endings = []
 
 
 def _passes(label: str) -> list[int]:
-    """From a label such as ``1``, ``1,3`` or ``1-3``."""
+    """The passes on which an ending is played, from a label such as ``1``, ``1,3`` or ``1-3``."""
     ranges = re.findall(r"([0-9]{1,2})(?:-([0-9]{1,2}))?", label[:40])
     numbers = {n for low, high in ranges for n in range(int(low), int(high or low) + 1)}
     return sorted(number for number in numbers if 1 <= number <= _MAX_PASSES)
 
 
-def _is_repeated(section: _Section) -> bool:
+def _is_repeated(section: _RepeatedSection) -> bool:
     has_sign = not section.endings or section.endings[0].stop is not None
     return has_sign and section.start < section.stop
 
 
-def _tidied(section: _Section) -> _Section:
-    """With one ending for each pass, and the last pass in the last ending."""
+def _tidied(section: _RepeatedSection) -> _RepeatedSection:
+    """The section with one ending for each pass, and the last pass in the last ending."""
     endings = section.endings = section.endings[:_MAX_PASSES]
     passes = sorted(number for ending in endings for number in ending.passes)
     is_complete = passes == list(range(1, len(passes) + 1)) and all(e.passes for e in endings)

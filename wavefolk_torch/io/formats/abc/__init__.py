@@ -1,7 +1,7 @@
 """ABC 2.1 and its older spellings, read as tolerantly as a player reads them.
 
-``book`` finds the tunes in a text, ``fields`` and ``records`` read their headers, and ``music``
-their notes.
+This module finds the tunes in a book, among prose and the leftovers of mail. ``fields`` reads the
+values of their fields, and ``music`` their notes.
 """
 
 import re
@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import groupby
+from typing import NamedTuple
 
 from wavefolk_torch.errors import DataError
 from wavefolk_torch.io.encodings import decode_text
@@ -29,24 +30,35 @@ _CHARSET_LINE = re.compile(r"^((?:%%|I:) ?abc-charset +)[\w-]+", re.MULTILINE)
 _MAX_HEADER_LINES = 100  # of a book, which are copied for each of its tunes
 _MAY_STAND_APART = ("N", "H", "W", "+")  # notes and words are the tune's even after a blank line
 
-_Line = tuple[int, str, str]  # its number, its field ("" for music, "%" for a directive), its text
+_BEARS_ON_NOTES = ("L", "M", "%")  # the kinds of line in a book's header that each tune starts with
+
+_CleanLine = tuple[int, str, bool]  # its number, its text, and whether mail encoding was undone
+
+
+class _AbcLine(NamedTuple):
+    number: int  # in the book, from 1
+    kind: str  # the letter of a field, "%" for a directive, or "" for music
+    text: str
 
 
 @dataclass
-class _Found:
-    number: str
+class _TuneText:
+    """The lines of one tune, as they were found in the book."""
+
+    number: str  # from its X: field
     first_line: int
-    lines: list[_Line]
-    guesses: list[tuple[int, str]] = field(default_factory=list)
-    last_music: int = 0  # the line's number, or 0 while it has none
+    lines: list[_AbcLine]
+    guesses: list[tuple[int, str]] = field(default_factory=list)  # each with its line's number
+    last_music: int = 0  # the number of its last line of music, or 0 while it has none
 
 
 def read_abc(data: bytes) -> Iterator[Entry]:
+    """One entry for each tune of a book."""
     declared = _CHARSET.search(data)
     text = decode_text(data, hint=declared[1].decode() if declared else None)[0]
     if re.search(r"^(?:> ?){1,8}K:", text, re.MULTILINE):
         text = _QUOTED.sub("", text)
-    book = _Book(text)
+    book = _BookReader(text)
     if not book.tunes:
         raise DataError("it holds no ABC tune: no line starts with X: or K:")
     lines = text.split("\n")
@@ -68,8 +80,8 @@ def _header_text(lines: list[str]) -> str:
     return "\n".join([*kept[:_MAX_HEADER_LINES], "", ""]) if kept else ""
 
 
-def _read_tune(found: _Found, lines: list[str], header: str, defaults: Texts) -> Score:
-    """``lines`` are the book's, from the start of this tune to the start of the next."""
+def _read_tune(found: _TuneText, lines: list[str], header: str, defaults: Texts) -> Score:
+    """Read a tune's music and record. ``lines`` reach from its start to that of the next tune."""
     score = _read_music(found)
     lines = _without_what_follows(found, lines)
     own = range(found.first_line, found.first_line + len(lines))
@@ -80,24 +92,25 @@ def _read_tune(found: _Found, lines: list[str], header: str, defaults: Texts) ->
     return score
 
 
-def _without_what_follows(found: _Found, lines: list[str]) -> list[str]:
-    """A tune ends at the first blank line after its music, its notes and its words."""
+def _without_what_follows(found: _TuneText, lines: list[str]) -> list[str]:
+    """A tune's lines up to the first blank one after its music, its notes and its words."""
     apart = (number for number, kind, _ in found.lines if kind in _MAY_STAND_APART)
     last = max(found.last_music, *apart, found.first_line) - found.first_line
     blank = (i for i in range(last + 1, len(lines)) if not lines[i].strip())
     return lines[: next(blank, len(lines))]
 
 
-def _read_music(found: _Found) -> Score:
+def _read_music(found: _TuneText) -> Score:
     lines = found.lines
     # Before the K: line, what is not a field is a field that lost its colon, or text.
-    key = next((i for i, line in enumerate(lines) if line[1] == "K"), 0)
-    early = [line for line in lines[:key] if not line[1]]
-    if early and all(line[2].count("|") < 2 or re.match("[H-Z] ", line[2]) for line in early):
-        found.guesses += [(number, "took this line for text") for number, _, _ in early]
-        lines = [line for line in lines[:key] if line[1]] + lines[key:]
+    key_place = next((i for i, line in enumerate(lines) if line.kind == "K"), 0)
+    header, body = lines[:key_place], lines[key_place:]
+    early = [line for line in header if not line.kind]
+    if all(line.text.count("|") < 2 or re.match("[H-Z] ", line.text) for line in early):
+        found.guesses += [(line.number, "took this line for text") for line in early]
+        header = [line for line in header if line.kind]
     tune = Tune(found.guesses)
-    for number, kind, text in lines:
+    for number, kind, text in header + body:
         try:
             tune.read(number, kind, text)
         except DataError as error:
@@ -105,17 +118,21 @@ def _read_music(found: _Found) -> Score:
     return tune.score()
 
 
-class _Book:
-    """A blank line ends a tune and free text may follow, but people also space their music out."""
+class _BookReader:
+    """Sorts the lines of a book into its header, its tunes, and prose.
+
+    A blank line ends a tune and free text may follow, but people also space their music out.
+    """
 
     def __init__(self, text: str) -> None:
-        self.tunes: list[_Found] = []
-        self.header: list[_Line] = []  # the fields before the first tune
-        self._defaults: dict[str, _Line] = {}  # those of them that bear on the notes
-        self._fields: list[_Line] = []  # that no tune has claimed yet
+        self.tunes: list[_TuneText] = []
+        self.header: list[_AbcLine] = []  # the fields before the first tune
+        self._defaults: dict[str, _AbcLine] = {}  # those of them that bear on the notes
+        self._fields: list[_AbcLine] = []  # that no tune has claimed yet
         self._is_apart = True  # a blank line lies between here and the tune's music
-        self._in_prose = in_text = False
-        for number, line, is_mended in _without_tables(_unmailed(text)):
+        self._in_prose = False
+        in_text = False  # between %%begintext and %%endtext, or their like
+        for number, line, is_mended in _without_tables(_without_mail_encoding(text)):
             if line.startswith("%%begin") or in_text:
                 in_text = not line.startswith(("%%end", "X:"))
                 if not line.startswith("X:"):
@@ -130,7 +147,8 @@ class _Book:
             self._is_apart = not self.tunes or self.tunes[-1].last_music > 0
             self._in_prose = False
         elif directive := _DIRECTIVE.match(line):
-            self._fields.append((number, "%", " ".join(f"{directive[1]} {directive[2]}".split())))
+            words = f"{directive[1]} {directive[2]}".split()
+            self._fields.append(_AbcLine(number, "%", " ".join(words)))
         elif named := _FIELD.match(line):
             kind, value = named[1] or named[2] or named[3], line[named.end() :].strip()
             self._in_prose = False
@@ -138,11 +156,11 @@ class _Book:
                 self._settle_fields()
                 self._begin(value.partition("%")[0].strip()[:40], number)
             else:
-                self._fields.append((number, kind, value))
+                self._fields.append(_AbcLine(number, kind, value))
         elif not line.startswith("%"):
-            self._read_music(number, line)
+            self._read_music_or_prose(number, line)
 
-    def _read_music(self, number: int, line: str) -> None:
+    def _read_music_or_prose(self, number: int, line: str) -> None:
         kinds = {kind for _, kind, _ in self._fields}
         if _is_prose(line) or (self._is_apart and "|" not in line and not kinds & {"K", "V", "P"}):
             self._in_prose = self._is_apart
@@ -153,41 +171,48 @@ class _Book:
             return
         is_header = "K" in kinds and ("T" in kinds or {"M", "L"} <= kinds or not self.tunes)
         if self._is_apart and is_header:
-            self._begin("0", self._fields[0][0])
-            self.tunes[-1].guesses.append((self._fields[0][0], "began a tune without an X: line"))
+            first_line = self._fields[0].number
+            self._begin("0", first_line)
+            self.tunes[-1].guesses.append((first_line, "began a tune without an X: line"))
         elif not self.tunes:
             return
         elif self._is_apart:
             self.tunes[-1].guesses.append((number, "read on after a blank line"))
         self._settle_fields()
-        self.tunes[-1].lines.append((number, "", line))
+        self.tunes[-1].lines.append(_AbcLine(number, "", line))
         self.tunes[-1].last_music, self._is_apart, self._in_prose = number, False, False
 
     def _begin(self, number: str, line: int) -> None:
-        self.tunes.append(_Found(number, line, list(self._defaults.values())))
+        self.tunes.append(_TuneText(number, line, list(self._defaults.values())))
         self._is_apart = False
 
     def _settle_fields(self) -> None:
+        """Give the unclaimed fields to the latest tune, or before the first to the header."""
         if self.tunes:
             self.tunes[-1].lines += self._fields
         else:
             self.header += self._fields
-            kept = [line for line in self._fields if line[1] in "LM%"]
-            self._defaults |= {line[2][:8] if line[1] == "%" else line[1]: line for line in kept}
-            self._defaults = {k: (n, kind, v[:80]) for k, (n, kind, v) in self._defaults.items()}
+            for line in self._fields:
+                if line.kind in _BEARS_ON_NOTES:
+                    subject = (
+                        line.text[:8] if line.kind == "%" else line.kind
+                    )  # the last on it holds
+                    self._defaults[subject] = line._replace(text=line.text[:80])
         self._fields = []
 
 
-def _without_tables(lines: Iterator[tuple[int, str, bool]]) -> Iterator[tuple[int, str, bool]]:
-    """The bars between a text table's columns would pass for music. Its rule gives it away."""
-    for _, run in groupby(lines, lambda line: bool(line[1])):
-        block = list(run)
-        end = next((i for i, line in enumerate(block) if re.match("[XTKV]:", line[1])), len(block))
-        is_table = any(_RULE.fullmatch(line) and {"+", "|"} & {*line} for _, line, _ in block[:end])
+def _without_tables(lines: Iterator[_CleanLine]) -> Iterator[_CleanLine]:
+    """The lines without text tables, whose columns would pass for bars. A rule gives one away."""
+    for _, paragraph in groupby(lines, lambda line: bool(line[1])):
+        block = list(paragraph)
+        texts = [text for _, text, _ in block]
+        end = next((i for i, text in enumerate(texts) if re.match("[XTKV]:", text)), len(block))
+        is_table = any(_RULE.fullmatch(text) and {"+", "|"} & {*text} for text in texts[:end])
         yield from block[end:] if is_table else block
 
 
 def _is_prose(line: str) -> bool:
+    """Whether a line has too many letters that music has no use for."""
     if not _PROSE_LETTER.search(line):
         return False
     bare = _NOT_MUSIC.sub("", line)
@@ -195,25 +220,30 @@ def _is_prose(line: str) -> bool:
     return foreign >= 2 and foreign > letters * (0.35 if bare.count("|") > 1 else 0.2)
 
 
-def _unmailed(text: str) -> Iterator[tuple[int, str, bool]]:
-    """Each line's number, its text, and whether quoted-printable had to be undone in it."""
-    is_mail, held = bool(_MAIL_CODE.search(text)), []
+def _without_mail_encoding(text: str) -> Iterator[_CleanLine]:
+    """The lines of a text, stripped, with the quoted-printable encoding of a mail undone."""
+    is_mail = bool(_MAIL_CODE.search(text))
+    pieces: list[str] = []  # of a line that soft line breaks have cut up
     for number, raw in enumerate([*text.split("\n"), ""], 1):
         line = raw.rstrip()
         if line.endswith("=") and not line.endswith("==") and (is_mail or "|" in line):
-            held.append(line[:-1])  # a soft line break
+            pieces.append(line[:-1])
             continue
-        first, is_mended = number - len(held), bool(held)
-        line, held = "".join([*held, line]).strip(), []
-        if is_mail and "=" in line:
-            before = line
-            if line.startswith("T:"):  # in music, =E9 is a note
-                line = _MAIL_LETTERS.sub(
-                    lambda m: decode_text(bytes.fromhex(m[0].replace("=", "")), hint="cp1252")[0],
-                    line,
-                )
-            # In a field, a number may well follow an equals sign: Q:1/4=200, or ?id=2045.
-            if not line.startswith(("Q:", "%")) and ("://" not in line or "=3D" in line):
-                line = _MAIL_CODE.sub(lambda m: chr(int(m[1], 16)), line).strip()
-            is_mended |= line != before
-        yield first, line, is_mended
+        joined = "".join([*pieces, line]).strip()
+        line = _without_mail_codes(joined) if is_mail and "=" in joined else joined
+        yield number - len(pieces), line, bool(pieces) or line != joined
+        pieces = []
+
+
+def _without_mail_codes(line: str) -> str:
+    """A line with codes such as ``=3D`` turned back into the signs that they stand for."""
+
+    def letters(codes: re.Match[str]) -> str:
+        return decode_text(bytes.fromhex(codes[0].replace("=", "")), hint="cp1252")[0]
+
+    if line.startswith("T:"):  # in music, =E9 is a note
+        line = _MAIL_LETTERS.sub(letters, line)
+    # In a field, a number may well follow an equals sign: Q:1/4=200, or ?id=2045.
+    if line.startswith(("Q:", "%")) or ("://" in line and "=3D" not in line):
+        return line
+    return _MAIL_CODE.sub(lambda code: chr(int(code[1], 16)), line).strip()

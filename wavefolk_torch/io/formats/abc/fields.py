@@ -1,4 +1,8 @@
-"""The values of the fields that bear on the notes or the title: K:, V:, M:, L: and T:."""
+"""The values of ABC's fields.
+
+K:, V:, M: and L: bear on the notes, and set a ``VoiceSettings``. The fields of text make the tune's
+record, and ``io/writing/abc.py`` writes them by the same rules.
+"""
 
 import html
 import re
@@ -6,8 +10,9 @@ import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from wavefolk_torch.io.formats.notation import signature_of
 from wavefolk_torch.io.records import field_name, record_of
-from wavefolk_torch.io.score import FIFTHS, MODES, TICKS, key_name, sharps_of
+from wavefolk_torch.io.score import MODES, TICKS, key_name, sharps_of
 
 ACCIDENTALS = {"^^": 2, "^": 1, "=": 0, "_": -1, "__": -2}
 
@@ -35,7 +40,6 @@ _LIGATURES = dict(
     zip(("ss", "ae", "AE", "oe", "OE", "aa", "AA", "/o", "/O"), "ßæÆœŒåÅøØ", strict=True)
 )
 
-
 # The record's name for each of ABC's letters.
 FIELDS = {
     "T": "other_titles",
@@ -61,23 +65,26 @@ Texts = dict[str, list[str]]  # the lines of each field, by its letter
 
 
 @dataclass
-class Setting:
+class VoiceSettings:
     """How letters become pitches and times. The header sets it, and each voice changes its own."""
 
     signature: dict[str, int] = field(default_factory=dict)  # semitones, by capital letter
     key: tuple[int, str] | None = None  # sharps and mode
     metre: tuple[int, int] | None = None
-    unit: float | None = None  # ticks
+    unit: float | None = None  # the length of a note without a number, in ticks
     clef: int = 0  # semitones, as are the next three
     octave: int = 0
     transpose: int = 0
     midi_transpose: int = 0
-    carry: str = "pitch"  # how far an accidental reaches in its bar: not, octave or pitch
+    accidental_reach: str = (
+        "pitch"  # how far an accidental reaches in its bar: not, octave or pitch
+    )
     is_drums: bool = False
     name: str = ""
 
     @property
     def shift(self) -> int:
+        """By how many semitones the voice sounds higher than it is written."""
         return self.clef + self.octave + self.transpose + self.midi_transpose
 
     @property
@@ -85,35 +92,35 @@ class Setting:
         return key_name(*self.key, self.shift) if self.key else None
 
     @property
-    def bar(self) -> float:
-        """In ticks."""
+    def bar_length(self) -> float:
+        """The length of a bar in ticks. Without a metre it is a whole note."""
         return 4 * TICKS * self.metre[0] / self.metre[1] if self.metre else 4 * TICKS
 
     def set_key(self, value: str) -> bool:
-        """Returns whether it was understood."""
+        """Take a K: field, such as ``D mix =c clef=bass``. Returns whether it was understood."""
         is_understood = self.set_voice(value) or not value
         if found := _KEY.match(value):
-            is_understood = True
-            pipes, letter, accidental, word = found.groups("")
-            word = word.lower()
-            modes = (mode for mode in MODES if len(word) > 2 and mode.startswith(word[:3]))
-            mode = "minor" if word == "m" else next(modes, "major")
-            if pipes:
-                self.key = None if pipes == "none" else (2, "mixolydian")
-            else:
-                accidental = accidental.replace("♯", "#").replace("♭", "b")
-                self.key = sharps_of(letter, accidental, mode), mode
-                is_known = mode != "major" or word[:3] in ("", "maj", "exp") or _CLEF.match(word)
-                is_understood = bool(is_known)
-            sharps = self.key[0] if self.key and not re.search(r"\bexp\b", value) else 0
-            self.signature = {name: (sharps - i + 6) // 7 for i, name in enumerate(FIFTHS)}
+            is_understood = self._set_tonic_and_mode(*found.groups(""))
+            is_explicit = re.search(r"\bexp\b", value)  # only the listed accidentals hold
+            self.signature = signature_of(self.key[0] if self.key and not is_explicit else 0)
         for sign, letter in _KEY_ACCIDENTAL.findall(re.sub(r"\b[a-z]{1,12}=[^ ]*", "", value)):
             self.signature = self.signature | {letter.upper(): ACCIDENTALS[sign]}
             is_understood = True
         return is_understood
 
+    def _set_tonic_and_mode(self, special: str, letter: str, accidental: str, word: str) -> bool:
+        """Set the key from the groups of ``_KEY``. Returns whether the mode's word is known."""
+        if special:  # no key, or that of the Highland pipes
+            self.key = None if special == "none" else (2, "mixolydian")
+            return True
+        word = word.lower()
+        modes = (mode for mode in MODES if len(word) > 2 and mode.startswith(word[:3]))
+        mode = "minor" if word == "m" else next(modes, "major")
+        self.key = sharps_of(letter, accidental.replace("♯", "#").replace("♭", "b"), mode), mode
+        return mode != "major" or word[:3] in ("", "maj", "exp") or bool(_CLEF.match(word))
+
     def set_voice(self, value: str) -> bool:
-        """Returns whether it held anything of use."""
+        """Take the name, clef and shifts of a V: or K: field. Returns whether pitches are set."""
         if name := _NAME.search(value):
             self.name = name[1] or name[2] or ""
         value = re.sub(r'"[^"]*"', "", value)
@@ -128,28 +135,36 @@ class Setting:
         return bool(clef or shifts)
 
     def set_metre(self, value: str) -> bool:
-        self.metre = (
-            (2, 2) if value.startswith("C|") else (4, 4) if value[:1] == "C" else _fraction(value)
-        )
+        """Take an M: field. Returns whether it was understood."""
+        if value.startswith("C"):
+            self.metre = (2, 2) if value.startswith("C|") else (4, 4)
+        else:
+            self.metre = _fraction(value)
         return bool(self.metre) or value.lower() in ("", "none", "free")
 
     def set_unit(self, value: str) -> bool:
+        """Take an L: field. Returns whether it was understood."""
         if fraction := _fraction(value if "/" in value else f"{value}/1"):
             self.unit = 4 * TICKS * fraction[0] / fraction[1]
         return bool(fraction)
 
     def obey(self, directive: str) -> None:
+        """Take a directive such as ``MIDI transpose -2`` or ``propagate-accidentals not``."""
         *words, value = directive.split()[:3]
+        command = words[-1] if words else ""
         amount = int(value) if re.fullmatch(r"[+-]?[0-9]{1,3}", value) else 0
-        if words[-1:] == ["channel"]:
+        if command == "channel":
             self.is_drums = amount == 10
-        elif words[-1:] in (["transpose"], ["rtranspose"]):
-            self.midi_transpose = amount + self.midi_transpose * (words[-1] == "rtranspose")
+        elif command == "transpose":
+            self.midi_transpose = amount
+        elif command == "rtranspose":
+            self.midi_transpose += amount
         elif value in ("not", "octave", "pitch"):
-            self.carry = value
+            self.accidental_reach = value
 
 
 def _fraction(value: str) -> tuple[int, int] | None:
+    """The two numbers of a fraction such as ``6/8`` or ``(2+3)/8``, unless one is 0."""
     found = _FRACTION.match(value)
     top, bottom = (sum(map(int, found[1].split("+"))), int(found[2])) if found else (0, 0)
     return (top, bottom) if top and bottom else None
@@ -173,7 +188,10 @@ def plain_text(value: str) -> str:
 
 
 def texts_of(lines: Iterable[tuple[str, str]]) -> Texts:
-    """From each line's letter and text. A ``+:`` line continues the field before it."""
+    """The fields of text among lines, which each come as a letter and a text.
+
+    A ``+:`` line continues the field before it.
+    """
     texts: Texts = {}
     latest: list[str] = []
     for letter, text in lines:
@@ -188,7 +206,10 @@ def texts_of(lines: Iterable[tuple[str, str]]) -> Texts:
 
 
 def record_from(own: Texts, defaults: Mapping[str, Sequence[str]], is_ours: bool) -> dict[str, str]:
-    """A field of the tune's own takes the place of that field in the book's header."""
+    """A tune's record. Each field of its own takes the place of that in the book's header.
+
+    The first title is left out, since it is the melody's title.
+    """
     texts = {**defaults, **own, "T": [title for title in own.get("T", ()) if title][1:]}
     if is_ours:
         texts |= {"N": texts.get("N", [])[1:], "G": []}
@@ -200,6 +221,9 @@ def record_from(own: Texts, defaults: Mapping[str, Sequence[str]], is_ours: bool
 
 
 def named_note(text: str) -> tuple[str, str] | None:
-    """``N:singer: …`` gives a field for which ABC has no letter. The name is in lower case."""
+    """The name and value of a note such as ``N:singer: …``, or ``None`` for a plain note.
+
+    It gives a field for which ABC has no letter. The name is in lower case.
+    """
     found = _NAMED_NOTE.fullmatch(text)
     return (found[1], found[2]) if found and found[1] == field_name(found[1]) else None

@@ -1,4 +1,8 @@
-"""The notes of one tune, as written: repeats are not played out, and ornaments are dropped."""
+"""The notes of one ABC tune, as written: repeats are not played out, and ornaments are dropped.
+
+``Tune`` cuts each line into tokens, and gathers the notes, chords and rests of each voice. They get
+their times only at the end, since a sign such as ``>`` changes the note before it.
+"""
 
 import re
 from collections.abc import Sequence
@@ -6,7 +10,7 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from wavefolk_torch.io.formats.abc.fields import ACCIDENTALS, Setting, plain_text
+from wavefolk_torch.io.formats.abc.fields import ACCIDENTALS, VoiceSettings, plain_text
 from wavefolk_torch.io.score import (
     CHORD_SYMBOLS,
     GRACE_NOTES,
@@ -41,9 +45,9 @@ _TOKEN = re.compile(
     | (?P<rest>[zxZX]{_LENGTH})
     | (?P<tuplet>\([0-9]{{1,2}}(?::[0-9]{{0,2}}){{0,2}})
     | (?P<field>\[[A-Za-z]:(?!\|)[^\[\]]*\])
-    | (?P<open>\[)
-    | (?P<close>\]{_LENGTH})
-    | (?P<plus>\+(?!f{{1,4}}\+)(?:{_NOTE}[ -]?){{1,12}}\+{_LENGTH})
+    | (?P<chord_start>\[)
+    | (?P<chord_end>\]{_LENGTH})
+    | (?P<plus_chord>\+(?!f{{1,4}}\+)(?:{_NOTE}[ -]?){{1,12}}\+{_LENGTH})
     | (?P<decoration>!(?!{_MUSIC}!)[^!|\s][^!|]{{0,40}}! | \+[^+|\s][^+|]{{0,20}}\+ | !)
     | (?P<stray>.) )
     """,
@@ -54,45 +58,50 @@ _DOUBLE_BAR = re.compile(r"\|\||(?<!\[)\|\]|\[\|(?!\])")  # [|] is an unseen bar
 _ORNAMENT = re.compile(r"[!+].*(?:trill|mordent|turn|roll|slide)|[^!+]*[~MPT]")
 _CHORD_SYMBOL = re.compile(r'"[ (]*[A-G](?![a-z]{4})')
 _TUPLET_TIME = {2: 3, 3: 2, 4: 3, 6: 2, 8: 3}  # the others depend on the metre
-_MAX_SIGNS = 5 * MAX_SCORE_NOTES
+_MAX_CHARACTERS = 5 * MAX_SCORE_NOTES
 _MAX_GUESSES = 3  # that a warning spells out
 
 
-class _Head(NamedTuple):
+class _NoteHead(NamedTuple):
     written: int  # the pitch of its letter and octave
     pitch: int
     letter: str
     is_tied: bool = False
 
 
-class _Event(NamedTuple):
-    """A note, a chord or a rest."""
+class _AbcEvent(NamedTuple):
+    """A note, a chord or, without any heads, a rest."""
 
     length: float  # ticks
-    heads: Sequence[_Head]
+    heads: Sequence[_NoteHead]
 
 
-class _Voice:
-    def __init__(self, setting: Setting) -> None:
-        self.setting, self.key = setting, setting.key_name
-        self.events: list[_Event] = []
+class _AbcVoice:
+    """What has been read of one voice, and what holds for its next note."""
+
+    def __init__(self, settings: VoiceSettings) -> None:
+        self.settings, self.key = settings, settings.key_name
+        self.events: list[_AbcEvent] = []
         self.bars: list[int] = []  # the number of events before each bar line
         self.signs: list[Sign] = []  # their times are still numbers of events
-        self.overlays: list[tuple[int, list[_Event]]] = []  # the event that each starts with
+        self.overlays: list[tuple[int, list[_AbcEvent]]] = []  # the event that each starts with
         self.long_overlay: int | None = None  # the event at which an open (& stands
-        self.line = self.events  # where events go: here, or to the overlay
-        self.accidentals: dict[int, int] = {}
-        self.known: dict[str, _Event] = {}  # what notes mean, until a sign or a field changes it
-        self.tied: Sequence[_Head] = ()  # to the next event
+        self.target = self.events  # where events go: here, or to the overlay
+        self.accidentals: dict[int, int] = {}  # of this bar, by pitch or by pitch class
+        # What each note's text means, until an accidental or a field changes that.
+        self.note_cache: dict[str, _AbcEvent] = {}
+        self.tied: Sequence[_NoteHead] = ()  # to the next event
         self.is_plain = True  # no tie, tuplet or broken rhythm bears on the next event
-        self.tuplet, self.tuplet_left, self.broken = 1.0, 0, 1.0
+        self.tuplet_ratio, self.tuplet_left = 1.0, 0  # and how many notes the tuplet still takes
+        self.broken_ratio = 1.0  # on the next note, after > or <
 
-    def add(self, event: _Event) -> None:
-        if self.tuplet_left or self.broken != 1:
-            factor = self.broken * (self.tuplet if self.tuplet_left else 1)
-            event = _Event(round(event.length * factor, 3), event.heads)
-            self.broken, self.tuplet_left = 1.0, max(self.tuplet_left - 1, 0)
-        self.line.append(event)
+    def add(self, event: _AbcEvent) -> None:
+        """Add an event, under the tuplet or broken rhythm that bears on it."""
+        if self.tuplet_left or self.broken_ratio != 1:
+            factor = self.broken_ratio * (self.tuplet_ratio if self.tuplet_left else 1)
+            event = _AbcEvent(round(event.length * factor, 3), event.heads)
+            self.broken_ratio, self.tuplet_left = 1.0, max(self.tuplet_left - 1, 0)
+        self.target.append(event)
         self.tied, self.is_plain = (), not self.tuplet_left
 
     def mark(self, kind: Any, value: str) -> None:
@@ -100,55 +109,61 @@ class _Voice:
 
     def end_bar(self) -> None:
         if self.accidentals:
-            self.accidentals, self.known = {}, {}
-        if self.long_overlay is None or self.line is self.events:
-            self.line = self.events
+            self.accidentals, self.note_cache = {}, {}
+        if self.long_overlay is None or self.target is self.events:
+            self.target = self.events
             self.bars.append(len(self.events))
 
     def parts(self) -> tuple[Part, Part]:
-        """The voice itself, and what is laid over it."""
-        setting = self.setting
-        own = Part(0, name=setting.name, is_drums=setting.is_drums, key=self.key)
-        times = _play(self.events, 0.0, own)
+        """Two parts: the voice itself, and the notes that ``&`` lays over it."""
+        settings = self.settings
+        own = Part(0, name=settings.name, is_drums=settings.is_drums, key=self.key)
+        times = _lay_end_to_end(self.events, 0.0, own)
         own.bar_lines = [times[count] / TICKS for count in self.bars]
         own.end = times[-1] / TICKS
         own.signs = [sign._replace(time=times[int(sign.time)] / TICKS) for sign in self.signs]
         other = Part(0, is_drums=own.is_drums, key=own.key, bar_lines=own.bar_lines)
         for first, events in self.overlays:
-            _play(events, times[first], other)
+            _lay_end_to_end(events, times[first], other)
         return own, other
 
 
-def _play(events: list[_Event], time: float, part: Part) -> list[float]:
+def _lay_end_to_end(events: list[_AbcEvent], time: float, part: Part) -> list[float]:
+    """Add events to a part from a time in ticks. Returns each one's start, and the last end."""
     times = [time]
     for length, heads in events:
         for _, pitch, letter, is_tied in heads:
-            part.sound(time, length, pitch, is_tied, letter)
-        times.append(time := time + length)
+            part.add_note(time, length, pitch, is_tied, letter)
+        time += length
+        times.append(time)
     return times
 
 
 class Tune:
-    """Give it the lines in order, then take its ``score``."""
+    """Reads one tune: give ``read`` its lines in order, then take its ``score``.
+
+    ``guesses`` are those that were made in finding the tune, each with its line's number.
+    """
 
     def __init__(self, guesses: list[tuple[int, str]]) -> None:
-        self._guesses, self._number = list(guesses), 0
-        self._header, self._in_header = Setting(), True
+        self._guesses, self._line_number = list(guesses), 0
+        self._header, self._in_header = VoiceSettings(), True
         self._declared: dict[str, list[str]] = {}  # the header's voices, with their fields
-        self._voices: dict[str, _Voice] = {}
+        self._voices: dict[str, _AbcVoice] = {}
         self._current, self._title = "", ""
         self._metre: tuple[int, int] | None = None
-        self._chord: list[_Event] | None = None  # its notes, while it is open
-        self._size = 0
+        self._open_chord: list[_AbcEvent] | None = None  # its notes, while it is open
+        self._characters = 0
         self._passed_over: set[str] = set()  # text and decorations among the notes
 
     def read(self, number: int, kind: str, text: str) -> None:
-        self._number = number
+        """Take a line. ``kind`` is a field's letter, ``%`` for a directive, or empty for music."""
+        self._line_number = number
         if kind:
             self._read_field(kind, text)
             return
-        self._size += len(text)
-        if self._size > _MAX_SIGNS:
+        self._characters += len(text)
+        if self._characters > _MAX_CHARACTERS:
             raise too_many_notes()
         if self._in_header:
             if "[K:" not in text:
@@ -157,46 +172,55 @@ class Tune:
         self._read_music(text)
 
     def score(self) -> Score:
+        """The tune so far, with a part for each voice, and after those for each overlay."""
         self._end_unclosed_chord(self._voice)
-        pairs = [voice.parts() for voice in self._voices.values()]
-        parts = [part for group in zip(*pairs, strict=True) for part in group if part.notes]
+        voices, overlays = zip(*(voice.parts() for voice in self._voices.values()), strict=True)
+        parts = [part for part in (*voices, *overlays) if part.notes]
         for number, part in enumerate(parts, 1):
             part.track = number
-        first: dict[str, int] = {}
-        for number, guess in sorted(self._guesses):
-            first.setdefault(guess, number)
-        said = [f"line {number}: {guess}" for guess, number in first.items()][:_MAX_GUESSES]
-        if more := len(self._guesses) - len(said):
-            said[-1] += f" (and {more:,} more guesses)"
         metre = self._metre and "{}/{}".format(*self._metre)
         left_out = set(filter(None, map(_kind_of_mark, self._passed_over)))
-        return Score(parts, self._title, metre, remarks=said, left_out=left_out)
+        return Score(parts, self._title, metre, remarks=self._remarks(), left_out=left_out)
+
+    def _remarks(self) -> list[str]:
+        """The first few guesses, each with the first line at which it was made."""
+        first_lines: dict[str, int] = {}
+        for number, guess in sorted(self._guesses):
+            first_lines.setdefault(guess, number)
+        said = [f"line {number}: {guess}" for guess, number in first_lines.items()][:_MAX_GUESSES]
+        if more := len(self._guesses) - len(said):
+            said[-1] += f" (and {more:,} more guesses)"
+        return said
 
     def _guess(self, what: str) -> None:
-        self._guesses.append((self._number, what))
+        self._guesses.append((self._line_number, what))
 
     @property
-    def _voice(self) -> _Voice:
+    def _voice(self) -> _AbcVoice:
         return self._voices.get(self._current) or self._enter(self._current)
 
-    def _enter(self, name: str) -> _Voice:
+    def _enter(self, name: str) -> _AbcVoice:
+        """Make a voice the current one. The voice that no V: field has named has an empty name."""
         if name not in self._voices:
             if len(self._voices) >= MAX_PARTS:
                 raise too_many_parts()
             # Fields between the header and the first voice hold for all voices.
-            early = self._voices.get("")
-            setting = replace(early.setting if early and not early.events else self._header)
-            setting.name = name
+            unnamed = self._voices.get("")
+            settings = replace(unnamed.settings if unnamed and not unnamed.events else self._header)
+            settings.name = name
             for value in self._declared.get(name, ()):
-                setting.obey(value[1:]) if value.startswith("%") else setting.set_voice(value)
-            is_first = name == "1" and early and early.events and not self._declared
-            self._voices[name] = self._voices.pop("") if is_first else _Voice(setting)
+                if value.startswith("%"):
+                    settings.obey(value[1:])
+                else:
+                    settings.set_voice(value)
+            goes_on_unnamed = name == "1" and unnamed and unnamed.events and not self._declared
+            self._voices[name] = self._voices.pop("") if goes_on_unnamed else _AbcVoice(settings)
         self._current = name
         return self._voices[name]
 
     def _end_header(self) -> None:
         header, self._in_header = self._header, False
-        header.unit = header.unit or (TICKS / 4 if header.bar < 3 * TICKS else TICKS / 2)
+        header.unit = header.unit or (TICKS / 4 if header.bar_length < 3 * TICKS else TICKS / 2)
         for name in self._declared:
             self._enter(name)
         self._current = next(iter(self._declared), "")
@@ -208,89 +232,114 @@ class Tune:
             return
         value = text[:400].partition("%")[0].strip()
         if kind == "V":
-            name, _, rest = value.replace("\t", " ").partition(" ")
-            if self._in_header:
-                self._declared.setdefault(name, []).append(rest)
-                self._current = name
-            else:
-                self._enter(name).setting.set_voice(rest)
-                self._voice.known = {}
-            return
-        setting = self._header if self._in_header else self._voice.setting
-        if kind == "%" and self._in_header and self._declared and "MIDI" in value:
+            self._read_voice_field(value)
+        elif self._in_header:
+            self._read_header_field(kind, value)
+        else:
+            self._read_body_field(self._voice, kind, value)
+
+    def _read_voice_field(self, value: str) -> None:
+        name, _, properties = value.replace("\t", " ").partition(" ")
+        if self._in_header:
+            self._declared.setdefault(name, []).append(properties)
+            self._current = name
+        else:
+            voice = self._enter(name)
+            voice.settings.set_voice(properties)
+            voice.note_cache = {}
+
+    def _read_header_field(self, kind: str, value: str) -> None:
+        if kind == "%" and self._declared and "MIDI" in value:  # it is for the latest voice
             self._declared[self._current].append(f"%{value}")
-        elif kind == "%":
-            setting.obey(value)
-        elif not {"K": setting.set_key, "L": setting.set_unit, "M": setting.set_metre}[kind](value):
-            self._guess(f"{kind}:{value[:20]} is not understood")
-        if kind == "M" and (self._in_header or not self._metre):
-            self._metre = setting.metre
-        if not self._in_header:
-            self._voice.known = {}
-            if kind == "K":
-                self._voice.accidentals = {}
-                if self._voice.events:
-                    self._voice.mark("key", setting.key_name or "C major")
-                else:
-                    self._voice.key = setting.key_name
-            elif kind == "M" and setting.metre:
-                self._voice.mark("metre", "{}/{}".format(*setting.metre))
+            return
+        self._change(self._header, kind, value)
+        if kind == "M":
+            self._metre = self._header.metre
         elif kind == "K":
             self._end_header()
+
+    def _read_body_field(self, voice: _AbcVoice, kind: str, value: str) -> None:
+        settings = voice.settings
+        self._change(settings, kind, value)
+        voice.note_cache = {}
+        if kind == "K":
+            voice.accidentals = {}
+            if voice.events:
+                voice.mark("key", settings.key_name or "C major")
+            else:
+                voice.key = settings.key_name
+        elif kind == "M" and settings.metre:
+            self._metre = self._metre or settings.metre
+            voice.mark("metre", "{}/{}".format(*settings.metre))
+
+    def _change(self, settings: VoiceSettings, kind: str, value: str) -> None:
+        setters = {"K": settings.set_key, "L": settings.set_unit, "M": settings.set_metre}
+        if kind == "%":
+            settings.obey(value)
+        elif not setters[kind](value):
+            self._guess(f"{kind}:{value[:20]} is not understood")
 
     def _read_music(self, text: str) -> None:
         voice = self._voice
         for token in _TOKEN.finditer(text):
             kind = token.lastgroup or ""
             word = token[kind]
-            if kind == "note" and voice.is_plain and self._chord is None:  # most are, and it pays
-                voice.line.append(voice.known.get(word) or self._note(voice, word))
+            if kind == "note" and voice.is_plain and self._open_chord is None:  # as most notes are
+                voice.target.append(voice.note_cache.get(word) or self._note(voice, word))
             elif kind == "note":
-                event = (not voice.tied and voice.known.get(word)) or self._note(voice, word)
-                voice.add(event) if self._chord is None else self._chord.append(event)
+                cached = None if voice.tied else voice.note_cache.get(word)
+                note = cached or self._note(voice, word)
+                if self._open_chord is None:
+                    voice.add(note)
+                else:
+                    self._open_chord.append(note)
             elif kind in ("space", "text", "decoration"):
                 self._passed_over.add(word)
             elif kind == "field":
                 self._read_field(word[1], word[3:-1].strip())
                 voice = self._voice
-            else:
+            else:  # each other group of _TOKEN has a method of its name below
                 getattr(self, f"_{kind}")(voice, word)
                 voice.is_plain = voice.is_plain and kind == "bar"
 
-    def _note(self, voice: _Voice, word: str) -> _Event:
+    def _note(self, voice: _AbcVoice, word: str) -> _AbcEvent:
+        """What a note such as ``^f2`` means at this place in its voice."""
         accidental, letter, written, units = _read_note(word)
-        setting = voice.setting
-        place = written if setting.carry == "octave" else written % 12
+        settings = voice.settings
+        place = written if settings.accidental_reach == "octave" else written % 12
         if accidental is None:
-            altered = voice.accidentals.get(place, setting.signature.get(letter, 0))
+            altered = voice.accidentals.get(place, settings.signature.get(letter, 0))
         else:
             altered = accidental
-            if setting.carry != "not":
-                voice.accidentals[place], voice.known = accidental, {}
+            if settings.accidental_reach != "not":
+                voice.accidentals[place], voice.note_cache = accidental, {}
         if not voice.events:  # a transposition may have come since the key
-            voice.key = setting.key_name
-        pitch = written + altered + setting.shift
+            voice.key = settings.key_name
+        pitch = written + altered + settings.shift
         if accidental is None:  # a tie carries its accidental over the bar line
             pitch = next((head.pitch for head in voice.tied if head.written == written), pitch)
-        if setting.shift:
-            letter = sounding_letter(letter, setting.shift, setting.key[0] if setting.key else 0)
-        event = _Event(self._length(voice, units), (_Head(written, pitch, letter),))
+        if settings.shift:
+            letter = sounding_letter(letter, settings.shift, settings.key[0] if settings.key else 0)
+        event = _AbcEvent(self._length(voice, units), (_NoteHead(written, pitch, letter),))
         if not voice.tied:
-            voice.known[word] = event
+            voice.note_cache[word] = event
         return event
 
-    def _length(self, voice: _Voice, units: float) -> float:
+    def _length(self, voice: _AbcVoice, units: float) -> float:
+        """The ticks that so many of the voice's unit notes last."""
         if not units:
             self._guess("a length of 0 is taken as 1")
-        return (units or 1) * (voice.setting.unit or 0)
+        return (units or 1) * (voice.settings.unit or 0)
 
-    def _rest(self, voice: _Voice, word: str) -> None:
-        if self._chord is None:
+    def _rest(self, voice: _AbcVoice, word: str) -> None:
+        if self._open_chord is None:
             units = _read_length(word[1:])
-            length = voice.setting.bar * units if word[0] in "ZX" else self._length(voice, units)
-            voice.add(_Event(length, ()))
+            length = (
+                voice.settings.bar_length * units if word[0] in "ZX" else self._length(voice, units)
+            )
+            voice.add(_AbcEvent(length, ()))
 
-    def _bar(self, voice: _Voice, word: str) -> None:
+    def _bar(self, voice: _AbcVoice, word: str) -> None:
         self._end_unclosed_chord(voice)
         voice.end_bar()
         if word == "|":
@@ -303,73 +352,77 @@ class Tune:
             voice.mark("repeat", "start")
         self._ending(voice, word)
 
-    def _ending(self, voice: _Voice, word: str) -> None:
+    def _ending(self, voice: _AbcVoice, word: str) -> None:
         if numbers := word.strip(":|[] ."):
             voice.mark("ending", numbers)
 
-    def _broken(self, voice: _Voice, word: str) -> None:
-        if not voice.line or self._chord is not None:
-            return self._stray(voice, word)
+    def _broken(self, voice: _AbcVoice, word: str) -> None:
+        """Take ``>`` or ``<``, which dots one of the two notes around it and shortens the other."""
+        if not voice.target or self._open_chord is not None:
+            self._stray(voice, word)
+            return
         short = 0.5 ** len(word)
-        first, voice.broken = (2 - short, short) if word[0] == ">" else (short, 2 - short)
-        voice.line[-1] = _Event(voice.line[-1].length * first, voice.line[-1].heads)
-        return None
+        first, voice.broken_ratio = (2 - short, short) if word[0] == ">" else (short, 2 - short)
+        before = voice.target[-1]
+        voice.target[-1] = _AbcEvent(before.length * first, before.heads)
 
-    def _tie(self, voice: _Voice, word: str) -> None:
-        events = voice.line if self._chord is None else self._chord
+    def _tie(self, voice: _AbcVoice, word: str) -> None:
+        events = voice.target if self._open_chord is None else self._open_chord
         if events:
             heads = [head._replace(is_tied=True) for head in events[-1].heads]
-            events[-1] = _Event(events[-1].length, heads)
-            voice.tied = heads if self._chord is None else voice.tied
+            events[-1] = _AbcEvent(events[-1].length, heads)
+            voice.tied = heads if self._open_chord is None else voice.tied
 
-    def _tuplet(self, voice: _Voice, word: str) -> None:
-        notes, time, count = (int(n or 0) for n in [*word[1:].split(":"), "", ""][:3])
-        if notes < 2 and not time:
-            return self._stray(voice, word)
-        beats = voice.setting.metre[0] if voice.setting.metre else 4
-        time = time or _TUPLET_TIME.get(notes, 3 if beats > 3 and beats % 3 == 0 else 2)
-        voice.tuplet, voice.tuplet_left = time / max(notes, 1), count or notes
-        return None
+    def _tuplet(self, voice: _AbcVoice, word: str) -> None:
+        """Take ``(p:q:r``, which puts p notes in the time of q, for the next r notes."""
+        numbers = [int(number or 0) for number in word[1:].split(":")]
+        notes, in_time_of, count = [*numbers, 0, 0][:3]
+        if notes < 2 and not in_time_of:
+            self._stray(voice, word)
+            return
+        beats = voice.settings.metre[0] if voice.settings.metre else 4
+        is_compound = beats > 3 and beats % 3 == 0
+        in_time_of = in_time_of or _TUPLET_TIME.get(notes, 3 if is_compound else 2)
+        voice.tuplet_ratio, voice.tuplet_left = in_time_of / max(notes, 1), count or notes
 
-    def _open(self, voice: _Voice, word: str) -> None:
+    def _chord_start(self, voice: _AbcVoice, word: str) -> None:
         self._end_unclosed_chord(voice)
-        self._chord = []
+        self._open_chord = []
 
-    def _close(self, voice: _Voice, word: str) -> None:
-        chord, self._chord = self._chord, None
+    def _chord_end(self, voice: _AbcVoice, word: str) -> None:
+        chord, self._open_chord = self._open_chord, None
         if chord is None:
             self._stray(voice, word)
         elif chord:  # it lasts as long as its first note
             heads = {note.heads[0].pitch % 128: note.heads[0] for note in chord}
-            voice.add(_Event(chord[0].length * (_read_length(word[1:]) or 1), [*heads.values()]))
+            voice.add(_AbcEvent(chord[0].length * (_read_length(word[1:]) or 1), [*heads.values()]))
             voice.tied = [head for head in heads.values() if head.is_tied]
 
-    def _end_unclosed_chord(self, voice: _Voice) -> None:
-        """Its bracket was a slip, so its notes follow each other."""
-        chord, self._chord = self._chord, None
+    def _end_unclosed_chord(self, voice: _AbcVoice) -> None:
+        """Add the notes of a chord that is still open one by one, as its bracket was a slip."""
+        chord, self._open_chord = self._open_chord, None
         if chord is not None:
             self._guess("passed over a [ that is not closed")
             for note in chord:
                 voice.add(note)
 
-    def _plus(self, voice: _Voice, word: str) -> None:
+    def _plus_chord(self, voice: _AbcVoice, word: str) -> None:
+        """Take a chord in the old spelling, ``+CEG+``."""
         _, notes, length = word.split("+")
         self._read_music(f"[{notes}]{length}")
 
-    def _overlay(self, voice: _Voice, word: str) -> None:
+    def _overlay(self, voice: _AbcVoice, word: str) -> None:
+        """Take ``&``, which goes back to the start of the bar, or to a ``(&`` until its ``&)``."""
         if word != "&":
-            voice.line, voice.long_overlay = (
-                voice.events,
-                len(voice.events) if word == "(&" else None,
-            )
+            voice.target = voice.events
+            voice.long_overlay = len(voice.events) if word == "(&" else None
             return
-        bar = voice.bars[-1] if voice.bars else 0
-        voice.line, voice.accidentals, voice.known = [], {}, {}
-        voice.overlays.append(
-            (bar if voice.long_overlay is None else voice.long_overlay, voice.line)
-        )
+        bar_start = voice.bars[-1] if voice.bars else 0
+        start = bar_start if voice.long_overlay is None else voice.long_overlay
+        voice.target, voice.accidentals, voice.note_cache = [], {}, {}
+        voice.overlays.append((start, voice.target))
 
-    def _stray(self, voice: _Voice, word: str) -> None:
+    def _stray(self, voice: _AbcVoice, word: str) -> None:
         self._guess(f"passed over {word!r}")
 
 
@@ -384,7 +437,7 @@ def _kind_of_mark(word: str) -> str | None:
 
 @lru_cache(maxsize=4096)
 def _read_note(word: str) -> tuple[int | None, str, int, float]:
-    """Its accidental, its capital letter, its pitch without an accidental, and its length."""
+    """A note's accidental, capital letter, pitch without an accidental, and length in units."""
     sign, letter, octaves, length = _NOTE_PARTS.findall(word)[0]
     octave = 5 + letter.islower() + len(octaves) - 2 * octaves.count(",")
     written = 12 * octave + SEMITONES[letter.upper()]
@@ -392,6 +445,7 @@ def _read_note(word: str) -> tuple[int | None, str, int, float]:
 
 
 def _read_length(text: str) -> float:
+    """The number of units in a length such as ``3``, ``/``, ``//`` or ``3/2``."""
     top, slashes, bottom = text.partition("/")[0], text.count("/"), text.rpartition("/")[2]
     divisor = int(bottom) * 2 ** (slashes - 1) if slashes and bottom else 2**slashes
     return int(top or 1) / divisor if divisor else 0

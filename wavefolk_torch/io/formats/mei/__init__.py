@@ -1,13 +1,13 @@
-"""MEI 2 to 5, in common, mensural and neume notation.
+"""MEI 2 to 5, in common, mensural and neume notation. Repeats are taken as written.
 
 A document goes through these steps:
 
 1. ``editorial`` settles on one reading, and writes out the elements that are copies of others.
-2. ``structure`` goes through the movements and bars, with ``definitions`` for what holds on each
-   staff. ``layers`` gives every event of a voice its time, and ``lengths`` its length.
-3. ``sounding`` gives each note its pitch. That needs all voices of a staff in the order of time.
+2. This module goes through the movements and bars, with ``definitions`` for what holds on each
+   staff. ``layers`` gives every event of a voice its time and length.
+3. ``pitches`` gives each note its pitch. That needs all voices of a staff in the order of time.
 
-``header`` reads the title and the record.
+The title and the record come from ``meiHead``, whose paths differ among the versions.
 """
 
 from collections.abc import Iterator
@@ -19,24 +19,29 @@ from xml.etree.ElementTree import Element
 from wavefolk_torch.errors import DataError
 from wavefolk_torch.io.formats.mei.definitions import (
     ID,
-    Event,
-    Staff,
-    changed,
+    LayerEvent,
+    MeiStaff,
     decimal,
     integer,
     length_of_bar,
     length_of_beat,
     reference,
+    settings_after,
 )
-from wavefolk_torch.io.formats.mei.editorial import make_plain
+from wavefolk_torch.io.formats.mei.editorial import names_its_notes, resolve_edition
 from wavefolk_torch.io.formats.mei.layers import (
-    Document,
-    Layer,
+    DocumentState,
+    LayerReader,
     TupletSpan,
     is_interpreted,
     tuplet_ratio,
 )
-from wavefolk_torch.io.formats.mei.pitches import Control, Lines, bars_and_beat, sound_staff
+from wavefolk_torch.io.formats.mei.pitches import (
+    ControlEvent,
+    TiesAndOctaves,
+    bars_and_beat,
+    fill_part,
+)
 from wavefolk_torch.io.formats.notation import Doubts
 from wavefolk_torch.io.records import record_of
 from wavefolk_torch.io.score import (
@@ -46,7 +51,6 @@ from wavefolk_torch.io.score import (
     Entry,
     Part,
     Score,
-    too_many_notes,
     too_many_parts,
 )
 from wavefolk_torch.io.zips import parse_xml
@@ -55,7 +59,6 @@ from wavefolk_torch.melody import Sign
 _LEFT_OUT = {"harm": CHORD_SYMBOLS} | dict.fromkeys(("trill", "mordent", "turn"), ORNAMENTS)
 _CONTENT = ("note", "rest", "mRest", "multiRest", "mRpt", "mRpt2", "multiRpt")
 _NO_KEY = Element("staffDef", keysig="0")
-
 
 # People are named by an element, <composer>, or by a role, <persName role="composer">.
 _ROLES = {
@@ -96,32 +99,36 @@ def _read_document(root: Element) -> Score:
         raise DataError("it has no notes")
     doubts = Doubts()
     try:
-        score = Score(title=title_in(root), record=record_in(root))
-        make_plain(music, doubts)
+        score = Score(title=_title_in(root), record=_record_in(root))
+        resolve_edition(music, doubts)
         has_interpretation = any(map(is_interpreted, music.iter("note")))
-        reader = _Reader(music, score, Document(doubts, has_interpretation))
-        reader.walk(music)
+        walker = _MusicWalker(music, score, DocumentState(doubts, has_interpretation))
+        walker.walk(music)
     except RecursionError:
         raise DataError("not a valid score: its elements are nested too deeply") from None
-    lines = Lines(reader.controls, list(reader.staves.values()), doubts)
-    for staff in reader.staves.values():
-        sound_staff(staff, lines, score, doubts)
+    staves = list(walker.staves.values())
+    ties_and_octaves = TiesAndOctaves(walker.controls, staves, doubts)
+    for staff in staves:
+        fill_part(staff, ties_and_octaves, score, doubts)
     score.remarks = doubts.remarks()
     return score
 
 
-class _Reader:
-    """Times are in qn."""
+class _MusicWalker:
+    """Goes through the movements, sections and bars, and gathers the events of each staff.
 
-    def __init__(self, music: Element, score: Score, document: Document) -> None:
-        self.staves: dict[tuple[int, str], Staff] = {}  # by <part>, or 0 in a score, and number
-        self.controls: list[Control] = []
+    Times are in qn.
+    """
+
+    def __init__(self, music: Element, score: Score, document: DocumentState) -> None:
+        self.staves: dict[tuple[int, str], MeiStaff] = {}  # by <part>, or 0 in a score, and number
+        self.controls: list[ControlEvent] = []
         self._score, self._document, self._doubts = score, document, document.doubts
         self._time = Fraction(0)
-        self._part = 0
+        self._part = 0  # the number of the <part> that is being read, or 0 in a <score>
         self._score_definitions: list[Element] = []  # for a staff that is defined later
         self._numbers: dict[str, str] = {}  # of the staves, by the ids of their definitions
-        self._following = dict(pairwise(music.iter("measure")))
+        self._next_measure = dict(pairwise(music.iter("measure")))
 
     def walk(self, parent: Element) -> None:
         for element in parent:
@@ -151,19 +158,20 @@ class _Reader:
                 case "gap":
                     self._doubts.add("the edition has a gap, whose notes are missing")
                 case _:
-                    self._take_control(element)
+                    self._read_control(element)
 
-    def _present_staves(self) -> list[Staff]:
+    def _present_staves(self) -> list[MeiStaff]:
         return [staff for (part, _), staff in self.staves.items() if part == self._part]
 
     def _catch_up(self) -> None:
-        """Without bars, each staff runs on by itself until its section ends."""
+        """Move on to where the longest staff ends. Without bars, each runs on by itself."""
         self._time = max([self._time, *(staff.end for staff in self._present_staves())])
 
     def _read_parts(self, parts: Element) -> None:
+        """Read parts that are written out one after another, but all start at one time."""
         start = end = self._time
-        for self._part, part in enumerate(parts.iterfind("part"), 1):
-            self._time = start
+        for number, part in enumerate(parts.iterfind("part"), 1):
+            self._part, self._time = number, start
             self._start_movement(part)
             self.walk(part)
             self._catch_up()
@@ -171,7 +179,7 @@ class _Reader:
         self._part, self._time = 0, end
 
     def _start_movement(self, movement: Element) -> None:
-        """One with definitions of its own takes nothing over from the last."""
+        """Forget all settings but the metre, if the movement has definitions of its own."""
         if movement.find(".//scoreDef") is None and movement.find(".//staffDef") is None:
             return
         self._score_definitions = []
@@ -180,27 +188,23 @@ class _Reader:
             staff.settings, staff.voice_settings = metre, {}
             self._apply(_NO_KEY, staff)
 
-    def _staff(self, number: str) -> Staff:
+    def _staff(self, number: str) -> MeiStaff:
+        """The staff with this number in the present part, which is added if it is new."""
         if (self._part, number) not in self.staves:
             if len(self.staves) >= MAX_PARTS:
                 raise too_many_parts()
-            staff = Staff(Part(len(self.staves) + 1), {})
+            staff = MeiStaff(Part(len(self.staves) + 1), {})
             self.staves[self._part, number] = staff
             self._score.parts.append(staff.part)
             for definition in self._score_definitions:
                 self._apply(definition, staff)
         return self.staves[self._part, number]
 
-    def _apply(self, definition: Element, staff: Staff) -> None:
-        self._spend(1)
-        staff.settings = changed(staff.settings, definition)
+    def _apply(self, definition: Element, staff: MeiStaff) -> None:
+        self._document.count_events(1)
+        staff.settings = settings_after(staff.settings, definition)
         time = max(self._time, staff.end)
-        staff.events.append(Event(time, definition, staff.settings, self._doubts.place))
-
-    def _spend(self, events: int) -> None:
-        self._document.room -= events
-        if self._document.room < 0:
-            raise too_many_notes()
+        staff.events.append(LayerEvent(time, definition, staff.settings, self._doubts.place))
 
     def _define_score(self, definition: Element) -> None:
         self._catch_up()
@@ -225,6 +229,7 @@ class _Reader:
         return staff.get("n") or defined or str(position)
 
     def _read_unbarred(self, element: Element) -> None:
+        """Read a ``staff`` that stands outside any ``measure``, as in chant and mensural music."""
         self._doubts.place = ""
         number = self._number_of(element, 1)
         staff = self._staff(number)
@@ -234,33 +239,36 @@ class _Reader:
         if any(layer.bars_rested for layer in layers):
             self._doubts.add("a bar's rest outside any <measure> was given no time")
         for control in element:
-            self._take_control(control)
+            self._read_control(control)
 
     def _read_staff(
         self, element: Element, number: str, start: Fraction, spans: list[Element]
-    ) -> list[Layer]:
+    ) -> list[LayerReader]:
         staff, layers = self._staff(number), []
         for definition in element.iterfind("staffDef"):
             self._define_staff(definition, number)
         for position, content in enumerate(element.iterfind("layer"), 1):
             voice = integer(content, "n") or position
-            own = [
+            own_spans = [
                 self._timed_span(span, staff, start)
                 for span in spans
                 if number in span.get("staff", number).split()
                 and str(voice) in span.get("layer", "1").split()
             ]
-            layers.append(Layer(self._document, staff, voice, start, [s for s in own if s]))
-            layers[-1].read(content)
+            layer = LayerReader(self._document, staff, voice, start, list(filter(None, own_spans)))
+            layer.read(content)
+            layers.append(layer)
         return layers
 
-    def _timed_span(self, span: Element, staff: Staff, start: Fraction) -> TupletSpan | None:
-        first, last = decimal(span.get("tstamp")), bars_and_beat(span.get("tstamp2"))
-        if first is None or last is None or last[0] > 0:
+    def _timed_span(self, span: Element, staff: MeiStaff, start: Fraction) -> TupletSpan | None:
+        """A ``tupletSpan`` that gives its first and last beat in the bar from ``start``."""
+        first_beat, end = decimal(span.get("tstamp")), bars_and_beat(span.get("tstamp2"))
+        if first_beat is None or end is None or end[0] > 0:  # it may not cross a bar line
             self._doubts.add("the notes of a <tupletSpan> were not found, so it was ignored")
             return None
+        _, last_beat = end
         beat, ratio = length_of_beat(staff.settings), tuplet_ratio(span, self._doubts)
-        return TupletSpan(start + (first - 1) * beat, start + (last[1] - 1) * beat, ratio)
+        return TupletSpan(start + (first_beat - 1) * beat, start + (last_beat - 1) * beat, ratio)
 
     def _read_bar(self, measure: Element) -> None:
         number = measure.get("n", "")[:9] or f"at quarter note {float(self._time):g}"
@@ -277,22 +285,20 @@ class _Reader:
         staves = self._present_staves()
         for staff in staves:
             staff.bar_starts.append(start)
-        spans = [
-            s for s in measure.iterfind("tupletSpan") if not {"startid", "plist"} & {*s.attrib}
-        ]
+        spans = [span for span in measure.iterfind("tupletSpan") if not names_its_notes(span)]
         layers = [
             layer
             for number, element in contents.items()
             for layer in self._read_staff(element, number, start, spans)
         ]
         for control in measure:
-            self._take_control(control)
+            self._read_control(control)
 
         if staves:
             self._end_bars(measure, self._lengths_of(measure, layers), staves)
 
-    def _lengths_of(self, measure: Element, layers: list[Layer]) -> list[Fraction]:
-        """Of the bars that a ``measure`` stands for: one, unless it rests or repeats for more."""
+    def _lengths_of(self, measure: Element, layers: list[LayerReader]) -> list[Fraction]:
+        """The lengths of the bars in a ``measure``: one, unless it rests or repeats for more."""
         settings = (layers[0].staff if layers else self._present_staves()[0]).settings
         by_metre, start = length_of_bar(settings), self._time
         filled = [layer for layer in layers if layer.time > start]
@@ -304,7 +310,8 @@ class _Reader:
                 self._doubts.add("the notes take longer than the metre allows")
         # A lower voice may stop early, and then says nothing of the length of the bar.
         has_bar_sign = any(layer.bars_rested or layer.bars_repeated for layer in layers)
-        if filled and (is_irregular or not has_bar_sign or any(x.voice == 1 for x in filled)):
+        has_top_voice = any(layer.voice == 1 for layer in filled)
+        if filled and (is_irregular or not has_bar_sign or has_top_voice):
             return [longest]
 
         if repeating := max(layers, key=lambda layer: layer.bars_repeated, default=None):
@@ -317,8 +324,9 @@ class _Reader:
         count = max((layer.bars_rested for layer in layers), default=1)
         return [max(by_metre or Fraction(4), longest)] * max(count, 1)
 
-    def _is_followed_by_blank(self, measure: Element, layer: Layer) -> bool:
-        following = self._following.get(measure)
+    def _is_followed_by_blank(self, measure: Element, layer: LayerReader) -> bool:
+        """Whether the layer's staff has nothing in the next measure."""
+        following = self._next_measure.get(measure)
         if following is None:
             return False
         number = next(n for (_, n), staff in self.staves.items() if staff is layer.staff)
@@ -326,25 +334,26 @@ class _Reader:
         content = [staff for place, staff in staves if self._number_of(staff, place) == number]
         return not any(inner.tag in _CONTENT for staff in content for inner in staff.iter())
 
-    def _end_bars(self, measure: Element, lengths: list[Fraction], staves: list[Staff]) -> None:
-        self._spend(len(lengths) * len(staves))
+    def _end_bars(self, measure: Element, lengths: list[Fraction], staves: list[MeiStaff]) -> None:
+        """Add the bar lines of a ``measure`` to every staff, and move on to its end."""
+        self._document.count_events(len(lengths) * len(staves))
         times = list(accumulate(lengths, initial=self._time))
         forms = [measure.get("left", ""), *[""] * (len(lengths) - 1), measure.get("right", "")]
         for staff in staves:
             for time, form in zip(times, forms, strict=True):
                 if form or time > self._time:
                     line = Element("barLine", form=form)
-                    staff.events.append(Event(time, line, staff.settings, ""))
+                    staff.events.append(LayerEvent(time, line, staff.settings, ""))
             staff.bar_starts += times[1:-1]
             staff.end = times[-1]
         self._time = times[-1]
 
-    def _take_control(self, element: Element) -> None:
-        """An element that stands beside the notes, and points at them."""
+    def _read_control(self, element: Element) -> None:
+        """Take a control event: an element that stands beside the notes, and points at them."""
         if element.tag in ("tie", "octave"):
             staves = {n: staff for (part, n), staff in self.staves.items() if part == self._part}
             named = [staves[n] for n in element.get("staff", "").split() if n in staves]
-            self.controls.append(Control(element, named, self._time, self._doubts.place))
+            self.controls.append(ControlEvent(element, named, self._time, self._doubts.place))
         elif element.tag == "cpMark":
             self._doubts.add("notes that a <cpMark> copies from elsewhere are missing")
         elif element.tag == "include":
@@ -353,13 +362,13 @@ class _Reader:
             self._score.left_out.add(_LEFT_OUT[element.tag])
 
 
-def title_in(root: Element) -> str:
+def _title_in(root: Element) -> str:
     titles = [*root.iterfind("meiHead//titleStmt/title"), *root.iterfind("meiHead//work/title")]
     return next(filter(None, map(_main_text, titles)), "")
 
 
-def record_in(root: Element) -> dict[str, str]:
-    head, title = root.find("meiHead"), title_in(root)
+def _record_in(root: Element) -> dict[str, str]:
+    head, title = root.find("meiHead"), _title_in(root)
     fields = [] if head is None else _fields_in(head)
     return record_of(field for field in fields if field != ("other_titles", title))
 
@@ -371,7 +380,8 @@ def _fields_in(head: Element) -> Iterator[tuple[str, str]]:
     for title in head.iterfind("fileDesc/titleStmt/title"):
         yield "other_titles", _main_text(title)
     for name, paths in _IN_WORK.items():
-        for element in (found for work in works for p in paths for found in work.iterfind(p)):
+        found = [element for work in works for path in paths for element in work.iterfind(path)]
+        for element in found:
             text = _main_text(element) if name == "other_titles" else _text(element)
             yield name, text or element.get("isodate", "")
     for path in _SOURCE_TITLES:
@@ -393,5 +403,5 @@ def _text(element: Element) -> str:
 
 
 def _main_text(title: Element) -> str:
-    """Without the parts after it, such as ``<titlePart>an electronic transcription``."""
+    """A title without the parts after it, such as ``<titlePart>an electronic transcription``."""
     return " ".join((title.text or "").split()) or _text(title)

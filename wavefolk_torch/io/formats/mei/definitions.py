@@ -1,7 +1,8 @@
-"""What holds on a staff: its key, metre, clef, transposition, mensuration and defaults.
+"""What holds on an MEI staff: its key, metre, clef, transposition, mensuration and defaults.
 
-MEI says each of these either as an attribute of a definition, ``<staffDef meter.count="3">``, or
-as an element, ``<meterSig count="3">``. Here both become *settings*, under the attribute's name.
+MEI says each of these either as an attribute of a definition, ``<staffDef meter.count="3">``, or as
+an element, ``<meterSig count="3">``. Here both become *settings*, under the attribute's name. The
+readers of plain attribute values come last.
 """
 
 import re
@@ -23,7 +24,7 @@ from wavefolk_torch.io.formats.notation import (
 from wavefolk_torch.io.score import Part
 from wavefolk_torch.melody import bar_length
 
-Settings = dict[str, str]
+StaffSettings = dict[str, str]
 
 SETTING_TAGS = ("clef", "clefGrp", "keySig", "meterSig", "meterSigGrp", "mensur", "proport")
 DIVISIONS = ("prolatio", "tempus", "modusminor", "modusmaior")  # from the semibreve upwards
@@ -37,7 +38,6 @@ _REPLACED_TOGETHER = [
     ("trans.semi", "trans.diat"),
 ]
 
-
 ID = "{http://www.w3.org/XML/1998/namespace}id"
 
 _INTEGER = re.compile(r" *[-+]?[0-9]{1,6} *")
@@ -48,38 +48,41 @@ _MICROTONES = {"su": 1, "sd": 1, "fu": -1, "fd": -1, "xu": 2, "xd": 2, "ffu": -2
 _MICROTONES |= {"3qs": 1, "3qf": -1, "bs": 1, "kms": 1, "bms": 2, "bf": -1, "kmf": -1, "bmf": -2}
 
 
-class Event(NamedTuple):
+class LayerEvent(NamedTuple):
     """A note, a rest or a sign, at its place in time. Times are in qn."""
 
     time: Fraction
     element: Element
-    settings: Settings  # those in force there
+    settings: StaffSettings  # those in force there
     place: str  # for warnings, such as "bar 12"
     voice: int = 1
     length: Fraction = Fraction(0)  # 0 for a grace note
     chord: Element | None = None  # the one that a note belongs to
     is_cue: bool = False
-    original: "Event | None" = None  # the note that a repeat sign stands for
+    original: "LayerEvent | None" = None  # the note that a repeat sign stands for
 
 
 @dataclass
-class Staff:
+class MeiStaff:
+    """A staff while it is being read: its events so far, and the part that they will fill."""
+
     part: Part
-    settings: Settings  # replaced at each change and never changed, since events keep them
-    voice_settings: dict[int, Settings] = field(default_factory=dict)  # from <layerDef>
-    events: list[Event] = field(default_factory=list)
+    settings: StaffSettings  # replaced at each change and never changed, since events keep them
+    voice_settings: dict[int, StaffSettings] = field(default_factory=dict)  # from <layerDef>
+    events: list[LayerEvent] = field(default_factory=list)
     bar_starts: list[Fraction] = field(default_factory=list)
     end: Fraction = Fraction(0)  # of all that has been read
 
 
-def changed(settings: Settings, element: Element) -> Settings:
+def settings_after(settings: StaffSettings, element: Element) -> StaffSettings:
     """The settings after a definition, or after a sign such as ``<clef>``."""
     if element.tag in SETTING_TAGS:
         changes = _settings_in_sign(element)
     else:
         changes = dict(element.attrib)
         for child in element:
-            changes |= _settings_in_sign(child) if child.tag in SETTING_TAGS else {}
+            if child.tag in SETTING_TAGS:
+                changes |= _settings_in_sign(child)
     if "meter.count" in changes and "meter.sym" not in changes:
         changes.setdefault("meter.unit", settings.get("meter.unit", ""))
     if "meter.unit" in changes and "meter.sym" not in changes:
@@ -91,7 +94,7 @@ def changed(settings: Settings, element: Element) -> Settings:
     return {name: value for name, value in settings.items() if name not in outdated} | changes
 
 
-def _settings_in_sign(sign: Element) -> Settings:
+def _settings_in_sign(sign: Element) -> StaffSettings:
     if sign.tag == "clefGrp":
         return _settings_in_sign(sign[0]) if len(sign) else {}
     if sign.tag == "meterSigGrp":
@@ -108,8 +111,8 @@ def _settings_in_sign(sign: Element) -> Settings:
     return settings
 
 
-def _settings_in_metres(group: Element) -> Settings:
-    """Mixed metres, such as 2/4 + 3/8, add up to one bar. Other groups take turns."""
+def _settings_in_metres(group: Element) -> StaffSettings:
+    """The settings in a group of metres. Mixed ones, as 2/4 + 3/8, add up; others take turns."""
     signs = [_settings_in_sign(sign) for sign in group.iter("meterSig")]
     metres = [metre.split("/") for sign in signs if (metre := metre_of(sign))]
     if not metres:
@@ -121,26 +124,27 @@ def _settings_in_metres(group: Element) -> Settings:
     return signs[0] | ({} if group.get("func") == "interchanging" else {"meter.alternates": "true"})
 
 
-def metre_of(settings: Settings) -> str | None:
+def metre_of(settings: StaffSettings) -> str | None:
     beats = re.findall("[0-9]{1,3}", settings.get("meter.count", ""))  # it may be a sum, 2+2+3
     metre = f"{sum(map(int, beats))}/{settings.get('meter.unit', '').strip()}"
     return metre if bar_length(metre) else _METRE_SIGNS.get(settings.get("meter.sym", ""))
 
 
-def length_of_bar(settings: Settings) -> Fraction | None:
+def length_of_bar(settings: StaffSettings) -> Fraction | None:
+    """The length of a bar in qn, or ``None`` if there is no metre, or several take turns."""
     if not (metre := metre_of(settings)) or "meter.alternates" in settings:
         return None
     count, unit = map(int, metre.split("/"))
     return Fraction(4 * count, unit)
 
 
-def length_of_beat(settings: Settings) -> Fraction:
-    """Time stamps count in the lower number of the metre."""
+def length_of_beat(settings: StaffSettings) -> Fraction:
+    """The length in qn of the beat that time stamps count in: the metre's lower number."""
     return Fraction(4, int((metre_of(settings) or "4/4").partition("/")[2]))
 
 
-def step_on_staff(element: Element, settings: Settings) -> int | None:
-    """For a note or sign that gives a place on the staff instead of its pitch."""
+def step_on_staff(element: Element, settings: StaffSettings) -> int | None:
+    """The step of a note or sign that gives a place on the staff instead of its pitch."""
     letter, octave = element.get("ploc", "").upper(), integer(element, "oloc")
     if letter in [*LETTERS] and octave is not None:
         return step_of(letter, octave)
@@ -150,11 +154,12 @@ def step_on_staff(element: Element, settings: Settings) -> int | None:
         return None
     shift = (integer(settings, "clef.dis") or (8 if shape == "GG" else 1)) - 1
     is_raised = settings.get("clef.dis.place") == "above"
-    return CLEF_STEPS[shape[0]] + place - 2 * (line - 1) + (shift if is_raised else -shift)
+    lowest_line = CLEF_STEPS[shape[0]] - 2 * (line - 1)
+    return lowest_line + place + (shift if is_raised else -shift)
 
 
-def signature_in(element: Element, settings: Settings, doubts: Doubts) -> Signature | None:
-    """That of a ``keySig`` or a definition, or ``None`` if it says nothing of the key."""
+def signature_in(element: Element, settings: StaffSettings, doubts: Doubts) -> Signature | None:
+    """The key signature in a ``keySig`` or a definition, or ``None`` if it gives none."""
     sign = element if element.tag == "keySig" else element.find("keySig")
     stated = element.get("keysig") or element.get("key.sig")
     listed = element.get("key.sig.mixed", "")
@@ -173,7 +178,10 @@ def signature_in(element: Element, settings: Settings, doubts: Doubts) -> Signat
     return {}
 
 
-def _spelt_signature(accidentals: list[Element], settings: Settings, doubts: Doubts) -> Signature:
+def _spelt_signature(
+    accidentals: list[Element], settings: StaffSettings, doubts: Doubts
+) -> Signature:
+    """A key signature that is given sign by sign, in ``keyAccid`` elements."""
     signature = {}
     for accidental in accidentals:
         step = step_on_staff(accidental, settings)
@@ -186,11 +194,13 @@ def _spelt_signature(accidentals: list[Element], settings: Settings, doubts: Dou
 
 
 def integer(source: Element | Mapping[str, str], name: str) -> int | None:
+    """The value of an attribute or a setting as a whole number, or ``None`` if it is not one."""
     text = source.get(name)
     return int(text) if text and _INTEGER.fullmatch(text) else None
 
 
 def decimal(text: str | None) -> Fraction | None:
+    """A number such as the time stamp ``2.5``, or ``None`` if the text is not one."""
     found = re.fullmatch(r"\s*([0-9]{1,6}(?:\.[0-9]{1,20})?)\.?\s*", text or "")
     return Fraction(found[1]) if found else None
 
@@ -207,6 +217,7 @@ def stated_ratio(element: Element) -> Fraction | None:
 
 
 def alteration_of(accidental: str, doubts: Doubts) -> int:
+    """The semitones by which an accidental such as ``s`` or ``ff`` alters its note."""
     if accidental not in _ALTERATIONS:
         doubts.add(f"the accidental {accidental[:9]!r} is unknown or a microtone, and was rounded")
     return _ALTERATIONS.get(accidental, _MICROTONES.get(accidental, 0))

@@ -1,4 +1,4 @@
-"""From an edition, with its variants and cross-references, to a tree that can be read in order."""
+"""From an MEI edition, with its variants and cross-references, to a tree that is read in order."""
 
 from collections.abc import Iterator
 from copy import deepcopy
@@ -25,11 +25,15 @@ _WRAPPERS = {
 _TIMED = ("note", "chord", "rest", "space", "tabGrp")
 _MOST_ELEMENTS = MAX_SCORE_NOTES  # that copies and tuplets may ask us to go through
 
-_Event = tuple[Element, tuple[int | None, ...]]  # with the numbers of the <tuplet>s around it
+# A note, chord or rest, with the numbers of the <tuplet>s around it.
+_VoiceEvent = tuple[Element, tuple[int | None, ...]]
 
 
-def make_plain(music: Element, doubts: Doubts) -> None:
-    """It changes ``music``. Tuplets are marked before copies are made, which so take them along."""
+def resolve_edition(music: Element, doubts: Doubts) -> None:
+    """Change ``music`` in place: keep one reading, mark tuplets, and fill in the copies.
+
+    Tuplets are marked before copies are made, so that a copy takes its tuplet along.
+    """
     by_id = {element.get(ID, ""): element for element in music.iter() if ID in element.attrib}
     _choose_readings(music)
     _mark_tuplet_spans(music, doubts)
@@ -43,7 +47,7 @@ def _choose_readings(parent: Element) -> None:
 
 
 def _reading_of(element: Element, parent_tag: str) -> list[Element]:
-    """What stands in the place of an element."""
+    """The elements that stand in the place of one, once its editorial markup is resolved."""
     if element.tag == "del" and parent_tag != "restore":
         return []
     if element.tag in _PREFERRED:
@@ -55,13 +59,40 @@ def _reading_of(element: Element, parent_tag: str) -> list[Element]:
     return list(element) if is_wrapper else [element]
 
 
+def names_its_notes(span: Element) -> bool:
+    """Whether a ``tupletSpan`` points at its events by their ids, and not by their beats."""
+    return "startid" in span.attrib or "plist" in span.attrib
+
+
 def _mark_tuplet_spans(music: Element, doubts: Doubts) -> None:
-    """A ``tupletSpan`` names its first and last event. Those that give beats instead are left."""
-    spans = [span for span in music.iter("tupletSpan") if {"startid", "plist"} & {*span.attrib}]
+    """Write the ratio of each ``tupletSpan`` that names its notes onto those notes."""
+    spans = [span for span in music.iter("tupletSpan") if names_its_notes(span)]
     if not spans:
         return
-    places: dict[str, tuple[list[_Event], int]] = {}  # by id: its voice, and its place in that
-    voices: dict[tuple[str | None, str], list[_Event]] = {}
+    places = _places_in_voices(music)
+    elements_left = _MOST_ELEMENTS
+    for span in spans:
+        listed = span.get("plist", "").replace("#", "").split() or [""]
+        voice, first = places.get(reference(span, "startid") or listed[0], (None, 0))
+        last_voice, last = places.get(reference(span, "endid") or listed[-1], (None, 0))
+        if voice is None or voice is not last_voice or first > last:
+            doubts.add("the notes of a <tupletSpan> were not found in one voice, so it was ignored")
+            continue
+        elements_left -= last - first
+        if elements_left < 0:
+            raise too_many_notes()
+        ratio = tuplet_ratio(span, doubts)
+        for event, tuplets in voice[first : last + 1]:
+            if integer(span, "num") in tuplets:  # the span only repeats what a <tuplet> says
+                continue
+            nested = ratio * Fraction(event.get(TUPLET_RATIO, 1))
+            event.set(TUPLET_RATIO, str(nested.limit_denominator()))
+
+
+def _places_in_voices(music: Element) -> dict[str, tuple[list[_VoiceEvent], int]]:
+    """For the id of each event, all events of its voice and its index among them."""
+    places = {}
+    voices: dict[tuple[str | None, str], list[_VoiceEvent]] = {}  # by staff and layer
     for staff in music.iter("staff"):
         for position, layer in enumerate(staff.iter("layer"), 1):
             events = voices.setdefault((staff.get("n"), layer.get("n", str(position))), [])
@@ -70,27 +101,10 @@ def _mark_tuplet_spans(music: Element, doubts: Doubts) -> None:
                     places[named.get(ID, "")] = events, len(events)
                 events.append((event, tuplets))
     places.pop("", None)
-
-    room = _MOST_ELEMENTS
-    for span in spans:
-        listed = span.get("plist", "").replace("#", "").split() or [""]
-        first = places.get(reference(span, "startid") or listed[0])
-        last = places.get(reference(span, "endid") or listed[-1])
-        if not first or not last or first[0] is not last[0] or first[1] > last[1]:
-            doubts.add("the notes of a <tupletSpan> were not found in one voice, so it was ignored")
-            continue
-        events, start = first
-        if (room := room - (last[1] - start)) < 0:
-            raise too_many_notes()
-        ratio = tuplet_ratio(span, doubts)
-        for event, tuplets in events[start : last[1] + 1]:
-            if integer(span, "num") in tuplets:  # the span only repeats what a <tuplet> says
-                continue
-            nested = ratio * Fraction(event.get(TUPLET_RATIO, 1))
-            event.set(TUPLET_RATIO, str(nested.limit_denominator()))
+    return places
 
 
-def _events_in(parent: Element, tuplets: tuple[int | None, ...]) -> Iterator[_Event]:
+def _events_in(parent: Element, tuplets: tuple[int | None, ...]) -> Iterator[_VoiceEvent]:
     for child in parent:
         if child.tag in _TIMED or "copyof" in child.attrib:
             yield child, tuplets
@@ -105,7 +119,7 @@ class _Copier:
 
     def __init__(self, by_id: dict[str, Element], doubts: Doubts) -> None:
         self._by_id, self._doubts = by_id, doubts
-        self._room = _MOST_ELEMENTS
+        self._elements_left = _MOST_ELEMENTS
 
     def fill(self, copy: Element) -> None:
         link = "copyof" if "copyof" in copy.attrib else "sameas"
@@ -120,14 +134,14 @@ class _Copier:
         if original.tag != copy.tag:
             return
         inside = list(original.iter())
-        if (room := self._room - len(inside)) < 0:
+        self._elements_left -= len(inside)
+        if self._elements_left < 0:
             raise too_many_notes()
-        self._room = room
         for element in inside:
             self.fill(element)
         for name, value in original.items():
             if name not in (ID, TUPLET_RATIO, "tstamp"):
                 copy.attrib.setdefault(name, value)
         if not len(copy):
-            self._room -= sum(1 for _ in original.iter())
+            self._elements_left -= sum(1 for _ in original.iter())
             copy[:] = [deepcopy(child) for child in original]

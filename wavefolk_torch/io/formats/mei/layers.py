@@ -1,4 +1,8 @@
-"""One voice of one bar, a ``layer``: its events, each with its time in qn."""
+"""The time and length of each event in an MEI ``layer``, which is one voice of one bar.
+
+``LayerReader`` lays the events end to end, and ``written_length`` says how long one is, in common
+or in mensural notation. Times and lengths are in qn.
+"""
 
 import re
 from collections.abc import Mapping
@@ -10,41 +14,30 @@ from xml.etree.ElementTree import Element
 from wavefolk_torch.io.formats.mei.definitions import (
     DIVISIONS,
     SETTING_TAGS,
-    Event,
-    Staff,
-    changed,
+    LayerEvent,
+    MeiStaff,
     decimal,
     integer,
     length_of_bar,
     length_of_beat,
+    settings_after,
     stated_ratio,
 )
 from wavefolk_torch.io.formats.notation import Doubts, dotted, usual_ratio
 from wavefolk_torch.io.score import MAX_SCORE_NOTES, too_many_notes
 
-NEUME_TAGS = ("syllable", "neume", "uneume", "ineume", "ncGrp")
+_NEUME_TAGS = ("syllable", "neume", "uneume", "ineume", "ncGrp")
 
-_GROUPS = ("beam", "ligature", "bTrem", "graceGrp", "tuplet", "fTrem", *NEUME_TAGS)
-_SIGNS = ("accid", "barLine", "divLine", "division")  # for ``sounding`` to act on
+_GROUPS = ("beam", "ligature", "bTrem", "graceGrp", "tuplet", "fTrem", *_NEUME_TAGS)
+_SIGNS = ("accid", "barLine", "divLine", "division")  # for ``pitches`` to act on
 _BARS_REPEATED = {"mRpt": 1, "mRpt2": 2}
 _WITHOUT_EFFECT = {
     *("sb", "pb", "cb", "lb", "colLayout", "pad", "custos", "artic", "verse", "syl", "annot"),
-    *(
-        "anchoredText",
-        "curve",
-        "line",
-        "symbol",
-        "dir",
-        "dynam",
-        "fermata",
-        "breath",
-        "div",
-        "midi",
-    ),
+    *("anchoredText", "curve", "line", "symbol", "dir", "dynam", "fermata", "breath", "div"),
+    "midi",
     *("handShift", "metaMark", "episema", "hispanTick", "signifLet", "tabDurSym", "mSpace"),
 }
 ROUNDING = Fraction(1, 50)  # in qn; time stamps have few digits, as in 1.33
-
 
 TUPLET_RATIO = "wavefolk tuplet"  # our mark on an event; no file can have a name with a space
 
@@ -67,7 +60,7 @@ class TupletSpan(NamedTuple):
     ratio: Fraction
 
 
-class _Context(NamedTuple):
+class _Surroundings(NamedTuple):
     """What the elements around an event say of it."""
 
     ratio: Fraction = Fraction(1)
@@ -78,18 +71,26 @@ class _Context(NamedTuple):
 
 
 @dataclass
-class Document:
+class DocumentState:
     """What all layers of a document share."""
 
     doubts: Doubts
     has_interpretation: bool  # whether the editor marks the mensural notes that change their value
-    room: int = 2 * MAX_SCORE_NOTES  # how many more events may be added
+    events_left: int = 2 * MAX_SCORE_NOTES  # that may still be added
+
+    def count_events(self, count: int) -> None:
+        """Count events against the document's limit, beyond which it is refused."""
+        self.events_left -= count
+        if self.events_left < 0:
+            raise too_many_notes()
 
 
 @dataclass
-class Layer:
-    document: Document
-    staff: Staff
+class LayerReader:
+    """Reads one ``layer`` from its start at ``time``, and adds its events to the staff."""
+
+    document: DocumentState
+    staff: MeiStaff
     voice: int
     time: Fraction  # of the next event
     spans: list[TupletSpan] = field(default_factory=list)
@@ -102,15 +103,16 @@ class Layer:
         self._rewind()
 
     def _rewind(self) -> None:
+        """Go back to the start of the layer, as if nothing of it had been read."""
         self.time, self.bars_rested = self._start, 0
         self._settings = self.staff.settings | self.staff.voice_settings.get(self.voice, {})
         self._last_note: int | None = None  # its place among the events of the staff
-        self._unknown: list[Element] = []  # the events that have no length
-        self._guess: Fraction | None = None  # at their length
+        self._without_length: list[Element] = []
+        self._guessed_length: Fraction | None = None  # for those, in a second reading
         self._last_length = Fraction(1)
 
     def read(self, layer: Element) -> None:
-        context = _Context(is_cue=layer.get("cue") == "true")
+        context = _Surroundings(is_cue=layer.get("cue") == "true")
         first_event, settings = len(self.staff.events), self.staff.settings
         bar = length_of_bar(self._settings)
         if bar and _is_rest_for_bar(layer):
@@ -118,7 +120,7 @@ class Layer:
             self.bars_rested = 1
             return
         if "ppq" not in self._settings and layer.find(".//space") is not None:
-            self._settings |= {"ppq": str(pulses_per_quarter(layer) or "")}
+            self._settings |= {"ppq": str(_pulses_per_quarter(layer) or "")}
         self._read_all(layer, context)
         if self._needs_second_reading(self.staff.events[first_event:]):
             # Events without a length took no time. Now we know how much they have to fill.
@@ -126,12 +128,12 @@ class Layer:
             del self.staff.events[first_event:]
             self.staff.settings = settings
             self._rewind()
-            self._guess = guess
+            self._guessed_length = guess
             self._read_all(layer, context)
         self._keep_last_graces_in_bar(first_event)
 
     def _keep_last_graces_in_bar(self, first_event: int) -> None:
-        """They fall on the bar line, and their accidentals would else hold in the next bar."""
+        """Move grace notes off the closing bar line, or their accidentals would hold after it."""
         events = self.staff.events
         for place in reversed(range(first_event, len(events))):
             if events[place].length or self.time == self._start:
@@ -139,18 +141,20 @@ class Layer:
             if events[place].element.tag == "note":
                 events[place] = events[place]._replace(time=self.time - 2 * ROUNDING)
 
-    def _needs_second_reading(self, events: list[Event]) -> bool:
+    def _needs_second_reading(self, events: list[LayerEvent]) -> bool:
         """Whether a note or rest has no length, or follows a space that has none."""
-        if not self._unknown:
+        if not self._without_length:
             return False
         elements = [event.element for event in events]
-        first = elements.index(self._unknown[0]) if self._unknown[0] in elements else 0
+        first = (
+            elements.index(self._without_length[0]) if self._without_length[0] in elements else 0
+        )
         return any(element.tag in ("note", "rest") for element in elements[first:])
 
     def _share_of_bar(self, bar: Fraction | None) -> Fraction:
-        """For each event without a length. 0 stands for the length of the event before it."""
-        left, count = (bar or 0) - (self.time - self._start), len(self._unknown)
-        are_spaces = all(element.tag == "space" for element in self._unknown)
+        """The length to give each event that has none. 0 stands for that of the event before."""
+        left, count = (bar or 0) - (self.time - self._start), len(self._without_length)
+        are_spaces = all(element.tag == "space" for element in self._without_length)
         if left <= 0 or not (are_spaces or count == 1):
             self._doubts.add("notes or rests have no length, and got that of the one before")
             return Fraction(0)
@@ -158,21 +162,21 @@ class Layer:
             self._doubts.add("notes or rests have no length, and were made to fill the bar")
         return left / count
 
-    def _read_all(self, parent: Element, context: _Context) -> None:
+    def _read_all(self, parent: Element, context: _Surroundings) -> None:
         for element in parent:
             self._read(element, _within(element, context, self._doubts))
 
-    def _read(self, element: Element, context: _Context) -> None:
+    def _read(self, element: Element, context: _Surroundings) -> None:
         tag = element.tag
         if tag in ("note", "nc", "chord", "tabGrp", "rest", "space"):
-            self._play(element, context)
+            self._read_timed(element, context)
         elif tag in _GROUPS:
             if tag == "syllable" and (text := element.find("syl")) is not None:
                 self._add(text)  # before its notes, wherever it stands among them
             self._read_all(element, context)
         elif tag in SETTING_TAGS:
-            self.staff.settings = changed(self.staff.settings, element)
-            self._settings = changed(self._settings, element)
+            self.staff.settings = settings_after(self.staff.settings, element)
+            self._settings = settings_after(self._settings, element)
             self._add(element)
         elif tag in _SIGNS:
             self._add(element)
@@ -200,16 +204,15 @@ class Layer:
     ) -> None:
         place = self._doubts.place
         self._append(
-            Event(self.time, element, self._settings, place, self.voice, length, chord, is_cue)
+            LayerEvent(self.time, element, self._settings, place, self.voice, length, chord, is_cue)
         )
 
-    def _append(self, event: Event) -> None:
-        self.document.room -= 1
-        if self.document.room < 0:
-            raise too_many_notes()
+    def _append(self, event: LayerEvent) -> None:
+        self.document.count_events(1)
         self.staff.events.append(event)
 
-    def _play(self, element: Element, context: _Context) -> None:
+    def _read_timed(self, element: Element, context: _Surroundings) -> None:
+        """Add a note, chord, rest or space, and move on by its length."""
         is_chord = element.tag in ("chord", "tabGrp")
         notes = list(element.iter("note")) if is_chord else [element]
         if context.is_grace or (notes and all("grace" in note.attrib for note in notes)):
@@ -235,28 +238,29 @@ class Layer:
             self._add(note, own, element if is_chord else None, is_cue)
         self.time += length
 
-    def _length(self, element: Element, context: _Context) -> Fraction:
+    def _length(self, element: Element, context: _Surroundings) -> Fraction:
         if element.tag == "nc" or context.is_neume:
             return Fraction(1)
         length = written_length(element, self._settings, self._doubts)
-        if length is None and self._guess is None:
-            self._unknown.append(element)
+        if length is None and self._guessed_length is None:
+            self._without_length.append(element)
             return Fraction(0)
         if length is None:
-            return self._guess or self._last_length
-        if is_perfect(element, self._settings) and not self.document.has_interpretation:
+            return self._guessed_length or self._last_length
+        if _is_perfect(element, self._settings) and not self.document.has_interpretation:
             self._doubts.add("imperfection and alteration are not marked, and were not worked out")
         self._last_length = length if context.ratio == 1 else length * context.ratio
         return self._last_length
 
     def _go_to_time_stamp(self, element: Element) -> None:
-        """A lower voice may enter in the middle of a bar, without a ``space`` before it."""
+        """Skip to where a lower voice enters, which needs no ``space`` before it."""
         if self.voice > 1 and (beat := decimal(element.get("tstamp"))):
             stamped = self._start + (beat - 1) * length_of_beat(self._settings)
             if stamped > self.time + ROUNDING:
                 self.time = stamped.limit_denominator(48)
 
-    def _span_ratio(self, element: Element, context: _Context) -> Fraction | int:
+    def _span_ratio(self, element: Element, context: _Surroundings) -> Fraction | int:
+        """The factor on an event from a tuplet that no ``<tuplet>`` around it states."""
         for span in self.spans:
             if span.first - ROUNDING <= self.time <= span.last + ROUNDING:
                 return 1 if context.is_tuplet else span.ratio
@@ -266,13 +270,13 @@ class Layer:
         return 1
 
     def _add_dot(self, dot: Element) -> None:
-        """A dot on its own follows its note. In mensural notation it may only divide."""
+        """Lengthen the note before a dot that stands alone, unless the dot only divides."""
         if self._last_note is None or dot.get("form") == "div":
             return
         events = self.staff.events
         before = events[self._last_note]
         is_counted = "dots" in before.element.attrib or is_interpreted(before.element)
-        if is_counted or is_perfect(before.element, self._settings):
+        if is_counted or _is_perfect(before.element, self._settings):
             return
         if dot.get("form") != "aug" and "3" in map(self._settings.get, ("tempus", "prolatio")):
             self._doubts.add("a dot may divide or lengthen, and was taken to lengthen")
@@ -306,17 +310,19 @@ class Layer:
         self.time += length
 
     def _repeat(self, length: Fraction) -> bool:
-        """Play again what this voice had in the last stretch of that length, if it had any."""
+        """Add again what this voice had in the last ``length`` qn. Returns whether it had any."""
         repeated = [event for event in self._own_events_since(self.time - length) if event.length]
         for event in repeated:
             self._append(event._replace(time=event.time + length, original=event.original or event))
         return bool(repeated)
 
-    def _own_events_since(self, time: Fraction) -> list[Event]:
+    def _own_events_since(self, time: Fraction) -> list[LayerEvent]:
         found = []
         for event in reversed(self.staff.events):
             if event.voice != self.voice:
-                self.document.room -= 1  # passing over it counts too, which bounds the search
+                self.document.events_left -= (
+                    1  # passing over it counts too, which bounds the search
+                )
             elif event.length:
                 if event.time < time:
                     break
@@ -325,19 +331,19 @@ class Layer:
 
 
 def _is_rest_for_bar(layer: Element) -> bool:
-    """A whole rest on its own lasts a bar in any metre, and so does one without a length."""
+    """Whether a layer is one whole rest, or one without a length, which fills any bar."""
     is_one_rest = len(layer) == 1 and layer[0].tag == "rest"
     return is_one_rest and layer[0].get("dur", "1") == "1" and "dots" not in layer[0].attrib
 
 
-def _within(element: Element, context: _Context, doubts: Doubts) -> _Context:
+def _within(element: Element, context: _Surroundings, doubts: Doubts) -> _Surroundings:
     """The context of an element's content, or of the element itself if it is an event."""
     if element.tag == "tuplet":
         ratio = tuplet_ratio(element, doubts)
         context = context._replace(ratio=context.ratio * ratio, is_tuplet=True)
     elif element.tag == "fTrem":  # each of its two notes is written as long as both together
         context = context._replace(ratio=context.ratio / 2)
-    elif element.tag in NEUME_TAGS:
+    elif element.tag in _NEUME_TAGS:
         context = context._replace(is_neume=True)
     if marked := element.get(TUPLET_RATIO):
         context = context._replace(ratio=context.ratio * Fraction(marked), is_tuplet=True)
@@ -347,6 +353,7 @@ def _within(element: Element, context: _Context, doubts: Doubts) -> _Context:
 
 
 def tuplet_ratio(tuplet: Element, doubts: Doubts) -> Fraction:
+    """The factor on the lengths of the notes in a ``tuplet`` or a ``tupletSpan``."""
     count = integer(tuplet, "num") or 0
     if count < 1:
         doubts.add(f"a <{tuplet.tag}> has no number, and was taken as a triplet")
@@ -354,7 +361,7 @@ def tuplet_ratio(tuplet: Element, doubts: Doubts) -> Fraction:
 
 
 def written_length(event: Element, settings: Mapping[str, str], doubts: Doubts) -> Fraction | None:
-    """Outside any tuplet. It is ``None`` if neither the event nor a default gives one."""
+    """An event's length outside any tuplet, or ``None`` if neither it nor a default gives one."""
     value = event.get("dur") or ""
     if not value and (performed := _performed_length(event, settings)):
         return performed
@@ -386,7 +393,7 @@ def is_interpreted(event: Element) -> bool:
     return "dur.quality" in event.attrib or stated_ratio(event) is not None
 
 
-def is_perfect(event: Element, settings: Mapping[str, str]) -> bool:
+def _is_perfect(event: Element, settings: Mapping[str, str]) -> bool:
     """Whether the mensuration gives its value three parts."""
     value = event.get("dur", "")
     return value in _DIVIDED and settings.get(DIVISIONS[_DIVIDED.index(value)]) == "3"
@@ -395,6 +402,7 @@ def is_perfect(event: Element, settings: Mapping[str, str]) -> bool:
 def _mensural_length(
     event: Element, value: str, settings: Mapping[str, str], doubts: Doubts
 ) -> Fraction:
+    """The length of a semibreve or a longer value, each with two or three of the next smaller."""
     level = _DIVIDED.index("longa" if value in _LONG_RESTS else value)
     parts = [3 if settings.get(name) == "3" else 2 for name in DIVISIONS[: level + 1]]
     quality = "" if stated_ratio(event) else event.get("dur.quality", "")
@@ -412,8 +420,8 @@ def _ratio_in(settings: Mapping[str, str], num: str, numbase: str) -> Fraction |
     return abs(Fraction(in_time_of, count)) if count and in_time_of else None
 
 
-def pulses_per_quarter(layer: Element) -> int | None:
-    """For a file that does not state it: from an event that has both a value and pulses."""
+def _pulses_per_quarter(layer: Element) -> int | None:
+    """The pulses in a quarter note, worked out from an event that has a value and pulses."""
     for event in layer.iter():
         value, pulses = _VALUES.get(event.get("dur", "")), _pulses(event)
         if value and pulses:
@@ -423,12 +431,13 @@ def pulses_per_quarter(layer: Element) -> int | None:
 
 
 def _pulses(event: Element) -> int:
-    """MEI 3 writes them as ``dur.ges="4p"``."""
+    """An event's performed length in pulses, or 0. MEI 3 writes it as ``dur.ges="4p"``."""
     found = re.fullmatch("([0-9]{1,6})p", event.get("dur.ges", ""))
     return int(found[1]) if found else max(integer(event, "dur.ppq") or 0, 0)
 
 
 def _performed_length(event: Element, settings: Mapping[str, str]) -> Fraction | None:
+    """The length that an event's gestural attributes give, if it has any."""
     pulses, per_quarter = _pulses(event), integer(settings, "ppq") or 0
     if pulses and per_quarter > 0:
         return Fraction(pulses, per_quarter)

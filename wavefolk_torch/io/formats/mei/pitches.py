@@ -1,16 +1,22 @@
-"""The pitches of one staff as they sound, and its keys, metres and bar lines."""
+"""The pitches of an MEI staff as they sound, and its keys, metres and bar lines.
+
+``TiesAndOctaves`` first finds the notes that ties and octave lines point at, by id or by beat.
+``fill_part`` then goes through the events of all voices in the order of time, since an accidental
+in one voice holds for the others too.
+"""
 
 import re
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from fractions import Fraction
+from operator import attrgetter
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
 from wavefolk_torch.io.formats.mei.definitions import (
     ID,
-    Event,
-    Staff,
+    LayerEvent,
+    MeiStaff,
     alteration_of,
     decimal,
     integer,
@@ -31,41 +37,46 @@ from wavefolk_torch.io.formats.notation import (
     sharps_in,
     step_of,
 )
-from wavefolk_torch.io.score import GRACE_NOTES, Score, key_name, sounding_letter
+from wavefolk_torch.io.score import GRACE_NOTES, Part, Score, key_name, sounding_letter
 from wavefolk_torch.melody import Sign
 
 _BAR_LINES = ("barLine", "divLine", "division")
 _DOUBLE_BARS = ("dbl", "end", "dblheavy", "dbldashed", "dbldotted", "finalis", "final")
 _NOTES = ("note", "nc")
 
+_OCTAVES = {8: 1, 15: 2, 22: 3}  # by the number on an octave line
 
-_OCTAVES = {8: 1, 15: 2, 22: 3}
+_time = attrgetter("time")
 
 
-class Control(NamedTuple):
+class ControlEvent(NamedTuple):
     """A ``tie`` or an ``octave``, with the staves that it names and the start of its bar in qn."""
 
     element: Element
-    staves: list[Staff]
+    staves: list[MeiStaff]
     bar_start: Fraction
     place: str
 
 
 def bars_and_beat(text: str | None) -> tuple[int, Fraction] | None:
-    """``1m+3`` is the third beat, one bar line further on."""
+    """The bar lines to cross and the beat, from a time stamp such as ``1m+3``."""
     found = re.fullmatch(r"(?:([0-9]{1,4})m *\+ *)?(.*)", (text or "").strip())
     beat = decimal(found[2]) if found else None
     return (int(found[1] or 0), beat) if found and beat is not None else None
 
 
-class Lines:
+class TiesAndOctaves:
     """Which notes are tied to the next, and by how many octaves a line moves each."""
 
-    def __init__(self, controls: list[Control], staves: list[Staff], doubts: Doubts) -> None:
+    def __init__(
+        self, controls: list[ControlEvent], staves: list[MeiStaff], doubts: Doubts
+    ) -> None:
         self._tied: set[int] = set()  # events by their identity, as are the shifted ones
         self._shifts: dict[int, int] = {}
-        self._notes: dict[int, list[Event]] = {}  # of each staff by its track, in order of time
-        self._by_id: dict[str, list[tuple[Staff, Event]]] = defaultdict(list)
+        self._notes: dict[
+            int, list[LayerEvent]
+        ] = {}  # of each staff by its track, in order of time
+        self._by_id: dict[str, list[tuple[MeiStaff, LayerEvent]]] = defaultdict(list)
         for staff in staves if controls else ():
             notes = [event for event in staff.events if event.element.tag != "barLine"]
             self._notes[staff.part.track] = sorted(notes, key=_time)
@@ -79,22 +90,28 @@ class Lines:
                 doubt = f"the notes of {'a <tie>' if is_tie else 'an <octave>'} were not found"
                 doubts.add(f"{doubt}, so it was ignored", control.place)
 
-    def is_tied(self, note: Event) -> bool:
-        """To the next note of its pitch. A repeat sign brings the ties of its notes along."""
+    def is_tied(self, note: LayerEvent) -> bool:
+        """Whether a note is tied to the next of its pitch. A repeated note keeps its tie."""
         marks = note.element.get("tie", "" if note.chord is None else note.chord.get("tie", ""))
         return "i" in marks or "m" in marks or id(note.original or note) in self._tied
 
-    def octaves(self, note: Event) -> int:
+    def octaves(self, note: LayerEvent) -> int:
+        """By how many octaves a note sounds higher than it is written."""
         return self._shifts.get(id(note), 0)
 
-    def _named(self, control: Control, attribute: str) -> list[tuple[Staff, Event]]:
-        """The note with an id, or those of a chord. A copy of a bar has the ids of its original."""
+    def _named(self, control: ControlEvent, attribute: str) -> list[tuple[MeiStaff, LayerEvent]]:
+        """The note, or the notes of the chord, that an attribute of a control event points at.
+
+        A copy of a bar has the ids of its original, so the first from the control event's bar
+        counts.
+        """
         found = self._by_id.get(reference(control.element, attribute), [])
         later = bisect_left(found, control.bar_start, key=lambda pair: pair[1].time)
         found = found[later:] or found[-1:]
         return [(staff, event) for staff, event in found if event.time == found[0][1].time]
 
-    def _start(self, control: Control) -> tuple[list[Staff], Fraction] | None:
+    def _start(self, control: ControlEvent) -> tuple[list[MeiStaff], Fraction] | None:
+        """The staves that a control event bears on and the time at which it starts, if known."""
         if named := self._named(control, "startid"):
             staff, event = named[0]
             return control.staves or [staff], event.time
@@ -103,7 +120,8 @@ class Lines:
             return None
         return control.staves, self._time_of(control.staves[0], control.bar_start, 0, beat)
 
-    def _time_of(self, staff: Staff, bar_start: Fraction, bars: int, beat: Fraction) -> Fraction:
+    def _time_of(self, staff: MeiStaff, bar_start: Fraction, bars: int, beat: Fraction) -> Fraction:
+        """The time of a beat, so many bars after the one that starts at ``bar_start``."""
         bar = bisect_left(staff.bar_starts, bar_start) + bars
         if bar >= len(staff.bar_starts):
             return staff.end
@@ -112,14 +130,16 @@ class Lines:
         return start + (beat - 1) * length_of_beat(notes[last].settings if notes else {})
 
     def _between(
-        self, control: Control, staff: Staff, first: Fraction, last: Fraction
-    ) -> list[Event]:
+        self, control: ControlEvent, staff: MeiStaff, first: Fraction, last: Fraction
+    ) -> list[LayerEvent]:
+        """A staff's events from one time to another, in the voices that a control event names."""
         notes, voices = self._notes[staff.part.track], control.element.get("layer", "").split()
         start = bisect_left(notes, first - ROUNDING, key=_time)
         stop = bisect_right(notes, last + ROUNDING, key=_time)
         return [note for note in notes[start:stop] if not voices or str(note.voice) in voices]
 
-    def _add_tie(self, control: Control) -> bool:
+    def _add_tie(self, control: ControlEvent) -> bool:
+        """Mark the notes that a tie starts from. Returns whether they were found."""
         notes = [event for _, event in self._named(control, "startid")]
         if not notes and (start := self._start(control)):
             staves, time = start
@@ -127,7 +147,8 @@ class Lines:
         self._tied.update(map(id, notes))
         return bool(notes)
 
-    def _add_octave(self, control: Control) -> bool:
+    def _add_octave(self, control: ControlEvent) -> bool:
+        """Mark the notes under an octave line. Returns whether they were found."""
         line = control.element
         if line.get("coll") == "coll":  # "coll'ottava" doubles the notes, which stay as they are
             return True
@@ -146,25 +167,33 @@ class Lines:
             return False
         shift = octaves if line.get("dis.place") == "above" else -octaves
         for staff in staves:
-            self._shifts |= dict.fromkeys(
-                map(id, self._between(control, staff, first, last)), shift
-            )
+            for note in self._between(control, staff, first, last):
+                self._shifts[id(note)] = shift
         return last >= first
 
 
-def sound_staff(staff: Staff, lines: Lines, score: Score, doubts: Doubts) -> None:
-    """Fills the staff's part. At one time, all signs come before the notes of any voice."""
-    player = _Player(staff, lines, score, doubts)
-    for event in sorted(
-        staff.events, key=lambda event: (in_ticks(event.time), event.element.tag in _NOTES)
-    ):
+def fill_part(
+    staff: MeiStaff, ties_and_octaves: TiesAndOctaves, score: Score, doubts: Doubts
+) -> None:
+    """Fill a staff's part with its notes and signs."""
+
+    def signs_before_notes(event: LayerEvent) -> tuple[float, bool]:
+        return in_ticks(event.time), event.element.tag in _NOTES
+
+    builder = _PartBuilder(staff.part, ties_and_octaves, score, doubts)
+    for event in sorted(staff.events, key=signs_before_notes):
         doubts.place = event.place
-        player.take(event)
+        builder.take(event)
 
 
-class _Player:
-    def __init__(self, staff: Staff, lines: Lines, score: Score, doubts: Doubts) -> None:
-        self._part, self._lines, self._score, self._doubts = staff.part, lines, score, doubts
+class _PartBuilder:
+    """Takes the events of one staff in the order of time, and adds them to its part."""
+
+    def __init__(
+        self, part: Part, ties_and_octaves: TiesAndOctaves, score: Score, doubts: Doubts
+    ) -> None:
+        self._part, self._ties_and_octaves = part, ties_and_octaves
+        self._score, self._doubts = score, doubts
         self._accidentals = Accidentals()
         self._sharps = 0  # of the written signature, if it is a usual one
         self._metre: str | None = None
@@ -174,10 +203,10 @@ class _Player:
         self._written: dict[int, tuple[int, int]] = {}  # step and alteration, by event's identity
         self._word_has_ended = False
 
-    def take(self, event: Event) -> None:
+    def take(self, event: LayerEvent) -> None:
         tag = event.element.tag
         if tag in _NOTES:
-            self._play(event)
+            self._add_note(event)
         elif tag in ("rest", "mRest", "multiRest"):
             if event.element.get("visible") != "false":
                 self._part.voice(event.voice).rests.append(float(event.time))
@@ -190,13 +219,14 @@ class _Player:
         elif tag != "space":
             self._define(event)
 
-    def _end_bar(self, event: Event) -> None:
+    def _end_bar(self, event: LayerEvent) -> None:
         form = event.element.get("form") or event.element.get("rend", "")
         ends, starts = form in ("rptend", "rptboth"), form in ("rptstart", "rptboth")
         self._part.end_bar(float(event.time), ends, starts, form in _DOUBLE_BARS)
         self._accidentals.end_bar()
 
-    def _define(self, event: Event) -> None:
+    def _define(self, event: LayerEvent) -> None:
+        """Take the metre and the key from a definition, or from a sign such as ``<keySig>``."""
         part, time, settings = self._part, float(event.time), event.settings
         if (metre := metre_of(settings)) and metre != self._metre:
             self._metre, self._score.metre = metre, self._score.metre or metre
@@ -213,14 +243,14 @@ class _Player:
         sharps = sharps_in(self._accidentals.signature)
         self._sharps, shift = sharps or 0, integer(settings, "trans.semi") or 0
         key = None if sharps is None else key_name(sharps, settings.get("key.mode", ""), shift)
-        if not part.size:
+        if not part.note_count:
             part.key = key
         elif key:  # a staff's own key replaces that of the score
             part.signs = [sign for sign in part.signs if sign[:2] != (time, "key")]
             part.signs.append(Sign(time, "key", key))
 
-    def _write_accidental(self, event: Event) -> None:
-        """One that stands by itself, as in neume and mensural notation."""
+    def _write_accidental(self, event: LayerEvent) -> None:
+        """Take an accidental that stands by itself, as in neume and mensural notation."""
         sign = event.element.get("accid") or event.element.get("accid.ges")
         step = step_on_staff(event.element, event.settings)
         if step is None:
@@ -230,18 +260,20 @@ class _Player:
         else:
             self._accidentals.write(step, alteration_of(sign, self._doubts), event.time)
 
-    def _start_syllable(self, event: Event) -> None:
-        """In chant, an accidental holds to the end of its word."""
+    def _start_syllable(self, event: LayerEvent) -> None:
+        """Take a syllable of chant, where an accidental holds to the end of its word."""
         position = event.element.get("wordpos")
         if position in ("i", "s") or self._word_has_ended:
             self._accidentals.end_word(event.time)
         self._word_has_ended = position in ("t", "s")
         self._part.voice(event.voice).syllables.append(float(event.time))
 
-    def _play(self, event: Event) -> None:
+    def _add_note(self, event: LayerEvent) -> None:
         note, voice = event.element, self._part.voice(event.voice)
         # A repeated note keeps the pitch that it had, whatever accidentals have come since.
-        written = self._written.get(id(event.original)) if event.original else self._read(event)
+        written = (
+            self._written.get(id(event.original)) if event.original else self._written_pitch(event)
+        )
         if not event.length:
             self._score.left_out.add(GRACE_NOTES)
             return
@@ -256,16 +288,16 @@ class _Player:
             return
         if not event.is_cue:
             start, length = in_ticks(event.time), in_ticks(event.length)
-            voice.sound(start, length, pitch, self._lines.is_tied(event), letter)
+            voice.add_note(start, length, pitch, self._ties_and_octaves.is_tied(event), letter)
         sung = note if event.chord is None else event.chord
         if "syl" in sung.attrib or sung.find(".//syl") is not None:
             voice.syllables.append(float(event.time))
 
-    def _as_it_sounds(self, event: Event, step: int, alteration: int) -> tuple[int, str]:
-        """Attributes that end in ``.ges`` say what is heard, and so overrule the signs."""
+    def _as_it_sounds(self, event: LayerEvent, step: int, alteration: int) -> tuple[int, str]:
+        """A note's sounding pitch and letter. Attributes that end in ``.ges`` overrule signs."""
         note, shift = event.element, integer(event.settings, "trans.semi") or 0
         if (octave := integer(note, "oct.ges")) is None:
-            octave = step // 7 + self._lines.octaves(event)
+            octave = step // 7 + self._ties_and_octaves.octaves(event)
         letter = note.get("pname.ges", "").upper()
         if letter in [*LETTERS] and letter != letter_of(step):
             heard = self._accidental_on(note, "accid.ges") or 0
@@ -274,16 +306,22 @@ class _Player:
         pitch = pitch_of(step_of(letter, octave), alteration) + shift
         return pitch, sounding_letter(letter, shift, self._sharps)
 
-    def _read(self, event: Event) -> tuple[int, int] | None:
+    def _written_pitch(self, event: LayerEvent) -> tuple[int, int] | None:
         """The step and alteration of a note, as they are written."""
         note, step = event.element, self._step(event)
         if step is None:
             return None
-        tie = self._tied.get(step)
-        carried = tie[1] if tie and tie[0] == event.time else None
+        tie_end, tied_alteration = self._tied.get(step, (None, 0))
         written = self._accidental_on(note, "accid")
-        choices = self._accidental_on(note, "accid.ges"), written, carried
-        alteration = next((x for x in choices if x is not None), self._accidentals.alteration(step))
+        heard = self._accidental_on(note, "accid.ges")
+        if heard is not None:
+            alteration = heard
+        elif written is not None:
+            alteration = written
+        elif tie_end == event.time:
+            alteration = tied_alteration
+        else:
+            alteration = self._accidentals.alteration(step)
 
         # An editor's accidental is for one note, and so is any in mensural notation.
         is_mensural = note.get("dur", "").isalpha() and note.get("dur") not in ("breve", "long")
@@ -291,11 +329,11 @@ class _Player:
             self._accidentals.cancel(step)
         elif written is not None and note.find("accid[@func='edit']") is None:
             self._accidentals.write(step, written, event.time)
-        if self._lines.is_tied(event):
+        if self._ties_and_octaves.is_tied(event):
             self._tied[step] = event.time + event.length, alteration
         return step, alteration
 
-    def _step(self, event: Event) -> int | None:
+    def _step(self, event: LayerEvent) -> int | None:
         note = event.element
         letter = (note.get("pname") or note.get("pname.ges", "")).upper()
         if letter not in [*LETTERS]:
@@ -312,7 +350,7 @@ class _Player:
         return step_of(letter, octave)
 
     def _accidental_on(self, note: Element, attribute: str) -> int | None:
-        """As an attribute or in a child. Of a natural and a sharp, the last counts."""
+        """The alteration that a note or a child of it gives. Of several, the last counts."""
         signs = [sign for inner in note.iter() if (sign := inner.get(attribute))]
         return alteration_of(signs[-1], self._doubts) if signs else None
 
@@ -320,7 +358,3 @@ class _Player:
 def _named_step(element: Element) -> int | None:
     letter, octave = element.get("pname", "").upper(), integer(element, "oct")
     return step_of(letter, octave) if letter in [*LETTERS] and octave is not None else None
-
-
-def _time(event: Event) -> Fraction:
-    return event.time

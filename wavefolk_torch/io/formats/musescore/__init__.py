@@ -1,15 +1,19 @@
-"""MuseScore's own files. ``staves`` reads versions 3 and 4, and ``legacy`` upgrades 1 and 2."""
+"""MuseScore's own files: sounding pitch, ties merged, repeats as written, a part for each staff.
+
+``legacy`` rewrites a score of version 1 or 2 in the layout of 3 and 4, and ``staves`` reads the
+music in that. The title and the record come from the frame above the first staff, and from the
+score's properties.
+"""
 
 from xml.etree.ElementTree import Element
 
 from wavefolk_torch.io.formats.musescore.legacy import upgraded
-from wavefolk_torch.io.formats.musescore.staves import _Staff, transposition_of
+from wavefolk_torch.io.formats.musescore.staves import StaffReader, transposition_of
 from wavefolk_torch.io.records import record_of
 from wavefolk_torch.io.score import MAX_PARTS, MAX_SCORE_NOTES, Part, Score, too_many_parts
 from wavefolk_torch.io.zips import as_number, number_in
 
 _QUARTER_TONE = 40  # in cents, or near enough
-
 
 _RECORD_NAMES = {
     **dict.fromkeys(("title", "subtitle", "worktitle", "movementtitle"), "other_titles"),
@@ -23,42 +27,51 @@ _PLACEHOLDERS = ("Composer / arranger", "Subtitle", "Untitled score")
 
 
 def read_musescore(root: Element) -> Score:
+    """The score in the XML of a MuseScore file of any version."""
     score = Score()
     if root.get("version", "3").startswith(("0.", "1.", "2.")):
         root = upgraded(root, score.remarks)
-    score.title, score.record = heading_of(root)
+    score.title, score.record = _title_and_record(root)
     tunings = (as_number(t.text or "0", "a tuning") for t in root.iterfind("Score/Staff//tuning"))
     if any(abs(cents) >= _QUARTER_TONE for cents in tunings):
         score.remarks.append("notes that are tuned by a quarter tone or more were taken as written")
+
     # Pitches are stored as they sound, but key signatures as they are shown.
     is_concert_pitch = number_in(root, "Score/Style/concertPitch") != 0
-    players = [
-        (part, staff) for part in root.iterfind("Score/Part") for staff in part.iterfind("Staff")
+    # Each staff is defined under its player's <Part>, and has its music further down.
+    definitions = [
+        (player, staff)
+        for player in root.iterfind("Score/Part")
+        for staff in player.iterfind("Staff")
     ]
-    if max(len(players), len(staves := root.findall("Score/Staff"))) > MAX_PARTS:
+    staves = root.findall("Score/Staff")
+    if max(len(definitions), len(staves)) > MAX_PARTS:
         raise too_many_parts()
-    room = MAX_SCORE_NOTES
+    notes_left = MAX_SCORE_NOTES
     for number, staff in enumerate(staves, 1):
-        # Only the top staff has the repeats and endings.
-        top = score.parts[0].signs if score.parts else []
-        score.parts.append(
-            part := Part(number, signs=[s for s in top if s.kind in ("repeat", "ending")])
-        )
-        transposition = 0
-        if number <= len(players):
-            player, style = players[number - 1]
+        part, transposition = Part(number), 0
+        if score.parts:  # only the top staff has the repeats and endings
+            part.signs = [s for s in score.parts[0].signs if s.kind in ("repeat", "ending")]
+        if number <= len(definitions):
+            player, definition = definitions[number - 1]
             transposition = 0 if is_concert_pitch else transposition_of(player)
-            names = map(
-                player.findtext, ("Instrument/longName", "trackName", "Instrument/trackName")
-            )
-            part.name = next((name for name in names if name and name.strip()), "")
-            is_percussion = style.find("StaffType[@group='percussion']") is not None
-            part.is_drums = is_percussion or player.findtext("Instrument/useDrumset") == "1"
-        room -= _Staff(score, part, transposition).play(staff, room)
+            part.name, part.is_drums = _name_of(player), _is_drums(player, definition)
+        score.parts.append(part)
+        notes_left -= StaffReader(score, part, transposition).read(staff, notes_left)
     return score
 
 
-def heading_of(root: Element) -> tuple[str, dict[str, str]]:
+def _name_of(player: Element) -> str:
+    names = map(player.findtext, ("Instrument/longName", "trackName", "Instrument/trackName"))
+    return next((name for name in names if name and name.strip()), "")
+
+
+def _is_drums(player: Element, staff_definition: Element) -> bool:
+    is_percussion = staff_definition.find("StaffType[@group='percussion']") is not None
+    return is_percussion or player.findtext("Instrument/useDrumset") == "1"
+
+
+def _title_and_record(root: Element) -> tuple[str, dict[str, str]]:
     framed = [
         (style, "".join(words.itertext()).strip())
         for text in root.iterfind("Score/Staff/VBox/Text")
@@ -77,7 +90,9 @@ def heading_of(root: Element) -> tuple[str, dict[str, str]]:
     title = next(titles, "")
     # A frame words a name freely ("Music by ..."), so it only stands in for a missing property.
     stated = {_record_name(name) for name, value in properties if value} - {"other_titles"}
-    fields = [*properties, *(field for field in framed if _record_name(field[0]) not in stated)]
+    fields = properties + [
+        (name, text) for name, text in framed if _record_name(name) not in stated
+    ]
     return title, record_of(
         (_record_name(name), value)
         for name, value in fields

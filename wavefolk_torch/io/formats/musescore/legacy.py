@@ -2,6 +2,11 @@
 
 They have no ``voice`` elements. A measure lists one voice after another, each chord names its
 ``track``, and a ``tick`` sets the time from the start of the score. Chords name their tuplet by id.
+
+Version 1 differs further. It has no ``Score`` element, stores pitches as they are written and not
+as they sound, and lists metres, keys, octave lines and endings outside the measures, by their tick.
+
+Lengths here are in whole notes, and ticks are the file's own.
 """
 
 from xml.etree.ElementTree import Element, SubElement
@@ -20,8 +25,7 @@ _OTTAVAS = {"0": "8va", "1": "8vb", "2": "15ma", "3": "15mb"}  # as some version
 _BAR_LINES = {"1": "double", "5": "end"}
 _ROUNDING = 1 / 200  # of a whole note; version 1 cuts the notes of a tuplet to whole ticks
 
-
-VOICES = 4  # on a staff; a track is a voice, counted through all staves
+_VOICES = 4  # on a staff; a track is a voice, counted through all staves
 
 _OCTAVE_LINES = {0: 12, 1: 24, 2: -12, 3: -24}  # in semitones, by subtype
 _TWO_NOTE_TREMOLOS = ("3", "4", "5")
@@ -34,21 +38,21 @@ _META_TAGS = {
 
 
 def upgraded(root: Element, remarks: list[str]) -> Element:
-    """It changes ``root``. Lengths in here are in whole notes."""
+    """The root of the score in the layout of version 3. The given tree is changed on the way."""
     is_version_1 = root.get("version", "") <= "1.14"  # higher numbers are drafts of version 2
     if (score := root.find("Score")) is None:  # version 1 has all in its root
         score, root, is_version_1 = root, Element("museScore"), True
         score.tag = "Score"
         root.append(score)
     if is_version_1:
-        upgrade_score(score, remarks)
+        _upgrade_version_1(score, remarks)
     whole = 4 * max(number_in(score, "Division", number_in(score, "division", 480)), 1)
     styles = dict(enumerate(score.iterfind("Part/Staff")))
     for number, staff in enumerate(score.findall("Staff")[: MAX_PARTS + 1]):
-        walker = _Walker(whole, Lists(score, number, styles.get(number)))
+        upgrader = _MeasureUpgrader(whole, _ListedSigns(score, number, styles.get(number)))
         for measure in staff.iterfind("Measure"):
             if measure.find("multiMeasureRest") is None:
-                walker.upgrade(measure)
+                upgrader.upgrade(measure)
     return root
 
 
@@ -56,8 +60,8 @@ def _fraction(element: Element, top: str, bottom: str) -> float:
     return max(number_in(element, top, 4), 1) / max(number_in(element, bottom, 4), 1)
 
 
-class Lists:
-    """What is listed outside the measures for one staff, with times in ticks."""
+class _ListedSigns:
+    """What version 1 lists outside the measures for one staff, with times in ticks."""
 
     def __init__(self, score: Element, staff: int, style: Element | None) -> None:
         # A short bar has its own length here, and its metre in nom2 and denom2.
@@ -70,11 +74,11 @@ class Lists:
         self.octave_lines = [
             (_start_of(line), number_in(line, "tick2"), int(number_in(line, "subtype")))
             for line in score.iterfind("Ottava")
-            if number_in(line, "track") // VOICES == staff
+            if number_in(line, "track") // _VOICES == staff
         ]
 
     def add_signs(self, measure: Element, tick: int) -> None:
-        """Those that hold from the start of a measure, unless it has them already."""
+        """Put the signs that hold from the start of a measure into it, unless it has them."""
         if tick in self.keys and measure.find("KeySig") is None:
             measure.insert(0, sign := Element("KeySig"))
             SubElement(sign, "subtype").text = self.keys[tick]
@@ -95,62 +99,69 @@ class Lists:
                 return
 
 
-class _Walker:
-    """Goes through the measures of one staff."""
+class _MeasureUpgrader:
+    """Goes through the measures of one staff, and sorts their content into voices."""
 
-    def __init__(self, ticks_in_whole: float, lists: Lists) -> None:
-        self._whole, self._lists = ticks_in_whole, lists
-        self._start, self._bar = 0.0, 1.0
+    def __init__(self, ticks_in_whole: float, listed: _ListedSigns) -> None:
+        self._ticks_in_whole, self._listed = ticks_in_whole, listed
+        self._bar_start, self._bar_length = 0.0, 1.0
         self._tuplets: dict[str | None, float] = {}
         self._ottava: str | None = None  # the id of the one that is open
 
     def upgrade(self, measure: Element) -> None:
-        voices, ends = [Element("voice") for _ in range(VOICES)], [0.0] * VOICES
+        voices, ends = [Element("voice") for _ in range(_VOICES)], [0.0] * _VOICES
         time, last_voice, chord = 0.0, 0, None
-        self._lists.add_signs(measure, round(self._start * self._whole))
+        self._listed.add_signs(measure, round(self._bar_start * self._ticks_in_whole))
         self._take_length(measure)
         for element in list(measure):
             tick = element if element.tag == "tick" else element.find("tick")
             if tick is not None:
-                time = max(as_number(tick.text or "", "a tick") / self._whole - self._start, 0)
+                time = max(
+                    as_number(tick.text or "", "a tick") / self._ticks_in_whole - self._bar_start, 0
+                )
             if element.tag == "Tuplet":
                 outer = self._tuplets.get(element.findtext("Tuplet"), 1)
                 self._tuplets[element.get("id")] = min(outer * tuplet_ratio(element), 1e6)
             elif element.tag == "Lyrics" and chord is not None:
                 chord.append(element)
-            elif (new := self._upgraded(element)) is not None:
-                voice = int(number_in(element, "track")) % VOICES
+            elif (new := self._in_new_layout(element)) is not None:
+                voice = int(number_in(element, "track")) % _VOICES
                 is_timed = new.tag in ("Chord", "Rest") and not is_grace(new)
                 if is_timed and voice != last_voice and time >= ends[last_voice] > 0:
                     time = ends[voice]  # version 1 may start a voice without a tick
                 if abs(time - ends[voice]) < _ROUNDING:
                     time = ends[voice]
-                SubElement(SubElement(voices[voice], "location"), "fractions").text = str(
-                    time - ends[voice]
-                )
+                location = SubElement(voices[voice], "location")  # a step from the voice's end
+                SubElement(location, "fractions").text = str(time - ends[voice])
                 voices[voice].append(new)
                 if is_timed:
-                    self._lists.move_by_octave_line(new, (self._start + time) * self._whole)
-                    time += self._length(new)
+                    self._listed.move_by_octave_line(
+                        new, (self._bar_start + time) * self._ticks_in_whole
+                    )
+                    time += self._write_length(new)
                     last_voice, chord = voice, new
                 ends[voice] = time
         if "len" not in measure.attrib:
-            is_upbeat = measure.find("irregular") is not None and 0 < max(ends) < self._bar
-            measure.set("len", str(max(ends) if is_upbeat else self._bar))
+            is_upbeat = measure.find("irregular") is not None and 0 < max(ends) < self._bar_length
+            measure.set("len", str(max(ends) if is_upbeat else self._bar_length))
         measure.extend(voices)
-        self._start += as_number(measure.attrib["len"], "a measure's length")
+        self._bar_start += as_number(measure.attrib["len"], "a measure's length")
 
     def _take_length(self, measure: Element) -> None:
+        """Take the length of the bar from its time signature, or from the list of metres."""
         for sign in measure.iterfind("TimeSig"):
             if sign.find("den") is not None:
                 beats = sum(number_in(sign, f"nom{n}") for n in range(1, 5))
                 SubElement(sign, "sigN").text = str(beats)
                 SubElement(sign, "sigD").text = sign.findtext("den")
-            self._bar = _fraction(sign, "sigN", "sigD")
-        if (listed := self._lists.metres.get(round(self._start * self._whole))) is not None:
-            self._bar = _fraction(listed, "nom", "denom")
+            self._bar_length = _fraction(sign, "sigN", "sigD")
+        if (
+            listed := self._listed.metres.get(round(self._bar_start * self._ticks_in_whole))
+        ) is not None:
+            self._bar_length = _fraction(listed, "nom", "denom")
 
-    def _upgraded(self, element: Element) -> Element | None:
+    def _in_new_layout(self, element: Element) -> Element | None:
+        """An element as version 3 writes it, or ``None`` if it has no bearing on the melody."""
         if element.tag == "KeySig" and element.find("accidental") is None:
             sharps = int(number_in(element, "subtype")) & 0xF  # four bits, with their sign
             SubElement(element, "accidental").text = str(sharps - 16 * (sharps > 7))
@@ -173,22 +184,23 @@ class _Walker:
             return spanner
         return element if element.tag in ("TimeSig", "KeySig", "RepeatMeasure", "Harmony") else None
 
-    def _length(self, element: Element) -> float:
-        """Its true length, which is also written into it."""
+    def _write_length(self, element: Element) -> float:
+        """Write the true length of a chord or rest into it, and return that."""
         if element.find("durationType") is None:
-            length = number_in(element, "ticklen") / self._whole or self._bar
+            length = number_in(element, "ticklen") / self._ticks_in_whole or self._bar_length
         else:
-            length = written_length(element) / WHOLE or self._bar
+            length = written_length(element) / WHOLE or self._bar_length
             length *= self._tuplets.get(element.findtext("Tuplet"), 1)
-            length /= 1 if element.find("halved") is None else 2
+            if element.find("halved") is not None:  # by _halve_tremolos
+                length /= 2
         for stated in element.findall("duration"):
             element.remove(stated)
         SubElement(element, "duration").text = str(length)
         return length
 
 
-def upgrade_score(score: Element, remarks: list[str]) -> None:
-    """It changes ``score``, which is the root of the file."""
+def _upgrade_version_1(score: Element, remarks: list[str]) -> None:
+    """Rewrite in place what version 1 stores in another way than version 2 does."""
     _upgrade_heading(score)
     players = [part for part in score.iterfind("Part") for _ in part.iterfind("Staff")]
     is_concert_pitch = number_in(score, "Style/concertPitch") != 0
@@ -202,7 +214,7 @@ def upgrade_score(score: Element, remarks: list[str]) -> None:
 
 
 def _is_microtonal(note: Element) -> bool:
-    """The highest bit of an accidental's number only puts it in parentheses."""
+    """Whether a note's accidental is a microtone. High bits only put it in parentheses."""
     sign = note.findtext("Accidental/subtype") or note.findtext("userAccidental") or ""
     return sign.isdecimal() and int(sign[:9]) & 0xFFF in _MICROTONAL_ACCIDENTALS
 
@@ -220,7 +232,7 @@ def _upgrade_heading(score: Element) -> None:
 
 
 def _transpose(staff: Element, semitones: int) -> None:
-    """A ``tpc`` is a note's place on the line of fifths, so it moves as far as the key does."""
+    """Move a staff's pitches, and with them each ``tpc``, the place on the line of fifths."""
     tonic = key_name(0, transposition=semitones).split()[0]
     fifths = sharps_of(tonic[0], tonic[1:])
     for note in staff.iter("Note"):
@@ -229,7 +241,10 @@ def _transpose(staff: Element, semitones: int) -> None:
 
 
 def _halve_tremolos(measure: Element) -> None:
-    """Two chords that alternate are each written as long as both. The second has the sign."""
+    """Mark the two chords of each tremolo, which are each written as long as both together.
+
+    The second of them has the sign.
+    """
     last: dict[str | None, Element] = {}  # by track
     for chord in measure.iterfind("Chord"):
         first = last.get(track := chord.findtext("track"))

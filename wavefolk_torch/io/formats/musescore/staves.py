@@ -1,4 +1,4 @@
-"""MuseScore: sounding pitch, ties merged, repeats as written, one part for each staff."""
+"""The music on one staff of MuseScore 3 or 4, and the values that all versions write alike."""
 
 import re
 from typing import Any, NamedTuple
@@ -24,11 +24,10 @@ _OTTAVAS = {"8va": 12, "8vb": -12, "15ma": 24, "15mb": -24, "22ma": 36, "22mb": 
 _DOUBLE_BARS = ("double", "end", "final", "reverse-end", "double-heavy")
 _ORNAMENT = re.compile("ornament|trill|mordent|prall|turn")
 
+WHOLE = 4 * TICKS  # the length of a whole note
 
-WHOLE = 4 * TICKS
 
-
-class _Sounded(NamedTuple):
+class _NoteOrRest(NamedTuple):
     """A note, or without a pitch a rest. Times are in ticks from the start of its bar."""
 
     time: float
@@ -39,68 +38,79 @@ class _Sounded(NamedTuple):
     letter: str = ""
 
 
-class _Staff:
-    """Times are in ticks."""
+class StaffReader:
+    """Goes through the measures of one staff, and fills its part. Times are in ticks."""
 
     def __init__(self, score: Score, part: Part, transposition: int) -> None:
         self._score, self._part, self._transposition = score, part, transposition
-        self._start, self._bar = 0.0, float(WHOLE)  # of the present bar, and its length
-        self._next_bar = self._bar
+        self._bar_start, self._bar_length = 0.0, float(WHOLE)
+        self._next_bar_length = self._bar_length
         self._ottavas: list[tuple[float, int]] = []  # from when, and by how many semitones
-        self._shift = 0
+        self._shift = 0  # semitones, by the octave line that is open
 
-    def play(self, staff: Element, room: int) -> int:
-        """Returns the number of notes, which may be ``room`` at most."""
-        count, bars = 0, list[list[_Sounded]]()
+    def read(self, staff: Element, max_notes: int) -> int:
+        """Fill the part. Returns the number of its notes and rests, at most ``max_notes``."""
+        count = 0
+        bars: list[list[_NoteOrRest]] = []
         # A rest of many bars only stands for the bars that follow it.
         measures = [m for m in staff.iterfind("Measure") if m.find("multiMeasureRest") is None]
-        for measure, back in zip(measures, _repeated(measures), strict=True):
-            voices = enumerate(measure.iterfind("voice"), 1)
-            sounded = self._shifted([note for pair in voices for note in self._voice(*pair)])
-            bars.append(bars[-back] if 0 < back <= len(bars) else sounded)
-            if (count := count + len(bars[-1])) > room:
+        for measure, back in zip(measures, _simile_distances(measures), strict=True):
+            notes = []
+            for number, voice in enumerate(measure.iterfind("voice"), 1):
+                notes += self._read_voice(number, voice)
+            notes = self._under_octave_lines(notes)
+            bars.append(bars[-back] if 0 < back <= len(bars) else notes)
+            count += len(bars[-1])
+            if count > max_notes:
                 raise too_many_notes()
-            for time, length, pitch, number, is_tied, letter in bars[-1]:
-                if pitch is None:
-                    self._part.voice(number).rests.append((self._start + time) / TICKS)
-                else:
-                    voice = self._part.voice(number)
-                    voice.sound(self._start + time, length, pitch, is_tied, letter)
-            if measure.find("startRepeat") is not None:
-                self._mark(0, "repeat", "start")
-            own = measure.get("len")
-            self._start += (
-                round(WHOLE * as_number(own, "a measure's length"), 3) if own else self._bar
-            )
-            self._part.end_bar(
-                self._start / TICKS,
-                ends_repeat=measure.find("endRepeat") is not None,
-                is_double=measure.findtext("voice/BarLine/subtype") in _DOUBLE_BARS,
-            )
-            self._bar = self._next_bar
+            self._add_notes(bars[-1])
+            self._end_bar(measure)
         return count
 
-    def _voice(self, number: int, voice: Element) -> list[_Sounded]:
-        time, tuplets, sounded = 0.0, [1.0], []
+    def _add_notes(self, notes: list[_NoteOrRest]) -> None:
+        for time, length, pitch, number, is_tied, letter in notes:
+            voice = self._part.voice(number)
+            if pitch is None:
+                voice.rests.append((self._bar_start + time) / TICKS)
+            else:
+                voice.add_note(self._bar_start + time, length, pitch, is_tied, letter)
+
+    def _end_bar(self, measure: Element) -> None:
+        if measure.find("startRepeat") is not None:
+            self._mark(0, "repeat", "start")
+        if own_length := measure.get("len"):
+            self._bar_start += round(WHOLE * as_number(own_length, "a measure's length"), 3)
+        else:
+            self._bar_start += self._bar_length
+        self._part.end_bar(
+            self._bar_start / TICKS,
+            ends_repeat=measure.find("endRepeat") is not None,
+            is_double=measure.findtext("voice/BarLine/subtype") in _DOUBLE_BARS,
+        )
+        self._bar_length = self._next_bar_length
+
+    def _read_voice(self, number: int, voice: Element) -> list[_NoteOrRest]:
+        """The notes and rests of one voice in one bar. Its signs are taken on the way."""
+        time, tuplets, notes = 0.0, [1.0], []
         for element in voice:
             if element.tag in ("Chord", "Rest"):
                 if is_grace(element):
                     self._score.left_out.add(GRACE_NOTES)
                     continue
-                length = round((written_length(element) or self._bar) * tuplets[-1], 3)
+                length = round((written_length(element) or self._bar_length) * tuplets[-1], 3)
                 for note in element.iterfind("Note"):
                     if note.findtext("play") != "0":
                         is_tied = note.find("Spanner[@type='Tie']/next") is not None
                         pitch = int(number_in(note, "pitch", -1))
-                        sounded.append(
-                            _Sounded(time, length, pitch, number, is_tied, _letter_of(note))
+                        notes.append(
+                            _NoteOrRest(time, length, pitch, number, is_tied, _letter_of(note))
                         )
                 if any(map(_is_ornament, element)):
                     self._score.left_out.add(ORNAMENTS)
                 if element.tag == "Rest" and element.findtext("visible") != "0":
-                    sounded.append(_Sounded(time, length, None, number))
+                    notes.append(_NoteOrRest(time, length, None, number))
                 if element.find("Lyrics") is not None:
-                    self._part.voice(number).syllables.append((self._start + time) / TICKS)
+                    self._part.voice(number).syllables.append((self._bar_start + time) / TICKS)
                 time += length
             elif element.tag == "location":
                 time += round(WHOLE * number_in(element, "fractions"), 3)
@@ -109,22 +119,22 @@ class _Staff:
             elif element.tag == "endTuplet" and len(tuplets) > 1:
                 tuplets.pop()
             elif element.findtext("isCourtesy") != "1":
-                self._sign(element, time)
-        return sounded
+                self._read_sign(element, time)
+        return notes
 
-    def _sign(self, element: Element, time: float) -> None:
+    def _read_sign(self, element: Element, time: float) -> None:
         if element.tag == "TimeSig":
             beats, unit = (max(int(number_in(element, tag, 4)), 1) for tag in ("sigN", "sigD"))
             self._score.metre = self._score.metre or f"{beats}/{unit}"
-            self._next_bar = WHOLE * beats / unit
+            self._next_bar_length = WHOLE * beats / unit
             if time <= 0:  # one that follows notes leaves their bar as long as it was
-                self._bar = self._next_bar
+                self._bar_length = self._next_bar_length
                 self._mark(time, "metre", f"{beats}/{unit}")
         elif element.tag == "KeySig":
             sharps = number_in(element, "concertKey", number_in(element, "accidental"))
             shift = self._transposition if element.find("concertKey") is None else 0
             key = key_name(int(sharps), element.findtext("mode") or "", shift)
-            if self._part.size:
+            if self._part.note_count:
                 self._mark(time, "key", key)
             else:
                 self._part.key = key
@@ -136,24 +146,28 @@ class _Staff:
             self._mark(time, "ending", endings.replace(" ", ""))
 
     def _mark(self, time: float, kind: Any, value: str) -> None:
-        self._part.signs.append(Sign((self._start + time) / TICKS, kind, value))
+        self._part.signs.append(Sign((self._bar_start + time) / TICKS, kind, value))
 
-    def _shifted(self, sounded: list[_Sounded]) -> list[_Sounded]:
+    def _under_octave_lines(self, notes: list[_NoteOrRest]) -> list[_NoteOrRest]:
         """A bar's notes in order, at the octave at which they sound."""
-        signs = sorted(self._ottavas, key=lambda sign: (sign[0], sign[1] != 0))[::-1]
+        # Where one line ends and another starts, the end, whose shift is 0, comes first.
+        changes = sorted(self._ottavas, key=lambda change: (change[0], change[1] != 0))
         self._ottavas, shifted = [], []
-        for note in sorted(sounded, key=lambda note: note.time):
-            while signs and signs[-1][0] <= note.time:
-                self._shift = signs.pop()[1]
+        taken = 0
+        for note in sorted(notes, key=lambda note: note.time):
+            while taken < len(changes) and changes[taken][0] <= note.time:
+                _, self._shift = changes[taken]
+                taken += 1
             shifted.append(
                 note if note.pitch is None else note._replace(pitch=note.pitch + self._shift)
             )
-        self._shift = signs[0][1] if signs else self._shift
+        if changes:
+            _, self._shift = changes[-1]
         return shifted
 
 
 def _letter_of(note: Element) -> str:
-    """Its ``tpc`` is its place on the line of fifths, where C is 14."""
+    """A note's letter, from its ``tpc``: its place on the line of fifths, where C is 14."""
     return "" if note.find("tpc") is None else FIFTHS[(int(number_in(note, "tpc")) + 1) % 7]
 
 
@@ -163,7 +177,7 @@ def _is_ornament(sign: Element) -> bool:
     return bool(_ORNAMENT.search(sign.findtext("subtype") or ""))
 
 
-def _repeated(measures: list[Element]) -> list[int]:
+def _simile_distances(measures: list[Element]) -> list[int]:
     """For each bar, how far back the bar lies that a simile mark makes it a copy of, or 0."""
     back = [0] * len(measures)
     for i, measure in enumerate(measures):
@@ -183,7 +197,7 @@ def is_grace(chord: Element) -> bool:
 
 
 def written_length(element: Element) -> float:
-    """In ticks, outside any tuplet, or 0 for as long as the bar."""
+    """The length of a chord or rest in ticks, outside any tuplet, or 0 for a whole bar."""
     # The two chords of a tremolo are each printed as long as both together, and say so here.
     if (stated := number_in(element, "duration")) > 0:
         return WHOLE * stated
