@@ -109,10 +109,8 @@ class _ChannelSetup:
             elif controller == _DATA_ENTRY and channel in (1, 16) and value:
                 high = self.parameters.get((channel, _PARAMETER_HIGH))
                 low = self.parameters.get((channel, _PARAMETER_LOW))
-                if (
-                    high,
-                    low,
-                ) == _MPE_ZONE:  # the lower zone counts up from 1, the upper down from 16
+                # The lower zone counts up from channel 1, and the upper down from 16.
+                if (high, low) == _MPE_ZONE:
                     self.zone.update(range(1, value + 2) if channel == 1 else range(16 - value, 17))
 
     def _read_system(self, data: bytes) -> None:

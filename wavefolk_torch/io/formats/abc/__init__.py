@@ -194,9 +194,8 @@ class _BookReader:
             self.header += self._fields
             for line in self._fields:
                 if line.kind in _BEARS_ON_NOTES:
-                    subject = (
-                        line.text[:8] if line.kind == "%" else line.kind
-                    )  # the last on it holds
+                    # Of the lines on one subject, the last holds.
+                    subject = line.text[:8] if line.kind == "%" else line.kind
                     self._defaults[subject] = line._replace(text=line.text[:80])
         self._fields = []
 

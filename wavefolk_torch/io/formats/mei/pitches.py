@@ -73,9 +73,7 @@ class TiesAndOctaves:
     ) -> None:
         self._tied: set[int] = set()  # events by their identity, as are the shifted ones
         self._shifts: dict[int, int] = {}
-        self._notes: dict[
-            int, list[LayerEvent]
-        ] = {}  # of each staff by its track, in order of time
+        self._notes: dict[int, list[LayerEvent]] = {}  # in order of time, by the staff's track
         self._by_id: dict[str, list[tuple[MeiStaff, LayerEvent]]] = defaultdict(list)
         for staff in staves if controls else ():
             notes = [event for event in staff.events if event.element.tag != "barLine"]
