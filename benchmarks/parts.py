@@ -15,7 +15,7 @@ from scipy.special import logsumexp
 
 from benchmarks.common import print_table
 from wavefolk_torch.datasets.meertens import data_dir
-from wavefolk_torch.io.kinds import entries_of, kind_of
+from wavefolk_torch.io.kinds import HEAD_BYTES, format_of
 from wavefolk_torch.io.score import Note
 from wavefolk_torch.io.voices.lines import line_of
 from wavefolk_torch.io.voices.parts import POWERS, Choice, log_shares
@@ -32,7 +32,8 @@ def note_f1(line: list[Note], expected: list[list[float]]) -> float:
 def piece(path: Path, expected: list[list[float]] | None = None) -> Piece:
     """Without expected notes, the melody is the first part."""
     data = path.read_bytes()
-    score = entries_of(kind_of(path.name, data) or "", data, Choice())[0].read()
+    tunebook = format_of(path.name, data[:HEAD_BYTES]).read(data, path.stem, Choice())
+    score = tunebook.entries[0].read()
     parts = [part for part in score.parts if part.note_count and not part.is_drums]
     lines = list(map(line_of, parts))
     right = [note_f1(x, expected) >= 0.9 if expected else i == 0 for i, x in enumerate(lines)]
