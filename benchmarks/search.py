@@ -5,6 +5,7 @@ once the query's own melody is dropped. Our time includes merging duplicates and
 """
 
 import argparse
+import math
 import subprocess
 import sys
 import tempfile
@@ -22,10 +23,9 @@ from benchmarks.common import best_times, describe_machine, parser, print_table
 from wavefolk_torch import load_meertens
 from wavefolk_torch.evaluation.grid import batches_of
 from wavefolk_torch.ops.devices import CPU, parallel_map
-from wavefolk_torch.paper.search.distances import Metric
-from wavefolk_torch.paper.segment_index import SegmentSet
-from wavefolk_torch.paper.segmenter import Cut, Sampling, Segmenter
-from wavefolk_torch.paper.segments import Segments
+from wavefolk_torch.paper.method import Metric
+from wavefolk_torch.paper.search import nearest
+from wavefolk_torch.paper.segmenter import Cut, Sampling, Segmenter, Segments
 
 _K = 5
 _SCALES = tuple(range(8))
@@ -43,10 +43,11 @@ def grid_segments(device: torch.device, alone: bool) -> list[Segments]:
 
 
 def with_wavefolk(sets: list[Segments], device: torch.device) -> None:
-    def search(segments: Segments) -> None:
-        own = SegmentSet(segments, device)
+    def search(cut: Segments) -> None:
+        # Made anew, so that merging the duplicates is timed, and no tree is reused.
+        own = Segments(cut.vectors, cut.melody, cut.start, cut.melodies, cut.sets, device)
         for metric in _METRICS:
-            own.find_held_out(torch.arange(segments.melodies), metric, _K)
+            nearest(own, own, metric, _K, math.inf, torch.arange(own.melodies))
 
     list(parallel_map(search, sets, device))
 

@@ -3,9 +3,9 @@ import ptwt
 import pytest
 import torch
 
-from tests import oracles
 from tests.helpers import CPU
 from wavefolk_torch import DataError, HaarTransform, SettingError
+from wavefolk_torch.paper.method import haar_coefficients
 
 
 def signal(*shape, seed=0):
@@ -39,8 +39,8 @@ def test_each_signal_is_mirrored_at_its_own_end(padding, rate, scales):
     values, lengths = signal(4, 90), [90, 1, 2, 37]
     haar = HaarTransform(scales, rate=rate, padding=padding, normalize=False)
     output = haar(values, torch.tensor(lengths, device=CPU))
-    for row, length, result in zip(values.numpy(), lengths, output.numpy(), strict=True):
-        expected = [oracles.haar_sums(row[:length], support, padding) for support in haar.supports]
+    for row, length, result in zip(values, lengths, output.numpy(), strict=True):
+        expected = [haar_coefficients(row[:length], n, padding).numpy() for n in haar.supports]
         np.testing.assert_array_equal(result[:, :length], expected)
         assert not result[:, length:].any()
 

@@ -1,40 +1,36 @@
-"""The compiled loops fill and count ballots as the tensor code does."""
+"""The compiled loops fill and count ballots as the tensor code does, and large jobs take them."""
 
 import pytest
 import torch
 
 from tests.helpers import CPU, random_corpus
-from wavefolk_torch.paper import ballots, loops, votes
-from wavefolk_torch.paper.segment_index import SegmentSet
+from wavefolk_torch import PaperModel, evaluate, evaluate_grid
+from wavefolk_torch.ops.compiled import loops_for
+from wavefolk_torch.paper import loops, search, votes
 from wavefolk_torch.paper.segmenter import Cut, Sampling, Segmenter
 
 CORPUS = random_corpus(3, size=40)
 
 
 @pytest.fixture(params=["everyone", "other groups"])
-def electorate(request):
-    """The neighbours, the voters and the register of a corpus that is searched in itself."""
+def voters(request):
+    """The segments of a corpus that is searched in itself."""
     segments = Segmenter(CORPUS, Sampling((0,)), CPU).segments(Cut.of("wr", "ws", 0, 0.4))
-    own = SegmentSet(segments, CPU)
-    if request.param == "everyone":
-        groups, found = None, own.find(own, "cityblock", 32)
-    else:
-        groups = torch.arange(len(CORPUS), device=CPU) % 9
-        found = own.find_held_out(groups, "cityblock", 32)
-    sets = torch.zeros_like(segments.melody)
-    voters = ballots.Voters(own.rows, own.distinct.of_segment, segments.melody, sets, found.groups)
-    return found.neighbours, voters, own.register(torch.from_numpy(CORPUS.labels), groups)
+    groups = None if request.param == "everyone" else torch.arange(len(CORPUS), device=CPU) % 9
+    neighbours = search.nearest(segments, segments, "cityblock", 32, 0, groups)
+    copies = segments.copies(torch.from_numpy(CORPUS.labels), groups)
+    return votes.Voters(neighbours, copies, slice(0, len(CORPUS)))
 
 
 @pytest.mark.parametrize("depth", [1, 3, 32])
-def test_the_loop_fills_the_same_ballots(electorate, depth, monkeypatch, with_plan):
+def test_the_loop_fills_the_same_ballots(voters, depth, with_plan):
     def filled(module, room):
-        monkeypatch.setattr(ballots, "loops_for", lambda *_: module)
+        voters.loops = module
         with_plan("cpu", ballot_lines=room)
-        return [field.tolist() for field in vars(ballots.fill_ballots(*electorate, depth)).values()]
+        return [field.tolist() for field in votes.fill_ballots(voters, depth)]
 
     expected = filled(None, room=1 << 19)
-    assert len(expected[0]) >= len(electorate[1].row)
+    assert len(expected[0]) >= len(voters.row)
     assert filled(loops, room=1 << 19) == expected
     assert filled(loops, room=5) == expected
 
@@ -48,14 +44,41 @@ def test_the_loop_fills_the_same_ballots(electorate, depth, monkeypatch, with_pl
     ],
     ids=["one k", "several ks", "falling"],
 )
-def test_the_loop_counts_the_same(electorate, worth, monkeypatch):
+def test_the_loop_counts_the_same(voters, worth):
     def counted(module):
-        monkeypatch.setattr(ballots, "loops_for", lambda *_: module)
-        return votes.tally_by_rank(*electorate, worth, (len(CORPUS), len(CORPUS.families)))
+        voters.loops = module
+        return votes.tally_by_rank(voters, worth)
 
     expected, actual = counted(None), counted(loops)
-    voters = len(electorate[1].row)
-    assert expected.totals.sum((1, 2)).tolist() == pytest.approx((voters * worth[:, -1]).tolist())
+    cast = len(voters.row) * worth[:, -1]
+    assert expected.totals.sum((1, 2)).tolist() == pytest.approx(cast.tolist())
     torch.testing.assert_close(actual.totals, expected.totals, atol=1e-12, rtol=0)
     assert torch.equal(actual.closest, expected.closest)
     assert torch.equal(actual.reach, expected.reach)
+
+
+@pytest.fixture
+def paths_taken(monkeypatch):
+    """A function that runs a job, and gives what its searches and counts chose: loops or None."""
+    chosen = []
+
+    def recorded(*arguments):
+        chosen.append(loops_for(*arguments))
+        return chosen[-1]
+
+    def run(job, *arguments, **settings):
+        chosen.clear()
+        job(*arguments, device="cpu", **settings)
+        return set(chosen)
+
+    monkeypatch.setattr(search, "loops_for", recorded)
+    monkeypatch.setattr(votes, "loops_for", recorded)
+    return run
+
+
+def test_a_whole_job_takes_one_path_whatever_ran_before(demo, with_plan, paths_taken):
+    with_plan("cpu", grid_samples=1)  # so that the grid comes in pieces as small as the small job
+    grid = {"scale": range(8), "representation": ["wr", "vr"], "metric": ["cityblock", "euclidean"]}
+    for _ in range(2):
+        assert paths_taken(evaluate, PaperModel(), demo) == {None}
+        assert paths_taken(evaluate_grid, demo, segmentation=["ws", "lbdm"], **grid) == {loops}

@@ -1,16 +1,15 @@
-"""Each way of the fast search against the plain one."""
+"""Each way of the fast search against all distances, sorted."""
 
 import numpy as np
 import pytest
 import torch
+from torch.nn.functional import pad
 
 from tests.helpers import CPU
 from wavefolk_torch.ops.ragged import Ragged
-from wavefolk_torch.paper.search.holders import Holders
-from wavefolk_torch.paper.search.nearest import nearest
-from wavefolk_torch.paper.search.plain import plain_search
-from wavefolk_torch.paper.search.rows import Rows
-from wavefolk_torch.paper.segments import find_distinct
+from wavefolk_torch.paper.distinct import merge_equal
+from wavefolk_torch.paper.search import nearest
+from wavefolk_torch.paper.segmenter import Segments
 
 WAYS = {
     "loop": ("cpu", {"small_job_cells": 0}),
@@ -34,16 +33,34 @@ def _way(request, with_plan):
     with_plan(request.param[0], **request.param[1])
 
 
-def random_rows(seed, count, unit, octaves=6):
+def random_segments(seed, count, unit, octaves=6):
     random = np.random.default_rng(seed)
     lengths = np.ceil(2 ** random.uniform(0, octaves, count)).astype(int)
     values = random.integers(-1, 2, lengths.sum()).repeat(2)[: lengths.sum()] * float(unit)
-    vectors = Ragged(torch.from_numpy(values), torch.from_numpy(lengths))
-    return find_distinct(vectors, torch.zeros_like(vectors.lengths))
+    return as_segments(Ragged(torch.from_numpy(values), torch.from_numpy(lengths)))
 
 
-def as_rows(vectors):
-    return Rows(vectors, [len(vectors)], CPU)
+def as_segments(vectors):
+    """Each is a melody of its own."""
+    melody = torch.arange(len(vectors), device=CPU)
+    return Segments(vectors, melody, torch.zeros_like(melody), len(vectors), 1, CPU)
+
+
+def found_rows(queries, references, metric, k, groups=None):
+    return rows_of(nearest(queries, references, metric, k, 1, groups))
+
+
+def plain_rows(queries, references, metric):
+    """Every column for every row, from ``cdist`` on padded rows, in the engine's units."""
+    a, b = (merge_equal(s.vectors, s.start)[0].padded() for s in (queries, references))
+    a, b = (pad(x, (0, max(a.shape[1], b.shape[1]) - x.shape[1])) for x in (a, b))
+    power, unit = (
+        1 if metric == "cityblock" else 2,
+        2**-24 if a.frac().any() or b.frac().any() else 1,
+    )
+    measured = torch.cdist(a, b, power, "donot_use_mm_for_euclid_dist") ** power
+    distances, columns = ((measured / unit).round() * unit).sort(stable=True)
+    return list(zip(columns.numpy(), distances.numpy(), strict=True))
 
 
 def rows_of(neighbours):
@@ -76,36 +93,31 @@ def assert_same_start(found, plain, copies, k):
     ],
 )
 def test_held_out_search_is_complete_for_every_group(metric, unit, count, groups, k, octaves):
-    vectors, distinct = random_rows(count, count, unit, octaves)
-    rows, group = distinct.of_segment.numpy(), np.random.default_rng(1).integers(0, groups, count)
-    own = as_rows(vectors)
-    holders = Holders(distinct.of_segment, torch.from_numpy(group), len(own))
-    found = rows_of(nearest(own, own, metric, k, holders))
-    plain = rows_of(plain_search(vectors, vectors, metric))
+    own, group = (
+        random_segments(count, count, unit, octaves),
+        np.random.default_rng(1).integers(0, groups, count),
+    )
+    rows = own.distinct.row_of.numpy()
+    found = found_rows(own, own, metric, k, torch.from_numpy(group))
+    plain = plain_rows(own, own, metric)
     for row, left_out in zip(rows, group, strict=True):
-        copies = np.bincount(rows[group != left_out], minlength=len(own))
+        copies = np.bincount(rows[group != left_out], minlength=len(own.distinct))
         assert_same_start(found[row], plain[row], copies, k)
 
 
 @pytest.mark.parametrize(("queries", "references"), [(3, 600), (300, 200), (40, 2)])
 def test_search_among_other_rows_is_complete(metric, unit, queries, references):
-    ours, theirs = (
-        random_rows(0, queries, unit, 8)[0],
-        random_rows(1, references, unit)[0],
-    )
-    found = nearest(as_rows(ours), as_rows(theirs), metric, 4)
-    for row, plain in zip(rows_of(found), rows_of(plain_search(ours, theirs, metric)), strict=True):
-        assert_same_start(row, plain, np.ones(len(theirs), int), 4)
+    ours, theirs = random_segments(0, queries, unit, 8), random_segments(1, references, unit)
+    found, plain = found_rows(ours, theirs, metric, 4), plain_rows(ours, theirs, metric)
+    for row, expected in zip(found, plain, strict=True):
+        assert_same_start(row, expected, np.ones(len(theirs.distinct), int), 4)
 
 
 def test_rows_that_are_all_but_equal_or_all_zeros_are_told_apart(metric, unit):
     steps = np.random.default_rng(0).integers(0, 2, (200, 40))
     values = np.concatenate([(steps + 9 * (unit == 1) * 4000).ravel(), np.zeros(70)]) * float(unit)
     vectors = Ragged(torch.from_numpy(values), torch.tensor([40] * 200 + [3, 67], device=CPU))
-    rows = find_distinct(vectors, torch.zeros_like(vectors.lengths))[0]
-    found, plain = (
-        nearest(as_rows(rows), as_rows(rows), metric, 3),
-        plain_search(rows, rows, metric),
-    )
-    for row, expected in zip(rows_of(found), rows_of(plain), strict=True):
-        assert_same_start(row, expected, np.ones(len(rows), int), 3)
+    own = as_segments(vectors)
+    found, plain = found_rows(own, own, metric, 3), plain_rows(own, own, metric)
+    for row, expected in zip(found, plain, strict=True):
+        assert_same_start(row, expected, np.ones(len(own.distinct), int), 3)

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 import torch
 
-from tests import oracles
 from tests.helpers import CPU, random_corpus, tune, write_midi
 from wavefolk_torch import (
     Classifier,
@@ -18,10 +17,7 @@ from wavefolk_torch import (
     read_melodies,
 )
 from wavefolk_torch.evaluation.grid import AXES
-from wavefolk_torch.evaluation.protocols import split_corpus
-from wavefolk_torch.paper.ballots import Ballots
-from wavefolk_torch.paper.segmenter import Cut, Sampling, Segmenter
-from wavefolk_torch.paper.votes import majority_votes
+from wavefolk_torch.paper.votes import Ballots, majority_votes
 
 SEEDS = range(4)
 
@@ -30,30 +26,6 @@ def outcome(melodies, model=None):
     result = evaluate(model or PaperModel(), melodies, device="cpu")
     answers = {a.id: (a.predicted, round(a.score, 9)) for a in result.predictions}
     return answers, round(result.metrics["map"], 9)
-
-
-@pytest.mark.parametrize("metric", ["cityblock", "euclidean"])
-@pytest.mark.parametrize("protocol", ["leave_one_out", "leave_group_out"])
-@pytest.mark.parametrize(
-    ("representation", "segmentation", "k"),
-    [("wr", "ws", 1), ("wr", "lbdm", 2), ("vr", "ws", 1), ("vr", "lbdm", 4), ("wr", "ws", 10_000)],
-)
-def test_agrees_with_the_plain_padded_search(metric, protocol, representation, segmentation, k):
-    settings = {"representation": representation, "segmentation": segmentation, "metric": metric}
-    for seed in SEEDS:
-        corpus = random_corpus(seed)
-        split = split_corpus(corpus, protocol)
-        segments = Segmenter(corpus, Sampling((1,)), CPU).segments(
-            Cut.of(representation, segmentation, 1, 0.4)
-        )
-        winners, shares = oracles.shared_vote(segments, corpus, split.groups, metric, k)
-        answers = evaluate(
-            PaperModel(k=k, **settings), corpus, protocol=protocol, device="cpu"
-        ).predictions
-        assert [a.predicted for a in answers] == [
-            corpus.families[i] for i in winners[split.is_query]
-        ]
-        assert [a.score for a in answers] == pytest.approx(shares[split.is_query])
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -141,10 +113,10 @@ def test_the_majority_vote_draws_every_order_of_tied_neighbours_alike(k):
     label, copies, closer, through = torch.tensor(lines * voters, device=CPU).T.contiguous()
     voter = torch.arange(voters, device=CPU)
     ballots = Ballots(voter.repeat_interleave(4), label, closer.double(), copies, closer, through)
-    cast = majority_votes(ballots, [k], 1000 * voter)
+    _, chosen = majority_votes(ballots, [k], 1000 * voter)
     orders = [[0, *order][:k] for order in permutations([1, 1, 0, 2, 2])]
     expected = Counter(max(order, key=order.count) for order in orders)
-    shares = torch.bincount(cast.label[0], minlength=3) / voters
+    shares = torch.bincount(chosen[0], minlength=3) / voters
     assert shares.tolist() == pytest.approx(
         [expected[i] / len(orders) for i in range(3)], abs=0.015
     )

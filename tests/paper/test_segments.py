@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 import torch
 
-from tests import oracles
 from tests.helpers import CPU, FIXTURES, random_corpus, read_json, tune
 from wavefolk_torch import Melody
 from wavefolk_torch.evaluation.boundaries import boundary_scores
@@ -10,8 +9,9 @@ from wavefolk_torch.ops.boundaries import lbdm_strength, local_maxima
 from wavefolk_torch.ops.notes import Notes, sample_pitch
 from wavefolk_torch.ops.periodicity import period
 from wavefolk_torch.ops.ragged import Ragged
+from wavefolk_torch.paper import method
+from wavefolk_torch.paper.distinct import merge_equal
 from wavefolk_torch.paper.segmenter import Cut, Sampling, Segmenter, find_boundaries
-from wavefolk_torch.paper.segments import find_distinct
 
 
 def ragged(*rows):
@@ -35,20 +35,25 @@ def test_maxima_are_first_samples_of_plateaus_and_never_ends():
     assert local_maxima(signals).nonzero().flatten().tolist() == [2, 11]
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("scale", "threshold", "rate", "padding"),
+    [
+        (0, 0.1, 8, "reflect"),
+        (1, 0.5, 6, "reflect"),
+        (-1, 0, 8, "reflect"),
+        (4, 0.25, 8, "reflect_once"),
+    ],
+)
+@pytest.mark.parametrize("segmentation", ["ws", "lbdm"])
 @pytest.mark.parametrize("representation", ["wr", "vr"])
-def test_batched_segments_equal_those_of_a_plain_loop(seed, representation):
-    corpus, expected = random_corpus(seed), []
-    for melody in corpus:
-        signal = oracles.pitch_signal(melody)
-        sums = oracles.haar_sums(signal, 8 * 2**seed)
-        parts = np.split(sums if representation == "wr" else signal, oracles.maxima(sums))
-        expected += [part - (part.mean() if representation == "vr" else 0) for part in parts]
-    segments = Segmenter(corpus, Sampling((seed,)), CPU).segments(
-        Cut.of(representation, "ws", seed, 0)
-    )
+def test_batched_segments_equal_those_of_the_method(
+    representation, segmentation, scale, threshold, rate, padding
+):
+    corpus, cut = random_corpus(scale + 1), (representation, segmentation, scale, threshold)
+    expected = [part for melody in corpus for part in method.segment(melody, *cut, rate, padding)]
+    segments = Segmenter(corpus, Sampling((scale,), rate, padding), CPU).segments(Cut.of(*cut))
     assert segments.vectors.lengths.tolist() == [len(part) for part in expected]
-    np.testing.assert_allclose(segments.vectors.values, np.concatenate(expected), atol=1e-12)
+    np.testing.assert_allclose(segments.vectors.values, torch.cat(expected), atol=1e-12)
 
 
 def test_lbdm_worked_by_hand():
@@ -69,12 +74,14 @@ def test_lbdm_agrees_with_the_midi_toolbox(ann):
     assert len(melodies) == 40
     wanted = np.concatenate([expected[melody.id] for melody in melodies])
     np.testing.assert_allclose(lbdm_strength(Notes.pack(melodies, CPU)), wanted, atol=1e-6)
+    for melody in melodies:
+        np.testing.assert_allclose(method.lbdm(melody), expected[melody.id][1:], atol=1e-6)
 
 
 def test_rows_that_differ_only_in_trailing_zeros_are_one():
     rows = ragged([1, 2, 0], [2, 1], [1, 2], [0], [0, 0], [0, 1, 2])
-    vectors, distinct = find_distinct(rows, torch.zeros_like(rows.lengths))
-    found = [rows_of(vectors)[row] for row in distinct.of_segment]
+    vectors, row_of, _, _ = merge_equal(rows, torch.zeros_like(rows.lengths))
+    found = [rows_of(vectors)[row] for row in row_of]
     assert found == [[1, 2], [2, 1], [1, 2], [0], [0], [0, 1, 2]]
     assert len(vectors) == 4
 

@@ -4,7 +4,6 @@ The melodies are transformed once. Each set of segments is searched once for eac
 search serves every k. As many sets as the device's plan allows go through each step together.
 """
 
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, field
 from itertools import groupby, product
@@ -13,7 +12,6 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from wavefolk_torch.errors import SettingError
 from wavefolk_torch.evaluation import metrics
@@ -21,12 +19,8 @@ from wavefolk_torch.evaluation.protocols import Protocol, Split, split_corpus
 from wavefolk_torch.evaluation.run import Evaluation, answers_of, classification_metrics
 from wavefolk_torch.io.files import progress_bar
 from wavefolk_torch.melody import Melody, as_corpus
-from wavefolk_torch.model import winner
 from wavefolk_torch.ops.devices import parallel_map, plan_for, resolve_device
-from wavefolk_torch.paper.paper import PaperModel
-from wavefolk_torch.paper.search.distances import Metric
-from wavefolk_torch.paper.segment_index import Poll, SegmentSet, Voting, query_batches
-from wavefolk_torch.paper.segment_model import check_corpus
+from wavefolk_torch.paper.models import PaperModel, check_corpus, classify_held_out, job_size
 from wavefolk_torch.paper.segmenter import Cut, Sampling, Segmenter
 
 AXES = ("representation", "segmentation", "scale", "threshold", "metric", "k")
@@ -40,7 +34,9 @@ class GridEvaluation(Evaluation):
 
 
 @dataclass(frozen=True)
-class _Outcome:
+class _CutResult:
+    """The answers of all cells that share one set of segments."""
+
     n_segments: int
     winners: NDArray[np.int64]  # [metrics * ks, melodies]
     shares: NDArray[np.float64]
@@ -65,14 +61,27 @@ def evaluate_grid(
     cuts = list(dict.fromkeys(Cut.of(*values) for values in product(*(axes[a] for a in AXES[:4]))))
     sampling = Sampling(tuple(axes["scale"]), base.rate, base.padding, base.song_scale)
     segmenter = Segmenter(split.corpus, sampling, device)
-    voting = Voting(tuple(axes["k"]), base.vote, base.seed)
+    families, groups = torch.from_numpy(split.corpus.labels), torch.from_numpy(split.groups)
+    notes = sum(map(len, split.corpus))
+    size = job_size(notes, notes, max(axes["k"]), len(cuts) * len(axes["metric"]))
 
-    def run(batch: list[Cut]) -> list[_Outcome]:
-        own = SegmentSet(segmenter.segments(*batch), device)
-        return _classify(own, split, axes["metric"], voting)
+    def run(batch: list[Cut]) -> list[_CutResult]:
+        segments = segmenter.segments(*batch)
+        winners, shares = classify_held_out(
+            segments,
+            families,
+            groups,
+            metrics=axes["metric"],
+            ks=axes["k"],
+            vote=base.vote,
+            seed=base.seed,
+            size=size,
+        )
+        counts = segments.per_melody.view(len(batch), -1).sum(1).tolist()
+        return list(map(_CutResult, counts, winners.cpu().numpy(), shares.cpu().numpy()))
 
     together = batches_of(cuts, segmenter, device)
-    outcomes: dict[Cut, _Outcome] = {}
+    outcomes: dict[Cut, _CutResult] = {}
     searches = list(product(axes["metric"], axes["k"]))
     with progress_bar(len(cuts) * len(searches), "cell", progress) as bar:
         for batch, results in zip(together, parallel_map(run, together, device), strict=True):
@@ -87,13 +96,15 @@ def evaluate_grid(
 
 
 def batches_of(cuts: list[Cut], segmenter: Segmenter, device: torch.device) -> list[list[Cut]]:
-    """Cuts of one representation that can be searched together."""
+    """Group the cuts into batches, each of one representation, that are searched together."""
     size = max(plan_for(device).grid_samples // len(segmenter.signals.values), 1)
     alike = [list(run) for _, run in groupby(cuts, lambda how: how.representation)]
     return [run[start : start + size] for run in alike for start in range(0, len(run), size)]
 
 
 def _read_settings(settings: dict[str, Any]) -> tuple[PaperModel, dict[str, list[Any]]]:
+    """Check the settings, and give the first cell's model and the values along each axis."""
+
     def is_list(value: object) -> bool:
         return isinstance(value, Sequence) and not isinstance(value, str)
 
@@ -114,31 +125,8 @@ def _read_settings(settings: dict[str, Any]) -> tuple[PaperModel, dict[str, list
     }
 
 
-def _classify(
-    own: SegmentSet, split: Split, measures: list[Metric], voting: Voting
-) -> list[_Outcome]:
-    groups, families = torch.from_numpy(split.groups), len(split.corpus.families)
-    register = own.register(torch.from_numpy(split.corpus.labels), groups)
-    winners, shares = defaultdict(list), defaultdict(list)
-    for metric in measures:
-        found = own.find_held_out(groups, metric, max(voting.ks))
-        for batch in query_batches([found.cost(register)], families * len(voting.ks)):
-            poll = Poll(found, batch, register)
-            counted = poll.tally(families, voting)
-            votes = counted.totals
-            winners[metric].append(winner(votes, poll.closest(counted)))
-            shares[metric].append(votes.amax(2) / votes.sum(2).clamp(min=1e-12))
-
-    def by_set(found: dict[Metric, list[Tensor]]) -> NDArray[Any]:
-        cells = torch.cat([torch.cat(found[metric], dim=1) for metric in measures])
-        return cells.view(len(cells), own.segments.sets, -1).transpose(0, 1).cpu().numpy()
-
-    sizes = own.per_melody.view(own.segments.sets, -1).sum(1).tolist()
-    return list(map(_Outcome, sizes, by_set(winners), by_set(shares)))
-
-
 def _summarise(
-    split: Split, cells: list[dict[str, Any]], outcomes: list[_Outcome]
+    split: Split, cells: list[dict[str, Any]], outcomes: list[_CutResult]
 ) -> GridEvaluation:
     winners = np.concatenate([outcome.winners for outcome in outcomes])
     shares = np.concatenate([outcome.shares for outcome in outcomes])

@@ -1,7 +1,7 @@
 """Rows of unequal length, packed end to end."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -9,9 +9,13 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from wavefolk_torch.ops.devices import parallel_map, plan_for
+
 
 @dataclass(frozen=True)
 class Ragged:
+    """The values of all rows end to end, with the length of each row."""
+
     values: Tensor  # [total, ...]
     lengths: Tensor  # [rows]
 
@@ -20,21 +24,21 @@ class Ragged:
 
     @cached_property
     def starts(self) -> Tensor:
-        """``[rows]``: where each row begins in ``values``."""
+        """The place ``[rows]`` at which each row begins in ``values``."""
         return starts_of(self.lengths)
 
     @cached_property
     def row(self) -> Tensor:
-        """``[total]``: the row of each value."""
+        """The row ``[total]`` of each value."""
         return torch.repeat_interleave(self.lengths, output_size=len(self.values))
 
     @cached_property
     def position(self) -> Tensor:
-        """``[total]``: the place of each value in its row."""
+        """The place ``[total]`` of each value in its row."""
         return count_up(self.values).sub_(take(self.starts, self.row))
 
     def like(self, values: Tensor) -> "Ragged":
-        """Other values in the same rows."""
+        """Put other values in the same rows, and keep the indices that are already computed."""
         twin = Ragged(values, self.lengths)
         vars(twin).update((k, v) for k, v in vars(self).items() if k != "values")
         return twin
@@ -43,27 +47,28 @@ class Ragged:
         return Ragged(self.values.to(dtype=dtype).to(device), self.lengths.to(device))
 
     def select(self, rows: Tensor) -> "Ragged":
+        """Copy some rows, in the order given."""
         lengths = self.lengths[rows]
         return Ragged(take(self.values, spans(self.starts[rows], lengths)[1]), lengths)
 
     def sum(self, values: Tensor) -> Tensor:
-        """``[total, ...]`` to ``[rows, ...]``: the sum over each row."""
+        """Sum ``[total, ...]`` over each row, into ``[rows, ...]``."""
         return sum_by(self.row, values, len(self))
 
     def max(self, values: Tensor) -> Tensor:
-        """``[total]`` to ``[rows]``: the maximum over each row."""
+        """Take the maximum of ``[total]`` over each row, into ``[rows]``."""
         empty = values.new_zeros(len(self))
         return empty.scatter_reduce_(0, self.row, values, "amax", include_self=False)
 
     def cumsum(self) -> Tensor:
-        """``[total]``: the running sum within each row, to 2**-32, whatever the other rows hold."""
+        """Give the running sum within each row, to 2**-32, whatever the other rows hold."""
         steps = (self.values * 2**32).round().long()
         running = steps.cumsum(0)
-        before = take(take(running - steps, self.starts), self.row)
-        return (running - before).to(self.values.dtype) / 2**32
+        before_row = take(running - steps, self.starts)
+        return (running - take(before_row, self.row)).to(self.values.dtype) / 2**32
 
     def padded(self, fill: float | Tensor = 0.0, at_least: int = 0) -> Tensor:
-        """``[rows, longest, ...]``: each row filled at its end to the length of the longest."""
+        """Fill each row at its end to the length of the longest, as ``[rows, longest, ...]``."""
         place = torch.arange(max(int(self.lengths.max()), at_least), device=self.values.device)
         index = (self.starts[:, None] + place).clamp_(max=len(self.values) - 1)
         inside = place < self.lengths[:, None]
@@ -72,39 +77,42 @@ class Ragged:
 
 
 def take(values: Tensor, index: Tensor) -> Tensor:
-    """``values[index]`` for a flat index, in a form that is several times faster on a CPU."""
+    """Give ``values[index]`` for a flat index, in a form that is several times faster on a CPU."""
     return values.index_select(0, index)
 
 
 def where(mask: Tensor) -> Tensor:
-    """The indices at which a flat mask holds."""
+    """List the indices at which a flat mask holds."""
     return mask.nonzero().squeeze(1)
 
 
 def count_up(like: Tensor) -> Tensor:
+    """Number the items of a tensor from 0, on its device."""
     return torch.arange(len(like), device=like.device)
 
 
 def starts_of(lengths: Tensor) -> Tensor:
+    """Give the place at which each row begins, when rows of these lengths lie end to end."""
     return lengths.cumsum(0) - lengths
 
 
 def sum_by(index: Tensor, values: Tensor, size: int) -> Tensor:
+    """Sum the values that have the same ``index``, into ``[size, ...]``."""
     return values.new_zeros(size, *values.shape[1:]).index_add_(0, index, values)
 
 
 def joined(parts: Sequence[tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
-    """Records of columns, end to end."""
+    """Join parts that are each a tuple of tensors, field by field."""
     return tuple(torch.cat(column) for column in zip(*parts, strict=True))
 
 
 def count_by(index: Tensor, size: int) -> Tensor:
-    """``bincount`` of a known size, which a GPU need not be waited for."""
+    """Count each index as ``bincount`` does. The size is known, so no GPU is waited for."""
     return sum_by(index, torch.ones_like(index), size)
 
 
 def lexical_order(*keys: Tensor) -> Tensor:
-    """By each of the whole, non-negative ``keys`` in turn: one sort if they fit in int64."""
+    """Order by each of the whole, non-negative ``keys`` in turn, in one sort if they fit int64."""
     order = count_up(keys[0])
     if not len(order):
         return order
@@ -126,7 +134,7 @@ def spans(starts: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def run_starts(*keys: Tensor) -> Tensor:
-    """A mask of the places where any of the flat ``keys`` differs from its predecessor."""
+    """Mark the places where any of the flat ``keys`` differs from its predecessor."""
     changed = torch.zeros_like(keys[0], dtype=torch.bool)
     changed[:1] = True
     for key in keys:
@@ -135,7 +143,7 @@ def run_starts(*keys: Tensor) -> Tensor:
 
 
 def batches(costs: Tensor, budget: int) -> Iterator[slice]:
-    """Consecutive slices of items, each costing at most ``budget`` plus its last item."""
+    """Split items into consecutive slices, each costing at most ``budget`` plus its last item."""
     if not len(costs):
         return
     starts = starts_of(costs)
@@ -147,3 +155,14 @@ def batches(costs: Tensor, budget: int) -> Iterator[slice]:
     for start, stop in pairwise([*torch.searchsorted(starts, marks).tolist(), len(costs)]):
         if start < stop:
             yield slice(start, stop)
+
+
+def in_parts(function: Callable[[Ragged], Tensor], rows: Ragged) -> Tensor:
+    """Compute ``function(rows)`` a few rows at a time, so that its steps stay small in memory."""
+    device = rows.values.device
+    if len(rows.values) <= (size := plan_for(device).signal_samples):
+        return function(Ragged(rows.values, rows.lengths))
+    lengths = [rows.lengths[some] for some in batches(rows.lengths, size)]
+    values = rows.values.split([int(some.sum()) for some in lengths])
+    parts = list(zip(values, lengths, strict=True))
+    return torch.cat(list(parallel_map(lambda part: function(Ragged(*part)), parts, device)), -1)

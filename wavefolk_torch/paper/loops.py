@@ -1,7 +1,8 @@
-"""Compiled twins of ``ballots.fill_ballots`` and ``votes.tally_by_rank``.
+"""Compiled twins of the search and of the count of votes, for large jobs on a CPU.
 
-Both walk each voter's neighbours, tie by tie, until enough copies are passed. A tie is all the
-neighbours at one distance. ``ballots.loop_inputs`` lays out their first four arguments.
+``candidates`` stands for the tiles of ``search``, which lays out its arguments. ``fill_ballots``
+and ``tally_by_rank`` stand for the functions of those names in ``votes``. Both walk each voter's
+neighbours, tie by tie, until enough copies are passed.
 """
 
 from typing import Any
@@ -10,6 +11,15 @@ import numpy as np
 
 from wavefolk_torch.ops.jit import helper, loop
 
+LEAF = 64  # rows
+_BLOCKS, _PIECE = 4, 16  # in a piece: blocks of the sketch, and samples
+_STRETCH = 128  # samples that are summed in float32
+_WORK = 1 << 22  # pieces that one call measures, and leaves that it looks at, before it returns
+_FAR = np.float32(1e30)
+
+_TREE = "Tuple((i8[:,::1], f4[:,:,::1], f4[:,::1], f4[:,::1], f4[:,:,::1], f4[:,::1]))"
+_ROWS = "Tuple((f4[::1], f4[::1], i8[::1], i8[::1], f4[:,::1], f4[::1]))"
+_GROUPS = "Tuple((i8[::1], i8[::1], i8[::1], i8[::1], i8[::1], i8))"
 _INPUTS = (
     "UniTuple(i8[::1], 3), Tuple((i8[::1], i8[::1], i8[::1], f8[::1])), "
     "UniTuple(i8[::1], 4), UniTuple(i8[::1], 2)"
@@ -17,9 +27,176 @@ _INPUTS = (
 _NO_GROUP = -1  # its keys are negative, so it holds no copies
 
 
+# The search
+
+
+@helper
+def _cost(difference: Any, is_squared: bool) -> Any:
+    return difference * difference if is_squared else abs(difference)
+
+
+@helper
+def _with_room(limit: Any, norm: Any, is_squared: bool) -> Any:
+    """Widen a limit on a distance by what rounding its samples to float32 may add."""
+    if is_squared:
+        return np.float32((np.sqrt(limit) * 1.00005 + 2e-6 * np.sqrt(norm)) ** 2 + 1e-6)
+    return np.float32(limit * 1.0001 + 2e-6 * norm + 1e-6)
+
+
+@helper
+def _least(keys: Any, count: int) -> Any:
+    """Find the least key. A loop of known length would be unrolled, so ``count`` is a variable."""
+    least = keys[0]
+    for seat in range(count):
+        least = min(least, keys[seat])
+    return least
+
+
+@helper
+def _distance(left: Any, row: int, right: Any, column: int, reach: Any, is_squared: bool) -> Any:
+    """Measure between two rows, and give up once the distance is out of ``reach``."""
+    left_values, left_norms, left_first, left_count, _, _ = left
+    right_values, right_norms, right_first, right_count, _, _ = right
+    a, b = left_first[row], right_first[column]
+    common = min(left_count[row], right_count[column])
+    distance = 0.0
+    for piece in range(a + common, a + left_count[row]):
+        distance += left_norms[piece]
+    for piece in range(b + common, b + right_count[column]):
+        distance += right_norms[piece]
+    for start in range(0, common * _PIECE, _STRETCH):
+        if distance > reach:
+            break
+        # Unsigned, since an index that might count from the end keeps a loop from being vectorised.
+        ours, theirs = np.uint64(a * _PIECE + start), np.uint64(b * _PIECE + start)
+        total = np.float32(0)
+        for i in range(np.uint64(min(_STRETCH, common * _PIECE - start))):
+            total += _cost(left_values[ours + i] - right_values[theirs + i], is_squared)
+        distance += float(total)
+    return distance
+
+
+@helper
+def _insert(old: Any, new: Any, distance: Any, copies: int) -> None:
+    """Write to ``new`` the sorted ``old`` with ``copies`` of a distance merged in.
+
+    The largest drop out. It has no branch, so that it is vectorised.
+    """
+    shift = np.uint64(copies)
+    for rank in range(shift):
+        new[rank] = min(old[rank], distance)
+    for rank in range(np.uint64(len(old) - copies)):
+        new[rank + shift] = min(old[rank + shift], max(old[rank], distance))
+
+
+@loop(f"UniTuple(i8, 2)(i8[::1], {_TREE}, {_ROWS}, {_ROWS}, {_GROUPS}, b1, f4, i8, i8[:,::1])")
+def candidates(
+    rows: Any,
+    tree: Any,
+    queries: Any,
+    references: Any,
+    copies_by_group: Any,
+    is_squared: bool,
+    scale: Any,
+    k: int,
+    pairs: Any,
+) -> tuple[int, int]:
+    """List in ``pairs`` every reference that may be as near to a query as its k-th copy is.
+
+    Returns how many of the queries ``rows`` are done, and how many pairs are listed.
+    """
+    leaf_rows, leaf_sketches, low, high, leaf_tails, least_tails = tree
+    _, _, _, length, sketch, norm = queries
+    group_edges, groups, sole_group, copies, spare, group_count = copies_by_group
+    leaves = len(leaf_rows)
+    gaps, bounds = np.empty(leaves, np.float32), np.empty(LEAF, np.float32)
+    keys = bounds.view(np.int32)
+    distances, best = np.empty(leaf_rows.size, np.float32), np.empty((2, k), np.float32)
+    last_held = np.empty(group_count, np.int64)  # the last query of which a group holds a copy
+    last_held[:] = -1
+    count = work = 0
+
+    for done in range(len(rows)):
+        if work > _WORK or count + leaf_rows.size > pairs.shape[1]:
+            return done, count
+        row = rows[done]
+        for place in range(group_edges[row], group_edges[row + 1]):
+            last_held[groups[place]] = row
+        only_group = (
+            groups[group_edges[row]] if group_edges[row + 1] == group_edges[row] + 1 else -2
+        )
+        pieces = min(length[row], len(least_tails) - 1)
+
+        # A lower bound for each leaf: the gap to its bounding box. The nearest one comes first.
+        for leaf in range(leaves):
+            gaps[leaf] = least_tails[pieces, leaf]
+        for block in range(pieces * _BLOCKS):
+            ours = sketch[row, block]
+            for leaf in range(leaves):
+                inside = min(max(ours, low[block, leaf]), high[block, leaf])
+                gaps[leaf] += scale * _cost(ours - inside, is_squared)
+        home = 0
+        for leaf in range(leaves):
+            home = leaf if gaps[leaf] < gaps[home] else home
+
+        best[:] = _FAR
+        reach, found, current = _FAR, 0, 0
+        for step in range(2 * max(home, leaves - home) + 1):
+            leaf = home + (step + 1) // 2 if step % 2 else home - step // 2
+            if leaf < 0 or leaf >= leaves or gaps[leaf] > reach:
+                continue
+
+            # A lower bound for each row of the leaf.
+            for seat in range(LEAF):
+                bounds[seat] = leaf_tails[leaf, pieces, seat]
+            for piece in range(pieces):
+                for seat in range(LEAF):
+                    total = np.float32(0)
+                    for block in range(piece * _BLOCKS, (piece + 1) * _BLOCKS):
+                        total += _cost(
+                            sketch[row, block] - leaf_sketches[leaf, block, seat], is_squared
+                        )
+                    bounds[seat] += scale * total
+            work += pieces
+
+            # Lowest bound first. Floats sort as their bits do, and the last six name the seat.
+            for seat in range(LEAF):
+                keys[seat] = np.int32(keys[seat] & -LEAF | seat)
+            for _ in range(LEAF):
+                seat = _least(keys, leaf_rows.shape[1]) & (LEAF - 1)
+                if bounds[seat] > reach:
+                    break
+                bounds[seat], column = _FAR * 10, leaf_rows[leaf, seat]
+                if sole_group[column] == only_group:
+                    continue
+                work += length[row]
+                distance = _distance(queries, row, references, column, reach, is_squared)
+                if distance > reach:
+                    continue
+                pairs[1, count + found], distances[found] = column, distance
+                found += 1
+
+                # Insert it among the k best, once for each copy that is sure to count.
+                is_at_risk = sole_group[column] < 0 or last_held[sole_group[column]] == row
+                sure = spare[column] if is_at_risk else copies[column]
+                _insert(best[current], best[1 - current], np.float32(distance), min(sure, k))
+                current = 1 - current  # the two rows of ``best`` take turns
+                reach = _with_room(best[current, k - 1], norm[row], is_squared)
+
+        start = count
+        for place in range(found):
+            if distances[place] <= reach:
+                pairs[0, count], pairs[1, count] = row, pairs[1, start + place]
+                count += 1
+    return len(rows), count
+
+
+# The votes
+
+
 @helper
 def _change_group(eligible: Any, by_group: Any, old: int, new: int) -> None:
-    """``eligible`` ``[entries]`` are the copies outside the ``old`` group, and then the new."""
+    """Turn ``eligible`` from the copies outside one group into those outside another."""
     keys, copies = by_group
     for group, sign in ((old, 1), (new, -1)):
         first_key = group * len(eligible)
@@ -32,21 +209,21 @@ def _change_group(eligible: Any, by_group: Any, old: int, new: int) -> None:
 
 
 @helper
-def _entries_of(column: int, register: Any) -> Any:
-    """Unsigned, since an index that might count from the end is slower."""
-    first_entry, entry_count, _, _ = register
+def _entries_of(column: int, entries: Any) -> Any:
+    """Give a column's entries, unsigned: an index that might count from the end is slower."""
+    first_entry, entry_count, _, _ = entries
     return range(
         np.uint64(first_entry[column]), np.uint64(first_entry[column] + entry_count[column])
     )
 
 
 @helper
-def _tie_at(pair: int, end: int, neighbours: Any, register: Any, eligible: Any) -> tuple[int, int]:
-    """The first pair after the tie that begins at ``pair``, and how many copies are in the tie."""
+def _tie_at(pair: int, end: int, neighbours: Any, entries: Any, eligible: Any) -> tuple[int, int]:
+    """Find the first pair after the tie that begins at ``pair``, and count the tie's copies."""
     _, _, columns, distances = neighbours
     distance, copies = distances[pair], 0
     while pair < end and distances[pair] == distance:
-        for entry in _entries_of(columns[pair], register):
+        for entry in _entries_of(columns[pair], entries):
             copies += eligible[entry]
         pair += 1
     return pair, copies
@@ -56,19 +233,19 @@ def _tie_at(pair: int, end: int, neighbours: Any, register: Any, eligible: Any) 
 def fill_ballots(
     voters: Any,
     neighbours: Any,
-    register: Any,
+    entries: Any,
     by_group: Any,
     depth: int,
     lines: Any,
     line_distances: Any,
 ) -> int:
-    """Returns how many ballot lines there are, which may be more than fit.
+    """Write the lines of all ballots, and return their number, which may be more than fit.
 
     ``lines`` gets the voter, label, copies, closer and through of each.
     """
     rows, groups, _ = voters
     first_pair, pair_count, columns, distances = neighbours
-    _, _, labels, copies = register
+    _, _, labels, copies = entries
     eligible, group, count = copies.copy(), _NO_GROUP, 0
     for voter, row in enumerate(rows):
         if len(groups) and groups[voter] != group:
@@ -76,9 +253,9 @@ def fill_ballots(
             group = groups[voter]
         pair, end, closer = first_pair[row], first_pair[row] + pair_count[row], 0
         while pair < end and closer < depth:
-            next_pair, tied = _tie_at(pair, end, neighbours, register, eligible)
+            next_pair, tied = _tie_at(pair, end, neighbours, entries, eligible)
             for tied_pair in range(pair, next_pair):
-                for entry in _entries_of(columns[tied_pair], register):
+                for entry in _entries_of(columns[tied_pair], entries):
                     if eligible[entry] and count < len(line_distances):
                         lines[0, count], lines[1, count] = voter, labels[entry]
                         lines[2, count], line_distances[count] = eligible[entry], distances[pair]
@@ -92,7 +269,7 @@ def fill_ballots(
 def tally_by_rank(
     voters: Any,
     neighbours: Any,
-    register: Any,
+    entries: Any,
     by_group: Any,
     worth_through: Any,
     totals: Any,
@@ -102,7 +279,7 @@ def tally_by_rank(
     """Fill a blank ``Tally``. The ballots are counted as they are met, and never written down."""
     rows, groups, melodies = voters
     first_pair, pair_count, columns, distances = neighbours
-    _, _, labels, copies = register
+    _, _, labels, copies = entries
     eligible, group, depth = copies.copy(), _NO_GROUP, worth_through.shape[1] - 1
     for voter, row in enumerate(rows):
         if len(groups) and groups[voter] != group:
@@ -111,14 +288,14 @@ def tally_by_rank(
         melody = melodies[voter]
         pair, end, closer = first_pair[row], first_pair[row] + pair_count[row], 0
         while pair < end and closer < depth:
-            next_pair, tied = _tie_at(pair, end, neighbours, register, eligible)
+            next_pair, tied = _tie_at(pair, end, neighbours, entries, eligible)
             if tied:  # else they are all of the voter's own group
                 distance = reach[voter] = distances[pair]
                 through = min(closer + tied, depth)
                 for which_k, running in enumerate(worth_through):
                     worth = (running[through] - running[closer]) / tied  # of each copy
                     for tied_pair in range(pair, next_pair):
-                        for entry in _entries_of(columns[tied_pair], register):
+                        for entry in _entries_of(columns[tied_pair], entries):
                             if eligible[entry]:
                                 label = np.uint64(labels[entry])
                                 totals[which_k, melody, label] += worth * eligible[entry]

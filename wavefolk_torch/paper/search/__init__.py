@@ -1,7 +1,316 @@
-"""Exact nearest neighbours among segments, with all their ties.
+"""Exact nearest neighbours by lower bounds: the fourth shortcut.
 
-``plain`` is the definition: every distance, sorted. The fast searches pick a few candidates for
-each query by the lower bounds in ``rows``, and ``distances`` measures those with ``torch.cdist``.
-``tiled`` picks them with tensors, on any device, and ``kdtree`` with the compiled ``loops``, on a
-CPU. ``nearest`` chooses between the two. ``holders`` is the bookkeeping for leaving groups out.
+``method`` measures every pair of segments. ``nearest`` picks a few candidates for each query by
+the lower bounds that ``distinct`` describes, and measures only those with ``torch.cdist``. It
+picks them in tiles of tensors on any device, or, for a large job on a CPU, in a k-d tree.
+
+A *row* is a distinct segment of the queries, and a *column* one of the references.
 """
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.nn.functional import pad
+
+from wavefolk_torch.ops.compiled import as_arrays, loops_for
+from wavefolk_torch.ops.devices import (
+    CPU,
+    full_precision,
+    parallel_map,
+    plan_for,
+    stop_if_abandoned,
+)
+from wavefolk_torch.ops.ragged import Ragged, batches, count_by, joined, lexical_order, take, where
+from wavefolk_torch.paper.distinct import (
+    BLOCKS,
+    SKETCH_SCALE,
+    Copies,
+    DistinctSegments,
+    pair_distances,
+    resolution,
+)
+from wavefolk_torch.paper.method import Metric
+from wavefolk_torch.paper.segmenter import Segments
+
+_FAR = 1e30  # the bound of a pair that is not wanted
+_EMPTY_TAIL = 1e35  # the tail of an empty place in a leaf
+_SAMPLE = 16  # rows of a node, to see along which block they differ most
+_QUERIES = 2048  # that one thread takes at a time: few enough that all threads finish together
+_PAIRS = 1 << 17  # that one call of the loop may list
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """For each row of the queries, at least its k nearest and all that tie, nearest first."""
+
+    queries: Segments
+    references: Segments
+    metric: Metric
+    columns: Ragged  # for each row, the columns of its neighbours
+    distances: Tensor  # float64, beside ``columns.values``; squared if Euclidean
+    job_size: float  # of the job that this search is part of; its votes take the same path
+
+
+@full_precision()
+def nearest(
+    queries: Segments,
+    references: Segments,
+    metric: Metric,
+    k: int,
+    job_size: float,
+    groups: Tensor | None = None,
+) -> Neighbours:
+    """Find the k nearest references of each query, each set among the references of its own set.
+
+    With ``groups`` ``[melodies]``, the queries are the references, and each is to leave out its own
+    group. A row may have copies in several groups, so it gets enough neighbours to leave k copies
+    whichever of them goes. Those may include rows of that group, and the row itself: a segment
+    discounts its own group's copies when it votes.
+
+    ``job_size`` chooses between the tensors and the compiled loop, as for ``loops_for``.
+    """
+    ours, theirs = queries.distinct, references.distinct
+    by_group = None if groups is None else references.copies(groups)
+    if loops := loops_for("wavefolk_torch.paper", ours.device, job_size):
+        row, column, distance = _search_in_trees(loops, ours, theirs, metric, k, by_group)
+    else:
+        row, column, distance = _search_in_tiles(ours, theirs, metric, k, by_group)
+    order = lexical_order(row, distance / resolution(ours, theirs), column)
+    columns = Ragged(take(column, order), count_by(row, len(ours)))
+    return Neighbours(queries, references, metric, columns, take(distance, order), job_size)
+
+
+# Tiles: for GPUs, and for jobs on a CPU that are too small to load numba for
+
+
+class _Tile(NamedTuple):
+    rows: slice
+    columns: slice
+    pieces: int  # in its longest query
+
+
+def _search_in_tiles(
+    queries: DistinctSegments,
+    references: DistinctSegments,
+    metric: Metric,
+    k: int,
+    groups: Copies | None,
+) -> tuple[Tensor, ...]:
+    """Find the row, column and distance of each neighbour, in any order, with tensors.
+
+    A tile holds the lower bounds from some queries to all references of their set. Each query is
+    first measured against the few with the lowest bounds, which limits its k-th distance. Only a
+    pair whose bound is within that limit can be nearer, and those are measured too.
+    """
+    search_round = partial(_search_round, queries, references, metric, k, groups)
+    return joined(list(parallel_map(search_round, [*_rounds(queries, references)], queries.device)))
+
+
+def _rounds(queries: DistinctSegments, references: DistinctSegments) -> Iterator[list[_Tile]]:
+    """Yield the tiles, in lists whose candidates are measured together."""
+    plan, pieces = plan_for(queries.device), queries.piece_count.tolist()
+    tiles, cells = [], 0
+    for rows, columns in zip(queries.spans, references.spans, strict=True):
+        width = columns.stop - columns.start
+        height = max(plan.tile_cells // width, 1)
+        for start in range(rows.start, rows.stop, height):
+            stop = min(start + height, rows.stop)
+            tiles.append(_Tile(slice(start, stop), columns, pieces[stop - 1]))
+            if (cells := cells + (stop - start) * width) >= plan.round_cells:
+                yield tiles
+                tiles, cells = [], 0
+    if tiles:
+        yield tiles
+
+
+def _search_round(
+    queries: DistinctSegments,
+    references: DistinctSegments,
+    metric: Metric,
+    k: int,
+    groups: Copies | None,
+    tiles: list[_Tile],
+) -> tuple[Tensor, ...]:
+    def measured(row: Tensor, column: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return row, column, pair_distances(queries, row, references, column, metric)
+
+    host, first = queries.pieces.device, tiles[0].rows.start
+    rows = torch.arange(first, tiles[-1].rows.stop, device=host)
+    bounds = [_bounds(queries, references, metric, groups, tile) for tile in tiles]
+
+    # The few lowest bounds of each query, measured, limit its k-th distance.
+    picks = min(k + 2 + k // 4, max(tile.shape[1] for tile in bounds))
+    picked = torch.cat(list(map(partial(_pop_lowest, picks), tiles, bounds))).to(host)
+    place = where(picked.view(-1) >= 0)
+    lowest = measured(place // picks + first, take(picked.view(-1), place))
+    distances = torch.full_like(picked, torch.inf, dtype=torch.float64)
+    distances.view(-1).index_copy_(0, place, lowest[2])
+    copies = groups.sure_to_remain(rows, picked) if groups else torch.ones_like(picked)
+    limit = _kth(distances, copies, k).clamp_(max=_FAR / 4)
+
+    # Any other pair counts only if its bound, and then its distance, is within that limit.
+    reach = queries.with_room(limit, rows, metric).split([len(tile) for tile in bounds])
+    others = (cells.to(host) for cells in joined(list(map(_within, tiles, bounds, reach))))
+    row, column, distance = joined([lowest, measured(*others)])
+    kept = where(distance <= take(limit, row - first))
+    return take(row, kept), take(column, kept), take(distance, kept)
+
+
+def _bounds(
+    queries: DistinctSegments,
+    references: DistinctSegments,
+    metric: Metric,
+    groups: Copies | None,
+    tile: _Tile,
+) -> Tensor:
+    """Bound a tile's distances by the sketches as far as the queries go, and the tails beyond."""
+    tails = references.tails(metric)[tile.columns]
+    pieces = min(tile.pieces, tails.shape[1] - 1)
+    a = queries.sketch[tile.rows, : pieces * BLOCKS]
+    b = references.sketch[tile.columns, : pieces * BLOCKS]
+    if metric == "cityblock":
+        bounds = torch.cdist(a, b, p=1)
+    else:
+        bounds = torch.cdist(a, b, 2, "use_mm_for_euclid_dist").square_().mul_(SKETCH_SCALE[metric])
+    bounds += tails[:, pieces]
+    if groups:  # rows that one group holds alone are of no use to each other
+        sole_group = groups.sole_label.to(bounds.device)
+        ours = sole_group[tile.rows, None]
+        bounds.masked_fill_(ours.masked_fill(ours < 0, -2) == sole_group[tile.columns], _FAR)
+    return bounds
+
+
+def _pop_lowest(picks: int, tile: _Tile, bounds: Tensor) -> Tensor:
+    """Take each row's lowest bounds out of the tile: ``[rows, picks]`` columns, or -1."""
+    lowest, columns = bounds.topk(min(picks, bounds.shape[1]), largest=False, sorted=False)
+    bounds.scatter_(1, columns, _FAR)
+    columns = (columns + tile.columns.start).masked_fill_(lowest > _FAR / 2, -1)
+    return pad(columns, (0, picks - columns.shape[1]), value=-1)
+
+
+def _kth(distances: Tensor, copies: Tensor, k: int) -> Tensor:
+    """Find in each row of ``[rows, n]`` the least distance within which there are k copies."""
+    distances, order = distances.sort()
+    return distances.masked_fill_(copies.gather(1, order).cumsum(1) < k, torch.inf).amin(1)
+
+
+def _within(tile: _Tile, bounds: Tensor, reach: Tensor) -> tuple[Tensor, Tensor]:
+    """List the rows and columns of a tile whose bounds are within each row's ``reach``."""
+    row, column = (bounds <= reach[:, None]).nonzero(as_tuple=True)
+    return row + tile.rows.start, column + tile.columns.start
+
+
+# A k-d tree: for large jobs on a CPU
+
+
+class _KdTree(NamedTuple):
+    """The leaves of a k-d tree, in order. A loop runs along the last axis of each array."""
+
+    rows: NDArray[np.int64]  # [leaves, leaf size]; the last leaf is filled up with -1
+    sketches: NDArray[np.float32]  # [leaves, blocks, leaf size]
+    low: NDArray[np.float32]  # [blocks, leaves]: one corner of each leaf's bounding box
+    high: NDArray[np.float32]  # and the other
+
+    @classmethod
+    def of(cls, sketch: NDArray[np.float32], span: slice, leaf_size: int) -> "_KdTree":
+        order = np.arange(span.start, span.stop)
+        rows = np.concatenate([*_leaves(sketch, order, leaf_size)])
+        rows = np.append(rows, [-1] * (-len(rows) % leaf_size)).astype(int).reshape(-1, leaf_size)
+        sketches = np.empty((len(rows), sketch.shape[1], leaf_size), np.float32)
+        for leaf, own in zip(sketches, np.where(rows < 0, rows[:, :1], rows), strict=True):
+            leaf[:] = sketch[own].T
+        leaves = torch.from_numpy(sketches)
+        return cls(rows, sketches, *(x.numpy().T.copy() for x in (leaves.amin(2), leaves.amax(2))))
+
+
+def _leaves(
+    sketch: NDArray[np.float32], rows: NDArray[np.int64], size: int
+) -> Iterator[NDArray[np.int64]]:
+    """Halve the rows again and again, each time along the block in which they differ most."""
+    if len(rows) <= size:
+        yield rows
+        return
+    sample = np.sort(sketch[rows[:: len(rows) // _SAMPLE]], axis=0)
+    # By quartiles, since a few long segments would make a late block seem to vary most.
+    block = (sample[-_SAMPLE // 4] - sample[_SAMPLE // 4]).argmax()
+    half = -(-len(rows) // (2 * size)) * size
+    rows = rows[sketch[rows, block].argpartition(half)]
+    yield from _leaves(sketch, rows[:half], size)
+    yield from _leaves(sketch, rows[half:], size)
+
+
+def _search_in_trees(
+    loops: ModuleType,
+    queries: DistinctSegments,
+    references: DistinctSegments,
+    metric: Metric,
+    k: int,
+    groups: Copies | None,
+) -> tuple[Tensor, ...]:
+    """Find the row, column and distance of each neighbour, in any order, with a compiled loop.
+
+    The loop walks a k-d tree of the references' sketches for each query, and lists candidates.
+    """
+    tails = references.tails(metric).numpy()
+    arguments = (
+        _row_arrays(queries, metric),
+        _row_arrays(references, metric),
+        _group_arrays(groups, len(queries), len(references)),
+        metric == "euclidean",
+        SKETCH_SCALE[metric],
+        min(k, groups.n_segments if groups else len(references)),
+    )
+    tasks = []
+    for own, span in zip(queries.spans, references.spans, strict=True):
+        if span.start not in references.trees:
+            references.trees[span.start] = _KdTree.of(references.sketch.numpy(), span, loops.LEAF)
+        tree = references.trees[span.start]
+        leaf_tails = np.where(tree.rows[..., None] < 0, np.float32(_EMPTY_TAIL), tails[tree.rows])
+        arrays = (*tree, leaf_tails.transpose(0, 2, 1).copy(), leaf_tails.min(1).T.copy())
+        # In the tree's order, one query finds in the cache the leaves that the last one read.
+        rows = tree.rows[tree.rows >= 0] if groups else np.arange(own.start, own.stop)
+        tasks += [(some, arrays) for some in np.array_split(rows, -(-len(rows) // _QUERIES))]
+
+    def measured(some: list[Any]) -> tuple[Tensor, ...]:
+        found = [part for task in some for part in _candidates(loops, arguments, *task)]
+        row, column = torch.from_numpy(np.concatenate(found, axis=1))
+        return row, column, pair_distances(queries, row, references, column, metric)
+
+    costs = torch.tensor([len(rows) for rows, _ in tasks], device=CPU)
+    return joined(list(parallel_map(measured, [tasks[s] for s in batches(costs, _QUERIES)], CPU)))
+
+
+def _candidates(
+    loops: ModuleType, arguments: tuple[Any, ...], rows: NDArray[np.int64], tree: tuple[Any, ...]
+) -> Iterator[NDArray[np.int64]]:
+    """Yield rows and columns ``[2, pairs]``. The loop returns often, so that Ctrl+C is heard."""
+    while len(rows):
+        stop_if_abandoned()
+        pairs = np.empty((2, tree[0].size + _PAIRS), np.int64)
+        done, count = loops.candidates(rows, tree, *arguments, pairs)
+        yield pairs[:, :count].copy()
+        rows = rows[done:]
+
+
+def _row_arrays(rows: DistinctSegments, metric: Metric) -> tuple[NDArray[Any], ...]:
+    """Lay out the queries or the references for ``loops.candidates``."""
+    values, norms = rows.pieces_float32.view(-1), rows.tails(metric)[:, 0]
+    piece_norms = rows.piece_norms(metric)
+    return as_arrays(values, piece_norms, rows.first_piece, rows.piece_count, rows.sketch, norms)
+
+
+def _group_arrays(groups: Copies | None, queries: int, references: int) -> tuple[Any, ...]:
+    """Lay out the groups for the loop. Without any, each reference counts once."""
+    if groups is None:
+        ones = np.ones(references, np.int64)
+        return np.zeros(queries + 1, np.int64), ones[:0], -ones, ones, ones, 1
+    edges = np.append(groups.labels.starts.numpy(), len(groups.count))
+    arrays = as_arrays(groups.labels.values, groups.sole_label, groups.total, groups.spare)
+    return edges, *arrays, groups.n_labels
