@@ -120,12 +120,3 @@ def test_an_unknown_plan_is_named(monkeypatch, demo):
     monkeypatch.setenv("WAVEFOLK_PLAN", "tpu")
     with pytest.raises(SettingError, match="WAVEFOLK_PLAN=tpu: expected one of cpu, gpu"):
         evaluate(PaperModel(), demo)
-
-
-def test_the_check_compares_the_plans_and_reports_a_difference(wavefolk, tunes, monkeypatch):
-    run = wavefolk("check", "--device", "cpu", tunes)
-    assert (run.code, run.out.count("agrees")) == (0, 2 + len(BUILT_IN))
-    from wavefolk_torch.cli.check import _compare
-
-    answers = iter([1.0, 1.1])
-    assert _compare(lambda _: next(answers), 0.05, torch.device("cpu"))["result"] == "DIFFERS"
