@@ -8,7 +8,7 @@ from wavefolk_torch.ops.ragged import Ragged, take, where
 
 
 def local_maxima(signals: Ragged) -> Tensor:
-    """``[total]``: true on the first sample of each plateau that is higher than both neighbours.
+    """Mark in ``[total]`` the first sample of each plateau that is higher than both neighbours.
 
     The ends of a signal never count. Plateaus need exact values, so pass the unscaled sums.
     """
@@ -25,7 +25,7 @@ def local_maxima(signals: Ragged) -> Tensor:
 
 
 def lbdm_strength(notes: Notes) -> Tensor:
-    """``[notes]``: the strength of the boundary before each note, from 0 to 1.
+    """Rate the boundary before each note ``[notes]``, from 0 to 1.
 
     This is Cambouropoulos's model in the form that the MIDI Toolbox gives it.
     """
@@ -41,7 +41,10 @@ def lbdm_strength(notes: Notes) -> Tensor:
 
 
 def _profile_strength(profile: Tensor, notes: Notes) -> Tensor:
-    """``profile[i]`` describes the step from note i to the next, so a last note's is ignored."""
+    """Weigh each value of a profile by how much it differs from its two neighbours.
+
+    ``profile[i]`` describes the step from note i to the next, so a last note's is ignored.
+    """
     following = profile.roll(-1)
     change = (following - profile).abs() / (1e-6 + profile + following)
     change = change.masked_fill(notes.is_last | notes.is_last.roll(-1), 0)
@@ -51,12 +54,12 @@ def _profile_strength(profile: Tensor, notes: Notes) -> Tensor:
 
 
 def exceeds(strength: Tensor, threshold: float) -> Tensor:
-    # Strengths land exactly on thresholds such as 0.5, and those must not cut.
+    """Mark the strengths that cut. Many land exactly on a threshold such as 0.5, and do not."""
     return strength > threshold + 1e-9
 
 
 def mark_notes(chosen: Tensor, start: Tensor, notes: Notes, signals: Ragged) -> Tensor:
-    """``[total]``: true on the first sample of each chosen note.
+    """Mark in ``[total]`` the first sample of each chosen note.
 
     ``chosen`` and ``start`` (the note's sample in its own signal) are ``[notes]``.
     """

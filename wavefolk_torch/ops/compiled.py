@@ -24,10 +24,11 @@ _has_failed = threading.Event()
 
 
 def loops_for(package: str, device: torch.device, cells: float = math.inf) -> ModuleType | None:
-    """The ``loops`` of a package, or ``None`` where its tensor code should run.
+    """Load the ``loops`` of a package, or give ``None`` where its tensor code should run.
 
-    ``cells`` is the size of the job: how many pairs of notes or of segments it compares. Work on
-    sound gives none, since it always repays the loading.
+    ``cells`` is the size of the whole job, and not of the piece at hand: about how many pairs of
+    notes it compares, or as much other work. Work on sound gives none, since it always repays the
+    loading.
     """
     if device.type != "cpu" or cells <= plan_for(device).small_job_cells:
         return None
@@ -42,12 +43,12 @@ def loops_for(package: str, device: torch.device, cells: float = math.inf) -> Mo
 
 
 def as_arrays(*tensors: Tensor) -> tuple[NDArray[Any], ...]:
-    """Views for a loop. A tensor that is not contiguous is copied, so writes to it are lost."""
+    """View tensors as arrays. One that is not contiguous is copied, so writes to it are lost."""
     return tuple(tensor.contiguous().numpy() for tensor in tensors)
 
 
 def _fall_back(error: Exception) -> None:
-    """From now on, tensor code does all the work. The tests replace this, to fail instead."""
+    """Leave all further work to the tensor code. The tests replace this, to fail instead."""
     _has_failed.set()
     message = f"numba cannot be loaded, so large jobs will be slower: {first_line(error)}"
     warnings.warn(message, WavefolkWarning, stacklevel=3)

@@ -1,4 +1,4 @@
-"""Choosing a device, and sharing its threads among independent pieces of work."""
+"""Where work runs: a device, its plan for the size of pieces, its precision and its threads."""
 
 import math
 import os
@@ -15,23 +15,30 @@ import torch
 
 from wavefolk_torch.errors import SettingError, check_choice
 
-# How work is cut for a device. No result depends on it.
-#
-# A CPU wants pieces that fit its caches, and skips all the work that it can. A GPU pays for each
-# operation and for each wait of the host, so it wants few and large pieces.
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+CPU = torch.device("cpu")
+_MAX_WORKERS = 4  # beyond this, the workers mostly wait for the interpreter lock
 
 
 @dataclass(frozen=True)
 class Plan:
+    """How work is cut for a device. No result depends on it.
+
+    A CPU wants pieces that fit its caches, and skips all the work that it can. A GPU pays for each
+    operation and for each wait of the host, so it wants few and large pieces.
+    """
+
     side_by_side: bool  # whether independent pieces share the threads among them
-    small_job_cells: float  # up to which tensor code runs, and no compiled loop
+    small_job_cells: float  # in a job that runs as tensor code, and loads no compiled loop
     signal_samples: int  # that are filtered or digested together, so that temporaries stay small
     grid_samples: int  # of all the sets of segments that are searched together
     tile_cells: int  # lower bounds in one tile
     round_cells: int  # in all the tiles whose candidates are measured together
     length_classes: tuple[int, ...]  # in pieces; a pair of segments is padded to the next
     pair_pieces: int  # pieces of segments that are measured together
-    ballot_lines: int  # counted together
+    ballot_lines: int  # neighbours whose votes are counted together
     feature_notes: int  # notes whose features are computed together
     diagonal_cells: int  # in the longest anti-diagonal of a block of alignments
     cover_cells: int  # in the tables of a batch of queries and their shortlists
@@ -73,21 +80,14 @@ PLANS = {
 
 
 def plan_for(device: torch.device) -> Plan:
-    """The device's own plan, unless ``WAVEFOLK_PLAN`` names one."""
+    """Give the device's own plan, unless ``WAVEFOLK_PLAN`` names one."""
     name = os.environ.get("WAVEFOLK_PLAN") or ("cpu" if device.type == "cpu" else "gpu")
     check_choice("WAVEFOLK_PLAN", name, PLANS)
     return PLANS[name]
 
 
-_Item = TypeVar("_Item")
-_Result = TypeVar("_Result")
-
-CPU = torch.device("cpu")
-_MAX_WORKERS = 4  # beyond this, the workers mostly wait for the interpreter lock
-
-
 def resolve_device(device: str | torch.device) -> torch.device:
-    """The device called ``auto`` (CUDA, then MPS, then CPU), ``cpu``, ``cuda[:N]`` or ``mps``."""
+    """Find the device ``auto`` (CUDA, then MPS, then CPU), ``cpu``, ``cuda[:N]`` or ``mps``."""
     name = str(device)
     if name == "auto":
         has_mps = torch.backends.mps.is_available()
@@ -103,7 +103,7 @@ def resolve_device(device: str | torch.device) -> torch.device:
 
 
 def float64_device(device: torch.device) -> torch.device:
-    """Where the steps that need float64 run. MPS has none, so it hands them to the CPU."""
+    """Choose where steps in float64 run. MPS has none, so it hands them to the CPU."""
     return CPU if device.type == "mps" else device
 
 
@@ -117,7 +117,7 @@ class _Precision:
 
 @contextmanager
 def full_precision() -> Iterator[None]:
-    """Products and convolutions in true float32. cuDNN's default is TF32, which keeps 10 bits."""
+    """Multiply and convolve in true float32. cuDNN's default is TF32, which keeps 10 bits."""
     backends: Any = torch.backends
     with _Precision.lock:
         if not _Precision.users:
@@ -140,7 +140,7 @@ def full_precision() -> Iterator[None]:
 def parallel_map(
     function: Callable[[_Item], _Result], items: Sequence[_Item], device: torch.device
 ) -> Iterator[_Result]:
-    """``map`` without gradients that, on a CPU, divides torch's threads among the items.
+    """Map a function without gradients, and on a CPU divide torch's threads among the items.
 
     Sorting, indexing and small operations use one core however many there are, so whole items
     side by side scale better than one item on every core. A GPU takes the items in turn.
@@ -178,7 +178,10 @@ def parallel_map(
 
 
 def stop_if_abandoned() -> None:
-    """Between steps of long work. Ctrl+C reaches only the main thread, which waits for the rest."""
+    """End a worker whose results are no longer wanted. Call it between steps of long work.
+
+    Ctrl+C reaches only the main thread, which waits for the rest.
+    """
     if any(abandoned.is_set() for abandoned in _Worker.callers()):
         raise CancelledError
 

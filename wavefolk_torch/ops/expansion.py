@@ -8,9 +8,9 @@ from torch import Tensor
 def expand(
     similarity: Tensor, count: int, rows_of: Callable[[Tensor], Tensor], cost: float = 0.005
 ) -> Tensor:
-    """A chain through one of the ``count`` nearest references is as strong as its weaker link.
+    """Raise each similarity to that of the best chain through the ``count`` nearest references.
 
-    A chain scores a little less than its first link, so the nearest reference stays first.
+    A chain scores a little less than its weaker link, so the nearest reference stays first.
 
     Args:
         similarity: ``[queries, references]``.

@@ -40,12 +40,12 @@ def loop(signature: str, *, has_infinity: bool = False) -> Callable[[_Function],
 
 
 def _empty_cache(function: Callable[..., Any]) -> None:
-    """With no signature to compile again, ``recompile`` only writes an empty index."""
+    """Write an empty index, which is all that ``recompile`` does without a signature."""
     numba.njit(cache=True)(function).recompile()
 
 
 def helper(function: _Function) -> _Function:
-    """A function that loops call. It is compiled into them, and may not make or return arrays.
+    """Compile a function into the loops that call it. It may not make or return arrays.
 
     Without ``_nrt=False``, each call would count the references to its arrays, which is slow.
     """

@@ -24,6 +24,7 @@ class Notes:
 
     @classmethod
     def pack(cls, melodies: Sequence[Melody], device: torch.device) -> "Notes":
+        """Put the melodies on ``device``, or on the CPU if that has no float64."""
         device = float64_device(device)
         columns = zip(*((m.onset, m.duration, m.pitch) for m in melodies), strict=True)
         onset, duration, pitch = (
@@ -38,34 +39,36 @@ class Notes:
 
     @cached_property
     def is_first(self) -> Tensor:
+        """A mask ``[notes]`` of each melody's first note."""
         return self.rows.position == 0
 
     @cached_property
     def is_last(self) -> Tensor:
+        """A mask ``[notes]`` of each melody's last note."""
         return self.is_first.roll(-1)
 
     @cached_property
     def ioi(self) -> Tensor:
-        """``[notes]``: the time to the next onset. A last note's is its duration."""
+        """The inter-onset interval ``[notes]`` to the next note. A last note's is its duration."""
         return torch.where(self.is_last, self.duration, self.onset.roll(-1) - self.onset)
 
     @cached_property
     def step(self) -> Tensor:
-        """``[notes]``: semitones from the note before, up to an octave. A first note's is 0."""
+        """The semitones ``[notes]`` from the note before, up to an octave. A first note's is 0."""
         return (self.pitch - self.pitch.roll(1)).masked_fill(self.is_first, 0).clamp(-12, 12)
 
     def per_note(self, values: Tensor) -> Tensor:
-        """``[melodies, ...]`` to ``[notes, ...]``."""
+        """Give each note the value of its melody: ``[melodies, ...]`` to ``[notes, ...]``."""
         return take(values, self.rows.row)
 
     def openings(self, count: int) -> "Notes":
-        """The first ``count`` notes of each melody."""
+        """Keep the first ``count`` notes of each melody."""
         kept = self.rows.position < count
         counts = self.counts.clamp(max=count)
         return Notes(self.onset[kept], self.duration[kept], self.pitch[kept], counts)
 
     def in_units(self, unit: Tensor) -> "Notes":
-        """The same notes with each melody's time counted in its own ``unit`` ``[melodies]``."""
+        """Count each melody's time in its own ``unit`` ``[melodies]``."""
         unit = self.per_note(unit)
         return replace(self, onset=self.onset / unit, duration=self.duration / unit)
 

@@ -15,20 +15,20 @@ _NOTES_PER_PERIOD = 2  # chosen on the training split of MTC-FS-INST
 
 
 def pace(notes: Notes) -> Tensor:
-    """``[melodies]``: the geometric mean of the inter-onset intervals, in qn."""
+    """Take the geometric mean ``[melodies]`` of the inter-onset intervals, in qn."""
     first = notes.ioi[notes.is_first]  # ratios to it are the same bits after a doubling
     return first * (notes.rows.sum((notes.ioi / notes.per_note(first)).log()) / notes.counts).exp()
 
 
 def candidate_periods(unit: Tensor) -> Tensor:
-    """``[melodies, 12]``: the duple and triple lengths in qn from about 1 to 48 ``unit``."""
+    """List the duple and triple lengths ``[melodies, 12]`` in qn, from about 1 to 48 ``unit``."""
     octave = 2 ** (unit.log2() + 1e-9).floor()
     multiples = [base * 2**power for power in range(6) for base in (1.0, 1.5)]
     return octave[:, None] * unit.new_tensor(multiples)
 
 
 def phase_accent(notes: Notes, periods: Tensor, accent: Tensor) -> Tensor:
-    """``[notes, periods]``: the ``accent`` that the melody puts on each note's place in a period.
+    """Measure ``[notes, periods]`` the ``accent`` that falls on each note's place in a period.
 
     It is the mean over all repetitions of the period, so a place that always carries a long note,
     as a downbeat does, scores high.
@@ -44,7 +44,7 @@ def phase_accent(notes: Notes, periods: Tensor, accent: Tensor) -> Tensor:
 
 
 def period(notes: Notes) -> Tensor:
-    """``[melodies]``: the length in qn at which the melody's long notes recur, a beat or two.
+    """Find the length ``[melodies]`` in qn at which long notes recur, a beat or two.
 
     It is the candidate at which the accents are most concentrated on one phase, under a preference
     for periods of a few notes, which settles the choice among a period and its multiples.
@@ -58,5 +58,5 @@ def period(notes: Notes) -> Tensor:
 
 
 def phrase_length(notes: Notes, phrase_end: Tensor) -> Tensor:
-    """``[melodies]``: the mean length in qn of the phrases in ``phrase_end`` ``[notes]``."""
+    """Take the mean length ``[melodies]`` in qn of the phrases that ``phrase_end`` marks."""
     return notes.rows.sum(notes.ioi) / notes.rows.sum((phrase_end | notes.is_last).long())

@@ -26,7 +26,7 @@ _is_on = threading.Event()
 
 @contextmanager
 def sharing() -> Iterator[None]:
-    """Around each job of a sweep. What it keeps stays for the next job, until ``forget``."""
+    """Turn sharing on for one job of a sweep. What it keeps stays until ``forget``."""
     _is_on.set()
     try:
         yield
@@ -35,12 +35,13 @@ def sharing() -> Iterator[None]:
 
 
 def forget() -> None:
+    """Drop all that is kept."""
     with _lock:
         _kept.clear()
 
 
 def shared(key: Hashable, compute: Callable[[], _Result]) -> _Result:
-    """The result of ``compute``, which no one may change. A failure is not kept."""
+    """Give the result of ``compute``, which no one may change. A failure is not kept."""
     if not _is_on.is_set():
         return compute()
     with _lock:
@@ -57,11 +58,12 @@ def shared(key: Hashable, compute: Callable[[], _Result]) -> _Result:
 
 
 def kept_bytes() -> int:
+    """Count the bytes of all results that are kept."""
     return sum(size for _, size in _kept.values())
 
 
 def _bytes_in(value: object, seen: set[int]) -> int:
-    """Of the tensors and arrays that can be reached from ``value``."""
+    """Count the bytes of the tensors and arrays that can be reached from ``value``."""
     if isinstance(value, str | int | float) or id(value) in seen:
         return 0
     seen.add(id(value))
