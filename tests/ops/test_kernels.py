@@ -10,7 +10,7 @@ import torch
 import yaml
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from tests.matching.test_contour import sung
+from tests.audio.test_contour import sung
 from wavefolk_torch import (
     Classifier,
     EmbeddingModel,
