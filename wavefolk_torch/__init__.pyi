@@ -23,7 +23,7 @@ from .archive.where import narrow as narrow
 from .audio.reading import read_melodies as read_melodies
 from .audio.recording import Recording as Recording
 from .catalogue.catalogue import Catalogue as Catalogue
-from .catalogue.history import Decision as Decision
+from .catalogue.deciding import Decision as Decision
 from .catalogue.labelling import Family as Family
 from .catalogue.labelling import LabelledStretch as LabelledStretch
 from .catalogue.questions import Question as Question

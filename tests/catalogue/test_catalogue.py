@@ -22,7 +22,7 @@ from wavefolk_torch import (
     Suggestion,
     read_corpus,
 )
-from wavefolk_torch.catalogue.comparisons import exact_graph
+from wavefolk_torch.catalogue.review import exact_graph
 from wavefolk_torch.families.graph import neighbour_graph
 from wavefolk_torch.matching.passages.pairs import Pairs
 

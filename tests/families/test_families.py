@@ -9,8 +9,8 @@ from benchmarks.small import grouped, together
 from wavefolk_torch import Archive, Corpus, DataError, audit, discover
 from wavefolk_torch.evaluation.metrics import b_cubed
 from wavefolk_torch.families.auditing import audit_graph
-from wavefolk_torch.families.discovery import memberships
-from wavefolk_torch.families.graph import link, neighbour_graph, settle
+from wavefolk_torch.families.discovery import link, memberships, settle
+from wavefolk_torch.families.graph import neighbour_graph
 
 
 @pytest.fixture(scope="module")

@@ -10,7 +10,7 @@ from tests.audio.sounds import encoded, rising
 from wavefolk_torch import Archive, Catalogue, parse_notes, read_melodies
 from wavefolk_torch.archive.timeline import Timeline
 from wavefolk_torch.datasets.sounds import DEMO_NOTES, demo_tape, hummed
-from wavefolk_torch.web import recordings, tapes
+from wavefolk_torch.web import recordings
 from wavefolk_torch.web.app import create_app
 from wavefolk_torch.web.state import ServerState
 
@@ -99,7 +99,7 @@ def test_cancelling_one_tape_lets_the_next_begin(client, finish, uploads):
 
 def test_a_tape_that_nobody_waits_for_is_given_up(client, finish, uploads, monkeypatch):
     address = drop(client)
-    monkeypatch.setattr(tapes, "_PATIENCE", 0)
+    monkeypatch.setattr(recordings, "_PATIENCE", 0)
     until(lambda: uploads() == 0)
     assert "given up" in client.get(address).json["error"]
 

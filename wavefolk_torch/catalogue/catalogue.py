@@ -9,16 +9,23 @@ from typing import Any, Literal, TypeVar
 
 from wavefolk_torch.archive.archive import Archive, as_archive
 from wavefolk_torch.archive.where import Where
-from wavefolk_torch.catalogue import conflicts, copies, deciding, finding, questions, review
-from wavefolk_torch.catalogue.checks import checked_name, checked_seconds, keys_of
-from wavefolk_torch.catalogue.comparisons import exact_graph
+from wavefolk_torch.catalogue import copies, deciding, finding, questions, review
+from wavefolk_torch.catalogue.deciding import (
+    Decision,
+    checked_name,
+    checked_seconds,
+    decision_of,
+    keys_of,
+    remarks_on,
+    reverse,
+)
 from wavefolk_torch.catalogue.file import CatalogueFile
-from wavefolk_torch.catalogue.format1 import take_over
-from wavefolk_torch.catalogue.history import Decision, decision_of, remarks_on, reverse
 from wavefolk_torch.catalogue.labelling import Family, LabelledStretch, Labelling
+from wavefolk_torch.catalogue.migrations import take_over
 from wavefolk_torch.catalogue.questions import Question
 from wavefolk_torch.catalogue.recognition import recognise
 from wavefolk_torch.catalogue.relabelling import note_export
+from wavefolk_torch.catalogue.review import exact_graph
 from wavefolk_torch.catalogue.rows import Changes, Entry
 from wavefolk_torch.errors import ConflictError, SettingError, check_number, some_of
 from wavefolk_torch.families.auditing import Audit, audit_graph
@@ -225,7 +232,7 @@ class Catalogue:
     def still_open(self, earlier: Iterable[Suggestion]) -> list[Suggestion]:
         """Those that no decision has overtaken. This is quick, where ``suggestions`` is not."""
         with self._now() as now:
-            return [one for one in earlier if not conflicts.overtaken(now, one)]
+            return [one for one in earlier if not deciding.overtaken(now, one)]
 
     # Deciding
 
@@ -251,14 +258,14 @@ class Catalogue:
         name = suggestion.family if is_as_proposed else checked_name(family)
 
         def plan(now: Labelling, changes: Changes) -> Entry:
-            conflicts.check_open(now, revision, suggestion, name)
+            deciding.check_open(now, revision, suggestion, name)
             return deciding.accept(now, changes, suggestion, name, chosen, merge)
 
         return decision_of(self._change(plan, revision))
 
     def reject(self, suggestion: Suggestion, *, revision: int | None = None) -> Decision:
         def plan(now: Labelling, changes: Changes) -> Entry:
-            conflicts.check_open(now, revision, suggestion)
+            deciding.check_open(now, revision, suggestion)
             return deciding.reject(now, changes, suggestion)
 
         return decision_of(self._change(plan, revision))
@@ -281,7 +288,7 @@ class Catalogue:
         seconds = None if stretch is None else checked_seconds(stretch, ids)
 
         def plan(now: Labelling, changes: Changes) -> Entry:
-            conflicts.check_unchanged(now, revision, keys := keys_of(now, ids), name)
+            deciding.check_unchanged(now, revision, keys := keys_of(now, ids), name)
             if seconds:
                 return deciding.assign_stretch(now, changes, keys[0], seconds, name or None, merge)
             return deciding.assign(now, changes, keys, name or None, merge)
@@ -296,7 +303,7 @@ class Catalogue:
 
         def plan(now: Labelling, changes: Changes) -> Entry:
             if family in now.by_name:
-                conflicts.check_unchanged(now, revision, now.members(now.by_name[family]), name)
+                deciding.check_unchanged(now, revision, now.members(now.by_name[family]), name)
             return deciding.rename(now, changes, family, name, merge)
 
         return decision_of(self._change(plan, revision))

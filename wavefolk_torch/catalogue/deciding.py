@@ -1,12 +1,119 @@
 """From what a person decides to an entry of the log. Each function raises, or adds one entry."""
 
+import math
+import unicodedata
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import takewhile
+from typing import Literal
 
 from wavefolk_torch.catalogue.labelling import Labelling
 from wavefolk_torch.catalogue.rows import Changes, Entry, Fact, Verdict
-from wavefolk_torch.errors import ConflictError, NameTakenError, SettingError, some_of
+from wavefolk_torch.errors import ConflictError, DataError, NameTakenError, SettingError, some_of
 from wavefolk_torch.families.suggesting import Suggestion
+from wavefolk_torch.io.paths import printable
+
+# The arguments of a decision, which may come straight from a request.
+
+
+_LONGEST_NAME = 300  # characters
+
+
+def checked_name(family: object) -> str:
+    name = " ".join(family.split()) if isinstance(family, str) else ""
+    is_visible = any(unicodedata.category(c)[0] not in "CZ" for c in printable(name))
+    if not is_visible or len(name) > _LONGEST_NAME:
+        raise SettingError(f"family: expected a name of 1 to {_LONGEST_NAME} characters")
+    return printable(name)
+
+
+def checked_seconds(stretch: object, ids: Sequence[str]) -> tuple[float, float]:
+    if len(ids) != 1:
+        raise SettingError("stretch: expected the id of one recording")
+    match stretch:
+        case [int() | float() as start, int() | float() as end] if 0 <= start < end < math.inf:
+            return round(float(start), 2), round(float(end), 2)
+    raise SettingError("stretch: expected a start and a later end, in seconds")
+
+
+def keys_of(now: Labelling, ids: Sequence[str]) -> list[int]:
+    keys = now.recognised.keys
+    if unknown := [str(id) for id in ids if not isinstance(id, str) or id not in keys]:
+        raise DataError(f"there is no melody {some_of(unknown)}")
+    if not ids:
+        raise SettingError("expected at least one melody")
+    return [keys[id] for id in dict.fromkeys(ids)]
+
+
+# Whether what a person has on screen is still true, so that they overrule nothing unseen.
+
+
+def check_open(now: Labelling, seen: int | None, card: Suggestion, name: str | None = None) -> None:
+    if cause := overtaken(now, card):
+        raise ConflictError(f"{cause}, so this decision was not stored")
+    check_unchanged(now, seen, [now.recognised.keys[id] for id in card.members], name)
+
+
+def check_unchanged(
+    now: Labelling, seen: int | None, keys: Collection[int], name: str | None = None
+) -> None:
+    """Raise if, after the revision ``seen``, these melodies or their families were decided on.
+
+    ``name`` is where they are to go. It must not be one that a family has lost since.
+    """
+    if seen is None or seen >= now.contents.revision:
+        return
+    families = {now.family_of[key] for key in keys}
+    if name and name not in now.by_name:
+        families.add(now.once_called(name))
+    if later := list(later_entries(now, seen, keys, families)):
+        raise ConflictError(f"this was not stored, because {since_you_saw_it(later)}")
+
+
+def later_entries(
+    now: Labelling, revision: int, keys: Collection[int | None], families: Collection[int | None]
+) -> Iterator[Entry]:
+    """Those that decide on these melodies, or rename or merge these families. Newest first."""
+    state = now.state
+    melodies, wholes = set(keys) - {None}, set(map(state.after_merges, families)) - {None}
+    for entry in takewhile(lambda entry: entry.number > revision, reversed(now.contents.log)):
+        facts = state.decisions[entry.reverses or entry.number].facts
+        reshaped = {fact.family for fact in facts if fact.kind in ("named", "merged")}
+        reshaped |= {fact.other for fact in facts if fact.kind == "merged"}
+        if melodies & {fact.melody for fact in facts} or wholes & set(
+            map(state.after_merges, reshaped)
+        ):
+            yield entry
+
+
+def since_you_saw_it(later: list[Entry]) -> str:
+    summaries = [f"“{entry.summary}”" for entry in reversed(later)]
+    return f"it has been decided on since you saw it: {some_of(summaries, 3)}"
+
+
+def overtaken(now: Labelling, card: Suggestion) -> str | None:
+    """Why this suggestion can no longer be decided, if that is so."""
+    keys = now.recognised.keys
+    if (entry := now.state.verdicts.get(card.key)) and entry.verdict:
+        return f"this suggestion was already {entry.verdict.outcome} as {entry.verdict.family}"
+    if card.kind in ("addition", "doubt", "merge"):
+        family = now.by_name.get(card.family)
+        witnesses = {now.family_of[keys[id]] for id in card.witnesses if id in keys}
+        if not family or (witnesses and family not in witnesses):
+            later = now.name(now.once_called(card.family))
+            is_renamed = later not in (None, card.family)
+            return f"the family {card.family} " + (
+                f"is now {later}" if is_renamed else "has changed"
+            )
+    for id in card.members:
+        if id not in keys:
+            return f"{id} is no longer in the collection"
+        if (name := now.name(now.family_of[keys[id]])) != card.was:
+            return f"{id} has since been put in {name or 'no family'}"
+        if card.family in now.refused_names(keys[id]):
+            return f"{id} has since been refused for {card.family}"
+    return None
 
 
 def accept(
@@ -163,3 +270,89 @@ def _verdict(now: Labelling, card: Suggestion, said: str, name: str, chosen: lis
     return Verdict(
         card.key, card.kind, card.family, card.was, members, witnesses, said, name, chosen
     )
+
+
+# The decisions as a person sees them, and taking one back.
+
+
+@dataclass(frozen=True)
+class Decision:
+    """An entry in the history.
+
+    Attributes:
+        time: In ISO 8601.
+        summary: For people, as are the ``details``: who was left out, and the earlier labels.
+    """
+
+    number: int
+    time: str
+    action: str
+    summary: str
+    undone: bool
+    details: tuple[str, ...] = ()
+
+
+def decision_of(entry: Entry, undone: bool = False) -> Decision:
+    return Decision(entry.number, entry.time, entry.action, entry.summary, undone, entry.details)
+
+
+def reverse(
+    now: Labelling, changes: Changes, kind: Literal["undo", "redo"], number: int, seen: int | None
+) -> Entry:
+    """Undo or redo a decision, unless that has been done. Returns the decision."""
+    if not (decision := now.state.decisions.get(number)):
+        raise DataError(f"there is no decision {number}")
+    if (number in now.state.undone) == (kind == "undo"):
+        return decision
+    action, verb = ("undone", "undid") if kind == "undo" else ("redone", "redid")
+    if seen is not None and (later := list(_related(now, decision, max(seen, number)))):
+        raise ConflictError(f"this was not {action}, because {since_you_saw_it(later)}")
+    if (
+        kind == "redo"
+        and decision.verdict
+        and decision.verdict.suggestion_key in now.state.verdicts
+    ):
+        raise ConflictError("this suggestion has been decided anew: undo that first")
+    changes.add_entry(action, f"{verb}: {decision.summary}", [Fact(kind, other=number)])
+    return decision
+
+
+def remarks_on(now: Labelling, decision: Entry) -> Iterator[str]:
+    """After an undo or a redo: whatever did not turn out as the person may expect."""
+    state = now.state
+    standing = [
+        f"“{entry.summary}”"
+        for entry in _related(now, decision, decision.number)
+        if entry.reverses is None and entry.number not in state.undone
+    ]
+    if standing:
+        yield f"later decisions stand: {some_of(standing[::-1], 3)}"
+    if decision.number in state.undone and decision.action != "relabelled":
+        yield from _on_labels_that_remain(now, decision)
+    for family, name in now.names.items():
+        if name != (own := now.own_name(family).text):
+            yield f"two families are called {own}, so one is shown as {name}"
+
+
+def _on_labels_that_remain(now: Labelling, undone: Entry) -> Iterator[str]:
+    """For the melodies that the decision had placed, and that now follow their labels."""
+    recognised, following_labels = now.recognised, now.family_of.keys() - now.state.placed.keys()
+    still_held, is_download_stale = [], False
+    for kind, key, family, _ in undone.facts:
+        if kind == "in" and key and key in following_labels:
+            if now.family_of[key] != now.state.after_merges(family):
+                label = recognised.labels[key]
+                is_download_stale |= bool(label and label.is_echo and label.text)
+            elif family:
+                still_held.append(key)
+    if still_held:
+        ids, name = some_of(recognised.ids(still_held)), now.name(now.family_of[still_held[0]])
+        yield f"the label in {recognised.source} still holds {ids} in {name}"
+    if is_download_stale:
+        yield f"{recognised.source} is out of date now: download it again"
+
+
+def _related(now: Labelling, decision: Entry, revision: int) -> Iterator[Entry]:
+    families = {fact.family for fact in decision.facts if fact.kind != "out"}
+    later = later_entries(now, revision, {fact.melody for fact in decision.facts}, families)
+    return (entry for entry in later if entry.reverses != decision.number)

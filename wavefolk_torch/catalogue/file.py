@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import TypeVar
 
 from wavefolk_torch.catalogue import copies, store
+from wavefolk_torch.catalogue.labelling import State
 from wavefolk_torch.catalogue.rows import Changes, Contents
-from wavefolk_torch.catalogue.state import State
 from wavefolk_torch.errors import CatalogueError, WavefolkWarning, counted, first_line
 from wavefolk_torch.io.files import remove_partials, taking_turns
 

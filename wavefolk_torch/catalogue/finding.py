@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 from wavefolk_torch.catalogue import copies, store
 from wavefolk_torch.catalogue.file import CatalogueFile
-from wavefolk_torch.catalogue.format1 import read_format_1
-from wavefolk_torch.catalogue.identity import notes_of
+from wavefolk_torch.catalogue.migrations import read_format_1
+from wavefolk_torch.catalogue.recognition import notes_of
 from wavefolk_torch.catalogue.rows import Changes
 from wavefolk_torch.errors import CatalogueError, first_line, some_of
 from wavefolk_torch.io.files import data_folder, taking_turns

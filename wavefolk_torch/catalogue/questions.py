@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
-from wavefolk_torch.catalogue.conflicts import check_unchanged
+from wavefolk_torch.catalogue.deciding import check_unchanged
 from wavefolk_torch.catalogue.labelling import Labelling
 from wavefolk_torch.catalogue.relabelling import family_that_moves_along
 from wavefolk_torch.catalogue.rows import Changes, Entry, Fact

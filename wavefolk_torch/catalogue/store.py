@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from wavefolk_torch.catalogue import format2
+from wavefolk_torch.catalogue.migrations import Format2Tables, convert_format_2
 from wavefolk_torch.catalogue.rows import (
     Changes,
     Contents,
@@ -157,16 +157,16 @@ class Transaction:
         )
 
     def _read_format_2(self) -> Contents:
-        tables = format2.Tables(
+        tables = Format2Tables(
             about=dict(self._select("about")),
-            decisions=[format2.Decision(*row) for row in self._select("decisions")],
-            facts=[format2.Fact(*row) for row in self._select("facts")],
+            decisions=self._select("decisions"),
+            facts=self._select("facts"),
             melodies=self._read_melodies(),
             labels=self._select("labels"),
             exported=self._select("exported"),
             questions=self._select("questions"),
         )
-        return format2.converted(tables)
+        return convert_format_2(tables)
 
     def _read_melodies(self) -> dict[int, KnownMelody]:
         return {row[0]: KnownMelody(*row) for row in self._select("melodies")}

@@ -1,5 +1,7 @@
 """Proposing families, without labels and without being told how many there are."""
 
+import heapq
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from collections.abc import Set as AbstractSet
@@ -9,14 +11,41 @@ from statistics import fmean
 from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from wavefolk_torch.archive.archive import Archive, as_archive
 from wavefolk_torch.archive.where import Where
 from wavefolk_torch.errors import check_number
-from wavefolk_torch.families.graph import Graph, link, neighbour_graph, settle
+from wavefolk_torch.families.graph import Edges, Graph, by_melody, neighbour_graph
 from wavefolk_torch.melody import Corpus, Melody
 
-# What a person has ruled out, so that it is not proposed again.
+CUT = 0.47  # the mean strength at which two groups join
+_SETTLING = 0.85  # of the cut: the hold by which a group takes in a single melody
+_CERTAIN = 100.0  # the strength between duplicates
+_KNOWN = 20  # ties to so many members of a large group count as ties to all of it
+_NEAREST = 3  # ties by which a group holds a melody
+
+
+@dataclass(frozen=True)
+class Membership:
+    """Where one melody belongs.
+
+    Attributes:
+        family: ``None`` for a melody that stands alone.
+        status: Whether its label was ``given``, or it was ``added`` to a given family, or is in a
+            ``proposed`` one, or stands ``alone``.
+        typical: The id of the family's most typical member.
+        firmness: From 0 to 1. Above 0.5, its ties to the family outweigh those to any other melody.
+        duplicate_of: The first melody with the same notes, in whichever key or note values.
+    """
+
+    id: str
+    family: str | None
+    title: str
+    status: Literal["given", "added", "proposed", "alone"]
+    typical: str | None
+    firmness: float | None
+    duplicate_of: str | None
 
 
 @dataclass(frozen=True)
@@ -61,33 +90,6 @@ class Refusals:
 
 
 NONE = Refusals()
-
-
-CUT = 0.47  # the mean strength at which two groups join
-_SETTLING = 0.85  # of the cut: the hold by which a group takes in a single melody
-_CERTAIN = 100.0  # the strength between duplicates
-
-
-@dataclass(frozen=True)
-class Membership:
-    """Where one melody belongs.
-
-    Attributes:
-        family: ``None`` for a melody that stands alone.
-        status: Whether its label was ``given``, or it was ``added`` to a given family, or is in a
-            ``proposed`` one, or stands ``alone``.
-        typical: The id of the family's most typical member.
-        firmness: From 0 to 1. Above 0.5, its ties to the family outweigh those to any other melody.
-        duplicate_of: The first melody with the same notes, in whichever key or note values.
-    """
-
-    id: str
-    family: str | None
-    title: str
-    status: Literal["given", "added", "proposed", "alone"]
-    typical: str | None
-    firmness: float | None
-    duplicate_of: str | None
 
 
 def discover(
@@ -145,23 +147,15 @@ def memberships(
     return [found[i] for i in range(len(corpus))]
 
 
-def groups_of(
-    graph: Graph, labels: Sequence[int], cut: float, copies: Sequence[tuple[int, int]] = ()
-) -> list[list[int]]:
-    """The members of each group. ``copies`` are pairs that stay together, labels allowing."""
-    twins = np.array(copies, np.int64).reshape(-1, 2).T
-    a, b, strength = map(np.append, graph.edges, (*twins, [_CERTAIN] * len(copies)))
-    linked = link(labels, (a, b, strength), cut)
-    bound = set(chain(*copies))
-    free = [i for i, label in enumerate(labels) if label < 0 and i not in bound]
-    return _members(settle(linked, graph.links, free, _SETTLING * cut))
-
-
-def _members(group_of: Sequence[int]) -> list[list[int]]:
-    groups = defaultdict(list)
-    for melody, group in enumerate(group_of):
-        groups[group].append(melody)
-    return list(groups.values())
+def first_copies(corpus: Corpus) -> list[int]:
+    """For each melody, the first with the same notes, in whichever key or note values."""
+    first: dict[bytes, int] = {}
+    keys = []
+    for melody in corpus:
+        steps = np.diff(melody.onset)
+        rhythm = np.rint(steps / steps.mean() * 1000 + 0.123) if len(steps) else steps  # no halves
+        keys.append(np.concatenate([np.diff(melody.pitch), rhythm]).tobytes())
+    return [first.setdefault(key, i) for i, key in enumerate(keys)]
 
 
 def _without_refused(
@@ -200,12 +194,107 @@ def _new_name(typical: str, taken: set[str]) -> str:
     return name
 
 
-def first_copies(corpus: Corpus) -> list[int]:
-    """For each melody, the first with the same notes, in whichever key or note values."""
-    first: dict[bytes, int] = {}
-    keys = []
-    for melody in corpus:
-        steps = np.diff(melody.onset)
-        rhythm = np.rint(steps / steps.mean() * 1000 + 0.123) if len(steps) else steps  # no halves
-        keys.append(np.concatenate([np.diff(melody.pitch), rhythm]).tobytes())
-    return [first.setdefault(key, i) for i, key in enumerate(keys)]
+# Grouping, on a sparse graph in which a pair without an edge counts as zero
+
+
+def groups_of(
+    graph: Graph, labels: Sequence[int], cut: float, copies: Sequence[tuple[int, int]] = ()
+) -> list[list[int]]:
+    """The members of each group. ``copies`` are pairs that stay together, labels allowing."""
+    twins = np.array(copies, np.int64).reshape(-1, 2).T
+    a, b, strength = map(np.append, graph.edges, (*twins, [_CERTAIN] * len(copies)))
+    linked = link(labels, (a, b, strength), cut)
+    bound = set(chain(*copies))
+    free = [i for i, label in enumerate(labels) if label < 0 and i not in bound]
+    return _members(settle(linked, graph.links, free, _SETTLING * cut))
+
+
+def link(labels: Sequence[int], edges: Edges, cut: float) -> list[int]:
+    """Average linkage: each melody's group, named by a member. They join while over ``cut``.
+
+    A mean over many pairs is seldom luck, so it counts up to twice as much as a single edge.
+    Melodies with the same label start as one group, and two labels never join. -1 is no label.
+    """
+    first: dict[int, int] = {}
+    parent = [first.setdefault(label, i) if label >= 0 else i for i, label in enumerate(labels)]
+    size = np.bincount(parent, minlength=len(parent)).tolist()
+    is_labelled, totals = [label >= 0 for label in labels], _totals(np.array(parent), edges)
+
+    def mean(a: int, b: int) -> float:
+        if is_labelled[a] and is_labelled[b]:
+            return 0
+        small, large = sorted((size[a], size[b]))
+        trust = 2 / (1 + 1 / math.sqrt(small * large))
+        return trust * totals[a][b] / (small * min(large, _KNOWN))
+
+    def joins(a: int) -> list[tuple[float, int, int]]:
+        least = cut / 2 * min(size[a], _KNOWN)  # most totals are too small to work out the mean of
+        likely = [b for b, total in totals[a].items() if total > least]
+        return [(-m, a, b) for b in likely if (m := mean(a, b)) > cut]
+
+    heap = [join for a in range(len(totals)) for join in joins(a) if a < join[2]]
+    heapq.heapify(heap)
+    while heap:
+        priority, a, b = heapq.heappop(heap)
+        if b not in totals[a] or mean(a, b) != -priority:  # one of them has changed since
+            continue
+        a, b = (a, b) if size[a] >= size[b] else (b, a)
+        parent[b], size[a], is_labelled[a] = a, size[a] + size[b], is_labelled[a] or is_labelled[b]
+        for other, weight in totals[b].items():
+            del totals[other][b]
+            if other != a:
+                totals[a][other] = totals[other][a] = totals[a].get(other, 0) + weight
+        totals[b] = {}
+        for join in joins(a):
+            heapq.heappush(heap, join)
+
+    def root(i: int) -> int:
+        while parent[i] != i:
+            i = parent[i]
+        return i
+
+    return [root(i) for i in range(len(parent))]
+
+
+def settle(
+    groups: Sequence[int],
+    links: Sequence[Sequence[tuple[int, float]]],
+    free: Sequence[int],
+    least: float,
+) -> list[int]:
+    """Move each ``free`` melody to the group that holds it best, if by more than ``least``.
+
+    A mean over a whole group misses a variant that resembles only a few of its members.
+    ``links`` are each melody's neighbours and their strengths, strongest first.
+    """
+    groups = list(groups)
+    for i in [*free, *free]:  # twice, since a melody that moves can draw others after it
+        nearest = links[i][:_NEAREST]
+        is_at_home = all(groups[j] == groups[i] for j, _ in nearest)
+        if is_at_home or sum(strength for _, strength in nearest) / _NEAREST <= least:
+            continue
+        ties: dict[int, list[float]] = defaultdict(list)
+        for j, strength in links[i]:
+            if len(ties[groups[j]]) < _NEAREST:
+                ties[groups[j]].append(strength)
+        own = ties.pop(groups[i], [0])
+        if ties:
+            best = max(ties, key=lambda group: sum(ties[group]))
+            if sum(ties[best]) / _NEAREST > max(least, sum(own) / len(own)):
+                groups[i] = best
+    return groups
+
+
+def _totals(group: NDArray[np.int64], edges: Edges) -> list[dict[int, float]]:
+    """For each group, the summed strength of its edges to each other group."""
+    a, b, count = group[edges[0]], group[edges[1]], len(group)
+    pairs, place = np.unique(np.minimum(a, b) * count + np.maximum(a, b), return_inverse=True)
+    a, b, total = pairs // count, pairs % count, np.bincount(place, edges[2])
+    return list(map(dict, by_melody((a[a != b], b[a != b], total[a != b]), count)))
+
+
+def _members(group_of: Sequence[int]) -> list[list[int]]:
+    groups = defaultdict(list)
+    for melody, group in enumerate(group_of):
+        groups[group].append(melody)
+    return list(groups.values())

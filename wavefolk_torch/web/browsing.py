@@ -11,9 +11,9 @@ from wavefolk_torch.archive.where import fields_of, narrow
 from wavefolk_torch.datasets.demo import DEMO_NAME
 from wavefolk_torch.io.text import folded
 from wavefolk_torch.melody import Melody
-from wavefolk_torch.web.melodies import as_json
 from wavefolk_torch.web.messages import (
     Json,
+    as_json,
     labelled_melodies,
     labels,
     melody_with,

@@ -1,19 +1,147 @@
 """The calls that make a dropped tape's timeline, and that play recordings."""
 
+import atexit
 import io
+import logging
+import secrets
+import shutil
+import tempfile
+import threading
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import BinaryIO
+from typing import IO, BinaryIO, Literal
 
 from flask import Blueprint, Flask, Response, abort, current_app, request, send_file
 
-from wavefolk_torch.archive.timeline import Timeline, timeline, timeline_csv, timeline_labels
-from wavefolk_torch.errors import check_choice
+from wavefolk_torch.archive.timeline import (
+    Progress,
+    Timeline,
+    timeline,
+    timeline_csv,
+    timeline_labels,
+)
+from wavefolk_torch.audio.decoding import CancelledError, check_span, duration_of
+from wavefolk_torch.errors import DataError, WavefolkError, check_choice, first_line
+from wavefolk_torch.io.files import open_file
 from wavefolk_torch.io.text import parse_time
 from wavefolk_torch.io.writing.files import file_name
 from wavefolk_torch.web.messages import Json, labels, melody_with, view
 from wavefolk_torch.web.playback import playable
-from wavefolk_torch.web.tapes import Progress, Tape, Tapes
+
+# The tapes that were dropped on the page: kept on disk, and worked on in the background.
+
+
+Analysis = Callable[[Path, BinaryIO, Progress], Timeline]
+
+_KEPT = 4  # tapes, beside those that are still being worked on
+_PATIENCE = 180.0  # seconds without a question. A tab in the background asks once a minute
+
+
+class Tape:
+    """A recording, and what is known of its timeline so far.
+
+    ``source`` is a file of the collection, or an upload, which is copied to a temporary folder.
+    """
+
+    def __init__(
+        self, name: str, source: Path | IO[bytes], start: float, end: float | None
+    ) -> None:
+        check_span(start, end)
+        self.id, self.name = secrets.token_urlsafe(12), name
+        self.state: Literal["waiting", "running", "done", "failed"] = "waiting"
+        self.done = 0.0  # seconds, like the total
+        self.timeline: Timeline | None = None
+        self.error: str | None = None
+        self._is_cancelled = False
+        self._upload = ExitStack()  # closing it deletes the upload, and never any other file
+        try:
+            self.path = source if isinstance(source, Path) else self._store(source)
+            with open_file(self.path) as file:
+                seconds = duration_of(file)
+        except DataError as error:
+            self._upload.close()
+            raise DataError(f"{name}: {error}") from None
+        self.total = max(min(seconds, end or seconds) - start, 0)
+        self.asked_at = time.monotonic()
+
+    def _store(self, content: IO[bytes]) -> Path:
+        try:
+            # Windows cannot delete a file that is being played.
+            folder = tempfile.TemporaryDirectory(prefix="wavefolk-", ignore_cleanup_errors=True)
+            path = Path(self._upload.enter_context(folder), "tape")
+            with path.open("wb") as file:
+                shutil.copyfileobj(content, file)
+        except OSError as error:
+            raise DataError(f"cannot be stored: {first_line(error)}") from None
+        return path
+
+    @property
+    def is_finished(self) -> bool:
+        return self.state in ("done", "failed")
+
+    def work(self, analyse: Analysis, turn: threading.Lock) -> None:
+        with turn:
+            try:
+                self._progress(0, None)
+                self.state = "running"
+                with open_file(self.path) as file:
+                    self.timeline = analyse(Path(self.name), file, self._progress)
+                self.done, self.state = self.total, "done"
+            except WavefolkError as error:
+                self.error, self.state = f"{self.name}: {error}", "failed"
+            except Exception as error:  # a fault of ours must not leave the page waiting for ever
+                logging.getLogger(__name__).exception("the timeline of %r failed", self.name)
+                self.error, self.state = f"{self.name}: {first_line(error)}", "failed"
+        if self._is_cancelled or self.error:
+            self._upload.close()
+
+    def _progress(self, done: float, total: float | None) -> None:
+        if self._is_cancelled or time.monotonic() - self.asked_at > _PATIENCE:
+            raise CancelledError("its timeline was given up, since no page was waiting for it")
+        self.done = min(done, self.total)
+
+    def discard(self) -> None:
+        self._is_cancelled = True
+        if self.is_finished:  # or else ``work`` does it, once it has closed the file
+            self._upload.close()
+
+
+class Tapes:
+    """One tape is worked on at a time, so that searches stay quick meanwhile."""
+
+    def __init__(self) -> None:
+        self._tapes: dict[str, Tape] = {}
+        self._lock, self._turn = threading.Lock(), threading.Lock()
+        atexit.register(self.close)  # for a program that does not close it
+
+    def add(self, tape: Tape, analyse: Analysis) -> None:
+        with self._lock:
+            finished = [old for old in self._tapes.values() if old.is_finished]
+            for old in sorted(finished, key=lambda old: -old.asked_at)[_KEPT - 1 :]:
+                self._tapes.pop(old.id).discard()
+            self._tapes[tape.id] = tape
+        threading.Thread(target=tape.work, args=(analyse, self._turn), daemon=True).start()
+
+    def get(self, id: str) -> Tape | None:
+        if tape := self._tapes.get(id):
+            tape.asked_at = time.monotonic()
+        return tape
+
+    def remove(self, id: str) -> None:
+        with self._lock:
+            if tape := self._tapes.pop(id, None):
+                tape.discard()
+
+    def close(self) -> None:
+        """A thread that is still inside torch when Python ends would abort the process."""
+        for id in list(self._tapes):
+            self.remove(id)
+        if self._turn.acquire(timeout=30):
+            self._turn.release()
+
 
 MAX_TAPE_BYTES = 8 * 2**30  # three hours of stereo wav at 96 kHz and 24 bits are 6 GB
 

@@ -13,11 +13,11 @@ from wavefolk_torch.io.writing.midi import to_midi, to_midi_zip
 from wavefolk_torch.io.writing.repeats import performance_of
 from wavefolk_torch.melody import Melody
 from wavefolk_torch.web.engraving import engrave
-from wavefolk_torch.web.melodies import from_json
 from wavefolk_torch.web.messages import (
     Json,
     archive,
     field,
+    from_json,
     json_body,
     labels,
     melody_with,

@@ -12,11 +12,12 @@ from wavefolk_torch.audio.reading import read_uploaded_query
 from wavefolk_torch.audio.recording import Query, Recording, as_melody
 from wavefolk_torch.errors import SettingError, UnreadableError
 from wavefolk_torch.io.typed import likely_readings, notation_of, note_names, parse_notes
-from wavefolk_torch.web.melodies import as_json, from_json
 from wavefolk_torch.web.messages import (
     Json,
     archive,
+    as_json,
     field,
+    from_json,
     json_body,
     labels,
     melody_with,

@@ -1,0 +1,202 @@
+"""Catalogues of format 2, in which a family was its name, and an undo a mark on its decision."""
+
+import json
+from collections import defaultdict
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple, get_args
+
+from wavefolk_torch.catalogue.deciding import facts_of_rejection
+from wavefolk_torch.catalogue.labelling import Labelling
+from wavefolk_torch.catalogue.rows import (
+    Changes,
+    Contents,
+    Entry,
+    Fact,
+    KnownMelody,
+    Label,
+    Verdict,
+)
+from wavefolk_torch.errors import CatalogueError, first_line, some_of
+from wavefolk_torch.families.suggesting import Kind, Suggestion
+
+# Decisions of format 1: a JSON file of answers to suggestions, which named melodies by id.
+
+
+def read_format_1(path: Path) -> dict[str, dict[str, Any]]:
+    try:
+        content = json.loads(path.read_bytes())
+        if content["format_version"] != 1:
+            raise ValueError("a newer wavefolk wrote it")
+        for decision in content["decisions"].values():
+            texts = decision["verdict"], decision["family"], *decision["members"]
+            "".join(texts).encode()
+        return content["decisions"]
+    except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
+        raise CatalogueError(
+            f"{path}: not a whole file of decisions, so it was left as it is: {first_line(error)}"
+        ) from None
+
+
+def take_over(path: Path, labelling: Labelling, changes: Changes) -> list[str]:
+    """Add every decision of the file, which stays as it is. Returns what to tell the person."""
+    if labelling.contents.has_format_1:
+        return []
+    changes.has_format_1 = True
+    decisions, notices = read_format_1(path), []
+    key_of = _keys(decisions, labelling, changes)
+    given = {melody.id: melody.family for melody in labelling.recognised.collection}
+    accepted = (one["family"] for one in decisions.values() if one["verdict"] == "accepted")
+    families = {*given.values(), *accepted}
+
+    @cache
+    def id_of(name: str | None) -> int | None:
+        return (labelling.called(name) or changes.add_family(name)) if name else None
+
+    for key, decision in decisions.items():
+        said, name, ids = decision["verdict"], decision["family"], decision["members"]
+        members = [key_of[id] for id in ids]
+        # The file does not say what was suggested, but the key is a digest of that.
+        kinds = [kind for kind in get_args(Kind) if Suggestion(kind, name, ids, []).key == key]
+        is_addition = said == "rejected" and name in families
+        kind = kinds[0] if kinds else "addition" if is_addition else "family"
+        was = given.get(ids[0]) if ids and kind not in ("family", "addition") else None
+        if said == "accepted":
+            facts = [Fact("in", member, id_of(name)) for member in members]
+        else:
+            facts = facts_of_rejection(kind, members, id_of(name), id_of(was))
+        verdict = Verdict(key, kind, name, was, members, [], said, name, members)
+        summary = f"{said} {some_of(ids)} as {name} (from {path.name})"
+        changes.add_entry(said, summary, facts, verdict=verdict)
+        # These had no label when they were decided, so the one that they have now is later.
+        later = [id for id in ids if given.get(id) not in (None, name)]
+        if said == "accepted" and kinds and kind in ("family", "addition") and later:
+            notices.append(f"the labels of {some_of(later)} win over your earlier decision")
+            labels = [Fact("label", key_of[id], id_of(given[id])) for id in later]
+            changes.add_entry("relabelled", notices[-1], labels)
+    return [f"took over {len(decisions):,} decisions from {path}, which is kept", *notices]
+
+
+def _keys(
+    decisions: dict[str, dict[str, Any]], labelling: Labelling, changes: Changes
+) -> dict[str, int]:
+    """By id. A melody that is away gets its family when one of its id comes."""
+    key_of = dict(labelling.recognised.keys)
+    away = {id for decision in decisions.values() for id in decision["members"]} - key_of.keys()
+    for key, id in enumerate(sorted(away), max(labelling.contents.melodies, default=0) + 1):
+        key_of[id], changes.melodies[key] = key, KnownMelody(key, id, "", None, b"", False)
+    return key_of
+
+
+class _OldDecision(NamedTuple):
+    number: int
+    time: str
+    action: str
+    summary: str
+    answer: str | None  # JSON
+    undone: int | None  # the revision that took it back
+
+
+class _OldFact(NamedTuple):
+    decision: int
+    kind: Any  # as today, or ``renamed``: ``family`` is now called ``other``
+    melody: int | None
+    family: str | None
+    other: Any
+
+
+class Format2Tables(NamedTuple):
+    about: dict[str, Any]
+    decisions: list[Any]  # rows with the fields of ``_OldDecision``
+    facts: list[Any]  # rows with the fields of ``_OldFact``
+    melodies: dict[int, KnownMelody]
+    labels: list[tuple[str, int, str]]  # source, melody and text
+    exported: list[tuple[int, str]]
+    questions: list[tuple[int, int]]
+
+
+class _Names:
+    """Which family each name stands for, while the decisions are gone through in order."""
+
+    def __init__(self) -> None:
+        self.families: dict[int, str] = {}
+        self.renamed_from: dict[str, int] = {}  # the first family that gave up each name
+        self._ids: dict[str, int] = {}
+
+    def id_of(self, name: str | None) -> int | None:
+        if name and name not in self._ids:
+            self._ids[name] = len(self.families) + 1
+            self.families[self._ids[name]] = name
+        return self._ids[name] if name else None
+
+    def rename(self, old: str, new: str, stands: bool) -> Fact:
+        family, is_merge = self.id_of(old), new != old and new in self._ids
+        if stands:
+            self.renamed_from.setdefault(old, self._ids[old])
+            self._ids.setdefault(new, self._ids.pop(old))
+        if is_merge:
+            return Fact.merged(family, self._ids[new])
+        return Fact.named(family, new)
+
+
+def convert_format_2(old: Format2Tables) -> Contents:
+    """Every melody keeps its family, and every decision its number."""
+    decisions = [_OldDecision(*row) for row in old.decisions]
+    facts = [_OldFact(*row) for row in old.facts]
+    names = _Names()
+    log = _log(decisions, facts, names)
+    undone = {decision.number for decision in decisions if decision.undone}
+    standing = (fact for fact in facts if fact.decision not in undone)
+    placed = {fact.melody for fact in standing if fact.kind in ("in", "label")}
+
+    def label(melody: int, text: str) -> Label:
+        # A rename placed each member by a fact, while its folder or table kept the earlier name.
+        renamed = names.renamed_from.get(text) if melody in placed else None
+        return Label(text, renamed or names.id_of(text))
+
+    labels = {(source, melody): label(melody, text) for source, melody, text in old.labels}
+    place = old.about.get("place")
+    return Contents(
+        revision=old.about["revision"],
+        log=log,
+        melodies=old.melodies,
+        labels=labels,
+        exported={
+            (melody, text): Label(text, family := names.id_of(text), family, is_echo=True)
+            for melody, text in old.exported
+        },
+        families=names.families,
+        folders={x.text: x.family for (source, _), x in labels.items() if x.family and not source},
+        lookalikes=set(old.questions),
+        places=[tuple(json.loads(place))] if place else [],
+        has_format_1=bool(old.about.get("migrated")),
+        uuid=old.about["uuid"],
+    )
+
+
+def _log(decisions: list[_OldDecision], old_facts: list[_OldFact], names: _Names) -> list[Entry]:
+    facts_of = defaultdict(list)
+    for fact in old_facts:
+        facts_of[fact.decision].append(fact)
+    log = []
+    for number, time, action, summary, answer, undone in decisions:
+        facts = tuple(
+            names.rename(fact.family or "", fact.other, stands=not undone)
+            if fact.kind == "renamed"
+            else Fact(fact.kind, fact.melody, names.id_of(fact.family), fact.other)
+            for fact in facts_of[number]
+        )
+        log.append(Entry(number, time, action, summary, (), facts, _verdict(answer)))
+        if undone:  # the time of an undo was not kept
+            undo = Fact("undo", other=number)
+            log.append(Entry(undone, time, "undone", f"undid: {summary}", (), (undo,), None))
+    return sorted(log, key=lambda entry: entry.number)
+
+
+def _verdict(answer: str | None) -> Verdict | None:
+    if not answer:
+        return None
+    card = json.loads(answer)
+    said = card["decision"]
+    shown = (card[name] for name in ("key", "kind", "family", "was", "members", "witnesses"))
+    return Verdict._make([*shown, said["verdict"], said["family"], said["members"]])
