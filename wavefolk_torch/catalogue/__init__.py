@@ -1,7 +1,16 @@
-"""A person's decisions about a collection. ``docs/catalogue.md`` states the rules.
+"""A person's decisions about an archive. ``docs/catalogue.md`` states the rules.
 
-``store`` keeps the ``rows``, and ``file`` watches over it and its ``copies``. ``recognition``
-says which melody of a snapshot is which of the catalogue. The log gives a ``state``, and the two
-together give the ``labelling``. ``deciding``, ``questions`` and ``history`` turn what a person does
-into new entries, and ``catalogue`` is the public front of it all.
+Decisions are entries in an append-only log, and each melody's family follows from that log and the
+labels of the files. Read in this order:
+
+1. ``catalogue``: the public class, which holds the lock and calls all the rest.
+2. ``rows``: what is stored, above all the log's entries and their facts.
+3. ``labelling``: from the log and the labels to each melody's family.
+4. ``deciding``: from what a person does to a new entry, unless it conflicts with a later one.
+5. ``recognition``, ``relabelling`` and ``questions``: which tune is which after the files have
+   changed, what changed labels mean, and what only the person can settle.
+6. ``review``: the suggestions that are left to decide.
+
+The rest is storage. ``store`` has all the SQL, ``file`` keeps memory in step with the file,
+``copies`` backs it up, ``finding`` locates it, and ``migrations`` reads earlier formats.
 """

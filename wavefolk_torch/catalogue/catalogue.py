@@ -12,12 +12,6 @@ from wavefolk_torch.archive.where import Where
 from wavefolk_torch.catalogue import copies, deciding, finding, questions, review
 from wavefolk_torch.catalogue.deciding import (
     Decision,
-    checked_name,
-    checked_seconds,
-    decision_of,
-    keys_of,
-    remarks_on,
-    reverse,
 )
 from wavefolk_torch.catalogue.file import CatalogueFile
 from wavefolk_torch.catalogue.labelling import Family, LabelledStretch, Labelling
@@ -25,12 +19,11 @@ from wavefolk_torch.catalogue.migrations import take_over
 from wavefolk_torch.catalogue.questions import Question
 from wavefolk_torch.catalogue.recognition import recognise
 from wavefolk_torch.catalogue.relabelling import note_export
-from wavefolk_torch.catalogue.review import exact_graph
-from wavefolk_torch.catalogue.rows import Changes, Entry
+from wavefolk_torch.catalogue.rows import Changes, LogEntry
 from wavefolk_torch.errors import ConflictError, SettingError, check_number, some_of
 from wavefolk_torch.families.auditing import Audit, audit_graph
 from wavefolk_torch.families.discovery import Membership, Refusals, memberships
-from wavefolk_torch.families.graph import Graph, Progress, neighbour_graph
+from wavefolk_torch.families.graph import Graph, GraphProgress, neighbour_graph
 from wavefolk_torch.families.suggesting import Suggestion
 from wavefolk_torch.io.paths import PathLike
 from wavefolk_torch.io.text import format_csv
@@ -51,25 +44,29 @@ class Catalogue:
     Args:
         melodies: The collection as it is now, with the labels of its table or folders. If this
             is an ``Archive``, the catalogue follows its changes.
-        file: It is made if it is missing. One of an earlier format is taken over, and kept.
+        file: The catalogue's file, which is made if it is missing. A file of an earlier format is
+            converted, and the original is kept.
 
     Attributes:
         notices: What the person should be told, such as labels that overruled a decision.
     """
 
-    def __init__(self, melodies: Melodies, file: PathLike | finding.Found) -> None:
-        found = file if isinstance(file, finding.Found) else finding.named(Path(file).expanduser())
-        self.file, self.notices = found.file, list(found.notices)
+    def __init__(self, melodies: Melodies, file: PathLike | finding.Location) -> None:
+        if isinstance(file, finding.Location):
+            location = file
+        else:
+            location = finding.named(Path(file).expanduser())
+        self.file, self.notices = location.file, list(location.notices)
         self.archive = as_archive(melodies)
         self._lock, self._storage = threading.RLock(), CatalogueFile(self.file)
-        self._known: Labelling | None = None
-        self._latest_graph: tuple[Archive, Graph] | None = None
-        if found.place:
-            finding.remember_place(self._storage, found.place)
+        self._latest_labelling: Labelling | None = None
+        self._latest_graph: tuple[Archive | None, Graph | None] = None, None
+        if location.place:
+            finding.remember_place(self._storage, location.place)
         self._recognise(self.archive.snapshot)
-        if earlier := found.format_1:
+        if json_file := location.format_1:
             self.notices += self._storage.change(
-                lambda new: take_over(earlier, self._labelling(), new)
+                lambda changes: take_over(json_file, self._labelling(), changes)
             )
         asked = [question.id for question in self.questions() if question.kind == "identity"]
         if unclear := list(dict.fromkeys(asked)):
@@ -89,7 +86,10 @@ class Catalogue:
 
     @staticmethod
     def restore(file: PathLike) -> tuple[Path, Path | None]:
-        """Replace a damaged catalogue by its latest copy. Returns that, and the damaged file."""
+        """Replace a damaged catalogue by its latest copy.
+
+        Returns the path of that copy, and where the damaged file was put, if there was one.
+        """
         restored = copies.restore(finding.named(Path(file).expanduser()).file)
         return restored.copy, restored.set_aside
 
@@ -103,7 +103,7 @@ class Catalogue:
 
     @property
     def revision(self) -> int:
-        """It grows with every decision, undo and redo, whoever makes them."""
+        """A number that grows with every decision, undo and redo, whoever makes them."""
         with self._lock:
             self._catch_up()
             return self._storage.contents.revision
@@ -121,17 +121,17 @@ class Catalogue:
             return now.labels()
 
     def snapshot_with_labels(self) -> tuple[Archive, dict[str, str | None], int]:
-        """The collection, its ``labels`` and the ``revision``, all of one moment."""
+        """The archive, its ``labels`` and the ``revision``, all of one moment."""
         with self._now() as now:
             return self._snapshot, now.labels(), now.contents.revision
 
     def families(self) -> list[Family]:
-        """Those that have a member in the collection."""
+        """List the families that have a member in the collection."""
         with self._now() as now:
             return [Family(id, name, now.sizes[id]) for id, name in now.names.items()]
 
     def family(self, id_or_name: int | str) -> Family | None:
-        """Also by a name that it once had, or by a family that was merged into it."""
+        """Find a family by its id or name, or by those of before a rename or a merge."""
         with self._now() as now:
             if isinstance(id_or_name, str):
                 id = now.by_name.get(id_or_name) or now.once_called(id_or_name)
@@ -152,7 +152,7 @@ class Catalogue:
             return now.corpus()
 
     def export(self) -> Corpus:
-        """``corpus``, to be saved. When that copy comes back, it overrules no later decision."""
+        """Give ``corpus`` for saving. If those labels come back, they overrule no decision."""
         risk = "if the labels just exported are used again, they may overrule later decisions"
         with self._lock:
             with self._storage.trying("exporting", risk):
@@ -164,10 +164,12 @@ class Catalogue:
         return format_csv([_row_of(melody) for melody in self.export()])
 
     def history(self) -> list[Decision]:
-        """Newest first."""
+        """List all decisions, undone or not, newest first."""
         with self._now() as now:
             entries = reversed(now.state.decisions.values())
-            return [decision_of(entry, entry.number in now.state.undone) for entry in entries]
+            return [
+                deciding.decision_of(entry, entry.number in now.state.undone) for entry in entries
+            ]
 
     def questions(self) -> list[Question]:
         """What a change of the files has left unclear."""
@@ -175,10 +177,11 @@ class Catalogue:
             return questions.open_questions(now)
 
     def answered(self) -> list[tuple[Suggestion, dict[str, Any]]]:
-        """The suggestions whose verdict stands, each with it, under the ids of today."""
+        """List the suggestions whose verdict stands, each with that verdict, under today's ids."""
         with self._now() as now:
             verdicts = (entry.verdict for entry in now.state.verdicts.values() if entry.verdict)
-            return list(filter(None, (review.as_answered(one, now) for one in verdicts)))
+            answers = (review.as_answered(verdict, now) for verdict in verdicts)
+            return [answer for answer in answers if answer]
 
     def verdict_on(self, key: str) -> tuple[Suggestion, dict[str, Any], int] | None:
         """One row of ``answered``, by the suggestion's key, and the number of its decision."""
@@ -189,28 +192,30 @@ class Catalogue:
 
     # What the melodies suggest
 
-    def graph(self, progress: Progress = False) -> Graph:
-        """Only the pairs that no earlier run has compared are compared."""
-        with self._now():
+    def graph(self, progress: GraphProgress = False) -> Graph:
+        """The melodies' neighbour graph. Pairs that an earlier run has compared are reused."""
+        with self._lock:
+            self._catch_up()
             snapshot = self._snapshot
         return self._graph_of(snapshot, progress)
 
     def discover(
         self, *, strictness: float = 1.0, progress: bool = False, where: Where = ()
     ) -> list[Membership]:
-        """As ``discover``, with your families as given labels, and without what you refused."""
+        """Propose families around those that you have given, leaving out what you refused."""
         check_number("strictness", strictness, 0.01, 100)
         corpus, graph, refusals = self._narrowed(where, progress)
         return memberships(corpus, graph, strictness, refusals)
 
     def audit(self, *, progress: bool = False, where: Where = ()) -> Audit:
+        """Find the labels that the melodies contradict, leaving out what you have settled."""
         require_labels(self.corpus())
         return audit_graph(*self._narrowed(where, progress))
 
     def suggestions(
-        self, *, strictness: float = 1.0, progress: Progress = False
+        self, *, strictness: float = 1.0, progress: GraphProgress = False
     ) -> list[Suggestion]:
-        """What is left to decide."""
+        """List the new families, additions, doubts, merges and splits that are left to decide."""
         check_number("strictness", strictness, 0.01, 100)
         given = self._review_input()
         graph = self._graph_of(given.snapshot, progress)
@@ -219,10 +224,11 @@ class Catalogue:
     def provisional_suggestions(
         self, ids: Collection[str] = (), *, strictness: float = 1.0
     ) -> list[Suggestion]:
-        """Families and additions for the melodies that are new since ``suggestions`` was last
-        asked, and for ``ids``. In a large archive this is many times faster, and nearly the same.
+        """Quickly suggest families for ``ids``, and for the melodies that are new.
 
-        It gives none in a small collection, or for very many new melodies.
+        New are those that came since ``suggestions`` was last called. In a large archive this is
+        many times faster than that, and nearly the same. It gives none in a small collection, or
+        for very many new melodies.
         """
         check_number("strictness", strictness, 0.01, 100)
         return review.provisional_suggestions(
@@ -230,7 +236,7 @@ class Catalogue:
         )
 
     def still_open(self, earlier: Iterable[Suggestion]) -> list[Suggestion]:
-        """Those that no decision has overtaken. This is quick, where ``suggestions`` is not."""
+        """Keep the suggestions that no decision has overtaken, without comparing melodies."""
         with self._now() as now:
             return [one for one in earlier if not deciding.overtaken(now, one)]
 
@@ -245,9 +251,10 @@ class Catalogue:
         merge: bool = False,
         revision: int | None = None,
     ) -> Decision:
-        """Under another name, if you like. Members that you leave out count as refused.
+        """Accept a suggestion, perhaps under another name, or for only some of its members.
 
-        If another family has that name, ``NameTakenError`` is raised, unless ``merge`` is true.
+        Members that you leave out count as refused. If another family has that name,
+        ``NameTakenError`` is raised, unless ``merge`` is true.
         """
         chosen = suggestion.members if members is None else members
         if not all(isinstance(id, str) for id in chosen) or {*chosen} - {*suggestion.members}:
@@ -255,20 +262,22 @@ class Catalogue:
         if not chosen:
             raise SettingError("members: choose at least one, or reject the suggestion")
         is_as_proposed = family is None or family == suggestion.family
-        name = suggestion.family if is_as_proposed else checked_name(family)
+        name = suggestion.family if is_as_proposed else deciding.checked_name(family)
 
-        def plan(now: Labelling, changes: Changes) -> Entry:
+        def plan(now: Labelling, changes: Changes) -> LogEntry:
             deciding.check_open(now, revision, suggestion, name)
             return deciding.accept(now, changes, suggestion, name, chosen, merge)
 
-        return decision_of(self._change(plan, revision))
+        return deciding.decision_of(self._change(plan, revision))
 
     def reject(self, suggestion: Suggestion, *, revision: int | None = None) -> Decision:
-        def plan(now: Labelling, changes: Changes) -> Entry:
+        """Reject a suggestion, so that it is not made again."""
+
+        def plan(now: Labelling, changes: Changes) -> LogEntry:
             deciding.check_open(now, revision, suggestion)
             return deciding.reject(now, changes, suggestion)
 
-        return decision_of(self._change(plan, revision))
+        return deciding.decision_of(self._change(plan, revision))
 
     def assign(
         self,
@@ -284,37 +293,39 @@ class Catalogue:
         With ``stretch``, a start and an end in seconds, only that part of one recording gets it.
         A name that differs from a family's only in case needs ``merge``, and then means that one.
         """
-        ids, name = [ids] if isinstance(ids, str) else list(ids), family and checked_name(family)
-        seconds = None if stretch is None else checked_seconds(stretch, ids)
+        ids = [ids] if isinstance(ids, str) else list(ids)
+        name = deciding.checked_name(family) if family else None
+        seconds = None if stretch is None else deciding.checked_seconds(stretch, ids)
 
-        def plan(now: Labelling, changes: Changes) -> Entry:
-            deciding.check_unchanged(now, revision, keys := keys_of(now, ids), name)
+        def plan(now: Labelling, changes: Changes) -> LogEntry:
+            keys = deciding.keys_of(now, ids)
+            deciding.check_unchanged(now, revision, keys, name)
             if seconds:
-                return deciding.assign_stretch(now, changes, keys[0], seconds, name or None, merge)
-            return deciding.assign(now, changes, keys, name or None, merge)
+                return deciding.assign_stretch(now, changes, keys[0], seconds, name, merge)
+            return deciding.assign(now, changes, keys, name, merge)
 
-        return decision_of(self._change(plan, revision))
+        return deciding.decision_of(self._change(plan, revision))
 
     def rename(
         self, family: str, name: str, *, merge: bool = False, revision: int | None = None
     ) -> Decision:
-        """With ``merge``, the new name may be that of another family, and the two become one."""
-        name = checked_name(name)
+        """Rename a family. With ``merge`` the name may be another's, and the two become one."""
+        name = deciding.checked_name(name)
 
-        def plan(now: Labelling, changes: Changes) -> Entry:
+        def plan(now: Labelling, changes: Changes) -> LogEntry:
             if family in now.by_name:
                 deciding.check_unchanged(now, revision, now.members(now.by_name[family]), name)
             return deciding.rename(now, changes, family, name, merge)
 
-        return decision_of(self._change(plan, revision))
+        return deciding.decision_of(self._change(plan, revision))
 
     def answer(self, question: Question, is_same: bool, *, revision: int | None = None) -> Decision:
-        """``is_same`` is true for the answer yes, whatever the kind of question."""
+        """Answer a question. ``is_same`` is true for yes, whatever the kind of question."""
 
-        def plan(now: Labelling, changes: Changes) -> Entry:
+        def plan(now: Labelling, changes: Changes) -> LogEntry:
             return questions.answer(now, changes, question, is_same, revision)
 
-        return decision_of(self._change(plan, revision))
+        return deciding.decision_of(self._change(plan, revision))
 
     def undo(self, number: int, *, revision: int | None = None) -> str:
         """Take back any decision of the history. Later ones stay.
@@ -328,7 +339,7 @@ class Catalogue:
         return self._reverse("redo", number, revision)
 
     def reopen(self, key: str, *, revision: int | None = None) -> str:
-        """``undo`` the verdict on the suggestion with this key, if it has one."""
+        """Undo the verdict on the suggestion with this key, if it has one."""
         with self._now() as now:
             if not (entry := now.state.verdicts.get(key)):
                 return ""
@@ -341,13 +352,15 @@ class Catalogue:
     def _reverse(self, kind: Literal["undo", "redo"], number: int, seen: int | None) -> str:
         with self._lock:
             decision = self._change(
-                lambda now, changes: reverse(now, changes, kind, number, seen), seen
+                lambda now, changes: deciding.reverse(now, changes, kind, number, seen), seen
             )
-            return "; ".join(remarks_on(self._labelling(), decision))
+            return "; ".join(deciding.remarks_on(self._labelling(), decision))
 
     def _change(
         self, plan: Callable[[Labelling, Changes], _Result], seen: int | None = None
     ) -> _Result:
+        """Write what ``plan`` adds, unless the file was replaced since the revision ``seen``."""
+
         def on_the_same_file(changes: Changes) -> _Result:
             if self._storage.replacements != self._replacements:
                 raise ConflictError(f"{self.file} has just been replaced, so this was not stored")
@@ -365,17 +378,19 @@ class Catalogue:
 
     @contextmanager
     def _now(self) -> Iterator[Labelling]:
+        """Hold the lock, and give the families as they are now."""
         with self._lock:
             self._catch_up()
             yield self._labelling()
 
     def _labelling(self) -> Labelling:
         contents, state = self._storage.contents, self._storage.state
-        if not self._known or self._known.stamp != contents.stamp:
-            self._known = Labelling(self._recognised, contents, state)
-        return self._known
+        if not self._latest_labelling or self._latest_labelling.stamp != contents.stamp:
+            self._latest_labelling = Labelling(self._recognised, contents, state)
+        return self._latest_labelling
 
     def _catch_up(self) -> None:
+        """Take in what others have written to the file, or added to the archive."""
         self._storage.refresh()
         if self._storage.replacements != self._replacements:
             self._recognise(self._snapshot)
@@ -385,7 +400,7 @@ class Catalogue:
     def _recognise(self, snapshot: Archive) -> None:
         self._recognised, notices = recognise(self._storage, snapshot.collection)
         self._snapshot, self._replacements = snapshot, self._storage.replacements
-        self._known = None
+        self._latest_labelling = None
         self.notices += notices
 
     def _review_input(self) -> review.ReviewInput:
@@ -393,20 +408,20 @@ class Catalogue:
             return review.ReviewInput.of(self._snapshot, now)
 
     def _narrowed(self, where: Where, progress: bool) -> tuple[Corpus, Graph, Refusals]:
+        """The melodies that meet the conditions, with their graph and their refusals."""
         given = self._review_input()
         if not where:
             return given.corpus, self._graph_of(given.snapshot, progress), given.refusals
-        some = given.snapshot.with_melodies(given.corpus).narrowed(where)
-        corpus, refusals = given.among({melody.id for melody in some.collection})
-        return corpus, neighbour_graph(some, progress), refusals
+        narrowed = given.snapshot.with_melodies(given.corpus).narrowed(where)
+        corpus, refusals = given.among({melody.id for melody in narrowed.collection})
+        return corpus, neighbour_graph(narrowed, progress), refusals
 
-    def _graph_of(self, snapshot: Archive, progress: Progress) -> Graph:
-        if not (latest := self._latest_graph) or latest[0] is not snapshot:
-            latest = self._latest_graph = (
-                snapshot,
-                exact_graph(snapshot, self._graph_name, progress),
-            )
-        return latest[1]
+    def _graph_of(self, snapshot: Archive, progress: GraphProgress) -> Graph:
+        graphed, graph = self._latest_graph
+        if graph is None or graphed is not snapshot:
+            graph = review.exact_graph(snapshot, self._graph_name, progress)
+            self._latest_graph = snapshot, graph
+        return graph
 
     @property
     def _graph_name(self) -> str:

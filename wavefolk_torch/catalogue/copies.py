@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from wavefolk_torch.catalogue import store
-from wavefolk_torch.catalogue.rows import Changes, Contents, Entry
+from wavefolk_torch.catalogue.rows import Changes, Contents, LogEntry
 from wavefolk_torch.errors import CatalogueError
 from wavefolk_torch.io.files import remove_partials, taking_turns
 
@@ -31,7 +31,7 @@ class Write(NamedTuple):
 
 class Restored(NamedTuple):
     copy: Path
-    decisions: list[Entry]  # that the copy holds
+    decisions: list[LogEntry]  # that the copy holds
     set_aside: Path | None  # where the file that was there is now
     only_there: int | None  # decisions of that file which the copy lacks, unless it is damaged
 
@@ -41,12 +41,12 @@ def folder_of(path: Path) -> Path:
 
 
 def hourly_copies(path: Path) -> list[Path]:
-    """Newest first."""
+    """List the copies of the last hours of work, newest first."""
     return sorted(folder_of(path).glob("2*.sqlite"), reverse=True)
 
 
 def kept_copies(path: Path) -> list[Path]:
-    """Newest first."""
+    """List the copies that were kept since the catalogue had lost decisions, newest first."""
     return sorted(folder_of(path).glob("kept-*.sqlite"), reverse=True)
 
 
@@ -54,7 +54,7 @@ def all_copies(path: Path) -> list[Path]:
     return [*hourly_copies(path), *kept_copies(path), *folder_of(path).glob("format-*.sqlite")]
 
 
-def entries_only_in(contents: Contents, *, not_in: Contents) -> list[Entry]:
+def entries_only_in(contents: Contents, *, not_in: Contents) -> list[LogEntry]:
     known = {(entry.number, entry.time, entry.summary) for entry in not_in.log}
     return [one for one in contents.log if (one.number, one.time, one.summary) not in known]
 
@@ -64,7 +64,7 @@ def renew(path: Path, last_write: Write | None = None) -> None:
     copy = folder_of(path) / time.strftime("%Y-%m-%dT%HZ.sqlite", time.gmtime())
     # With the catalogue's lock, so that no older copy can overtake a newer one.
     with store.transaction(path, writes=True) as catalogue:
-        if last_write and _repeated(last_write, copy):
+        if last_write and _apply_to_copy(last_write, copy):
             return
         remove_partials(copy.parent, older_than=0)  # only holders of this lock write there
         with suppress(CatalogueError):
@@ -76,8 +76,11 @@ def renew(path: Path, last_write: Write | None = None) -> None:
         old.unlink(missing_ok=True)
 
 
-def _repeated(write: Write, copy: Path) -> bool:
-    """If the copy lacks only this write, it gets only that. So a long history slows no decision."""
+def _apply_to_copy(write: Write, copy: Path) -> bool:
+    """Repeat a write on a copy that lacks only that, and say whether this was done.
+
+    The whole file need not be copied then, so a long history slows no decision.
+    """
     with suppress(CatalogueError), store.transaction(copy, writes=True) as copying:
         if copying.stamp() == write.earlier_stamp:
             copying.write(write.changes, write.stamp)
@@ -96,7 +99,7 @@ def keep_if_ahead(path: Path, contents: Contents) -> None:
                 if contents.stamp and reading.stamp() == contents.stamp:
                     return
                 latest = reading.read()
-            kept = (one for _, one in _sound(kept_copies(path)))
+            kept = (one for _, one in _readable(kept_copies(path)))
             if all(entries_only_in(latest, not_in=other) for other in chain([contents], kept)):
                 copy.rename(copy.with_name(f"kept-{copy.stem}-{uuid.uuid4().hex[:4]}.sqlite"))
             return
@@ -104,23 +107,23 @@ def keep_if_ahead(path: Path, contents: Contents) -> None:
 
 def copies_ahead(path: Path, contents: Contents) -> Iterator[tuple[Path, Contents]]:
     """The kept copies that have entries which the catalogue lacks."""
-    return (
-        (f, copy) for f, copy in _sound(kept_copies(path)) if entries_only_in(copy, not_in=contents)
-    )
+    for file, copy in _readable(kept_copies(path)):
+        if entries_only_in(copy, not_in=contents):
+            yield file, copy
 
 
 def restore(path: Path) -> Restored:
-    """For a catalogue that is damaged or missing, or that another file has replaced."""
+    """Put a copy in the place of a catalogue that is damaged, missing or replaced by another."""
     with taking_turns(path):
-        present = _unless_damaged(path)
-        found = copies_ahead(path, present) if present else _sound(all_copies(path))
+        present = _read_unless_damaged(path)
+        found = copies_ahead(path, present) if present else _readable(all_copies(path))
         copy, contents = next(found, (None, None))
         if present and not copy:
             raise CatalogueError(f"{path}: it is not damaged, so nothing was restored")
         if not (copy and contents):
             raise CatalogueError(f"{path}: there is no sound copy in {folder_of(path)}")
         aside = _swap_in(copy, path, "replaced" if present else "damaged")
-        for other, its_contents in _sound(hourly_copies(path)):
+        for other, its_contents in _readable(hourly_copies(path)):
             if entries_only_in(its_contents, not_in=contents):  # a copy of the file that has gone
                 other.replace(other.with_name(f"{aside.suffix[1:]}-{other.name}"))
     only_there = len(entries_only_in(present, not_in=contents)) if present else None
@@ -128,9 +131,13 @@ def restore(path: Path) -> Restored:
 
 
 def _swap_in(copy: Path, path: Path, why: str) -> Path:
-    """Returns where the file that was there now is. On a full disk, nothing is moved."""
+    """Put the copy at ``path``, and return where the file that was there now is.
+
+    On a full disk, nothing is moved.
+    """
     aside = path.with_name(f"{path.name}.{why}-{uuid.uuid4().hex[:8]}")
-    store.copy(copy, incoming := path.with_name(f".{path.name}.restored"))
+    incoming = path.with_name(f".{path.name}.restored")
+    store.copy(copy, incoming)
     try:
         for ending in ("", "-journal"):  # a journal that stayed would be played into the copy
             with suppress(FileNotFoundError):
@@ -141,15 +148,16 @@ def _swap_in(copy: Path, path: Path, why: str) -> Path:
     return aside
 
 
-def _unless_damaged(path: Path) -> Contents | None:
-    """A lock or a newer format is no damage, and raises."""
+def _read_unless_damaged(path: Path) -> Contents | None:
+    """Read a catalogue, or give ``None`` if it is damaged. A lock or a newer format raises."""
     with suppress(store.DamagedError), store.transaction(path) as reading:
-        keep_if_ahead(path, contents := reading.read())
+        contents = reading.read()
+        keep_if_ahead(path, contents)
         return contents
     return None
 
 
-def _sound(files: list[Path]) -> Iterator[tuple[Path, Contents]]:
+def _readable(files: list[Path]) -> Iterator[tuple[Path, Contents]]:
     for file in files:
         with suppress(store.DamagedError):
             yield file, store.read(file)

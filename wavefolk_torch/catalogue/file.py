@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from wavefolk_torch.catalogue import copies, store
-from wavefolk_torch.catalogue.labelling import State
+from wavefolk_torch.catalogue.labelling import LogState
 from wavefolk_torch.catalogue.rows import Changes, Contents
 from wavefolk_torch.errors import CatalogueError, WavefolkWarning, counted, first_line
 from wavefolk_torch.io.files import remove_partials, taking_turns
@@ -17,19 +17,19 @@ _Result = TypeVar("_Result")
 
 
 class CatalogueFile:
-    """One thread at a time may use it. The file is made if it is missing.
+    """A catalogue's file, made if it is missing, and its contents. It is for one thread at a time.
 
     Attributes:
-        contents: As the file was when it was last read or written.
+        contents: What the file held when it was last read or written.
         state: What follows from its log.
         replacements: How often another file has taken its place. Keys may then mean other melodies.
-        first_valid_revision: Earlier ones were of a file that has been replaced.
+        first_valid_revision: Revisions before this one were those of a file that has been replaced.
     """
 
     def __init__(self, path: Path) -> None:
-        self.path, self.contents, self.state = path, Contents(), State()
+        self.path, self.contents, self.state = path, Contents(), LogState()
         self.replacements, self.first_valid_revision = 0, 0
-        self._seen: tuple[int, ...] | None = None  # the file's inode, size and time
+        self._last_status: tuple[int, ...] | None = None  # the file's inode, size and time
         self._faults: dict[str, str] = {}  # by the job that failed
         with self._with_remedy():
             _create_if_missing(path)
@@ -45,7 +45,7 @@ class CatalogueFile:
         return list(self._faults.values())
 
     def refresh(self) -> None:
-        """If the file cannot be read, the last contents stay, and ``trouble`` says so."""
+        """Read what others have written. If that fails, the contents stay, with ``trouble``."""
         with self.trying("reading"), self._with_remedy(), store.transaction(self.path) as reading:
             self._catch_up(reading)
 
@@ -53,7 +53,8 @@ class CatalogueFile:
         """Write what ``plan`` adds to its argument. It sees the latest contents, and may raise."""
         with self._with_remedy(), store.transaction(self.path, writes=True) as writing:
             self._catch_up(writing)
-            result = plan(changes := Changes.to(self.contents))
+            changes = Changes.to(self.contents)
+            result = plan(changes)
             if changes.is_empty:
                 return result
             write = copies.Write(changes, self.contents.stamp, store.new_stamp())
@@ -62,13 +63,13 @@ class CatalogueFile:
         self.state.extend(changes.log)
         if changes.log:  # the person has been told, and goes on
             self._faults.pop("lost", None)
-        self._seen = _status(self.path)
+        self._last_status = _status(self.path)
         self._renew_copy(write)
         return result
 
     @contextmanager
     def trying(self, job: str, consequence: str = "") -> Iterator[None]:
-        """For work whose failure must be told, until it next succeeds, but stops nothing."""
+        """Report the block's failure in ``trouble`` until the job next succeeds, and go on."""
         try:
             yield
         except (CatalogueError, OSError) as error:
@@ -78,10 +79,10 @@ class CatalogueFile:
             self._faults.pop(job, None)
 
     def _catch_up(self, transaction: store.Transaction) -> None:
-        """Whenever another hand has touched the file, all of it is read and checked."""
+        """Read and check the whole file again, if anyone else has touched it."""
         if "replaced" in self._faults and not copies.kept_copies(self.path):
             del self._faults["replaced"]
-        if transaction.stamp() == self.contents.stamp and _status(self.path) == self._seen:
+        if transaction.stamp() == self.contents.stamp and _status(self.path) == self._last_status:
             return
         status, contents = _status(self.path), transaction.read()
         copies.keep_if_ahead(self.path, contents)
@@ -95,12 +96,13 @@ class CatalogueFile:
         if lost:  # so that no number which an open tab holds comes to mean another decision
             self.first_valid_revision = max(self.contents.revision, contents.revision) + 1
         contents.revision = max(contents.revision, self.first_valid_revision)
-        is_same_file = status and self._seen and status[0] == self._seen[0]
+        is_same_file = status and self._last_status and status[0] == self._last_status[0]
         if not (is_same_file and _continues(self.contents, contents)):
             self.replacements += 1
-        self.contents, self.state, self._seen = contents, State(contents.log), status
+        self.contents, self.state, self._last_status = contents, LogState(contents.log), status
 
     def _loss(self, contents: Contents) -> str | None:
+        """Say which decisions a kept copy has and these contents lack, if there are any."""
         for file, copy in copies.copies_ahead(self.path, contents):
             count = counted(len(copies.entries_only_in(copy, not_in=contents)), "decision")
             return (
@@ -122,6 +124,7 @@ class CatalogueFile:
 
     @contextmanager
     def _with_remedy(self) -> Iterator[None]:
+        """Add to an error about damage what the person can do about it."""
         try:
             yield
         except store.DamagedError as error:
@@ -144,7 +147,7 @@ def _create_if_missing(path: Path) -> None:
 
 
 def _upgrade(path: Path) -> None:
-    """In one transaction, once the file as it was lies among the copies."""
+    """Convert a file of an earlier format in one transaction, after keeping a copy of it."""
     with store.transaction(path) as reading:
         if reading.format() == store.FORMAT_VERSION:
             return
@@ -157,6 +160,7 @@ def _upgrade(path: Path) -> None:
 
 
 def _continues(earlier: Contents, later: Contents) -> bool:
+    """Whether the later contents only add to the earlier ones."""
     return (
         earlier.uuid == later.uuid
         and earlier.log == later.log[: len(earlier.log)]

@@ -24,6 +24,8 @@ _SAME_COLLECTION = 0.5  # two collections are one if they share more than this o
 
 
 class _Place(NamedTuple):
+    """Where a collection lies. The inode tells a folder from a new one of the same name."""
+
     path: str  # or the name of a built-in corpus
     inode: int | None
 
@@ -34,7 +36,9 @@ class _Place(NamedTuple):
         return cls(os.path.realpath(collection), os.stat(collection).st_ino)
 
 
-class Found(NamedTuple):
+class Location(NamedTuple):
+    """A catalogue's file, with what finding it has turned up."""
+
     file: Path
     format_1: Path | None = None  # earlier decisions, to be taken over
     notices: tuple[str, ...] = ()
@@ -42,6 +46,8 @@ class Found(NamedTuple):
 
 
 class _Candidate(NamedTuple):
+    """A stored catalogue, and how well it fits the collection that is being opened."""
+
     file: Path
     places: list[_Place]  # where its collection has been, the latest last
     of_smaller: float  # the melodies that both have, as a share of the smaller collection
@@ -53,27 +59,27 @@ class _Candidate(NamedTuple):
         return self.places[-1]
 
 
-def named(path: Path) -> Found:
-    """The catalogue for a file that the user names. That of a format 1 file lies beside it."""
+def named(path: Path) -> Location:
+    """Locate the catalogue for a file that the user names. For format 1, it is beside that file."""
     beside = path.with_name(f"{path.name}.sqlite")
     try:
         if path.is_dir():
             raise CatalogueError(f"{path}: this is a folder; give the name of a file")
         if copies.all_copies(path):
-            return Found(path)
+            return Location(path)
         if (beside.exists() or copies.all_copies(beside)) and not store.is_catalogue(path):
-            return Found(beside, path if path.exists() else None)
+            return Location(beside, path if path.exists() else None)
         if not path.exists() or store.is_catalogue(path):
-            return Found(path)
+            return Location(path)
         if not path.read_bytes().lstrip().startswith(b"{"):
-            return Found(path)
+            return Location(path)
     except OSError as error:
         raise CatalogueError(f"{path}: cannot be read: {first_line(error)}") from None
     read_format_1(path)  # no catalogue is made for a file that cannot be taken over
-    return Found(beside, path)
+    return Location(beside, path)
 
 
-def of_collection(collection: str, corpus: Corpus) -> Found:
+def of_collection(collection: str, corpus: Corpus) -> Location:
     """The catalogue of the collection at a path. It is made if there is none."""
     home, place = data_folder(), _Place.of(collection)
     name = hashlib.sha256(os.fsencode(place.path)).hexdigest()[:16]
@@ -86,13 +92,7 @@ def of_collection(collection: str, corpus: Corpus) -> Found:
             free = (folder / f"{name}-{n}.sqlite" for n in count())
             file = next(one for one in free if not (one.exists() or copies.all_copies(one)))
             store.create(file)
-    return Found(file, earlier if earlier.exists() else None, notices, place)
-
-
-def _catalogues_in(folder: Path) -> list[Path]:
-    """One that has been deleted counts while its copies are there, so that it can be restored."""
-    with_copies = (one.with_suffix("") for one in folder.glob("*.sqlite.copies"))
-    return sorted({*folder.glob("*.sqlite"), *filter(copies.all_copies, with_copies)})
+    return Location(file, earlier if earlier.exists() else None, notices, place)
 
 
 def remember_place(file: CatalogueFile, place: _Place) -> None:
@@ -103,7 +103,34 @@ def remember_place(file: CatalogueFile, place: _Place) -> None:
     file.change(plan)
 
 
+def _catalogues_in(folder: Path) -> list[Path]:
+    """List the catalogues, counting a deleted one while it can be restored from its copies."""
+    with_copies = (one.with_suffix("") for one in folder.glob("*.sqlite.copies"))
+    return sorted({*folder.glob("*.sqlite"), *filter(copies.all_copies, with_copies)})
+
+
+def _candidate(file: Path, name: str, place: _Place, notes: set[str]) -> _Candidate | None:
+    """Compare a catalogue with the collection's ``notes``.
+
+    One that cannot be read is judged by a copy, or by its name, so that it is not passed over.
+    """
+    for source in [file, *copies.all_copies(file)]:
+        with suppress(CatalogueError):
+            with store.transaction(source) as reading:
+                outline = reading.outline()
+            if not outline.places:
+                continue
+            ever = {known for known, _ in outline.melodies}
+            latest = {known for known, is_present in outline.melodies if is_present}
+            of_smaller = len(ever & notes) / max(min(len(ever), len(notes)), 1)
+            of_larger = len(ever & notes) / max(len(latest), len(notes), 1)
+            places = [_Place(*one) for one in outline.places]
+            return _Candidate(file, places, of_smaller, of_larger, outline.has_decisions)
+    return _Candidate(file, [place], 1, 1, True) if file.name.startswith(name) else None
+
+
 def _choose(candidates: list[_Candidate], place: _Place) -> tuple[Path | None, tuple[str, ...]]:
+    """Pick the collection's catalogue, if it has one, and say what to tell the person."""
     here = [one for one in candidates if one.place.path == place.path]
     best_here = max(here, key=lambda one: (one.has_decisions, one.of_smaller), default=None)
     alike = [one for one in candidates if one.of_smaller >= _SAME_COLLECTION and one.has_decisions]
@@ -130,8 +157,11 @@ def _choose(candidates: list[_Candidate], place: _Place) -> tuple[Path | None, t
 
 
 def _moved_here(alike: list[_Candidate], place: _Place) -> _Candidate | None:
-    """A collection that is not where it was may be on a disk that is unplugged. So it has moved
-    only if this is the very same folder, or if most of the tunes of each are in the other."""
+    """Find the catalogue whose collection has moved to this place.
+
+    A collection that is not where it was may be on a disk that is unplugged. So it has moved only
+    if this is the very same folder, or if most of the tunes of each are in the other.
+    """
     away = [one for one in alike if _Place.of(one.place.path) != one.place]
     same_folder = [
         one for one in away if one.place.inode == place.inode and one.of_smaller > _SAME_COLLECTION
@@ -143,18 +173,3 @@ def _moved_here(alike: list[_Candidate], place: _Place) -> _Candidate | None:
             f"with --decisions: {some_of([f'{one.file} (of {one.place.path})' for one in moved])}"
         )
     return moved[0] if moved else None
-
-
-def _candidate(file: Path, name: str, place: _Place, notes: set[str]) -> _Candidate | None:
-    """A damaged catalogue is judged by its copy, or its name, so that it is not passed over."""
-    for source in [file, *copies.all_copies(file)]:
-        with suppress(CatalogueError):
-            if not (contents := store.read(source)).places:
-                continue
-            ever = {melody.notes for melody in contents.melodies.values()}
-            latest = {melody.notes for melody in contents.melodies.values() if melody.is_present}
-            of_smaller = len(ever & notes) / max(min(len(ever), len(notes)), 1)
-            of_larger = len(ever & notes) / max(len(latest), len(notes), 1)
-            places = [_Place(*one) for one in contents.places]
-            return _Candidate(file, places, of_smaller, of_larger, contents.revision > 0)
-    return _Candidate(file, [place], 1, 1, True) if file.name.startswith(name) else None

@@ -1,4 +1,8 @@
-"""Which family each melody is in, and what each family is called: the labels under the log."""
+"""Which family each melody is in, and what each family is called.
+
+``LogState`` replays the log. ``Labelling`` lays that state over the labels of today's melodies.
+As in ``rows``, melodies are named by their keys, and families by their ids.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Mapping
@@ -7,27 +11,45 @@ from functools import cached_property
 from itertools import count
 from typing import NamedTuple
 
-from wavefolk_torch.catalogue.rows import Contents, Entry, Fact, Label
+from wavefolk_torch.catalogue.rows import Contents, Fact, Label, LogEntry
 from wavefolk_torch.families.discovery import Refusals
 from wavefolk_torch.melody import Corpus, Melody
 
-# What follows from the log, whichever melodies are in the collection.
-#
-# The state comes from going through the decisions that stand, oldest first. So any one of them can be
-# undone or redone, and of two that disagree the later one holds.
+
+@dataclass(frozen=True)
+class Family:
+    """A family of a catalogue. ``id`` outlasts renames, and ``size`` counts stretches too."""
+
+    id: int
+    name: str
+    size: int
 
 
-class Name(NamedTuple):
+@dataclass(frozen=True)
+class LabelledStretch:
+    """A part of a recording that has been given a family. Times are in seconds."""
+
+    start: float
+    end: float
+    family: str
+
+
+class GivenName(NamedTuple):
+    """A name that a decision gave to a family."""
+
     text: str
     number: int  # of the decision that gave it
 
 
-class State:
-    """Melodies are named by their keys, and families by their ids.
+class LogState:
+    """What follows from the log alone, whichever melodies are in the collection.
+
+    It comes from replaying the decisions that stand, oldest first. So any one of them can be undone
+    or redone, and of two that disagree the later one holds.
 
     Attributes:
-        decisions: By number, whether they stand or not.
-        undone: The numbers of those that do not.
+        decisions: All decisions by number, whether they stand or not.
+        undone: The numbers of those that do not stand.
         placed: The family that a decision gave a melody. It overrules the melody's label.
         chosen: The melodies that the person placed themselves, and not by changing a label.
         refused: For a melody, the families that it does not belong in.
@@ -42,23 +64,27 @@ class State:
         verdicts: The decision on each suggestion, by its key.
     """
 
-    def __init__(self, log: Iterable[Entry] = ()) -> None:
-        self.decisions: dict[int, Entry] = {}
+    def __init__(self, log: Iterable[LogEntry] = ()) -> None:
+        self.decisions: dict[int, LogEntry] = {}
         self.undone: set[int] = set()
-        self._forget()
+        self._reset()
         self.extend(log)
 
-    def extend(self, entries: Iterable[Entry]) -> None:
+    def extend(self, entries: Iterable[LogEntry]) -> None:
+        """Take in new entries. After an undo or a redo, the whole log is replayed."""
         new, is_history_changed = [], False
         for entry in entries:
             if (number := entry.reverses) is None:
                 self.decisions[entry.number] = entry
                 new.append(entry)
             else:
-                is_undo, is_history_changed = entry.facts[0].kind == "undo", True
-                (self.undone.add if is_undo else self.undone.discard)(number)
+                is_history_changed = True
+                if entry.facts[0].kind == "undo":
+                    self.undone.add(number)
+                else:
+                    self.undone.discard(number)
         if is_history_changed:
-            self._forget()
+            self._reset()
             new = [entry for number, entry in self.decisions.items() if number not in self.undone]
         for entry in new:
             for fact in entry.facts:
@@ -81,7 +107,8 @@ class State:
 
     def decisions_on(self, melody: int) -> Hashable | None:
         """All that was decided of a melody, in a form that can be compared."""
-        refused, apart = (frozenset(x.get(melody, ())) for x in (self.refused, self.apart))
+        refused = frozenset(self.refused.get(melody, ()))
+        apart = frozenset(self.apart.get(melody, ()))
         stretches = frozenset(self.stretches.get(melody, {}).items())
         if melody not in self.placed and not (refused or apart or stretches):
             return None
@@ -93,19 +120,19 @@ class State:
             stretches,
         )
 
-    def _forget(self) -> None:
+    def _reset(self) -> None:
         self.placed: dict[int, int | None] = {}
         self.chosen: set[int] = set()
         self.refused: dict[int, set[int | None]] = defaultdict(set)
         self.apart: dict[int, set[int]] = defaultdict(set)
         self.stretches: dict[int, dict[tuple[float, float], int | None]] = defaultdict(dict)
-        self.names: dict[int, list[Name]] = {}
+        self.names: dict[int, list[GivenName]] = {}
         self.merged: dict[int, int] = {}
         self.mentioned: set[int | None] = set()
         self.successor: dict[int, int] = {}
         self.distinct: set[tuple[int, int]] = set()
         self.is_family: dict[int, bool] = {}
-        self.verdicts: dict[str, Entry] = {}
+        self.verdicts: dict[str, LogEntry] = {}
 
     def _apply(self, number: int, fact: Fact) -> None:
         self.mentioned.add(fact.family)
@@ -119,7 +146,7 @@ class State:
             case Fact("stretch", int(melody), family, [start, end]):
                 self.stretches[melody][start, end] = family
             case Fact("named", _, int(family), name):
-                self.names.setdefault(family, []).append(Name(name, number))
+                self.names.setdefault(family, []).append(GivenName(name, number))
             case Fact("merged", _, family, other):
                 self._merge(self.after_merges(family), self.after_merges(other))
             case Fact("same", int(melody), _, earlier):
@@ -131,7 +158,10 @@ class State:
 
     def _place(self, melody: int, family: int | None, is_chosen: bool) -> None:
         self.placed[melody] = family
-        (self.chosen.add if is_chosen else self.chosen.discard)(melody)
+        if is_chosen:
+            self.chosen.add(melody)
+        else:
+            self.chosen.discard(melody)
         if refused := self.refused.get(melody):
             refused -= {
                 other for other in refused if self.after_merges(other) == self.after_merges(family)
@@ -143,6 +173,7 @@ class State:
             self.merged[part] = whole
 
     def _succeed(self, earlier: int, melody: int) -> None:
+        """Hand all that was decided about an earlier melody on to the one that it is now."""
         self.successor[earlier] = melody
         self.refused[melody] |= self.refused.pop(earlier, set())
         self.apart[melody] |= self.apart.pop(earlier, set())
@@ -161,59 +192,40 @@ class Recognised:
 
     @cached_property
     def keys(self) -> dict[str, int]:
-        """By id."""
+        """Each melody's key, by its id in the collection."""
         return {melody.id: key for key, melody in self.melodies.items()}
 
     @property
     def source(self) -> str:
-        """Of the labels, for a message."""
+        """Where the labels come from, in words for a message."""
         return self.collection.labelled_by or "the files"
 
     @property
     def is_labelled_by_folders(self) -> bool:
-        """Or by the files themselves, as opposed to a table or a checkpoint."""
+        """Whether folders or the files give the labels, and not a table or a checkpoint."""
         return not self.collection.labelled_by
 
     def ids(self, keys: Iterable[int]) -> list[str]:
         return [self.melodies[key].id for key in keys]
 
 
-@dataclass(frozen=True)
-class Family:
-    """``id`` stays when the family is renamed. ``size`` counts its melodies and stretches."""
-
-    id: int
-    name: str
-    size: int
-
-
-@dataclass(frozen=True)
-class LabelledStretch:
-    """A part of a recording that has been given a family. Times are in seconds."""
-
-    start: float
-    end: float
-    family: str
-
-
-def with_families(melodies: Iterable[Melody], labels: Mapping[str, str | None]) -> list[Melody]:
-    return [m if m.family == labels[m.id] else m.replace(family=labels[m.id]) for m in melodies]
-
-
 class Labelling:
-    """It holds until the next write, and only under the lock that guards the contents.
+    """Each melody's family and each family's name, at one moment.
+
+    It is valid until the next write, and only under the lock that guards the contents.
 
     Attributes:
         family_of: Each present melody's family, by its key.
-        sizes: Of the families that have a present member.
-        names: Of those families. No two are the same.
+        sizes: The number of melodies and stretches in each family that has a present member.
+        names: The name of each of those families. No two are the same.
     """
 
-    def __init__(self, recognised: Recognised, contents: Contents, state: State) -> None:
+    def __init__(self, recognised: Recognised, contents: Contents, state: LogState) -> None:
         self.recognised, self.contents, self.state = recognised, contents, state
         self.stamp = contents.stamp
+        placed = state.placed  # a decision overrules a label
         self.family_of = {
-            key: state.after_merges(state.placed[key] if key in state.placed else self.given(key))
+            key: state.after_merges(placed[key] if key in placed else self.given(key))
             for key in recognised.melodies
         }
         stretches = (state.stretches[key] for key in state.stretches.keys() & self.family_of.keys())
@@ -226,6 +238,7 @@ class Labelling:
         return self.state.given(self.recognised.labels[key], self.contents.new_folders)
 
     def name(self, family: int | None) -> str | None:
+        """The name that is shown for a family, or for the one that it was merged into."""
         if not (family := self.state.after_merges(family)):
             return None
         return self.names.get(family) or self.own_name(family).text
@@ -252,11 +265,12 @@ class Labelling:
         return Corpus(melodies, given.name, notices=given.notices, skipped=given.skipped)
 
     def refusals(self) -> Refusals:
-        state, keys = self.state, list(enumerate(self.recognised.melodies))
+        """What the person has ruled out, for the melodies by their place in the collection."""
+        state, places = self.state, list(enumerate(self.recognised.melodies))
         return Refusals(
-            {i: self.refused_names(key) for i, key in keys if state.refused.get(key)},
-            {i: frozenset(state.apart[key]) for i, key in keys if state.apart.get(key)},
-            {i for i, key in keys if key in state.chosen},
+            families={i: self.refused_names(key) for i, key in places if state.refused.get(key)},
+            apart={i: frozenset(state.apart[key]) for i, key in places if state.apart.get(key)},
+            settled={i for i, key in places if key in state.chosen},
         )
 
     def refused_names(self, key: int) -> set[str]:
@@ -287,42 +301,44 @@ class Labelling:
         return next((family for family in wholes if family in self.sizes), None)
 
     def is_known(self, family: int) -> bool:
-        """Whether a decision or a label speaks of it. If not, its name is free for a new one."""
+        """Whether a decision or a label speaks of a family. If not, its name is free."""
         if family in self.contents.new_folders:
             return self.state.is_family.get(family, False)
-        return family in self.state.mentioned or family in self._of_labels
+        return family in self.state.mentioned or family in self._families_of_labels
 
     def has_members(self, family: int) -> bool:
-        """Those that are away count too."""
+        """Whether a family has members, counting those that have left the collection."""
         state, contents = self.state, self.contents
         source = self.recognised.collection.labelled_by
-        of_the_absent = (
-            state.placed.get(
-                key, state.given(contents.labels.get((source, key)), contents.new_folders)
-            )
-            for key in contents.melodies.keys() - self.family_of.keys() - state.successor.keys()
-        )
-        return family in self.sizes or family in map(state.after_merges, of_the_absent)
+        absent = contents.melodies.keys() - self.family_of.keys() - state.successor.keys()
+
+        def last_family(key: int) -> int | None:
+            given = state.given(contents.labels.get((source, key)), contents.new_folders)
+            return state.after_merges(state.placed.get(key, given))
+
+        return family in self.sizes or family in map(last_family, absent)
 
     @cached_property
-    def _of_labels(self) -> set[int | None]:
+    def _families_of_labels(self) -> set[int | None]:
         """The families that any table or folder gives."""
         labels, new_folders = self.contents.labels.values(), self.contents.new_folders
         return {self.state.given(label, new_folders) for label in labels}
 
     def _ever_called(self, name: str) -> list[int]:
-        """Newest first."""
+        """The families that have ever had this name, newest first."""
         first = [family for family, text in self.contents.families.items() if text == name]
         later = [f for f, names in self.state.names.items() if any(n.text == name for n in names)]
         return sorted({*first, *later}, reverse=True)
 
-    def own_name(self, family: int) -> Name:
+    def own_name(self, family: int) -> GivenName:
+        """The name that a family was last given, even if another family has it too."""
         later = self.state.names.get(family)
-        return later[-1] if later else Name(self.contents.families[family], 0)
+        return later[-1] if later else GivenName(self.contents.families[family], 0)
 
     def _distinct_names(self) -> dict[int, str]:
-        """An undo, or a melody that returns, can bring back a name that another family has taken.
+        """Name the families that have members, so that no two names are the same.
 
+        An undo, or a melody that returns, can bring back a name that another family has taken.
         The one that took it last keeps it, and the other gets a number behind it.
         """
         first, later = self.contents.families, self.state.names
@@ -337,3 +353,8 @@ class Labelling:
                 taken.add(names[family])
             claimed.add(names[family])
         return names
+
+
+def with_families(melodies: Iterable[Melody], labels: Mapping[str, str | None]) -> list[Melody]:
+    """The melodies, each with the family that ``labels`` has for its id."""
+    return [m if m.family == labels[m.id] else m.replace(family=labels[m.id]) for m in melodies]

@@ -1,4 +1,9 @@
-"""Catalogues of format 2, in which a family was its name, and an undo a mark on its decision."""
+"""Reading the decisions that earlier releases stored.
+
+Format 1 is a JSON file of answers to suggestions, which names melodies by id. Its decisions are
+added to a catalogue's log. Format 2 is a SQLite file in which a family is its name, and an undo is
+a mark on its decision. It is converted as a whole.
+"""
 
 import json
 from collections import defaultdict
@@ -11,26 +16,27 @@ from wavefolk_torch.catalogue.labelling import Labelling
 from wavefolk_torch.catalogue.rows import (
     Changes,
     Contents,
-    Entry,
     Fact,
     KnownMelody,
     Label,
+    LogEntry,
     Verdict,
 )
 from wavefolk_torch.errors import CatalogueError, first_line, some_of
 from wavefolk_torch.families.suggesting import Kind, Suggestion
 
-# Decisions of format 1: a JSON file of answers to suggestions, which named melodies by id.
+# Format 1
 
 
 def read_format_1(path: Path) -> dict[str, dict[str, Any]]:
+    """Read and check the decisions of a JSON file, by the keys of their suggestions."""
     try:
         content = json.loads(path.read_bytes())
         if content["format_version"] != 1:
             raise ValueError("a newer wavefolk wrote it")
         for decision in content["decisions"].values():
             texts = decision["verdict"], decision["family"], *decision["members"]
-            "".join(texts).encode()
+            "".join(texts).encode()  # raises unless all are valid text
         return content["decisions"]
     except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
         raise CatalogueError(
@@ -59,7 +65,8 @@ def take_over(path: Path, labelling: Labelling, changes: Changes) -> list[str]:
         # The file does not say what was suggested, but the key is a digest of that.
         kinds = [kind for kind in get_args(Kind) if Suggestion(kind, name, ids, []).key == key]
         is_addition = said == "rejected" and name in families
-        kind = kinds[0] if kinds else "addition" if is_addition else "family"
+        likely_kind = "addition" if is_addition else "family"
+        kind = kinds[0] if kinds else likely_kind
         was = given.get(ids[0]) if ids and kind not in ("family", "addition") else None
         if said == "accepted":
             facts = [Fact("in", member, id_of(name)) for member in members]
@@ -80,12 +87,28 @@ def take_over(path: Path, labelling: Labelling, changes: Changes) -> list[str]:
 def _keys(
     decisions: dict[str, dict[str, Any]], labelling: Labelling, changes: Changes
 ) -> dict[str, int]:
-    """By id. A melody that is away gets its family when one of its id comes."""
+    """Each melody's key, by id. One that is away gets its family when a melody of its id comes."""
     key_of = dict(labelling.recognised.keys)
     away = {id for decision in decisions.values() for id in decision["members"]} - key_of.keys()
     for key, id in enumerate(sorted(away), max(labelling.contents.melodies, default=0) + 1):
-        key_of[id], changes.melodies[key] = key, KnownMelody(key, id, "", None, b"", False)
+        key_of[id] = key
+        changes.melodies[key] = KnownMelody(key, id, "", notes=None, pitches=b"", is_present=False)
     return key_of
+
+
+# Format 2
+
+
+class Format2Tables(NamedTuple):
+    """The tables of a catalogue of format 2, as ``store`` reads them."""
+
+    about: dict[str, Any]
+    decisions: list[Any]  # rows with the fields of ``_OldDecision``
+    facts: list[Any]  # rows with the fields of ``_OldFact``
+    melodies: dict[int, KnownMelody]
+    labels: list[tuple[str, int, str]]  # source, melody and text
+    exported: list[tuple[int, str]]
+    questions: list[tuple[int, int]]
 
 
 class _OldDecision(NamedTuple):
@@ -105,14 +128,40 @@ class _OldFact(NamedTuple):
     other: Any
 
 
-class Format2Tables(NamedTuple):
-    about: dict[str, Any]
-    decisions: list[Any]  # rows with the fields of ``_OldDecision``
-    facts: list[Any]  # rows with the fields of ``_OldFact``
-    melodies: dict[int, KnownMelody]
-    labels: list[tuple[str, int, str]]  # source, melody and text
-    exported: list[tuple[int, str]]
-    questions: list[tuple[int, int]]
+def convert_format_2(old: Format2Tables) -> Contents:
+    """Convert to today's form. Every melody keeps its family, and every decision its number."""
+    decisions = [_OldDecision(*row) for row in old.decisions]
+    facts = [_OldFact(*row) for row in old.facts]
+    names = _Names()
+    log = _log(decisions, facts, names)
+    undone = {decision.number for decision in decisions if decision.undone}
+    standing = (fact for fact in facts if fact.decision not in undone)
+    placed = {fact.melody for fact in standing if fact.kind in ("in", "label")}
+
+    def label(melody: int, text: str) -> Label:
+        # A rename placed each member by a fact, while its folder or table kept the earlier name.
+        renamed = names.renamed_from.get(text) if melody in placed else None
+        return Label(text, renamed or names.id_of(text))
+
+    labels = {(source, melody): label(melody, text) for source, melody, text in old.labels}
+    of_folders = (one for (source, _), one in labels.items() if not source)
+    place = old.about.get("place")
+    return Contents(
+        revision=old.about["revision"],
+        log=log,
+        melodies=old.melodies,
+        labels=labels,
+        exported={
+            (melody, text): Label(text, family := names.id_of(text), family, is_echo=True)
+            for melody, text in old.exported
+        },
+        families=names.families,
+        folders={one.text: one.family for one in of_folders if one.family},
+        lookalikes=set(old.questions),
+        places=[tuple(json.loads(place))] if place else [],
+        has_format_1=bool(old.about.get("migrated")),
+        uuid=old.about["uuid"],
+    )
 
 
 class _Names:
@@ -139,42 +188,7 @@ class _Names:
         return Fact.named(family, new)
 
 
-def convert_format_2(old: Format2Tables) -> Contents:
-    """Every melody keeps its family, and every decision its number."""
-    decisions = [_OldDecision(*row) for row in old.decisions]
-    facts = [_OldFact(*row) for row in old.facts]
-    names = _Names()
-    log = _log(decisions, facts, names)
-    undone = {decision.number for decision in decisions if decision.undone}
-    standing = (fact for fact in facts if fact.decision not in undone)
-    placed = {fact.melody for fact in standing if fact.kind in ("in", "label")}
-
-    def label(melody: int, text: str) -> Label:
-        # A rename placed each member by a fact, while its folder or table kept the earlier name.
-        renamed = names.renamed_from.get(text) if melody in placed else None
-        return Label(text, renamed or names.id_of(text))
-
-    labels = {(source, melody): label(melody, text) for source, melody, text in old.labels}
-    place = old.about.get("place")
-    return Contents(
-        revision=old.about["revision"],
-        log=log,
-        melodies=old.melodies,
-        labels=labels,
-        exported={
-            (melody, text): Label(text, family := names.id_of(text), family, is_echo=True)
-            for melody, text in old.exported
-        },
-        families=names.families,
-        folders={x.text: x.family for (source, _), x in labels.items() if x.family and not source},
-        lookalikes=set(old.questions),
-        places=[tuple(json.loads(place))] if place else [],
-        has_format_1=bool(old.about.get("migrated")),
-        uuid=old.about["uuid"],
-    )
-
-
-def _log(decisions: list[_OldDecision], old_facts: list[_OldFact], names: _Names) -> list[Entry]:
+def _log(decisions: list[_OldDecision], old_facts: list[_OldFact], names: _Names) -> list[LogEntry]:
     facts_of = defaultdict(list)
     for fact in old_facts:
         facts_of[fact.decision].append(fact)
@@ -186,17 +200,17 @@ def _log(decisions: list[_OldDecision], old_facts: list[_OldFact], names: _Names
             else Fact(fact.kind, fact.melody, names.id_of(fact.family), fact.other)
             for fact in facts_of[number]
         )
-        log.append(Entry(number, time, action, summary, (), facts, _verdict(answer)))
+        log.append(LogEntry(number, time, action, summary, (), facts, _verdict(answer)))
         if undone:  # the time of an undo was not kept
             undo = Fact("undo", other=number)
-            log.append(Entry(undone, time, "undone", f"undid: {summary}", (), (undo,), None))
+            log.append(LogEntry(undone, time, "undone", f"undid: {summary}", (), (undo,), None))
     return sorted(log, key=lambda entry: entry.number)
 
 
 def _verdict(answer: str | None) -> Verdict | None:
     if not answer:
         return None
-    card = json.loads(answer)
-    said = card["decision"]
-    shown = (card[name] for name in ("key", "kind", "family", "was", "members", "witnesses"))
+    stored = json.loads(answer)
+    said = stored["decision"]
+    shown = (stored[name] for name in ("key", "kind", "family", "was", "members", "witnesses"))
     return Verdict._make([*shown, said["verdict"], said["family"], said["members"]])

@@ -8,7 +8,7 @@ from typing import Literal
 from wavefolk_torch.catalogue.deciding import check_unchanged
 from wavefolk_torch.catalogue.labelling import Labelling
 from wavefolk_torch.catalogue.relabelling import family_that_moves_along
-from wavefolk_torch.catalogue.rows import Changes, Entry, Fact
+from wavefolk_torch.catalogue.rows import Changes, Fact, LogEntry
 from wavefolk_torch.errors import ConflictError, some_of
 
 
@@ -40,7 +40,7 @@ def open_questions(now: Labelling) -> list[Question]:
 
 def answer(
     now: Labelling, changes: Changes, question: Question, is_yes: bool, seen: int | None
-) -> Entry:
+) -> LogEntry:
     if question.key not in {one.key for one in open_questions(now)}:
         raise ConflictError(f"the question about {question.id} has been settled since")
     first, second = question.key.split("-")
@@ -84,7 +84,9 @@ def _in_unsettled_folders(now: Labelling) -> dict[int, list[int]]:
     return inside
 
 
-def _answer_about_folder(now: Labelling, changes: Changes, folder: int, is_family: bool) -> Entry:
+def _answer_about_folder(
+    now: Labelling, changes: Changes, folder: int, is_family: bool
+) -> LogEntry:
     name, keys = now.contents.families[folder], _in_unsettled_folders(now)[folder]
     facts = [Fact("folder", None, folder, is_family)]
     if not is_family:
@@ -92,9 +94,8 @@ def _answer_about_folder(now: Labelling, changes: Changes, folder: int, is_famil
     labelled = [key for key in now.family_of if now.given(key)]
     if namesake := now.called_in_any_case(name):  # the person has made that family meanwhile
         facts.append(Fact.merged(folder, namesake))
-    elif whole := family_that_moves_along(
-        keys, now, labelled
-    ):  # so its name and decisions go with it
+    elif whole := family_that_moves_along(keys, now, labelled):
+        # The folder renames that family, whose decisions go with it.
         facts += [Fact.merged(folder, whole), Fact.named(whole, name)]
     facts += [Fact("label", key, folder) for key in keys if key in now.state.placed]
     details = [

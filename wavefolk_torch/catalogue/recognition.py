@@ -1,35 +1,64 @@
-"""The step that matches a collection with a catalogue: which tune is which, and what is new."""
+"""Which melody of the collection is which of those that the catalogue knows.
+
+Notes count before ids, so renaming, renumbering and swapping do no harm. Where neither settles it,
+and something was decided about the earlier melody, the person is asked. Melodies that have the same
+notes are called twins.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from difflib import SequenceMatcher
 from itertools import count
+from operator import attrgetter
 
 import numpy as np
 
 from wavefolk_torch.catalogue.file import CatalogueFile
-from wavefolk_torch.catalogue.labelling import Labelling, Recognised, State
+from wavefolk_torch.catalogue.labelling import Labelling, LogState, Recognised
 from wavefolk_torch.catalogue.relabelling import take_in_labels
 from wavefolk_torch.catalogue.rows import Changes, Contents, KnownMelody
 from wavefolk_torch.melody import Corpus, Melody
 
-# Which melody of the collection is which of those that the catalogue knows.
-#
-# Notes come before ids, so renaming, renumbering and swapping do no harm. Where neither settles it,
-# and something was decided about the earlier melody, the person is asked.
-
-
 _CORRECTED = 0.85  # the share of its notes that a corrected melody keeps
-_WINDOW = 8  # notes
+_NGRAM = 8  # intervals
+_TITLE = attrgetter("title")
+# What tells twins apart, the surest first.
+_CLUES: list[Callable[[KnownMelody], Hashable]] = [
+    lambda melody: melody.title and (melody.title, melody.id),  # both title and id
+    _TITLE,
+    lambda melody: melody.is_present and melody.id,  # the id that it had last time
+    lambda melody: melody.id,  # or before it went away
+    lambda melody: melody.id.rpartition("/")[2],  # the id without its folders
+]
+
+
+def recognise(file: CatalogueFile, collection: Corpus) -> tuple[Recognised, list[str]]:
+    """Bring the catalogue up to date with the collection.
+
+    Returns the melodies under their keys, and what to tell the person.
+    """
+
+    def plan(changes: Changes) -> tuple[list[int], list[str]]:
+        keys = _identify(collection, file.contents, file.state, changes)
+        before = _with_labels(collection, keys, file.contents)
+        return keys, take_in_labels(Labelling(before, file.contents, file.state), changes)
+
+    keys, notices = file.change(plan)
+    return _with_labels(collection, keys, file.contents), notices
 
 
 def notes_of(melody: Melody) -> str:
-    """The same in any file format."""
+    """What identifies a melody's notes in the catalogue, the same for any file format."""
     return f"{melody.fingerprint}+{melody.pitch[0]}"
 
 
-def identify(
-    melodies: Sequence[Melody], contents: Contents, state: State, changes: Changes
+def _with_labels(collection: Corpus, keys: Sequence[int], contents: Contents) -> Recognised:
+    labels = {key: contents.labels.get((collection.labelled_by, key)) for key in keys}
+    return Recognised(collection, dict(zip(keys, collection, strict=True)), labels)
+
+
+def _identify(
+    melodies: Sequence[Melody], contents: Contents, state: LogState, changes: Changes
 ) -> list[int]:
     """Each melody's key. What the catalogue must learn or ask is added to ``changes``."""
     known = contents.melodies
@@ -42,7 +71,7 @@ def identify(
     matcher, unused = _Matcher(earlier, present, state), count(max(known, default=0) + 1)
     keys = [matcher.keys.get(place) or next(unused) for place in range(len(present))]
     for key, melody in zip(keys, present, strict=True):
-        if key not in known or known[key][1:] != melody[1:]:
+        if key not in known or known[key][1:] != melody[1:]:  # all but the key
             changes.melodies[key] = melody._replace(key=key)
     for key in known.keys() - keys:
         if known[key].is_present:
@@ -60,23 +89,24 @@ class _Matcher:
     """
 
     def __init__(
-        self, earlier: list[KnownMelody], present: list[KnownMelody], state: State
+        self, earlier: list[KnownMelody], present: list[KnownMelody], state: LogState
     ) -> None:
         self.keys: dict[int, int] = {}
         self.questions: list[tuple[int, int]] = []
         self._state = state
-        self._old, self._new = ({r.key: r for r in some} for some in (earlier, present))
-        self._old_ids, self._new_ids = (
-            {r.id for r in earlier if r.is_present},
-            {r.id for r in present},
-        )
+        self._old = {one.key: one for one in earlier}  # a melody leaves these once it is paired
+        self._new = {one.key: one for one in present}
+        self._old_ids = {one.id for one in earlier if one.is_present}
+        self._new_ids = {one.id for one in present}
         for old, new in list(_alike(earlier, present, lambda one: one.notes)):
             if len(old) == len(new) == 1:
                 self._pair(old[0], new[0])
             else:
                 self._among_twins(old, new)
                 self._after_a_twin_has_gone(old, new)
-        for old, (only,) in list(_alike(self._old.values(), self._new.values(), lambda r: r.id)):
+        for old, (only,) in list(
+            _alike(self._old.values(), self._new.values(), lambda one: one.id)
+        ):
             self._under_one_id(old, only)
         self._renamed_and_corrected()
 
@@ -85,75 +115,68 @@ class _Matcher:
         del self._old[old.key], self._new[new.key]
 
     def _ask(self, old: list[KnownMelody], new: list[KnownMelody]) -> None:
+        """Have the person asked about each pair whose earlier melody was decided on."""
         decided = [one for one in old if self._state.decisions_on(one.key)]
         self.questions += [(present.key, earlier.key) for present in new for earlier in decided]
 
     def _among_twins(self, old: list[KnownMelody], new: list[KnownMelody]) -> None:
-        """All of these have the same notes."""
-        before, now = {r.id for r in old if r.is_present}, {r.id for r in new}
+        """Pair off melodies that all have the same notes, by their titles and ids."""
+        before, now = {one.id for one in old if one.is_present}, {one.id for one in new}
         # If one's id went to another tune, or came from one, the others' ids may have shifted too.
         left, came = before - now, now - before
         is_renumbered = left and came and (left & self._new_ids or came & self._old_ids)
-        clues = [_title] if is_renumbered else _CLUES
+        clues = [_TITLE] if is_renumbered else _CLUES
         for clue in clues:
             for earlier, present in list(_alike(old, new, clue)):
                 if len(earlier) == len(present) == 1:
                     self._pair(earlier[0], present[0])
-            old, new = (
-                [r for r in old if r.key in self._old],
-                [r for r in new if r.key in self._new],
-            )
+            old = [one for one in old if one.key in self._old]
+            new = [one for one in new if one.key in self._new]
             if not (old and new):
                 return
-        verdicts = {self._state.decisions_on(one.key) for one in old}
-        if verdicts == {None} or (len(verdicts) == 1 and len(old) >= len(new)):
+        decided = {self._state.decisions_on(one.key) for one in old}
+        if decided == {None} or (len(decided) == 1 and len(old) >= len(new)):
             for pair in zip(old, new, strict=False):  # whichever is which, the outcome is the same
                 self._pair(*pair)
             return
         self._ask(old, new)
-        for some, pool in ((old, self._old), (new, self._new)):
-            for one in some:
-                del pool[one.key]
+        for one in old:
+            del self._old[one.key]
+        for one in new:
+            del self._new[one.key]
 
     def _after_a_twin_has_gone(self, old: list[KnownMelody], new: list[KnownMelody]) -> None:
-        """A file that is copied, and then deleted, was moved: its copy should not be left bare."""
+        """Ask whether a copy stands for its deleted original, so that no decision is lost."""
         gone = [one for one in old if one.is_present and one.key in self._old]
         paired = [one for one in new if one.key in self.keys]
         self._ask(gone, [one for one in paired if not self._state.decisions_on(self.keys[one.key])])
 
     def _under_one_id(self, old: list[KnownMelody], new: KnownMelody) -> None:
-        close = [r for r in old if r.notes is None or _shared(r.pitches, new.pitches) >= _CORRECTED]
+        """Pair a melody with the earlier one of its id, if only a few notes have changed."""
+        close = [
+            one
+            for one in old
+            if one.notes is None or _likeness(one.pitches, new.pitches) >= _CORRECTED
+        ]
         if len(close) == 1:
             self._pair(close[0], new)
         else:
             self._ask(close or [one for one in old if one.is_present], [new])
 
     def _renamed_and_corrected(self) -> None:
-        holders: dict[bytes, set[int]] = defaultdict(set)
+        """Ask about the melodies that have a new id and nearly the notes of one that has gone."""
+        keys_with: dict[bytes, set[int]] = defaultdict(set)
         for old in self._old.values():
             if old.is_present and self._state.decisions_on(old.key):
-                for window in _windows(old.pitches):
-                    holders[window].add(old.key)
-        for new in self._new.values() if holders else ():
-            hits = Counter(key for w in _windows(new.pitches) for key in holders.get(w, ()))
+                for ngram in _ngrams(old.pitches):
+                    keys_with[ngram].add(old.key)
+        for new in self._new.values() if keys_with else ():
+            ngrams = _ngrams(new.pitches)
+            hits = Counter(key for ngram in ngrams for key in keys_with.get(ngram, ()))
             near = [self._old[key] for key, _ in hits.most_common(3)]
             self._ask(
-                [old for old in near if _shared(old.pitches, new.pitches) >= _CORRECTED], [new]
+                [old for old in near if _likeness(old.pitches, new.pitches) >= _CORRECTED], [new]
             )
-
-
-def _title(melody: KnownMelody) -> Hashable:
-    return melody.title
-
-
-# What tells twins apart, the surest first.
-_CLUES: list[Callable[[KnownMelody], Hashable]] = [
-    lambda melody: melody.title and (melody.title, melody.id),  # both title and id
-    _title,
-    lambda melody: melody.is_present and melody.id,  # the id that it had last time
-    lambda melody: melody.id,  # or before it went away
-    lambda melody: melody.id.rpartition("/")[2],  # the id without its folders
-]
 
 
 def _alike(
@@ -170,34 +193,17 @@ def _alike(
     return filter(all, sides.values())
 
 
-def _steps(pitches: bytes) -> bytes:
+def _intervals(pitches: bytes) -> bytes:
     return np.diff(np.frombuffer(pitches, np.uint8)).tobytes()
 
 
-def _windows(pitches: bytes) -> set[bytes]:
-    steps = _steps(pitches)
-    return {steps[start : start + _WINDOW] for start in range(len(steps) - _WINDOW + 1)}
+def _ngrams(pitches: bytes) -> set[bytes]:
+    intervals = _intervals(pitches)
+    return {intervals[start : start + _NGRAM] for start in range(len(intervals) - _NGRAM + 1)}
 
 
-def _shared(a: bytes, b: bytes) -> float:
+def _likeness(a: bytes, b: bytes) -> float:
     """The share of their pitches that two melodies have in common, or of their intervals."""
-    pairs = (a, b), (_steps(a), _steps(b))
+    pairs = (a, b), (_intervals(a), _intervals(b))
     # The comparison is quadratic, and a long melody's first notes tell enough.
     return max(SequenceMatcher(None, x[:1000], y[:1000], autojunk=False).ratio() for x, y in pairs)
-
-
-def recognise(file: CatalogueFile, collection: Corpus) -> tuple[Recognised, list[str]]:
-    """Bring the catalogue up to date with the collection. Also gives what to tell the person."""
-
-    def plan(changes: Changes) -> tuple[list[int], list[str]]:
-        keys = identify(collection, file.contents, file.state, changes)
-        before = _with_labels(collection, keys, file.contents)
-        return keys, take_in_labels(Labelling(before, file.contents, file.state), changes)
-
-    keys, notices = file.change(plan)
-    return _with_labels(collection, keys, file.contents), notices
-
-
-def _with_labels(collection: Corpus, keys: Sequence[int], contents: Contents) -> Recognised:
-    labels = {key: contents.labels.get((collection.labelled_by, key)) for key in keys}
-    return Recognised(collection, dict(zip(keys, collection, strict=True)), labels)

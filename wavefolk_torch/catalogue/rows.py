@@ -13,19 +13,21 @@ FactKind = Literal[
     "in",  # the person put ``melody`` in ``family``, which may be none
     "label",  # the same, by a label that they changed in a table or a folder
     "out",  # ``melody`` does not belong in ``family``
-    "apart",  # it does not belong with the other melodies that this entry says so of
+    "apart",  # ``melody`` does not belong with the entry's other melodies that are ``apart``
     "stretch",  # the seconds ``other`` of the recording ``melody`` are in ``family``
     "named",  # ``family`` is called ``other``
     "merged",  # ``family`` is a part of the family ``other``
     "same",  # ``melody`` is the earlier melody ``other``
-    "distinct",  # it is not
-    "folder",  # whether the folder that would make ``family`` is one: ``other``
+    "distinct",  # ``melody`` is not the earlier melody ``other``
+    "folder",  # ``other`` says whether the new folder that would make ``family`` is a family
     "undo",  # the entry ``other`` does not stand
-    "redo",  # it stands again
+    "redo",  # the entry ``other`` stands again
 ]
 
 
 class Fact(NamedTuple):
+    """One thing that a decision states. ``FactKind`` says what the fields mean for each kind."""
+
     kind: FactKind
     melody: int | None = None
     family: int | None = None
@@ -54,7 +56,7 @@ class Verdict(NamedTuple):
     chosen: list[int]
 
 
-class Entry(NamedTuple):
+class LogEntry(NamedTuple):
     """A line of the log: a decision, an undo or a redo. It is never changed or removed."""
 
     number: int  # the revision that it made
@@ -67,8 +69,9 @@ class Entry(NamedTuple):
 
     @property
     def reverses(self) -> int | None:
-        """For an undo or a redo, the number of its decision."""
-        return next((f.other for f in self.facts[:1] if f.kind in ("undo", "redo")), None)
+        """The number of the decision that this entry undoes or redoes, if it does either."""
+        is_reversal = self.facts and self.facts[0].kind in ("undo", "redo")
+        return self.facts[0].other if is_reversal else None
 
 
 class KnownMelody(NamedTuple):
@@ -99,7 +102,7 @@ class Label(NamedTuple):
 
 
 @dataclass
-class Rows:
+class TableRows:
     """Some rows of each table.
 
     Attributes:
@@ -115,7 +118,7 @@ class Rows:
     """
 
     revision: int = 0
-    log: list[Entry] = field(default_factory=list)
+    log: list[LogEntry] = field(default_factory=list)
     families: dict[int, str] = field(default_factory=dict)
     melodies: dict[int, KnownMelody] = field(default_factory=dict)
     labels: dict[tuple[str, int], Label] = field(default_factory=dict)
@@ -128,7 +131,7 @@ class Rows:
 
 
 @dataclass
-class Contents(Rows):
+class Contents(TableRows):
     """A whole catalogue. ``stamp`` is drawn anew at each write, so equal stamps mean equal rows."""
 
     uuid: str = ""
@@ -150,19 +153,21 @@ class Contents(Rows):
         self.has_format_1 |= changes.has_format_1
 
     @property
-    def decisions(self) -> list[Entry]:
+    def decisions(self) -> list[LogEntry]:
+        """The log without its undos and redos."""
         return [entry for entry in self.log if entry.reverses is None]
 
 
 @dataclass
-class Changes(Rows):
-    """Rows that are new or replace others, to be written all together or not at all."""
+class Changes(TableRows):
+    """TableRows that are new or replace others, to be written all together or not at all."""
 
     spent_exports: set[tuple[int, str]] = field(default_factory=set)
     earlier_families: int = 0  # how many the catalogue has
 
     @classmethod
     def to(cls, contents: Contents) -> "Changes":
+        """Begin an empty set of changes to these contents."""
         return cls(contents.revision, earlier_families=len(contents.families))
 
     @property
@@ -170,7 +175,9 @@ class Changes(Rows):
         return self == Changes(self.revision, earlier_families=self.earlier_families)
 
     def add_family(self, name: str) -> int:
-        self.families[id := self.earlier_families + len(self.families) + 1] = name
+        """Make a new family, and return its id."""
+        id = self.earlier_families + len(self.families) + 1
+        self.families[id] = name
         return id
 
     def add_entry(
@@ -180,9 +187,9 @@ class Changes(Rows):
         facts: Iterable[Fact],
         details: Iterable[str] = (),
         verdict: Verdict | None = None,
-    ) -> Entry:
+    ) -> LogEntry:
         self.revision += 1
         now = datetime.now(timezone.utc).isoformat(timespec="seconds")
-        entry = Entry(self.revision, now, action, summary, tuple(details), tuple(facts), verdict)
+        entry = LogEntry(self.revision, now, action, summary, tuple(details), tuple(facts), verdict)
         self.log.append(entry)
         return entry

@@ -12,18 +12,18 @@ import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 from wavefolk_torch.catalogue.migrations import Format2Tables, convert_format_2
 from wavefolk_torch.catalogue.rows import (
     Changes,
     Contents,
-    Entry,
     Fact,
     KnownMelody,
     Label,
-    Rows,
+    LogEntry,
+    TableRows,
     Verdict,
 )
 from wavefolk_torch.errors import CatalogueError, first_line
@@ -68,11 +68,22 @@ class DamagedError(CatalogueError):
         return CatalogueError, (str(self),)
 
 
+class Outline(NamedTuple):
+    """Just enough of a catalogue to tell whose it is."""
+
+    places: list[tuple[str, int | None]]  # as in ``Contents``
+    melodies: list[tuple[str | None, bool]]  # each one's ``notes`` and ``is_present``
+    has_decisions: bool
+
+
 class Transaction:
+    """What can be read and written within one ``transaction``."""
+
     def __init__(self, path: Path, database: sqlite3.Connection) -> None:
         self._path, self._database = path, database
 
     def format(self) -> int:
+        """The version of the file's format. Another program's file, or a newer format, raises."""
         if self._pragma("application_id") != _APPLICATION:
             raise DamagedError(self._path, "it is empty, or another program's database")
         if (version := self._pragma("user_version")) > FORMAT_VERSION:
@@ -80,22 +91,29 @@ class Transaction:
         return version
 
     def stamp(self) -> str | None:
-        """That of its ``Contents``, at no cost."""
+        """Read the stamp of the file's ``Contents``, and nothing else."""
         self.format()
         row = self._database.execute("SELECT value FROM about WHERE name = 'stamp'").fetchone()
         return row and row[0]
 
     def read(self) -> Contents:
-        """All of it, in today's form whatever its format, and checked for damage."""
+        """Read the whole catalogue, in today's form whatever its format, and check for damage."""
         version = self.format()
         if self._path.stat().st_size % self._pragma("page_size"):
             raise DamagedError(self._path, "it is cut short")
-        if (verdict := self._pragma("quick_check")) != "ok":
-            raise DamagedError(self._path, verdict.splitlines()[-1])
-        try:
+        if (finding := self._pragma("quick_check")) != "ok":
+            raise DamagedError(self._path, finding.splitlines()[-1])
+        with self._decoding_rows():
             return self._read_format_3() if version == FORMAT_VERSION else self._read_format_2()
-        except (ValueError, TypeError, LookupError) as error:
-            raise DamagedError(self._path, f"a row is garbled ({first_line(error)})") from None
+
+    def outline(self) -> Outline:
+        """Read the outline, without the log and the labels, and without a search for damage."""
+        is_current = self.format() == FORMAT_VERSION
+        melodies = self._database.execute("SELECT notes, is_present FROM melodies").fetchall()
+        with self._decoding_rows():
+            about = dict(self._select("about"))
+            places = _places_in(about) if is_current else self._read_format_2().places
+            return Outline(places, melodies, about["revision"] > 0)
 
     def write(self, changes: Changes, stamp: str) -> None:
         spent = "DELETE FROM exported_labels WHERE melody = ? AND text = ?"
@@ -113,7 +131,14 @@ class Transaction:
         self._insert("about", [("uuid", contents.uuid)])
         self._insert_rows(contents, contents.stamp)
 
-    def _insert_rows(self, rows: Rows, stamp: str) -> None:
+    @contextmanager
+    def _decoding_rows(self) -> Iterator[None]:
+        try:
+            yield
+        except (ValueError, TypeError, LookupError) as error:
+            raise DamagedError(self._path, f"a row is garbled ({first_line(error)})") from None
+
+    def _insert_rows(self, rows: TableRows, stamp: str) -> None:
         about: list[tuple[str, object]] = [("revision", rows.revision), ("stamp", stamp)]
         if rows.places:
             about.append(("places", json.dumps(rows.places)))
@@ -150,7 +175,7 @@ class Transaction:
             lookalikes=set(self._select("lookalikes")),
             folders=dict(self._select("folders")),
             new_folders={family for (family,) in self._select("new_folders")},
-            places=[(path, inode) for path, inode in json.loads(about.get("places", "[]"))],
+            places=_places_in(about),
             has_format_1="migrated" in about,
             uuid=about["uuid"],
             stamp=about["stamp"],
@@ -178,7 +203,7 @@ class Transaction:
         return self._database.execute(f"SELECT * FROM {table} ORDER BY rowid").fetchall()
 
     def _select_checked(self, table: str) -> list[Any]:
-        """Without the last column, which is the checksum."""
+        """Read a table whose last column is a checksum, and give its rows without that."""
         rows = self._select(table)
         if any(_checksum(row[:-1]) != row[-1] for row in rows):
             raise DamagedError(self._path, f"text in its {table} has changed since it was written")
@@ -192,7 +217,7 @@ class Transaction:
 
 @contextmanager
 def transaction(path: Path, writes: bool = False) -> Iterator[Transaction]:
-    """All of the block or none of it. A writer sees the latest rows, and has them to itself."""
+    """Store all that the block writes, or none. A writer has the latest rows to itself."""
     with _errors_named(path), closing(_connect(path)) as database:
         database.execute("PRAGMA synchronous = EXTRA")
         database.execute("PRAGMA fullfsync = ON")  # or macOS leaves it in the drive's cache
@@ -207,7 +232,7 @@ def read(path: Path) -> Contents:
 
 
 def is_catalogue(path: Path) -> bool:
-    """Of any format, and not necessarily whole."""
+    """Whether a file is a catalogue of any format, even one that is not whole."""
     try:
         with transaction(path) as reading:
             reading.format()
@@ -217,7 +242,7 @@ def is_catalogue(path: Path) -> bool:
 
 
 def create(path: Path) -> None:
-    """It appears whole or not at all, so an empty or partial file always means damage."""
+    """Make an empty catalogue. It appears whole, so a partial file always means damage."""
     with _replacing(path) as database:
         database.execute("BEGIN")
         Transaction(path, database).rewrite(Contents(uuid=uuid.uuid4().hex, stamp=new_stamp()))
@@ -225,7 +250,7 @@ def create(path: Path) -> None:
 
 
 def copy(path: Path, target: Path) -> None:
-    """Page by page. The target is replaced only if all that arrived can be read."""
+    """Copy a catalogue page by page. The target is replaced only if the copy can be read."""
     with _replacing(target) as database, _errors_named(path), closing(_connect(path)) as source:
         source.backup(database)
         Transaction(path, database).read()
@@ -249,6 +274,7 @@ def _replacing(path: Path) -> Iterator[sqlite3.Connection]:
 
 @contextmanager
 def _errors_named(path: Path) -> Iterator[None]:
+    """Turn SQLite's errors into ours, which name the file and tell damage from other faults."""
     try:
         yield
     except (sqlite3.DatabaseError, UnicodeDecodeError, OSError) as error:
@@ -269,20 +295,24 @@ def _connect(path: Path) -> sqlite3.Connection:
     return sqlite3.connect(address, PATIENCE, isolation_level=None, uri=True)
 
 
+def _places_in(about: dict[str, Any]) -> list[tuple[str, int | None]]:
+    return [(path, inode) for path, inode in json.loads(about.get("places", "[]"))]
+
+
 def _checksum(row: Sequence[object]) -> int:
     return zlib.crc32("\n".join(map(str, row)).encode())
 
 
-def _row_of(entry: Entry) -> tuple[object, ...]:
+def _row_of(entry: LogEntry) -> tuple[object, ...]:
     nested = map(json.dumps, (entry.details, entry.facts, entry.verdict))
     return entry.number, entry.time, entry.action, entry.summary, *nested
 
 
 def _entry_of(
     number: int, time: str, action: str, summary: str, details: str, facts: str, verdict: str
-) -> Entry:
+) -> LogEntry:
     answered = json.loads(verdict)
-    return Entry(
+    return LogEntry(
         number,
         time,
         action,

@@ -1,1 +1,12 @@
-"""Finding families, auditing labels, and keeping what a person decides about them."""
+"""From melodies and their labels to proposed families, and to doubts about the labels.
+
+Read in this order:
+
+1. ``graph``: each melody's nearest neighbours, and how far their scores lie above chance.
+2. ``discovery``: families as groups in that graph, by average linkage.
+3. ``auditing``: the labels that the graph contradicts.
+4. ``suggesting``: the outcome of both as suggestions, which a person accepts or rejects.
+5. ``provisional``: a quick, rough graph around a few new melodies.
+
+Nothing is stored here. What the person decides is kept by ``catalogue``.
+"""

@@ -8,18 +8,22 @@ from statistics import fmean
 
 from wavefolk_torch.archive.archive import Archive, as_archive
 from wavefolk_torch.archive.where import Where
-from wavefolk_torch.families.discovery import CUT, NONE, Refusals, first_copies, groups_of
+from wavefolk_torch.families.discovery import CUT, NO_REFUSALS, Refusals, first_copies, groups_of
 from wavefolk_torch.families.graph import Graph, neighbour_graph
 from wavefolk_torch.melody import Corpus, Melody, require_labels
 
 _LEAST_DOUBT = 0.15
 _WITNESSES = 3
-_LONER_HOLD = 1.5  # stands in for the ties of a melody that has no relative to be tied to
+_LONER_STRENGTH = 1.5  # stands in for the ties of a melody that has no relative to be tied to
 
 
 @dataclass(frozen=True)
 class Doubt:
-    """``doubt`` is how much more strongly it is tied to ``better_family`` than to its own."""
+    """A melody whose label its neighbours contradict.
+
+    ``doubt`` is how much more strongly it is tied to ``better_family`` than to its own, and
+    ``neighbours`` are its nearest melodies there.
+    """
 
     id: str
     family: str
@@ -39,9 +43,13 @@ class Split:
 
 @dataclass(frozen=True)
 class Audit:
-    """``doubts`` come most doubtful first. ``merges`` are pairs of families that look like one.
+    """What the melodies say against their labels.
 
-    ``identical`` lists the melodies that have the same notes but not the same label.
+    Attributes:
+        doubts: The melodies that fit another family better, the most doubtful first.
+        merges: Pairs of families that look like one.
+        splits: Families that look like several.
+        identical: Groups of melodies that have the same notes but not the same label.
     """
 
     doubts: list[Doubt]
@@ -59,7 +67,8 @@ def audit(
     return audit_graph(archive.collection, neighbour_graph(archive, progress))
 
 
-def audit_graph(corpus: Corpus, graph: Graph, refusals: Refusals = NONE) -> Audit:
+def audit_graph(corpus: Corpus, graph: Graph, refusals: Refusals = NO_REFUSALS) -> Audit:
+    """Audit a corpus whose neighbour graph is at hand, leaving out what a person has settled."""
     sizes = Counter(melody.family for melody in corpus if melody.family)
     found = ((i, _doubt(corpus, graph, i, sizes)) for i in range(len(corpus)))
     doubts = {
@@ -78,6 +87,7 @@ def audit_graph(corpus: Corpus, graph: Graph, refusals: Refusals = NONE) -> Audi
 
 
 def _identical(corpus: Corpus) -> list[list[int]]:
+    """Find the groups of melodies that have the same notes but different labels."""
     copies = defaultdict(list)
     for i, first in enumerate(first_copies(corpus)):
         if corpus[i].family:
@@ -88,10 +98,12 @@ def _identical(corpus: Corpus) -> list[list[int]]:
 def _doubts_among_twins(
     corpus: Corpus, twins: list[int], sizes: Counter[str], doubts: dict[int, Doubt]
 ) -> dict[int, Doubt]:
-    """One of their labels must be wrong. The least doubted one stands, or else the commonest."""
-    best = min(
-        twins, key=lambda i: (doubts[i].doubt if i in doubts else 0, -sizes[corpus[i].family or ""])
-    )
+    """Doubt all labels of the same notes but one: the least doubted, or else the commonest."""
+
+    def rank(i: int) -> tuple[float, int]:
+        return doubts[i].doubt if i in doubts else 0, -sizes[corpus[i].family or ""]
+
+    best = min(twins, key=rank)
     better, witness = corpus[best].family or "", [corpus[best].id]
     return {
         i: Doubt(m.id, m.family or "", m.title, better, _LEAST_DOUBT, witness)
@@ -106,29 +118,31 @@ def _unlabelled_groups(graph: Graph, cut: float) -> list[list[int]]:
 
 
 def _doubt(corpus: Corpus, graph: Graph, i: int, sizes: Counter[str]) -> Doubt | None:
-    if not (own := (melody := corpus[i]).family):
+    melody = corpus[i]
+    if not (own := melody.family):
         return None
     ties = defaultdict(list)
     for j, strength in graph.links[i]:
         if family := corpus[j].family:
             ties[family].append((j, strength))
 
-    def hold(family: str) -> float:
-        # Two neighbours, since a single one may itself be the mislabelled one.
+    def strength_to(family: str) -> float:
+        # A rival family needs two neighbours, since a single one may itself be mislabelled.
         strengths = [strength for _, strength in ties.get(family, ())]
-        return fmean([*strengths, 0, 0][: 1 if family == own else 2])
+        counted = 1 if family == own else 2
+        return fmean([*strengths, 0, 0][:counted])
 
     if not (rivals := [family for family in ties if family != own]):
         return None
-    better = max(rivals, key=hold)
-    doubt = hold(better) - (hold(own) if sizes[own] > 1 else _LONER_HOLD)
+    better = max(rivals, key=strength_to)
+    doubt = strength_to(better) - (strength_to(own) if sizes[own] > 1 else _LONER_STRENGTH)
     neighbours = [corpus[j].id for j, _ in ties[better][:_WITNESSES]]
     found = Doubt(melody.id, own, melody.title, better, round(doubt, 3), neighbours)
     return found if doubt >= _LEAST_DOUBT else None
 
 
 def _merges(corpus: Corpus, graph: Graph, sizes: Counter[str]) -> list[tuple[str, str]]:
-    """Most of both families fall into one group, even under a strict cut. The larger is first."""
+    """Pair the families that mostly fall into one group under a strict cut, the larger first."""
     pairs = []
     for group in _unlabelled_groups(graph, 1.5 * CUT):
         counts = Counter(family for i in group if (family := corpus[i].family))
@@ -138,7 +152,7 @@ def _merges(corpus: Corpus, graph: Graph, sizes: Counter[str]) -> list[tuple[str
 
 
 def _splits(corpus: Corpus, graph: Graph, sizes: Counter[str]) -> list[Split]:
-    """Sizeable parts of the family stay apart, even under a lenient cut."""
+    """Find the families of which sizeable parts stay apart, even under a lenient cut."""
     parts: dict[str, dict[int, list[str]]] = defaultdict(lambda: defaultdict(list))
     for number, group in enumerate(_unlabelled_groups(graph, CUT / 2)):
         for melody in (corpus[i] for i in group):

@@ -1,4 +1,8 @@
-"""Proposing families, without labels and without being told how many there are."""
+"""Proposing families, without labels and without being told how many there are.
+
+Groups of the neighbour graph join by average linkage (``link``). Single melodies then move to the
+group of their nearest neighbours (``settle``), and what a person has refused is taken out.
+"""
 
 import heapq
 import math
@@ -19,8 +23,10 @@ from wavefolk_torch.errors import check_number
 from wavefolk_torch.families.graph import Edges, Graph, by_melody, neighbour_graph
 from wavefolk_torch.melody import Corpus, Melody
 
+Status = Literal["given", "added", "proposed", "alone"]
+
 CUT = 0.47  # the mean strength at which two groups join
-_SETTLING = 0.85  # of the cut: the hold by which a group takes in a single melody
+_SETTLING = 0.85  # of the cut: the mean strength at which a group takes in a single melody
 _CERTAIN = 100.0  # the strength between duplicates
 _KNOWN = 20  # ties to so many members of a large group count as ties to all of it
 _NEAREST = 3  # ties by which a group holds a melody
@@ -42,7 +48,7 @@ class Membership:
     id: str
     family: str | None
     title: str
-    status: Literal["given", "added", "proposed", "alone"]
+    status: Status
     typical: str | None
     firmness: float | None
     duplicate_of: str | None
@@ -50,7 +56,7 @@ class Membership:
 
 @dataclass(frozen=True)
 class Refusals:
-    """Melodies are named by their place in the corpus.
+    """What a person has ruled out. Melodies are named by their place in the corpus.
 
     Attributes:
         families: For a melody, the families that it does not belong in.
@@ -66,7 +72,7 @@ class Refusals:
         return family in self.families.get(melody, ())
 
     def among(self, places: Sequence[int]) -> "Refusals":
-        """For a corpus of only these melodies."""
+        """Renumber the refusals for a corpus of only the melodies at these places."""
         return Refusals(
             {new: self.families[old] for new, old in enumerate(places) if old in self.families},
             {new: self.apart[old] for new, old in enumerate(places) if old in self.apart},
@@ -76,7 +82,10 @@ class Refusals:
     def sift(
         self, labelled: Sequence[int], others: Sequence[int], family: str | None
     ) -> tuple[list[int], list[int]]:
-        """The members that may stay in a group, and those that may not. Earlier ones come first."""
+        """Split a group into those that may stay and those that may not.
+
+        Of two that must be kept apart, the earlier one stays.
+        """
         kept, refused = list(labelled), []
         proposals = {number for melody in kept for number in self.apart.get(melody, ())}
         for melody in others:
@@ -89,7 +98,7 @@ class Refusals:
         return sorted(kept), refused
 
 
-NONE = Refusals()
+NO_REFUSALS = Refusals()
 
 
 def discover(
@@ -99,7 +108,7 @@ def discover(
     progress: bool = False,
     where: Where = (),
 ) -> list[Membership]:
-    """One ``Membership`` for each melody. Labels that exist are kept.
+    """Propose families, as one ``Membership`` for each melody. Labels that exist are kept.
 
     A ``strictness`` above 1 splits the families further, and one below 1 lumps them.
     ``where``, such as ``"place=Clare"``, leaves out the melodies whose records do not fit.
@@ -110,12 +119,14 @@ def discover(
 
 
 def memberships(
-    corpus: Corpus, graph: Graph, strictness: float = 1.0, refusals: Refusals = NONE
+    corpus: Corpus, graph: Graph, strictness: float = 1.0, refusals: Refusals = NO_REFUSALS
 ) -> list[Membership]:
+    """Say where each melody of a corpus belongs, given its neighbour graph."""
     first = first_copies(corpus)
     copies = [(i, j) for i, j in enumerate(first) if i != j]
     found: dict[int, Membership] = {}
-    groups = groups_of(graph, corpus.labels.tolist(), cut := CUT * strictness, copies)
+    cut = CUT * strictness
+    groups = groups_of(graph, corpus.labels.tolist(), cut, copies)
     taken = {*corpus.families, *chain(*refusals.families.values())}
     for members in _without_refused(groups, corpus, graph, cut, refusals):
         inside = set(members)
@@ -126,20 +137,15 @@ def memberships(
         for i in members:
             melody, firmness = corpus[i], None
             if len(members) > 1:
-                hold = fmean(ties[i][:3] or [0])
-                pull = max(next((s for j, s in graph.links[i] if j not in inside), 0), CUT / 2)
-                firmness = round(hold / (hold + pull), 3)
+                to_own = fmean(ties[i][:3] or [0])
+                outside = (strength for j, strength in graph.links[i] if j not in inside)
+                to_others = max(next(outside, 0), CUT / 2)
+                firmness = round(to_own / (to_own + to_others), 3)
             found[i] = Membership(
                 melody.id,
                 family,
                 melody.title,
-                "given"
-                if melody.family
-                else "added"
-                if given
-                else "proposed"
-                if family
-                else "alone",
+                _status(melody, given, family),
                 typical if family else None,
                 firmness,
                 None if first[i] == i else corpus[first[i]].id,
@@ -153,7 +159,8 @@ def first_copies(corpus: Corpus) -> list[int]:
     keys = []
     for melody in corpus:
         steps = np.diff(melody.onset)
-        rhythm = np.rint(steps / steps.mean() * 1000 + 0.123) if len(steps) else steps  # no halves
+        # The odd offset keeps simple ratios off the halves, where rounding could go either way.
+        rhythm = np.rint(steps / steps.mean() * 1000 + 0.123) if len(steps) else steps
         keys.append(np.concatenate([np.diff(melody.pitch), rhythm]).tobytes())
     return [first.setdefault(key, i) for i, key in enumerate(keys)]
 
@@ -161,9 +168,9 @@ def first_copies(corpus: Corpus) -> list[int]:
 def _without_refused(
     groups: list[list[int]], corpus: Corpus, graph: Graph, cut: float, refusals: Refusals
 ) -> list[list[int]]:
-    """Refused melodies leave their groups only now, so that they draw no others away with them.
+    """Take refused melodies out of their groups, and let them form new ones among themselves.
 
-    They may then form new families among themselves.
+    This comes after the grouping, so that they draw no others away with them.
     """
     doubted = {*refusals.families, *refusals.apart}
 
@@ -181,10 +188,17 @@ def _without_refused(
     a, b, strength = graph.edges
     among = np.isin(a, refused) & np.isin(b, refused)
     edges = np.searchsorted(refused, a[among]), np.searchsorted(refused, b[among]), strength[among]
-    again = [
-        sift([refused[i] for i in some]) for some in _members(link([-1] * len(refused), edges, cut))
-    ]
+    regrouped = _members(link([-1] * len(refused), edges, cut))
+    again = [sift([refused[i] for i in group]) for group in regrouped]
     return [kept for kept, _ in sifted + again] + [[i] for _, alone in again for i in alone]
+
+
+def _status(melody: Melody, given_family: str | None, family: str | None) -> Status:
+    if melody.family:
+        return "given"
+    if given_family:
+        return "added"
+    return "proposed" if family else "alone"
 
 
 def _new_name(typical: str, taken: set[str]) -> str:
@@ -200,18 +214,21 @@ def _new_name(typical: str, taken: set[str]) -> str:
 def groups_of(
     graph: Graph, labels: Sequence[int], cut: float, copies: Sequence[tuple[int, int]] = ()
 ) -> list[list[int]]:
-    """The members of each group. ``copies`` are pairs that stay together, labels allowing."""
-    twins = np.array(copies, np.int64).reshape(-1, 2).T
-    a, b, strength = map(np.append, graph.edges, (*twins, [_CERTAIN] * len(copies)))
-    linked = link(labels, (a, b, strength), cut)
+    """List each group's members. ``copies`` are pairs that stay together, labels allowing."""
+    a, b, strength = graph.edges
+    copy, original = np.array(copies, np.int64).reshape(-1, 2).T
+    certain = [_CERTAIN] * len(copies)
+    edges = np.append(a, copy), np.append(b, original), np.append(strength, certain)
+    linked = link(labels, edges, cut)
     bound = set(chain(*copies))
     free = [i for i, label in enumerate(labels) if label < 0 and i not in bound]
     return _members(settle(linked, graph.links, free, _SETTLING * cut))
 
 
 def link(labels: Sequence[int], edges: Edges, cut: float) -> list[int]:
-    """Average linkage: each melody's group, named by a member. They join while over ``cut``.
+    """Group by average linkage, and give each melody's group as the place of one member.
 
+    Two groups join while the mean strength between them is over ``cut``.
     A mean over many pairs is seldom luck, so it counts up to twice as much as a single edge.
     Melodies with the same label start as one group, and two labels never join. -1 is no label.
     """
@@ -239,7 +256,9 @@ def link(labels: Sequence[int], edges: Edges, cut: float) -> list[int]:
         if b not in totals[a] or mean(a, b) != -priority:  # one of them has changed since
             continue
         a, b = (a, b) if size[a] >= size[b] else (b, a)
-        parent[b], size[a], is_labelled[a] = a, size[a] + size[b], is_labelled[a] or is_labelled[b]
+        parent[b] = a
+        size[a] += size[b]
+        is_labelled[a] |= is_labelled[b]
         for other, weight in totals[b].items():
             del totals[other][b]
             if other != a:
@@ -290,7 +309,8 @@ def _totals(group: NDArray[np.int64], edges: Edges) -> list[dict[int, float]]:
     a, b, count = group[edges[0]], group[edges[1]], len(group)
     pairs, place = np.unique(np.minimum(a, b) * count + np.maximum(a, b), return_inverse=True)
     a, b, total = pairs // count, pairs % count, np.bincount(place, edges[2])
-    return list(map(dict, by_melody((a[a != b], b[a != b], total[a != b]), count)))
+    between = a != b
+    return [dict(ends) for ends in by_melody((a[between], b[between], total[between]), count)]
 
 
 def _members(group_of: Sequence[int]) -> list[list[int]]:

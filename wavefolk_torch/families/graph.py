@@ -18,31 +18,33 @@ from wavefolk_torch.model import Retrieves
 from wavefolk_torch.ops.ragged import joined
 
 Edges = tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.float64]]  # both ends, and strength
-Progress = bool | Callable[[int], None]  # true for a bar, or a function of the melodies done
+GraphProgress = bool | Callable[[int], None]  # true for a bar, or a function of the number done
 
 _NEIGHBOURS = 50  # the last of them shows the melody's chance level
 _SMALL, LARGE = 60, 200  # melodies; between them, the chance level is a blend of both kinds
-_STEP = 1024  # melodies
+_BATCH = 1024  # melodies
 
 
 class Comparisons(NamedTuple):
     """What a model with ``nearest_again`` found, so that a later graph makes only the new ones."""
 
     others: NDArray[np.int64]  # [melodies, n]: those that each was compared with, or -1
-    outcomes: NDArray[np.float32]
+    outcomes: NDArray[np.float32]  # of those comparisons, in the model's own form
 
 
 @dataclass(frozen=True, eq=False)
 class Graph:
+    """Each melody's nearest neighbours. Melodies are named by their place in the corpus."""
+
     neighbours: NDArray[np.int64]  # [melodies, neighbours], nearest first
-    scores: NDArray[np.float32]
+    scores: NDArray[np.float32]  # [melodies, neighbours]
     chance: NDArray[np.float64]  # [melodies]: the score that a stranger may reach
     comparisons: Comparisons | None = None
     level: float | None = None  # the collection's median chance level, if this is only a part of it
 
     @cached_property
     def edges(self) -> Edges:
-        """Both ends of each pair, once, and its strength.
+        """Each pair of neighbours once, with its strength.
 
         The strength is the score's lead over the two melodies' chance levels, as a multiple of the
         collection's median level. It is the mean of the two directions.
@@ -50,6 +52,7 @@ class Graph:
         count, chance = len(self.scores), self.chance
         lead = self.scores - (chance[:, None] + chance[self.neighbours]) / 2
         own = np.arange(count)[:, None]
+        # One number for each pair, whichever way round it is.
         keys = np.minimum(own, self.neighbours) * count + np.maximum(own, self.neighbours)
         pairs, place = np.unique(keys[lead > 0], return_inverse=True)
         level = max(self.level or float(np.median(chance)), 0.1)
@@ -61,22 +64,24 @@ class Graph:
         """For each melody, the other ends of its edges and their strengths, strongest first."""
         a, b, strength = self.edges
         order = np.argsort(-strength, kind="stable")
-        return list(map(list, by_melody((a[order], b[order], strength[order]), len(self.scores))))
+        strongest_first = a[order], b[order], strength[order]
+        return [list(links) for links in by_melody(strongest_first, len(self.scores))]
 
 
 def neighbour_graph(
-    archive: Archive, progress: Progress = False, known: Comparisons | None = None
+    archive: Archive, progress: GraphProgress = False, known: Comparisons | None = None
 ) -> Graph:
-    """By the archive's model if it ``Retrieves``, and else by ``passages``.
+    """Find each melody's neighbours, by the archive's ``retriever``.
 
     With ``known``, those pairs are not compared again, and the graph keeps its ``comparisons``.
     """
     corpus, model = archive.collection, archive.retriever.quick()
-    everyone, width = torch.arange(len(corpus), device="cpu"), min(_NEIGHBOURS, len(corpus) - 1)
+    everyone = torch.arange(len(corpus), device="cpu")
+    width = min(_NEIGHBOURS, len(corpus) - 1)
     neighbours, scores, compared = [], [], []
     with progress_bar(len(corpus), "melody", progress is True) as bar:
-        for start in range(0, len(corpus), _STEP):
-            part = slice(start, start + _STEP)
+        for start in range(0, len(corpus), _BATCH):
+            part = slice(start, start + _BATCH)
             if known and hasattr(model, "nearest_again"):
                 others, outcomes = (torch.from_numpy(table[part]) for table in known)
                 columns, found, outcomes = model.nearest_again(part, width, others, outcomes)
@@ -84,7 +89,8 @@ def neighbour_graph(
             else:
                 groups = everyone[part], everyone
                 columns, found = model.nearest(corpus[part], at_least=width, groups=groups)
-            found, order = found.masked_fill(columns == everyone[part, None], -1).topk(width)
+            is_itself = columns == everyone[part, None]
+            found, order = found.masked_fill(is_itself, -1).topk(width)
             neighbours.append(columns.gather(1, order).numpy())
             scores.append(found.numpy())
             bar.update(len(found))
@@ -97,17 +103,20 @@ def neighbour_graph(
 
 def by_melody(edges: Edges, count: int) -> list[Iterable[tuple[int, float]]]:
     """For each melody, the other ends of its edges and their strengths, in the edges' order."""
-    own, other = np.stack(edges[:2], 1).ravel(), np.stack(edges[1::-1], 1).ravel()
+    a, b, strength = edges
+    own, other = np.stack([a, b], 1).ravel(), np.stack([b, a], 1).ravel()  # each edge both ways
     order = own.argsort(kind="stable")
-    ends, strengths = other[order].tolist(), edges[2].repeat(2)[order].tolist()
+    ends, strengths = other[order].tolist(), strength.repeat(2)[order].tolist()
     spans = pairwise(own[order].searchsorted(np.arange(count + 1)).tolist())
     return [zip(ends[start:stop], strengths[start:stop], strict=True) for start, stop in spans]
 
 
 def _chance(scores: NDArray[np.float32], model: Retrieves, archive: Archive) -> NDArray[np.float64]:
-    """A large collection shows it some way down each ranking. In a small one, relatives are there.
+    """Estimate for each melody the score that an unrelated one may reach, ``[melodies]``.
 
-    Played backwards, the same tunes keep their style, range and note values, but are strangers.
+    In a large collection, that is the score some way down the melody's ranking. In a small one,
+    relatives are still found there, so it is compared with the tunes played backwards, which keep
+    their style, range and note values but are unrelated.
     """
     corpus = archive.collection
     trust = np.clip((len(corpus) - _SMALL) / (LARGE - _SMALL), 0, 1)
@@ -116,8 +125,8 @@ def _chance(scores: NDArray[np.float32], model: Retrieves, archive: Archive) -> 
         return np.asarray(ranked)
     model = copy(model)
     model.fit(Corpus(map(_backwards, corpus)), archive.device)
-    found = model.nearest(corpus, at_least=min(_NEIGHBOURS, len(corpus)))[1].double().numpy()
-    return trust * ranked + (1 - trust) * np.median(found, axis=1)
+    _, of_strangers = model.nearest(corpus, at_least=min(_NEIGHBOURS, len(corpus)))
+    return trust * ranked + (1 - trust) * np.median(of_strangers.double().numpy(), axis=1)
 
 
 def _backwards(melody: Melody) -> Melody:

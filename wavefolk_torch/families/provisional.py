@@ -1,4 +1,8 @@
-"""Suggestions that a person accepts or rejects."""
+"""A quick look at the surroundings of a few new melodies, while the exact graph is being made.
+
+It is not exact in three ways: a new melody's score against an old one stands for both directions,
+the old melodies keep their earlier shortlists, and only the part near the new ones is grouped.
+"""
 
 import numpy as np
 import torch
@@ -14,7 +18,7 @@ _RINGS = 3  # of neighbours, and their neighbours, that are grouped with a new m
 
 
 def with_new_melodies(earlier: Graph, archive: Archive, new: Places) -> Graph:
-    """``earlier`` is in the archive's order, and has nothing yet in the rows ``new``."""
+    """Fill the empty rows ``new`` of an earlier graph, which is in the archive's order."""
     if not len(new):
         return earlier
     neighbours, scores = earlier.neighbours.copy(), earlier.scores.copy()

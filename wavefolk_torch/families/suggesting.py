@@ -18,7 +18,7 @@ Kind = Literal["family", "addition", "doubt", "merge", "split"]
 
 @dataclass(frozen=True)
 class Suggestion:
-    """That ``members`` get the label ``family``, in place of the one that they have, ``was``.
+    """A proposal that ``members`` get the label ``family``, in place of their label ``was``.
 
     ``witnesses`` are the melodies to compare with. ``key`` is the same in every run that makes
     this suggestion.
@@ -35,14 +35,14 @@ class Suggestion:
         # A new family's name is made up, and may differ from run to run.
         target = True if self.kind == "family" else self.family
         content = json.dumps([self.kind, sorted(self.members), target])
-        object.__setattr__(
-            self, "key", self.key or hashlib.sha256(content.encode()).hexdigest()[:16]
-        )
+        key = self.key or hashlib.sha256(content.encode()).hexdigest()[:16]
+        object.__setattr__(self, "key", key)
 
 
 def suggestions(
     corpus: Corpus, graph: Graph, strictness: float, refusals: Refusals
 ) -> Iterator[Suggestion]:
+    """Suggest families for the melodies that have none, and then changes to the given labels."""
     families = _families(corpus, graph, strictness, refusals)
     yield from _for_the_unlabelled(families)
     if corpus.families:
@@ -52,14 +52,14 @@ def suggestions(
 def proposals(
     corpus: Corpus, graph: Graph, strictness: float, refusals: Refusals
 ) -> Iterator[Suggestion]:
-    """Only new families and additions."""
+    """Suggest only new families and additions, and leave the given labels alone."""
     return _for_the_unlabelled(_families(corpus, graph, strictness, refusals))
 
 
 def _families(
     corpus: Corpus, graph: Graph, strictness: float, refusals: Refusals
 ) -> dict[str, list[Membership]]:
-    """The members of each, given or proposed, the most typical first."""
+    """List the members of each given or proposed family, the most typical first."""
     families = defaultdict(list)
     for member in memberships(corpus, graph, strictness, refusals):
         if member.family:

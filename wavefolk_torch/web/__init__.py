@@ -1,1 +1,13 @@
-"""The local page: a JSON interface on ``collection/``, and static files that call it."""
+"""The local page: a JSON interface to an archive and its catalogue, and the files that call it.
+
+Read in this order:
+
+1. ``app``: the Flask application, with who may call it and how errors are sent.
+2. ``state``: what lasts between requests, which is the catalogue and the review's suggestions.
+3. ``messages``: what all calls share, from reading a request to a melody as JSON.
+4. The calls, one blueprint each: ``browsing``, ``searching``, ``deciding``, ``rendering`` and
+   ``recordings``. ``docs/page.md`` describes them.
+
+``engraving`` draws staves, ``playback`` streams recordings, and ``server`` sets up waitress. The
+page itself is in ``static``.
+"""

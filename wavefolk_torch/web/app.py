@@ -33,7 +33,7 @@ _HEADERS = {
 
 
 def create_app(state: ServerState, hosts: Iterable[str] = (), address: str = "127.0.0.1") -> Flask:
-    """``hosts`` are the names by which it may be reached, beside loopback and its ``address``."""
+    """Make the app. It answers to loopback, its ``address`` and the names in ``hosts``."""
     app = Flask(__name__, static_folder=None)
     app.config.update(MAX_CONTENT_LENGTH=MAX_RECORDING_BYTES, STATE=state)
     for calls in (browsing, searching, rendering, deciding, recordings):
@@ -81,12 +81,10 @@ def create_app(state: ServerState, hosts: Iterable[str] = (), address: str = "12
 
     @app.errorhandler(HTTPException)
     def fail(error: HTTPException) -> tuple[Response, int]:
-        is_large = isinstance(error, RequestEntityTooLarge)
-        return jsonify(
-            error=str(too_large("the file", request.max_content_length or 0))
-            if is_large
-            else error.description
-        ), error.code or 500
+        message = error.description
+        if isinstance(error, RequestEntityTooLarge):
+            message = str(too_large("the file", request.max_content_length or 0))
+        return jsonify(error=message), error.code or 500
 
     return app
 
@@ -102,7 +100,7 @@ def _read_pages() -> dict[str, bytes]:
 
 
 def _name_in(host: str) -> str:
-    """Without its scheme and port."""
+    """The name of a host without its scheme and port, or ``""`` if it is malformed."""
     if host.count(":") > 1 and "[" not in host and "//" not in host:
         return host.lower()  # a bare IPv6 address
     try:
@@ -112,7 +110,10 @@ def _name_in(host: str) -> str:
 
 
 def _is_ours(host: str, names: set[str]) -> bool:
-    """Another site can point a name of its own at this machine, but not an address."""
+    """Whether we answer to this host. A server on all interfaces answers to any IP address.
+
+    That is safe, since another site can point a name of its own at this machine, but no address.
+    """
     name = _name_in(host)
     try:
         return name in names or bool(names & {"0.0.0.0", "::"} and ipaddress.ip_address(name))

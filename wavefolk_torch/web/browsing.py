@@ -13,14 +13,15 @@ from wavefolk_torch.io.text import folded
 from wavefolk_torch.melody import Melody
 from wavefolk_torch.web.messages import (
     Json,
-    as_json,
+    archive,
     labelled_melodies,
     labels,
+    melody_as_json,
     melody_with,
-    number,
     page_of,
     server_state,
     view,
+    whole_number,
 )
 
 browsing = Blueprint("browsing", __name__, url_prefix="/api")
@@ -34,7 +35,7 @@ _JOINERS = re.compile("[-'`\u00b4\u02bc\u2010-\u2015\u2018\u2019.]")  # apostrop
 def collection() -> Json:
     state = server_state()
     version, change = state.version, state.change  # first, so that they are never ahead of the rest
-    corpus = view().snapshot.collection
+    corpus = archive().collection
     return {
         "name": "A demo of synthetic tunes" if corpus.name == DEMO_NAME else corpus.name,
         "melodies": len(corpus),
@@ -45,7 +46,7 @@ def collection() -> Json:
         "change": change,
         "notices": state.notices,
         "trouble": state.trouble,
-        "fields": view().snapshot.derived(_fields),
+        "fields": archive().derived(_fields),
     }
 
 
@@ -57,13 +58,15 @@ def families() -> Json:
         fitting = {melody.family for melody in _narrowed()}
         rows = [row for row in rows if row["family"] in fitting]
     words = _words()
-    rows = [row for row in rows if _has_all(_folded(str(row["family"])), words)]
-    return page_of(sorted(rows, key=lambda row: _folded(str(row["family"]))))
+    rows = [row for row in rows if _has_all(_plain(str(row["family"])), words)]
+    return page_of(sorted(rows, key=lambda row: _plain(str(row["family"]))))
 
 
 @browsing.get("/family")
 def family() -> Json:
-    wanted = number("id", 0, 1, 10**8) if "id" in request.args else request.args.get("name", "")
+    wanted = (
+        whole_number("id", 0, 1, 10**8) if "id" in request.args else request.args.get("name", "")
+    )
     if not (found := server_state().catalogue.family(wanted)):
         abort(404, "there is no such family, or it has no members now")
     return {"id": found.id, "family": found.name, "size": found.size}
@@ -72,17 +75,17 @@ def family() -> Json:
 @browsing.get("/melodies")
 def melodies() -> Json:
     family_of, family, words = labels(), request.args.get("family"), _words()
-    in_part = {
+    with_a_stretch = {
         id
         for id, own in server_state().catalogue.stretches().items()
         if any(one.family == family for one in own)
     }
-    texts = view().snapshot.derived(_searchable)
+    texts = archive().derived(_searchable)
     found = [
         melody
         for melody in _narrowed()
         if _has_all(texts[melody.id], words)
-        and (family in (None, family_of[melody.id] or "") or melody.id in in_part)
+        and (family in (None, family_of[melody.id] or "") or melody.id in with_a_stretch)
     ]
     found.sort(key=lambda melody: texts[melody.id])
     return page_of(
@@ -98,39 +101,39 @@ def melody() -> Json:
     found = melody_with(request.args.get("id", ""))
     own = [asdict(one) for one in server_state().catalogue.stretches().get(found.id, [])]
     known = {"family": labels()[found.id], "revision": view().revision, "stretches": own}
-    return as_json(found) | known | {"is_recording": found.id in view().snapshot.recordings}
+    return melody_as_json(found) | known | {"is_recording": found.id in archive().recordings}
 
 
 def _narrowed() -> Iterable[Melody]:
     where = request.args.getlist("where")
-    return narrow(labelled_melodies(), where) if where else view().snapshot.collection
+    return narrow(labelled_melodies(), where) if where else archive().collection
 
 
-def _fields(snapshot: Archive) -> list[Json]:
+def _fields(searched: Archive) -> list[Json]:
     return [
         {"name": field.name, "values": [{"value": text, "count": n} for text, n in field.values]}
         | {"years": field.years}
-        for field in fields_of(snapshot.collection, top=_MOST_VALUES)
+        for field in fields_of(searched.collection, top=_MOST_VALUES)
     ]
 
 
-def _searchable(snapshot: Archive) -> dict[str, str]:
+def _searchable(searched: Archive) -> dict[str, str]:
     """Each melody's title, id and record, by id. The text also sorts them."""
     return {
-        m.id: _folded("\n".join([m.title or m.id, m.id, *m.record.values()]))
-        for m in snapshot.collection
+        m.id: _plain("\n".join([m.title or m.id, m.id, *m.record.values()]))
+        for m in searched.collection
     }
 
 
 def _words() -> list[str]:
-    return _folded(request.args.get("q", "")).split()[:_MOST_WORDS]
+    return _plain(request.args.get("q", "")).split()[:_MOST_WORDS]
 
 
 def _has_all(text: str, words: list[str]) -> bool:
-    """Spaces do not count in the text, so that ``steamboat`` finds ``Steam Boat`` too."""
+    """Whether all words occur. Spaces do not count, so ``steamboat`` finds ``Steam Boat`` too."""
     return not words or all(word in text.replace(" ", "") for word in words)
 
 
-def _folded(text: str) -> str:
-    """Without case, accents, apostrophes and hyphens."""
+def _plain(text: str) -> str:
+    """The text without case, accents, apostrophes, hyphens and stops, for comparing."""
     return folded(_JOINERS.sub("", text))

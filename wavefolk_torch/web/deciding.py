@@ -46,27 +46,31 @@ def review() -> Json:
 @deciding.put("/review/<key>")
 def decide(key: str) -> Json:
     catalogue, body, seen = _catalogue(), json_body(), _revision()
-    card, earlier, _ = catalogue.verdict_on(key) or (server_state().review.offered(key), None, None)
-    if card is None:
+    suggestion, earlier, _ = catalogue.verdict_on(key) or (
+        server_state().review.offered(key),
+        None,
+        None,
+    )
+    if suggestion is None:
         abort(404, "there is no such suggestion now: its tunes may have changed")
     if (verdict := body.get("verdict", "")) is not None:
         check_choice("verdict", verdict, ("accepted", "rejected"))
-    family = field(body, "family", str, card.family)
-    members = field(body, "members", list, card.members)
-    if any(id not in card.members for id in members):
+    family = field(body, "family", str, suggestion.family)
+    members = field(body, "members", list, suggestion.members)
+    if any(id not in suggestion.members for id in members):
         raise SettingError("members: expected only ids that the suggestion lists")
     notice = ""
     if verdict is None:
         notice = catalogue.reopen(key, revision=seen)
-        server_state().review.offer_again(card)
+        server_state().review.offer_again(suggestion)
     elif earlier == {"verdict": verdict, "family": family, "members": members}:
         pass  # sent twice
     elif verdict == "accepted":
-        catalogue.accept(card, family=family, members=members, merge=_merge(), revision=seen)
+        catalogue.accept(suggestion, family=family, members=members, merge=_merge(), revision=seen)
     else:
-        catalogue.reject(card, revision=seen)
-    _, decision, number = catalogue.verdict_on(key) or (card, None, None)
-    row = _row(card, decision, catalogue.revision) | {"number": number, "notice": notice}
+        catalogue.reject(suggestion, revision=seen)
+    _, decision, number = catalogue.verdict_on(key) or (suggestion, None, None)
+    row = _row(suggestion, decision, catalogue.revision) | {"number": number, "notice": notice}
     _add_own_families([row])
     return row
 
@@ -143,8 +147,8 @@ def _merge() -> bool:
     return merge
 
 
-def _row(card: Suggestion, decision: dict[str, Any] | None, revision: int) -> Json:
-    return vars(card) | {"decision": decision, "revision": revision}
+def _row(suggestion: Suggestion, decision: dict[str, Any] | None, revision: int) -> Json:
+    return vars(suggestion) | {"decision": decision, "revision": revision}
 
 
 def _add_own_families(rows: list[Json]) -> None:

@@ -1,4 +1,4 @@
-"""What the calls share: reading a request, the collection, and lists as JSON."""
+"""What the calls share: the archive of a request, its arguments, and lists and melodies as JSON."""
 
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,11 +13,15 @@ from wavefolk_torch.web.engraving import staff_notice
 from wavefolk_torch.web.state import ServerState
 
 Json = dict[str, Any]
-
 _Kind = TypeVar("_Kind")
 
+_NOTES = ("onset", "duration", "pitch")
+_NOTATION = ("metre", "key", "bar_lines", "signs", "spelling", "final_rest", "left_out")
 
-class View(NamedTuple):
+# The archive and its catalogue
+
+
+class CatalogueView(NamedTuple):
     """The collection and its families at one moment."""
 
     snapshot: Archive
@@ -29,10 +33,10 @@ def server_state() -> ServerState:
     return current_app.config["STATE"]
 
 
-def view() -> View:
-    """The same for a whole request, whatever happens to the files and the catalogue meanwhile."""
+def view() -> CatalogueView:
+    """The request's view, which stays the same whatever happens to the files and the catalogue."""
     if "view" not in g:
-        g.view = View(*server_state().catalogue.snapshot_with_labels())
+        g.view = CatalogueView(*server_state().catalogue.snapshot_with_labels())
     return g.view
 
 
@@ -47,13 +51,17 @@ def labels() -> dict[str, str | None]:
 
 def labelled_melodies() -> list[Melody]:
     """The collection, with the families that the catalogue gives."""
-    return with_families(view().snapshot.collection, labels())
+    return with_families(archive().collection, labels())
 
 
 def melody_with(id: str) -> Melody:
+    """Find the melody with this id, or answer 404."""
     if id not in labels():
         abort(404, "there is no melody with this id: its file may have been renamed or removed")
-    return view().snapshot.melody(id)
+    return archive().melody(id)
+
+
+# Reading a request
 
 
 def json_body() -> Json:
@@ -66,32 +74,32 @@ def json_body() -> Json:
 
 
 def field(body: Json, name: str, kind: type[_Kind], default: _Kind | None = None) -> _Kind:
+    """Read a value of this type from a JSON object. Without a ``default`` it is required."""
     value = default if body.get(name) is None else body[name]
     if not isinstance(value, kind):
         raise SettingError(f"{name}: expected a {kind.__name__}")
     return value
 
 
-def number(name: str, default: int, low: int, high: int) -> int:
+def whole_number(name: str, default: int, low: int, high: int) -> int:
+    """Read a number from the query string, from ``low`` to ``high``."""
     text = request.args.get(name, str(default))
     if not (text.isdecimal() and len(text) < 10 and low <= int(text) <= high):
         raise SettingError(f"{name}={text[:20]}: expected a whole number from {low} to {high}")
     return int(text)
 
 
+# Lists and melodies as JSON
+
+
 def page_of(rows: list[Json]) -> Json:
-    offset = number("offset", 0, 0, 10**8)
-    return {"total": len(rows), "items": rows[offset : offset + number("limit", 50, 1, 1000)]}
+    """Cut out the rows that the request's ``offset`` and ``limit`` ask for."""
+    offset = whole_number("offset", 0, 0, 10**8)
+    limit = whole_number("limit", 50, 1, 1000)
+    return {"total": len(rows), "items": rows[offset : offset + limit]}
 
 
-# A melody as JSON, and back.
-
-
-_NOTES = ("onset", "duration", "pitch")
-_NOTATION = ("metre", "key", "bar_lines", "signs", "spelling", "final_rest", "left_out")
-
-
-def as_json(melody: Melody) -> Json:
+def melody_as_json(melody: Melody) -> Json:
     values = {
         name: getattr(melody, name) for name in ("id", "title", "record", *_NOTES, *_NOTATION)
     }
@@ -102,8 +110,8 @@ def as_json(melody: Melody) -> Json:
     }
 
 
-def from_json(given: Json) -> Melody:
-    """It never has a source, so no request can name a file."""
+def melody_from_json(given: Json) -> Melody:
+    """Make a melody from a request. It has no source, so that no request can name a file."""
     onset, duration, pitch = (field(given, name, list) for name in _NOTES)
     metre, key = (field(given, name, str, "") or None for name in ("metre", "key"))
     return Melody(

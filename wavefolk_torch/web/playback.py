@@ -50,12 +50,16 @@ def playable(path: Path) -> Response:
 
 @lru_cache(256)
 def _duration(path: Path, *version: int) -> float:
+    """A recording's length in seconds. ``version`` only keeps the cache from going stale."""
     with open_file(path) as file:
         return duration_of(file)
 
 
 def _bytes_from(path: Path, first: int, size: int, rate: int) -> Iterator[bytes]:
-    """They end in endless silence, since a file may hold less sound than it states."""
+    """Yield the wav file's bytes from ``first`` on, and then endless silence.
+
+    The silence is needed since a file may hold less sound than it states.
+    """
     sample, odd = divmod(max(first - _HEADER_BYTES, 0), _SAMPLE_BYTES)
     blocks = chain(_samples(path, sample / rate, rate), repeat(bytes(rate)))
     yield _header(size, rate)[first:]

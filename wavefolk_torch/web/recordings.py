@@ -1,4 +1,8 @@
-"""The calls that make a dropped tape's timeline, and that play recordings."""
+"""The calls that make a tape's timeline, and that play recordings.
+
+A tape that is dropped on the page is kept on disk and analysed in the background, while the page
+asks how far that has got.
+"""
 
 import atexit
 import io
@@ -28,16 +32,17 @@ from wavefolk_torch.errors import DataError, WavefolkError, check_choice, first_
 from wavefolk_torch.io.files import open_file
 from wavefolk_torch.io.text import parse_time
 from wavefolk_torch.io.writing.files import file_name
-from wavefolk_torch.web.messages import Json, labels, melody_with, view
+from wavefolk_torch.web.messages import Json, archive, labels, melody_with
 from wavefolk_torch.web.playback import playable
-
-# The tapes that were dropped on the page: kept on disk, and worked on in the background.
-
 
 Analysis = Callable[[Path, BinaryIO, Progress], Timeline]
 
+MAX_TAPE_BYTES = 8 * 2**30  # three hours of stereo wav at 96 kHz and 24 bits are 6 GB
 _KEPT = 4  # tapes, beside those that are still being worked on
-_PATIENCE = 180.0  # seconds without a question. A tab in the background asks once a minute
+_PATIENCE = 180.0  # seconds without a request. A tab in the background asks once a minute
+
+recordings = Blueprint("recordings", __name__, url_prefix="/api")
+recordings.record_once(lambda setup: setup.app.extensions.update(tapes=Tapes()))
 
 
 class Tape:
@@ -83,6 +88,7 @@ class Tape:
         return self.state in ("done", "failed")
 
     def work(self, analyse: Analysis, turn: threading.Lock) -> None:
+        """Make the timeline once it is this tape's turn, and keep it or the error."""
         with turn:
             try:
                 self._progress(0, None)
@@ -110,7 +116,7 @@ class Tape:
 
 
 class Tapes:
-    """One tape is worked on at a time, so that searches stay quick meanwhile."""
+    """The server's tapes. One is analysed at a time, so that searches stay quick meanwhile."""
 
     def __init__(self) -> None:
         self._tapes: dict[str, Tape] = {}
@@ -136,27 +142,25 @@ class Tapes:
                 tape.discard()
 
     def close(self) -> None:
-        """A thread that is still inside torch when Python ends would abort the process."""
+        """Discard all tapes, and wait: a thread inside torch would abort Python's exit."""
         for id in list(self._tapes):
             self.remove(id)
         if self._turn.acquire(timeout=30):
             self._turn.release()
 
 
-MAX_TAPE_BYTES = 8 * 2**30  # three hours of stereo wav at 96 kHz and 24 bits are 6 GB
-
-recordings = Blueprint("recordings", __name__, url_prefix="/api")
-recordings.record_once(lambda setup: setup.app.extensions.update(tapes=Tapes()))
-
-
 def close_tapes(app: Flask) -> None:
-    """Stop the work on them and delete the uploads, before Python begins to shut down."""
+    """Stop the work on the tapes and delete the uploads, before Python begins to shut down."""
     app.extensions["tapes"].close()
 
 
 def caller_has_gone() -> bool:
     """Whether the browser has closed this request's connection, as far as waitress can tell."""
-    return bool(request.environ.get("waitress.client_disconnected", bool)())
+    is_disconnected = request.environ.get("waitress.client_disconnected")
+    return bool(is_disconnected and is_disconnected())
+
+
+# The calls
 
 
 @recordings.post("/timelines")
@@ -164,10 +168,10 @@ def add_tape() -> tuple[Json, int]:
     request.max_content_length = MAX_TAPE_BYTES
     start = parse_time(request.args.get("start") or "0")
     end = parse_time(request.args["end"]) if request.args.get("end") else None
-    snapshot = view().snapshot
+    searched = archive()  # now, since the analysis outlives the request
 
     def analyse(path: Path, file: BinaryIO, progress: Progress) -> Timeline:
-        return timeline(snapshot, path, file, start=start, end=end, progress=progress)
+        return timeline(searched, path, file, start=start, end=end, progress=progress)
 
     if "id" in request.args:
         path = _file_of_member()
@@ -216,7 +220,7 @@ def play_member() -> Response:
 
 def _file_of_member() -> Path:
     member = melody_with(request.args.get("id", ""))
-    if member.id not in view().snapshot.recordings:
+    if member.id not in archive().recordings:
         abort(404, "this melody is not a recording")
     return Path(member.source)
 

@@ -17,11 +17,11 @@ from wavefolk_torch.web.messages import (
     Json,
     archive,
     field,
-    from_json,
     json_body,
     labels,
+    melody_from_json,
     melody_with,
-    number,
+    whole_number,
 )
 
 rendering = Blueprint("rendering", __name__, url_prefix="/api")
@@ -32,7 +32,7 @@ _TYPES = {".abc": "text/vnd.abc", ".mid": "audio/midi", ".zip": "application/zip
 @rendering.post("/staff")
 def staff() -> Response:
     colours = field(json_body(), "colours", list, [])
-    svg = engrave(_given_melody(), colours, number("width", 900, 240, 3000))
+    svg = engrave(_given_melody(), colours, whole_number("width", 900, 240, 3000))
     return Response(svg, mimetype="image/svg+xml")
 
 
@@ -71,7 +71,7 @@ def download() -> Response:
 
 @rendering.post("/download")
 def download_given() -> Response:
-    """For a melody that is not in the collection, such as a query."""
+    """Send a melody that is not in the collection, such as a query, as a file."""
     check_choice("format", kind := request.args.get("format"), ("abc", "midi"))
     melody = _given_melody()
     if kind == "abc":
@@ -80,11 +80,11 @@ def download_given() -> Response:
 
 
 def _given_melody() -> Melody:
-    return from_json(field(json_body(), "melody", dict))
+    return melody_from_json(field(json_body(), "melody", dict))
 
 
 def _originals(melodies: Sequence[Melody], family: str | None) -> Response:
-    """A family's zip has all that can be had, and a note on the rest."""
+    """Send a melody's original file, or a zip of a family's with a note on those missing."""
     originals, errors = originals_of(melodies)
     if not originals:
         abort(_status_of(errors[0]), str(errors[0]))

@@ -15,13 +15,13 @@ from wavefolk_torch.io.typed import likely_readings, notation_of, note_names, pa
 from wavefolk_torch.web.messages import (
     Json,
     archive,
-    as_json,
     field,
-    from_json,
     json_body,
     labels,
+    melody_as_json,
+    melody_from_json,
     melody_with,
-    number,
+    whole_number,
 )
 from wavefolk_torch.web.recordings import caller_has_gone
 
@@ -46,7 +46,7 @@ def search() -> Json:
         (result,) = archive().search(upload.query, **options)
         return _answer(upload.query, result, upload.remarks) | {"tunes": upload.titles}
     if "melody" in json_body():
-        query = from_json(field(json_body(), "melody", dict))
+        query = melody_from_json(field(json_body(), "melody", dict))
         return _answer(query, archive().search(query, **options)[0], [])
     return _search_typed(field(json_body(), "notes", str), options)
 
@@ -59,7 +59,7 @@ def similar() -> Json:
 
 @searching.get("/compare")
 def compare() -> Json:
-    """A melody against the best of some others."""
+    """Compare a melody with some others, and answer with its best match among them."""
     query = melody_with(request.args.get("id", ""))
     ids = dict.fromkeys(request.args.getlist("with")[:_MOST_COMPARED] or [""])
     return asdict(archive().compare(archive().member(query.id), [melody_with(id) for id in ids]))
@@ -67,18 +67,18 @@ def compare() -> Json:
 
 @searching.post("/notation")
 def notation() -> Json:
-    """So that the keyboard on screen can write in the notation that the person began in."""
+    """Name the notation of typed notes, so that the keyboard on screen can go on in it."""
     return {"notation": notation_of(field(json_body(), "notes", str))}
 
 
 def _options() -> dict[str, Any]:
-    return {"top": number("top", 8, 1, 100), "where": request.args.getlist("where")}
+    return {"top": whole_number("top", 8, 1, 100), "where": request.args.getlist("where")}
 
 
 def _answer(query: Query, result: SearchResult, remarks: list[str]) -> Json:
     family_of = labels()
     return {
-        "query": as_json(as_melody(query)),
+        "query": melody_as_json(as_melody(query)),
         "weak": result.weak,
         "remarks": remarks,
         "matches": [asdict(match) | {"family": family_of[match.id]} for match in result.matches],
@@ -89,11 +89,11 @@ def _answer(query: Query, result: SearchResult, remarks: list[str]) -> Json:
 
 
 def _search_typed(text: str, options: dict[str, Any]) -> Json:
-    """With the reading of its octaves that matches best, unless the request names one."""
+    """Search typed notes in the octaves that match best, unless the request names a reading."""
     readings = likely_readings(text)
     ranked = search_readings(archive(), readings, **options)
     if "reading" in request.args:
-        wanted = readings[number("reading", 0, 0, len(readings) - 1)]
+        wanted = readings[whole_number("reading", 0, 0, len(readings) - 1)]
         ranked.sort(key=lambda pair: pair[0] is not wanted)
     (query, result), *others = ranked
     places = {id(reading): place for place, reading in enumerate(readings)}
@@ -115,7 +115,7 @@ def _uploaded(name: str) -> _Upload:
     content = files.reading
     if not (melodies := content.melodies):
         raise UnreadableError(content.problems[:3])
-    place = number("tune", 0, 0, len(melodies) - 1)
+    place = whole_number("tune", 0, 0, len(melodies) - 1)
     query = files.queries()[place]
     remarks = [melodies[place].remark] if melodies[place].remark else []
     if isinstance(query, Recording):

@@ -27,7 +27,7 @@ class _JsonErrorTask(ErrorTask):  # type: ignore[misc]
 
 
 class _Parser(HTTPRequestParser):  # type: ignore[misc]
-    """waitress stores a request whole before the app sees it, so only our page may send a tape."""
+    """Allows a tape's size only to our own page, since waitress stores each request whole."""
 
     adj: Any  # waitress's settings
 
@@ -45,7 +45,7 @@ class _Channel(HTTPChannel):  # type: ignore[misc]
 
 
 def listen(app: Flask, host: str, port: int) -> tuple[Any, int]:
-    """The server, still to be run, and its port."""
+    """Bind the port, and return the server, which is still to be run, and the port's number."""
     sockets: list[socket.socket] = []
     found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
     for family, address in dict.fromkeys((entry[0], entry[4][0]) for entry in found):

@@ -1,166 +1,39 @@
-"""What the server holds: the catalogue with its collection, the review, and news of the files."""
+"""What the server holds between requests.
 
+``ServerState`` watches the files and hands their changes to the catalogue. Its ``Review`` then
+makes new suggestions. Each has a thread of its own, so that no request waits for long.
+"""
+
+import io
 import threading
 import time
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from wavefolk_torch.archive.archive import Archive
 from wavefolk_torch.archive.following import Change, Follower
+from wavefolk_torch.audio.recording import listen
 from wavefolk_torch.catalogue.catalogue import Catalogue
-from wavefolk_torch.errors import first_line, some_of
+from wavefolk_torch.datasets.sounds import DEMO_NOTES, hummed
+from wavefolk_torch.errors import DataError, first_line, some_of
 from wavefolk_torch.families.suggesting import Suggestion
+from wavefolk_torch.io.typed import parse_notes
 
-# The suggestions that the page shows, kept up to date on a thread of their own.
+ReviewRow = tuple[Suggestion, dict[str, Any] | None]  # a suggestion, and the verdict on it
 
-
-CardWithVerdict = tuple[Suggestion, dict[str, Any] | None]  # a suggestion, and the verdict on it
-
+_POLLING = 1.0  # seconds between two looks at the files
 _PATIENCE = 1.5  # seconds that a request waits for fresh suggestions
 _ORDER = {"family": 0, "addition": 0, "doubt": 1, "merge": 2, "split": 3}
 
 
-class _Exact(NamedTuple):
-    snapshot: Archive
-    revision: int | None  # None once they are known to be out of date
-    cards: list[Suggestion]
-
-
-class Review:
-    """Any number of threads may use it. Nothing is computed until ``rows`` is first asked for.
-
-    In a large archive, the exact suggestions come some seconds after a change. Until then the
-    earlier ones are shown, without those that no longer hold, and with provisional ones for the
-    melodies that are new.
-
-    Attributes:
-        compared: How many melodies have been compared, while the first suggestions are made.
-        failure: Why the melodies could not be compared, or "".
-    """
-
-    def __init__(self, catalogue: Catalogue, strictness: float) -> None:
-        self.compared, self.failure = 0, ""
-        self._catalogue, self._strictness = catalogue, strictness
-        self._exact: _Exact | None = None
-        self._provisional: list[Suggestion] = []
-        self._offered: dict[str, Suggestion] = {}  # by key, since a tab may answer an old one
-        self._changed: set[str] = set()  # ids that the exact suggestions do not know as they are
-        self._lock, self._worker = threading.RLock(), threading.Thread()
-        self._has_started, self._is_quick, self._is_closed = False, True, False
-
-    @property
-    def is_ready(self) -> bool:
-        return self._exact is not None
-
-    @property
-    def is_current(self) -> bool:
-        exact = self._exact
-        return exact is not None and (exact.snapshot, exact.revision) == self._moment()
-
-    def rows(self) -> list[CardWithVerdict]:
-        if not self.is_current:
-            self._start()
-            self._worker.join(_PATIENCE if self._is_quick else 0)
-        with self._lock:
-            provisional, exact = self._provisional, self._exact.cards if self._exact else []
-            changed = set(self._changed)
-        first = self._catalogue.still_open(provisional)
-        replaced = changed.union(*(card.members for card in first))
-        others = self._catalogue.still_open(c for c in exact if replaced.isdisjoint(c.members))
-        rows: list[CardWithVerdict] = [(card, None) for card in (*first, *others)]
-        return sorted([*rows, *self._catalogue.answered()], key=lambda row: _rank(row[0]))
-
-    def offered(self, key: str) -> Suggestion | None:
-        return self._offered.get(key)
-
-    def offer_again(self, card: Suggestion) -> None:
-        """After an undo, the card is back at once."""
-        with self._lock:
-            self._offered[card.key] = card
-            if self._exact and all(card.key != other.key for other in self._exact.cards):
-                self._provisional = [*(c for c in self._provisional if c.key != card.key), card]
-
-    def files_changed(self, ids: Collection[str]) -> None:
-        """``ids`` have come or gone, or stand for other notes than before."""
-        if not self._has_started:
-            return
-        with self._lock:
-            if self._exact:  # even one of the new snapshot must now be made again
-                self._exact = self._exact._replace(revision=None)
-            touched = [card for card in self._offered.values() if {*card.members} & {*ids}]
-            for card in touched:
-                del self._offered[card.key]
-            self._provisional = [card for card in self._provisional if card not in touched]
-            self._changed |= {*ids, *(id for card in touched for id in card.members)}
-        self._look_at_the_new()
-        self._start()
-
-    def close(self) -> None:
-        """Python must not exit while torch is at work on another thread."""
-        self._is_closed = True
-        if self._worker.is_alive():
-            self._worker.join()
-
-    def _moment(self) -> tuple[Archive, int]:
-        return self._catalogue.archive, self._catalogue.revision
-
-    def _start(self) -> None:
-        with self._lock:
-            if not self._worker.is_alive() and not self._is_closed:
-                self._worker = threading.Thread(target=self._work, daemon=True)
-                self._worker.start()
-
-    def _work(self) -> None:
-        try:
-            if not self._has_started:
-                self._has_started = True
-                self._look_at_the_new()
-            while not (self._is_closed or self.is_current):
-                self._regroup()
-            self.failure = ""
-        except Exception as error:  # the page would otherwise wait for ever
-            self.failure = first_line(error)
-
-    def _look_at_the_new(self) -> None:
-        with self._lock:
-            moment, changed = self._moment(), set(self._changed)
-        cards = self._catalogue.provisional_suggestions(changed, strictness=self._strictness)
-        with self._lock:
-            if not self.is_current and moment[0] is self._moment()[0]:
-                self._provisional = cards
-                self._offered |= {card.key: card for card in cards}
-
-    def _regroup(self) -> None:
-        (snapshot, revision), start = self._moment(), time.perf_counter()
-        cards = self._catalogue.suggestions(strictness=self._strictness, progress=self._note)
-        with self._lock:
-            self._exact = _Exact(snapshot, revision, cards)
-            self._is_quick = time.perf_counter() - start < _PATIENCE
-            if snapshot is self._moment()[0]:
-                self._provisional, self._changed = [], set()
-            self._offered |= {c.key: c for c in cards if self._changed.isdisjoint(c.members)}
-
-    def _note(self, compared: int) -> None:
-        self.compared = compared
-        if self._is_closed:
-            raise InterruptedError("the server was stopped")
-
-
-def _rank(card: Suggestion) -> tuple[int, int, str]:
-    """Large ones first. A suggestion keeps its place when it is decided, unless it is a doubt."""
-    first = "" if card.kind == "doubt" else min(card.members)
-    return _ORDER[card.kind], -len(card.members), first
-
-
-_POLLING = 1.0  # seconds between two looks at the files
-
-
 class ServerState:
-    """Any number of threads may use it.
+    """The catalogue, kept in step with the files. Any number of threads may use it.
 
     Attributes:
-        version: It grows whenever the files have changed.
+        version: A number that grows whenever the files have changed.
         change: The latest of those changes, in words.
     """
 
@@ -195,11 +68,11 @@ class ServerState:
             return
         if change := self._follower.refresh():
             self._pending.append(change)
-        if (snapshot := self._follower.snapshot) is self.catalogue.archive:
+        if (archive := self._follower.snapshot) is self.catalogue.archive:
             self._pending.clear()
             return
         labels_before = self.catalogue.labels()
-        self.catalogue.follow(snapshot)
+        self.catalogue.follow(archive)
         changes, self._pending = self._pending, []
         try:
             self.review.files_changed({id for one in changes for id in _ids_in(one)})
@@ -214,7 +87,7 @@ class ServerState:
         self.review.close()
 
     def _in_words(self, changes: list[Change], labels_before: dict[str, str | None]) -> str:
-        """A new label counts only if it gave the melody another family: a decision may hold."""
+        """Describe the changes. A new label counts only if it gave its melody another family."""
         labels, sentences = self.catalogue.labels(), []
         for change in changes:
             ids = tuple(id for id in change.relabelled if labels.get(id) != labels_before.get(id))
@@ -234,6 +107,170 @@ class ServerState:
                 self._failure = f"changes to the files cannot be taken in: {first_line(error)}"
 
 
+class _ExactSuggestions(NamedTuple):
+    """The suggestions for one archive at one revision."""
+
+    archive: Archive
+    revision: int | None  # None once they are known to be out of date
+    suggestions: list[Suggestion]
+
+
+class Review:
+    """The suggestions that the page shows, kept up to date on a thread of their own.
+
+    Any number of threads may use it. Nothing is computed until ``rows`` is first asked for.
+
+    In a large archive, the exact suggestions come some seconds after a change. Until then the
+    earlier ones are shown, without those that no longer hold, and with provisional ones for the
+    melodies that are new.
+
+    Attributes:
+        compared: How many melodies have been compared, while the first suggestions are made.
+        failure: Why the melodies could not be compared, or "".
+    """
+
+    def __init__(self, catalogue: Catalogue, strictness: float) -> None:
+        self.compared, self.failure = 0, ""
+        self._catalogue, self._strictness = catalogue, strictness
+        self._exact: _ExactSuggestions | None = None
+        self._provisional: list[Suggestion] = []
+        self._offered: dict[str, Suggestion] = {}  # by key, since a tab may answer an old one
+        self._changed: set[str] = set()  # ids that the exact suggestions do not know as they are
+        self._lock, self._worker = threading.RLock(), threading.Thread()
+        self._has_started, self._is_quick, self._is_closed = False, True, False
+
+    @property
+    def is_ready(self) -> bool:
+        return self._exact is not None
+
+    @property
+    def is_current(self) -> bool:
+        exact = self._exact
+        return exact is not None and (exact.archive, exact.revision) == self._moment()
+
+    def rows(self) -> list[ReviewRow]:
+        """List the open and the answered suggestions, after a short wait for fresh ones."""
+        if not self.is_current:
+            self._start()
+            self._worker.join(_PATIENCE if self._is_quick else 0)
+        with self._lock:
+            provisional = self._provisional
+            exact = self._exact.suggestions if self._exact else []
+            changed = set(self._changed)
+        first = self._catalogue.still_open(provisional)
+        replaced = changed.union(*(suggestion.members for suggestion in first))
+        others = self._catalogue.still_open(
+            one for one in exact if replaced.isdisjoint(one.members)
+        )
+        rows: list[ReviewRow] = [(suggestion, None) for suggestion in (*first, *others)]
+        return sorted([*rows, *self._catalogue.answered()], key=lambda row: _rank(row[0]))
+
+    def offered(self, key: str) -> Suggestion | None:
+        """Find a suggestion that a page may have been shown, by its key."""
+        return self._offered.get(key)
+
+    def offer_again(self, suggestion: Suggestion) -> None:
+        """Put a suggestion back at once after an undo, before the next ones are made."""
+        with self._lock:
+            self._offered[suggestion.key] = suggestion
+            if self._exact and all(
+                suggestion.key != other.key for other in self._exact.suggestions
+            ):
+                self._provisional = [
+                    *(one for one in self._provisional if one.key != suggestion.key),
+                    suggestion,
+                ]
+
+    def files_changed(self, ids: Collection[str]) -> None:
+        """Make new suggestions, since ``ids`` have come, gone or got other notes."""
+        if not self._has_started:
+            return
+        with self._lock:
+            if self._exact:  # even one of the new archive must now be made again
+                self._exact = self._exact._replace(revision=None)
+            touched = [
+                suggestion
+                for suggestion in self._offered.values()
+                if {*suggestion.members} & {*ids}
+            ]
+            for suggestion in touched:
+                del self._offered[suggestion.key]
+            self._provisional = [
+                suggestion for suggestion in self._provisional if suggestion not in touched
+            ]
+            self._changed |= {*ids, *(id for suggestion in touched for id in suggestion.members)}
+        self._make_provisional()
+        self._start()
+
+    def close(self) -> None:
+        """Stop the worker and wait for it: Python must not exit while a thread is inside torch."""
+        self._is_closed = True
+        if self._worker.is_alive():
+            self._worker.join()
+
+    def _moment(self) -> tuple[Archive, int]:
+        return self._catalogue.archive, self._catalogue.revision
+
+    def _start(self) -> None:
+        with self._lock:
+            if not self._worker.is_alive() and not self._is_closed:
+                self._worker = threading.Thread(target=self._work, daemon=True)
+                self._worker.start()
+
+    def _work(self) -> None:
+        try:
+            if not self._has_started:
+                self._has_started = True
+                self._make_provisional()
+            while not (self._is_closed or self.is_current):
+                self._make_exact()
+            self.failure = ""
+        except Exception as error:  # the page would otherwise wait for ever
+            self.failure = first_line(error)
+
+    def _make_provisional(self) -> None:
+        with self._lock:
+            archive, changed = self._catalogue.archive, set(self._changed)
+        found = self._catalogue.provisional_suggestions(changed, strictness=self._strictness)
+        with self._lock:
+            if not self.is_current and archive is self._catalogue.archive:
+                self._provisional = found
+                self._offered |= {suggestion.key: suggestion for suggestion in found}
+
+    def _make_exact(self) -> None:
+        archive, revision = self._moment()
+        start = time.perf_counter()
+        found = self._catalogue.suggestions(strictness=self._strictness, progress=self._on_progress)
+        with self._lock:
+            self._exact = _ExactSuggestions(archive, revision, found)
+            self._is_quick = time.perf_counter() - start < _PATIENCE
+            if archive is self._catalogue.archive:
+                self._provisional, self._changed = [], set()
+            self._offered |= {
+                one.key: one for one in found if self._changed.isdisjoint(one.members)
+            }
+
+    def _on_progress(self, compared: int) -> None:
+        self.compared = compared
+        if self._is_closed:
+            raise InterruptedError("the server was stopped")
+
+
+def prepare_for_sound(archive: Archive) -> None:
+    """Search once with a synthetic hum, which loads the pitch tracker and the compiled loops.
+
+    A server calls this while nobody is waiting. Without the ``audio`` extra it does nothing.
+    """
+    with suppress(DataError):
+        archive.search(listen(Path("hum.wav"), io.BytesIO(hummed(parse_notes(DEMO_NOTES)))))
+
+
 def _ids_in(change: Change) -> set[str]:
     renamed = {id for pair in change.moved.items() if pair[0] != pair[1] for id in pair}
     return {*change.added, *change.changed, *change.removed, *renamed}
+
+
+def _rank(suggestion: Suggestion) -> tuple[int, int, str]:
+    """Order by kind, and then large ones first. Only a doubt moves when it is decided."""
+    first = "" if suggestion.kind == "doubt" else min(suggestion.members)
+    return _ORDER[suggestion.kind], -len(suggestion.members), first
