@@ -65,6 +65,16 @@ def test_damaged_text_stops_decisions_and_is_restored(heap, damage):
     assert (decided(catalogue), catalogue.trouble) == ({"a0": "Hornpipe", "b0": "B"}, [])
 
 
+def test_finding_a_catalogue_reads_no_other_whole(heap, tmp_path_factory, monkeypatch):
+    ours = sort(heap, a0="A").file
+    other = sort(shutil.copytree(heap, tmp_path_factory.mktemp("other") / "tunes"), b0="B").file
+    assert other != ours
+    were_read, read = [], store.Transaction.read
+    monkeypatch.setattr(store.Transaction, "read", lambda t: were_read.append(t._path) or read(t))
+    assert decided(Catalogue.of(heap)) == {"a0": "A"}
+    assert (were_read.count(ours), other in were_read) == (1, False)
+
+
 def test_a_deleted_catalogue_is_not_quietly_started_anew(heap):
     (file := sort(heap, a0="A").file).unlink()
     with pytest.raises(CatalogueError, match="it is missing"):
