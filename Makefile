@@ -4,7 +4,7 @@ PYTHON ?= python3
 TORCH ?=
 BIN := .venv/bin
 
-.PHONY: run test lint bench torch
+.PHONY: run test lint docs bench torch
 
 run: .venv/.core
 	$(BIN)/python evaluate.py -m scale=0,1,2
@@ -16,6 +16,9 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/.dev
+	$(BIN)/mkdocs build --strict --config-file .ci/mkdocs.yml
 
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks.search

@@ -2,18 +2,22 @@
 
 import os
 import re
+import shlex
 import subprocess
 import sys
 from itertools import product
 from pathlib import Path
 
+import pytest
 import torch
 from hydra import compose, initialize_config_dir
 from hydra.errors import HydraException
+from openpyxl import Workbook
 
 import wavefolk_torch
 from tests.helpers import ROOT, read_json, write_midi
 from wavefolk_torch.cli.launch import CONFIG_DIR
+from wavefolk_torch.datasets.sounds import hummed
 
 COMMANDS = ("evaluate", "train")
 CONTEXTS = (
@@ -58,19 +62,65 @@ def test_the_documented_model_plugs_in_everywhere(wavefolk, demo):
     )
 
 
-def test_the_documented_python_runs(wavefolk, tunes, demo, capsys):
+@pytest.mark.parametrize("page", ["docs/python.md", "tests/fixtures/examples-0.1.0.md"])
+@pytest.mark.usefixtures("wavefolk", "tunes")
+def test_the_documented_python_runs(page, demo, capsys):
+    torch.set_default_device(None)
     write_midi(Path("new.mid"), demo[1])
-    names = {}
-    for example in python_examples("docs/python.md"):
-        with torch.device("cpu"):
-            exec(example, names)
+    Path("reel.mp3").write_bytes(hummed(demo[0]))  # the content decides the format
+    Path("tape.wav").write_bytes(hummed(demo[8]))
+    workbook = Workbook()
+    workbook.active.append(["id", "family", "place", "date"])
+    for melody in demo[:32:2]:
+        workbook.active.append([melody.id, melody.family, "Clare", "1931"])
+    workbook.save("archive.xlsx")
+
+    examples, names = python_examples(page), {}
+    assert len(examples) >= 10
+    for example in examples:
+        exec(example, names)
     assert demo[1].family in capsys.readouterr().out
     assert Path("new.png").exists()
 
 
+def test_the_tutorial_prints_what_it_shows(wavefolk, capsys):
+    torch.set_default_device(None)
+    page = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
+    blocks = re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL)
+    assert {language for language, _ in blocks} == {"sh", "abc", "python", "text"}
+    printed = ""
+    for language, block in blocks:
+        if language == "abc":
+            Path("tunes").mkdir()
+            Path("tunes/book.abc").write_text(block, encoding="utf-8")
+        elif language == "python":
+            exec(block, {})
+            printed = capsys.readouterr().out
+        elif language == "text":
+            assert " ".join(block.split()) in " ".join(printed.split())
+        else:
+            for line in block.splitlines():
+                command, _, redirected = line.partition(" > ")
+                run = wavefolk(*shlex.split(command.removeprefix("wavefolk ")))
+                assert run.code == 0, run.err
+                printed = run.out
+                if redirected:
+                    Path(redirected).write_text(printed, encoding="utf-8")
+
+
+def test_the_citation_and_the_changelog_know_this_version():
+    version = wavefolk_torch.__version__
+    assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
+    assert f"\n## {version}\n" in (ROOT / "CHANGELOG.md").read_text(encoding="utf-8")
+
+
 def documented_overrides():
     """Each ``key=value`` in the docs' commands and code spans, with the others of its command."""
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]:
+    for page in [
+        ROOT / "README.md",
+        ROOT / "benchmarks/README.md",
+        *sorted(ROOT.glob("docs/*.md")),
+    ]:
         text = page.read_text(encoding="utf-8")
         commands = re.findall(
             r"^(?:wavefolk evaluate|wavefolk train|python evaluate).*", text, re.M
