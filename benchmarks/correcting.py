@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from benchmarks.common import print_table
-from wavefolk_torch import Archive, Melody, WavefolkError, read_corpus, read_melodies
+from wavefolk_torch import Archive, Melody, Recording, WavefolkError, read_corpus, read_melodies
 from wavefolk_torch.audio.correction import corrected
 from wavefolk_torch.datasets.meertens import data_dir
 from wavefolk_torch.io.text import parse_csv
@@ -34,6 +34,7 @@ def aligned(sung: list[int], tune: list[int]) -> tuple[int, list[int]]:
 
 
 def meant(sung: _Pitches, tune: Melody) -> _Pitches:
+    """Guess the pitch that each sung note meant, in the key that fits the tune best."""
     opening = tune.pitch[: len(sung) + 8]
     key = round(np.median(sung) - np.median(opening))
     tries = [aligned(sung.tolist(), (opening + key + off).tolist()) for off in range(-4, 5)]
@@ -41,6 +42,7 @@ def meant(sung: _Pitches, tune: Melody) -> _Pitches:
 
 
 def corrections(sung: _Pitches, right: _Pitches) -> dict[str, _Pitches]:
+    """Return the pitches after each kind of correction, by its name in the table."""
     rank = np.argsort(-np.abs(sung - right), kind="stable").argsort()
     return {
         "none": sung,
@@ -61,11 +63,11 @@ def main(args: argparse.Namespace) -> None:
             clip = read_melodies(folder / "audio" / row["file"])[0]
         except WavefolkError:
             continue
-        assert clip
+        assert isinstance(clip, Recording)
         sung = clip.transcription.pitch
         for name, pitch in corrections(sung, meant(sung, tunes[row["tune"]])).items():
             typed = clip.transcription.replace(pitch=pitch)
-            results = archive.search([typed, (corrected(clip, typed))], top=1)
+            results = archive.search([typed, corrected(clip, typed)], top=1)
             outcomes[name].append([result.matches[0].id == row["tune"] for result in results])
     print(f"The right tune is first, of {len(outcomes['none'])} hums")
     shares = {name: np.mean(rows, 0) for name, rows in outcomes.items()}

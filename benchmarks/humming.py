@@ -33,7 +33,7 @@ _Sound = NDArray[np.float32]
 
 
 def encoded(sound: _Sound, container: str, codec: str, rate: int = RATE) -> bytes:
-    """In stereo."""
+    """Encode a sound as a stereo file."""
     output = io.BytesIO()
     with av.open(output, "w", container) as file:
         stream = file.add_stream(codec, rate, layout="stereo")
@@ -48,10 +48,12 @@ def samples(content: bytes) -> _Sound:
 
 
 def cut(content: bytes) -> bytes:
+    """Leave out the first two seconds."""
     return encoded(samples(content)[2 * RATE :], "wav", "pcm_s16le")
 
 
 def in_noise(content: bytes, decibels: float = 10) -> bytes:
+    """Add pink noise so many decibels under the sound, and encode it as a phone would."""
     sound = samples(content)
     spectrum = np.fft.rfft(np.random.default_rng(len(content)).normal(size=len(sound)))
     pink = np.fft.irfft(

@@ -61,7 +61,10 @@ def clips() -> list[_Row]:
 
 
 def _outcome(name: str, query: dict[str, str]) -> tuple[bool, bool, bool]:
-    """Right, weak, and of the third of the recordings that the salience was not tuned on."""
+    """Say whether a clip's answer is right, whether it is weak, and whether it was kept aside.
+
+    A third of the recordings were kept aside when the salience was tuned.
+    """
     is_aside = int(query["recording"][-2:]) // 2 % 3 == 2
     try:
         (found,) = archive_of(name).search(read_melodies(FOLDER / name / "audio" / query["file"]))
@@ -97,7 +100,7 @@ def tapes() -> list[_Row]:
 
 
 def _rightly_named(stretch: Stretch, tune: dict[str, str]) -> float:
-    """Seconds."""
+    """Return the seconds of a tune that a stretch covers under its right name."""
     overlap = min(stretch.end, float(tune["end"])) - max(stretch.start, float(tune["start"]))
     return max(overlap, 0) if stretch.id in tune["tunes"].split() else 0
 
@@ -105,7 +108,7 @@ def _rightly_named(stretch: Stretch, tune: dict[str, str]) -> float:
 def box() -> list[_Row]:
     rows = rows_of("box.csv")
     recordings = Archive(read_member(Source.of_file(FOLDER / "box" / row["file"])) for row in rows)
-    queries = [_opening(archive_of(r["set"]).snapshot.melody(r["tunes"].split()[0])) for r in rows]
+    queries = [_opening(archive_of(r["set"]).melody(r["tunes"].split()[0])) for r in rows]
     tunes = {
         melody.id: row["tunes"] for melody, row in zip(recordings.collection, rows, strict=True)
     }
@@ -146,7 +149,7 @@ def _ten_hours_of(box: Archive) -> Archive:
 
 
 def speed(size: int = 16_000) -> list[_Row]:
-    """Of clips of 12 seconds, decoding included."""
+    """Time searches with clips of 12 seconds, decoding included."""
     corpus, random = split("train", "dev", "unlabelled"), np.random.default_rng(0)
     archive = Archive([varied(m, n, random) for n in range(2) for m in corpus][:size])
     table = []

@@ -9,6 +9,7 @@ from tests.audio.made_frames import in_turn, pause, played
 from tests.helpers import tune
 from wavefolk_torch import Archive, DataError
 from wavefolk_torch.archive import timeline
+from wavefolk_torch.audio.search import tape
 from wavefolk_torch.datasets.sounds import demo_tape
 
 
@@ -42,7 +43,7 @@ def test_the_synthetic_tape(demo):
 
 @pytest.mark.parametrize("section", [300, 100])
 def test_tunes_without_a_gap_and_across_sections(demo, monkeypatch, section):
-    monkeypatch.setattr(timeline, "_SECTION", section)
+    monkeypatch.setattr(tape, "_SECTION", section)
     strange = tune(np.random.default_rng(0).integers(55, 80, 90))
     melodies = [demo[0], demo[48], strange, demo[96]]
     parts = [

@@ -4,9 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from wavefolk_torch.audio.frames import Frames, joined
+from wavefolk_torch.audio.frames import SEMITONES, STRIDE, Frames, joined, salience_of
 from wavefolk_torch.audio.pitch import FRAME, PitchTrack
-from wavefolk_torch.audio.salience import SEMITONES, STRIDE, salience_of
 from wavefolk_torch.melody import inter_onsets
 
 

@@ -9,7 +9,7 @@ from tests.helpers import CPU, random_corpus, tune
 from wavefolk_torch import Archive, Melody
 from wavefolk_torch.audio.notes import find_notes
 from wavefolk_torch.audio.recording import Recording
-from wavefolk_torch.audio.search import clip as listening
+from wavefolk_torch.audio.search import clip
 from wavefolk_torch.audio.search.contour import ContourSearch, Signals
 
 
@@ -27,7 +27,7 @@ def test_the_loops_equal_the_tensors(demo, with_plan, from_start):
     signals, costs = Signals.of([*random_corpus(0), long, *demo[::5]], CPU), []
     for plan in ("cpu", "gpu"):
         with_plan(plan, small_job_cells=0 if plan == "cpu" else np.inf)
-        search = ContourSearch((sung(demo[10])), signals, from_start)
+        search = ContourSearch(sung(demo[10]), signals, from_start)
         warped = search.cost(torch.arange(51, device=CPU))
         costs.append(torch.stack([search.rough, search.scores_by_order(), warped]))
     np.testing.assert_allclose(*costs, rtol=1e-3, atol=1e-3)
@@ -74,5 +74,5 @@ def test_chant_is_found_however_long_its_notes_are_held(monkeypatch):
         return sum(r.matches[0].id == chant.id for r, chant in zip(results, written, strict=False))
 
     assert found() == len(singing)
-    monkeypatch.setattr(listening, "seems_in_free_time", lambda *_: False)
+    monkeypatch.setattr(clip, "seems_in_free_time", lambda *_: False)
     assert found() < len(singing)

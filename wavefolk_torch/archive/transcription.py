@@ -16,13 +16,13 @@ if TYPE_CHECKING:  # these need torch, and a transcription without a collection 
     from wavefolk_torch.archive.answers import Match
     from wavefolk_torch.archive.archive import Archive
 
-_PLAIN = 3  # sharps or flats
-_PLAIN_IN_A_BOOK = 4  # a tune that is played in its written key may keep so many
+_MOST_ACCIDENTALS = 3  # sharps or flats of a key that counts as plain
+_MOST_IN_WRITTEN_KEY = 4  # a tune that is played in its written key may keep so many
 
 
 @dataclass(frozen=True)
 class Transcription:
-    """``melody`` is written ``transposition`` semitones above the sound."""
+    """The notes of a recording as a ``melody``, ``transposition`` semitones above the sound."""
 
     melody: Melody
     transposition: int
@@ -41,7 +41,7 @@ def transcribe(
             metre, bars and octave.
         tune: The id of a tune in the collection, to take those from without a search.
     """
-    match = _find(recording, collection, tune) if collection else None
+    match = _matching_tune(recording, collection, tune) if collection else None
     notes = as_melody(recording)
     if collection is None or match is None or match.transposition is None:
         melody, quarter_seconds = _in_simple_values(notes)
@@ -61,12 +61,12 @@ def transcribe(
         )
     else:
         melody, quarter_seconds = _in_simple_values(notes)
-    shift, key = _key_from(written, match.transposition)
+    shift, key = _key_like(written, match.transposition)
     octaves = round((np.median(written.pitch) - np.median(melody.pitch + shift)) / 12)
     return _transposed(notes, melody, shift + 12 * octaves, key, quarter_seconds, written)
 
 
-def _find(recording: Query, collection: "Archive", tune: str | None) -> "Match | None":
+def _matching_tune(recording: Query, collection: "Archive", tune: str | None) -> "Match | None":
     if tune is not None:
         return collection.compare(recording, [collection.melody(tune)])
     if (written := collection.written) is None:  # a recording has no bars to give
@@ -75,28 +75,31 @@ def _find(recording: Query, collection: "Archive", tune: str | None) -> "Match |
     return None if result.weak else result.matches[0]
 
 
-def _in_simple_values(recording: Melody) -> tuple[Melody, float]:
-    """The notes in plain note values, and the seconds that one of their quarter notes lasts."""
-    onset, end = np.array(in_simple_values(recording), float).T
-    seconds = QUARTER * (recording.onset[-1] + recording.duration[-1] - recording.onset[0])
-    return Melody(recording.id, onset, end - onset, recording.pitch), seconds / end[-1]
+def _in_simple_values(heard: Melody) -> tuple[Melody, float]:
+    """Round the notes to plain values. Also return the seconds that a quarter note then lasts."""
+    onset, end = np.array(in_simple_values(heard), float).T
+    seconds = QUARTER * (heard.onset[-1] + heard.duration[-1] - heard.onset[0])
+    return Melody(heard.id, onset, end - onset, heard.pitch), seconds / end[-1]
 
 
 def _moved(key: Key, semitones: int) -> Key:
-    """A semitone is seven steps along the circle of fifths."""
+    """Transpose a key. A semitone is seven steps along the circle of fifths."""
     return Key((key.sharps + 7 * semitones + 5) % 12 - 5, key.mode)
 
 
 def _plain_key(sounding: Key) -> tuple[int, Key]:
-    """The semitones to move by, at most one, and the key that this gives."""
-    if abs(sounding.sharps) <= _PLAIN:
+    """Choose a shift of at most one semitone that gives a plain key, and return both."""
+    if abs(sounding.sharps) <= _MOST_ACCIDENTALS:
         return 0, sounding
     shift = min((1, -1), key=lambda semitones: abs(_moved(sounding, semitones).sharps))
     return shift, _moved(sounding, shift)
 
 
 def _key_of(tune: Melody) -> Key:
-    """Its own, unless that fits badly: many MIDI files state C major whatever they hold."""
+    """Return the key that a tune states, or the key of its notes if the stated one fits badly.
+
+    Many MIDI files state C major whatever they hold.
+    """
 
     def share_altered(key: Key) -> float:
         # On the circle of fifths, a key's own notes are the seven from its fourth degree on.
@@ -106,22 +109,26 @@ def _key_of(tune: Melody) -> Key:
     return fitted if share_altered(stated) > share_altered(fitted) + 0.1 else stated
 
 
-def _key_from(tune: Melody, up_to_tune: int) -> tuple[int, Key]:
-    """The tune's own key if the playing is within a semitone of it, as a tuning may well be."""
+def _key_like(tune: Melody, up_to_tune: int) -> tuple[int, Key]:
+    """Choose a shift and a key for playing that lies ``up_to_tune`` semitones under a tune.
+
+    It is the tune's own key if the playing is within a semitone of that, as a tuning may well be.
+    """
     key, nearest = _key_of(tune), (up_to_tune + 6) % 12 - 6
-    if abs(nearest) <= 1 and abs(key.sharps) <= _PLAIN_IN_A_BOOK:
+    if abs(nearest) <= 1 and abs(key.sharps) <= _MOST_IN_WRITTEN_KEY:
         return nearest, key
     return _plain_key(_moved(key, -up_to_tune))
 
 
 def _transposed(
-    recording: Melody,
+    heard: Melody,
     melody: Melody,
     shift: int,
     key: Key,
     quarter_seconds: float,
     tune: Melody | None = None,
 ) -> Transcription:
+    """Move the melody by ``shift`` into a key, with a remark on how it differs from the sound."""
     remarks = []
     if tune:
         taken = "metre, bars and octave are those" if melody.metre else "octave is that"
@@ -133,7 +140,7 @@ def _transposed(
     melody = melody.replace(
         pitch=(melody.pitch + shift).clip(0, 127),
         key=key_name(*key),
-        source=recording.source,
+        source=heard.source,
         remark=remark,
         record={"notes": remark} if remark else {},
     )

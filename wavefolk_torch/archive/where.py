@@ -17,10 +17,12 @@ from wavefolk_torch.melody import Melody
 
 Where = str | Iterable[str] | Mapping[str, object]
 _Test = Callable[[str], bool]  # of one value
-_Span = tuple[float, float]
+_Range = tuple[float, float]
 
 # The fields that every melody has beside its record, and the attribute that holds each.
-_OWN = {name: name for name in ("metre", "key", "family", "title", "id")} | {"file": "source"}
+_ATTRIBUTES = {name: name for name in ("metre", "key", "family", "title", "id")} | {
+    "file": "source"
+}
 _OTHER_NAMES = {"meter": "metre", "year": "date", "date": "year"}  # if there is no such field
 _DATE_FIELD = re.compile(r"(?:^|_)(?:date|dated|dating|datum|year|century|jaar|jahr)(?:_|$)")
 _CONDITION = re.compile(r"([^=!<>]+)(==|!=|<=|>=|=|<|>)(.*)", re.DOTALL)
@@ -51,15 +53,15 @@ def fields_of(melodies: Iterable[Melody], top: int = 20) -> list[Field]:
     melodies = list(melodies)
     fields = []
     for name in dict.fromkeys([*_record_fields(melodies), "metre", "key", "family"]):
-        texts = Counter(text for melody in melodies if (text := _text(melody, name)))
+        texts = Counter(text for melody in melodies if (text := _field_text(melody, name)))
         values: Counter[str] = Counter()
         for text, count in texts.items():
-            values.update(dict.fromkeys(_parts(text, name), count))
-        spans = [years_of(value) for value in values] if _DATE_FIELD.search(name) else []
-        years = [year for span in spans if span for year in span]
+            values.update(dict.fromkeys(_values_in(text, name), count))
+        periods = [years_of(value) for value in values] if _DATE_FIELD.search(name) else []
+        years = [year for period in periods if period for year in period]
         if texts:
-            period = (min(years), max(years)) if years else None
-            fields.append(Field(name, texts.total(), values.most_common(top), period))
+            first_and_last = (min(years), max(years)) if years else None
+            fields.append(Field(name, texts.total(), values.most_common(top), first_and_last))
     return fields
 
 
@@ -82,7 +84,7 @@ def narrow(melodies: Iterable[Melody], where: Where) -> list[Melody]:
     """
     kept = list(melodies)
     conditions = conditions_of(where)
-    fields = [*_record_fields(kept), *_OWN] if conditions else []
+    fields = [*_record_fields(kept), *_ATTRIBUTES] if conditions else []
     alternatives: dict[str, list[_Test]] = defaultdict(list)
     required: list[tuple[str, list[_Test]]] = []
     for condition in conditions:
@@ -96,12 +98,12 @@ def narrow(melodies: Iterable[Melody], where: Where) -> list[Melody]:
         else:
             required.append((name, [test]))
     for name, tests in [*alternatives.items(), *required]:
-        kept = [melody for melody in kept if any(test(_text(melody, name)) for test in tests)]
+        kept = [melody for melody in kept if any(test(_field_text(melody, name)) for test in tests)]
     return kept
 
 
 def conditions_of(where: Where | None) -> tuple[str, ...]:
-    """Each as text, in whichever way they were given."""
+    """Return each condition as text, in whichever way they were given."""
     if isinstance(where, Mapping):
         return tuple(
             f"{name}={'' if value is None else value}"
@@ -121,36 +123,41 @@ def _record_fields(melodies: Sequence[Melody]) -> list[str]:
     return [name for name, _ in counts.most_common()]
 
 
-def _text(melody: Melody, name: str) -> str:
-    """If a table has a column such as ``key`` too, the melody has both values."""
+def _field_text(melody: Melody, name: str) -> str:
+    """Return what a melody holds in a field, or "".
+
+    If a table has a column such as ``key`` too, the melody has both values.
+    """
     recorded = melody.record.get(name, "")
-    own = getattr(melody, _OWN[name]) if name in _OWN else None
+    own = getattr(melody, _ATTRIBUTES[name]) if name in _ATTRIBUTES else None
     if own and recorded and own != recorded:
         return f"{own}{SEPARATOR}{recorded}"
     return own or recorded
 
 
-def _parts(text: str, name: str) -> list[str]:
-    """The values of a field that holds several."""
+def _values_in(text: str, name: str) -> list[str]:
+    """Split the text of a field that may hold several values."""
     return [text] if name in ("family", "id", "file") else text.split(SEPARATOR)
 
 
 def _parse(condition: str, fields: list[str]) -> tuple[str, str, str]:
+    """Split a condition into one of the ``fields``, its operator, and the value that is wanted."""
     if not (found := _CONDITION.fullmatch(condition)):
         raise SettingError(f"expected a field and a value, {_EXAMPLES}")
+    given_name, operator, wanted = found.groups()
     by_spelling = {field_name(name): name for name in reversed(fields)}
-    asked = field_name(found[1])
+    asked = field_name(given_name)
     if name := by_spelling.get(asked) or by_spelling.get(_OTHER_NAMES.get(asked, "")):
-        return name, found[2], found[3].strip()
+        return name, operator, wanted.strip()
     guess = "".join(f" Did you mean {one}?" for one in get_close_matches(asked, by_spelling, 1))
     listed = ", ".join(sorted(set(fields)))
-    raise SettingError(f"no tune has a field {found[1].strip()}.{guess} The fields are {listed}")
+    raise SettingError(f"no tune has a field {given_name.strip()}.{guess} The fields are {listed}")
 
 
 def _test_of(name: str, operator: str, wanted: str) -> _Test:
-    """A test of a field's whole text, which is empty for a melody that lacks the field."""
+    """Make a test of a field's whole text, which is empty for a melody that lacks the field."""
     if operator in ("<", "<=", ">", ">="):
-        fits = _overlaps(name, _open_span(name, operator, wanted))
+        fits = _overlaps(name, _open_range(name, operator, wanted))
     elif operator == "==":
         fits = _equals(wanted)
     else:
@@ -162,16 +169,16 @@ def _test_of(name: str, operator: str, wanted: str) -> _Test:
     def test(text: str) -> bool:
         if not (wanted and text):  # ``place=`` asks for the melodies that have no place
             return (wanted == text) != is_negated
-        values = [*_parts(text, name), text] if operator == "==" else _parts(text, name)
+        values = [*_values_in(text, name), text] if operator == "==" else _values_in(text, name)
         return any(map(fits, values)) != is_negated
 
     return test
 
 
 def _agrees_with(name: str, wanted: str) -> _Test:
-    """What ``=`` means depends on the kind of field."""
-    if span := _closed_span(name, wanted):
-        return _overlaps(name, span)
+    """Make the test for ``=``, whose meaning depends on the kind of field."""
+    if bounds := _closed_range(name, wanted):
+        return _overlaps(name, bounds)
     if name == "key" and (key := _key_of(wanted)):
         return lambda value: _is_in_key(value, key)
     if name == "metre" and "*" not in wanted:
@@ -190,7 +197,7 @@ def _equals(wanted: str) -> _Test:
 
 
 def _holds_words(wanted: str) -> _Test:
-    """Clare is in "Co. Clare, Ireland", but not in "Clarecastle"."""
+    """Make a test for whole words: Clare is in "Co. Clare, Ireland", but not in "Clarecastle"."""
     pieces = [_words(piece) for piece in wanted.split("*")]
     if pieces == [""]:  # nothing but punctuation
         return _equals(wanted)
@@ -208,7 +215,8 @@ def _words(text: str) -> str:
 # Years and other numbers.
 
 
-def _span_of(name: str, text: str) -> _Span | None:
+def _range_of(name: str, text: str) -> _Range | None:
+    """Read a date as its first and last year, or a number as both ends of a range."""
     is_number = _NUMBER.fullmatch(text)
     if name == "century" and is_number and float(text) < 100:
         return years_of(f"{text}th century")
@@ -216,31 +224,31 @@ def _span_of(name: str, text: str) -> _Span | None:
     return years or ((float(text), float(text)) if is_number else None)
 
 
-def _required_span(name: str, text: str) -> _Span:
-    if not (span := _span_of(name, text)):
+def _required_range(name: str, text: str) -> _Range:
+    if not (bounds := _range_of(name, text)):
         raise SettingError(f"expected a year or a number, and got {text or 'nothing'}")
-    return span
+    return bounds
 
 
-def _closed_span(name: str, wanted: str) -> _Span | None:
-    """``None`` for what is better compared as text, such as a day."""
+def _closed_range(name: str, wanted: str) -> _Range | None:
+    """Read the value of ``=`` as a range, unless it is better compared as text, as a day is."""
     low, dots, high = (part.strip() for part in wanted.partition(".."))
     is_date = bool(_DATE_FIELD.search(name))
     if dots and (is_date or all(_NUMBER.fullmatch(end) for end in (low, high) if end)):
-        first = _required_span(name, low)[0] if low else -math.inf
-        last = _required_span(name, high)[1] if high else math.inf
+        first = _required_range(name, low)[0] if low else -math.inf
+        last = _required_range(name, high)[1] if high else math.inf
     elif ends := re.fullmatch(r"([0-9]{4})\s*[-\u2013]\s*([0-9]{4})", wanted if is_date else ""):
         first, last = map(int, ends.groups())
     else:
-        span = _span_of(name, wanted) if is_date else None
-        return span if span and (span[0] < span[1] or wanted.isdecimal()) else None
+        bounds = _range_of(name, wanted) if is_date else None
+        return bounds if bounds and (bounds[0] < bounds[1] or wanted.isdecimal()) else None
     if first > last:
         raise SettingError("the range ends before it begins")
     return first, last
 
 
-def _open_span(name: str, operator: str, wanted: str) -> _Span:
-    first, last = _required_span(name, wanted)
+def _open_range(name: str, operator: str, wanted: str) -> _Range:
+    first, last = _required_range(name, wanted)
     return {
         "<": (-math.inf, math.nextafter(first, -math.inf)),
         "<=": (-math.inf, last),
@@ -249,12 +257,12 @@ def _open_span(name: str, operator: str, wanted: str) -> _Span:
     }[operator]
 
 
-def _overlaps(name: str, wanted: _Span) -> _Test:
-    """A vague date fits if any of its years does."""
+def _overlaps(name: str, wanted: _Range) -> _Test:
+    """Make a test for a range. A vague date passes if any of its years lies in it."""
 
     def fits(value: str) -> bool:
-        span = _span_of(name, value)
-        return span is not None and span[0] <= wanted[1] and wanted[0] <= span[1]
+        bounds = _range_of(name, value)
+        return bounds is not None and bounds[0] <= wanted[1] and wanted[0] <= bounds[1]
 
     return fits
 
@@ -274,9 +282,10 @@ def _key_of(text: str) -> tuple[str, str] | None:
         return "", mode
     if not (found := _KEY.fullmatch(text)) or not found[1]:
         return None
-    accidental = {"sharp": "#", "flat": "b"}.get(found[2], found[2] or "")
-    mode = "minor" if found[3] == "m" else _mode_of(found[3])
-    return (found[1] + accidental, mode) if mode or not found[3] else None
+    letter, sign, rest = found.groups("")
+    accidental = {"sharp": "#", "flat": "b"}.get(sign, sign)
+    mode = "minor" if rest == "m" else _mode_of(rest)
+    return (letter + accidental, mode) if mode or not rest else None
 
 
 def _mode_of(text: str) -> str:
@@ -287,4 +296,5 @@ def _mode_of(text: str) -> str:
 def _is_in_key(value: str, wanted: tuple[str, str]) -> bool:
     if not (key := _key_of(value)):
         return False
-    return wanted[0] in ("", key[0]) and wanted[1] in ("", key[1] or "major")
+    (tonic, mode), (wanted_tonic, wanted_mode) = key, wanted
+    return wanted_tonic in ("", tonic) and wanted_mode in ("", mode or "major")

@@ -10,10 +10,9 @@ from itertools import groupby
 import numpy as np
 from numpy.typing import NDArray
 
-from wavefolk_torch.audio.frames import Frames
+from wavefolk_torch.audio.frames import STRIDE, Frames
 from wavefolk_torch.audio.notes import TrackedNotes
 from wavefolk_torch.audio.recording import Recording
-from wavefolk_torch.audio.salience import STRIDE
 from wavefolk_torch.errors import DataError
 from wavefolk_torch.melody import Melody
 
@@ -23,29 +22,31 @@ _SAME_LENGTH = 0.011  # qn; lengths are typed with two decimals
 _MOST_NOTES = 1000
 
 
-def corrected(clip: Recording, typed: Melody) -> Recording:
-    """``typed`` has the heard notes, with some changed, dropped or added. Times stay as heard.
+def corrected(recording: Recording, typed: Melody) -> Recording:
+    """Apply ``typed``: the heard notes, with some changed, dropped or added. Times stay as heard.
 
-    An added note takes a share of the time of the note before it. Unchanged notes give a clip that
-    is searched exactly as the original.
+    An added note takes a share of the time of the note before it. Unchanged notes give a recording
+    that is searched exactly as the original.
     """
-    heard = clip.transcription
+    heard = recording.transcription
     if max(len(heard), len(typed)) > _MOST_NOTES:
         raise DataError(
             f"{heard.id}: a recording of more than {_MOST_NOTES:,} notes cannot be corrected: "
             "search with the notes alone"
         )
-    sources = _sources(heard, typed)
-    sung = clip.notes.pitch[sources]
-    tuning = np.median(clip.notes.pitch - heard.pitch)  # semitones, of the singer's scale
+    sources = _heard_note_of_each(heard, typed)
+    sung = recording.notes.pitch[sources]
+    tuning = np.median(recording.notes.pitch - heard.pitch)  # semitones, of the singer's scale
     meant = np.where(typed.pitch == heard.pitch[sources], sung, typed.pitch + tuning)
-    notes = TrackedNotes(*_spans(clip, typed, sources), meant)
-    result = Recording.of(_shifted(clip.frames, notes, meant - sung), notes, heard.id, heard.source)
+    notes = TrackedNotes(*_frame_spans(recording, typed, sources), meant)
+    result = Recording.of(
+        _shifted(recording.frames, notes, meant - sung), notes, heard.id, heard.source
+    )
     return replace(result, transcription=result.transcription.replace(pitch=typed.pitch))
 
 
 def _shifted(frames: Frames, notes: TrackedNotes, semitones: NDArray[np.float64]) -> Frames:
-    """With the sound of each note moved up by so much."""
+    """Move the sound of each note up by its number of ``semitones``."""
     pitch, salience = frames.pitch.copy(), frames.salience.copy()
     for start, stop, shift in zip(notes.start, notes.stop, semitones.tolist(), strict=True):
         pitch[start:stop] += shift
@@ -54,14 +55,15 @@ def _shifted(frames: Frames, notes: TrackedNotes, semitones: NDArray[np.float64]
     return replace(frames, pitch=pitch, salience=salience)
 
 
-def _lengths(melody: Melody) -> NDArray[np.float64]:
-    """``[notes]``: the time until the next note."""
+def _inter_onset_intervals(melody: Melody) -> NDArray[np.float64]:
+    """Return the time from each note to the next, and the duration of the last."""
     return np.append(np.diff(melody.onset), melody.duration[-1])
 
 
-def _sources(heard: Melody, typed: Melody) -> NDArray[np.int64]:
-    """``[typed notes]``: the heard note whose time each takes, by the least edit distance."""
-    is_other_length = np.abs(_lengths(typed)[:, None] - _lengths(heard)) > _SAME_LENGTH
+def _heard_note_of_each(heard: Melody, typed: Melody) -> NDArray[np.int64]:
+    """For each typed note, find the heard note whose time it takes, by the least edit distance."""
+    typed_lengths, heard_lengths = _inter_onset_intervals(typed), _inter_onset_intervals(heard)
+    is_other_length = np.abs(typed_lengths[:, None] - heard_lengths) > _SAME_LENGTH
     differs = _OTHER_PITCH * (typed.pitch[:, None] != heard.pitch) + _OTHER_LENGTH * is_other_length
 
     # cost[i, j] is that of making the first i typed notes from the first j heard ones.
@@ -90,18 +92,18 @@ def _sources(heard: Melody, typed: Melody) -> NDArray[np.int64]:
     return sources
 
 
-def _spans(
-    clip: Recording, typed: Melody, sources: NDArray[np.int64]
+def _frame_spans(
+    recording: Recording, typed: Melody, sources: NDArray[np.int64]
 ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """The first frame of each typed note, and the one after its last."""
-    starts, stops, lengths = [], [], _lengths(typed)
+    """Return the first frame of each typed note, and the one after its last."""
+    starts, stops, lengths = [], [], _inter_onset_intervals(typed)
     for source, places in groupby(range(len(typed)), key=sources.__getitem__):
         shares = lengths[list(places)]
-        first, last = clip.notes.start[source], clip.notes.stop[source]
+        first, last = recording.notes.start[source], recording.notes.stop[source]
         spare = last - first - len(shares)  # frames, after one for each note
         if spare < 0:
             raise DataError(
-                f"{clip.transcription.id}: so many notes do not fit in it: "
+                f"{recording.transcription.id}: so many notes do not fit in it: "
                 "search with the notes alone"
             )
         edges = first + np.arange(len(shares) + 1)

@@ -1,25 +1,50 @@
-"""A recording as frames in seconds: all that is kept of its sound, at about 11 MB an hour."""
+"""A recording as frames in seconds: all that is kept of its sound, at about 11 MB an hour.
+
+``analyse`` gives each frame a pitch, which ``pitch.py`` tracks, and a *salience*: how strongly each
+semitone sounds. Unlike a pitch track, the salience keeps every voice. For it the spectrum is
+whitened, so that a quiet fiddle counts as much as a loud bass. Each pitch then sums the peaks at
+its harmonics, and the tracked pitch is added as far as the tracker is confident.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from functools import cache
+from itertools import pairwise
+from typing import Any, TypeVar
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
-from wavefolk_torch.audio.pitch import FRAME, HOP, PitchTrack, spectrum_of, track_pitch
-from wavefolk_torch.audio.salience import (
-    SALIENCE_FRAME,
-    SEMITONES,
-    STRIDE,
-    harmonic_sums,
-    salience_of,
-    tuning_of,
+from wavefolk_torch.audio.pitch import (
+    FRAME,
+    HERTZ,
+    HOP,
+    PitchTrack,
+    hertz_of,
+    spectrum_of,
+    track_pitch,
 )
 from wavefolk_torch.errors import DataError
 
+LOWEST, SEMITONES = 36, 72  # C2, and six octaves from there
+STRIDE = 2  # frames of the pitch track to one of salience
+SALIENCE_FRAME = STRIDE * FRAME  # seconds
+_UNIT = 100  # what is stored for the strongest harmonic sum of a frame
+
 _BLOCK, _CONTEXT = 1000, 12  # frames that are analysed together, and that each looks to either side
 _TRACK = "pitch", "loudness", "confidence"
+
+_Part = TypeVar("_Part")
+
+# Salience
+_PITCHES = LOWEST + np.arange(SEMITONES)
+_FINE_PITCHES = LOWEST + np.arange(-1, 3 * SEMITONES - 1) / 3  # three to a semitone, for tuning
+_HARMONICS, _DECAY = 8, 0.8  # each harmonic counts so much less than the one below
+_COMPRESSION = 0.7  # the power of the whitened peaks
+_BASS = 42, 54  # pitches over which the weight rises from 0 to 1: a tune is seldom in the bass
+_TRACKED = 1.5  # the weight of a fully confident pitch, against 1 for the strongest harmonic sum
+_MAX_DETUNING = 0.75  # semitones. Over a half, so that a tuning near it does not flip to and fro
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +63,7 @@ class Frames(PitchTrack):
         return self.start + self.seconds
 
     def between(self, start: float, end: float) -> "Frames":
-        """The part that lies between two times of the file."""
+        """Return the part that lies between two times of the file."""
         times = np.clip([start, end], self.start, self.end) - self.start
         first, last = (round(time / SALIENCE_FRAME) for time in times.tolist())
         track = slice(first * STRIDE, last * STRIDE)
@@ -51,7 +76,7 @@ class Frames(PitchTrack):
         )
 
     def arrays(self) -> dict[str, NDArray[Any]]:
-        """For storing. ``from_arrays`` reads them."""
+        """Return the fields as arrays for storing, which ``from_arrays`` reads."""
         return {name: np.asarray(value) for name, value in vars(self).items()}
 
     @classmethod
@@ -71,23 +96,19 @@ class Frames(PitchTrack):
         return cls(pitch, loudness, confidence, salience, start)
 
 
-class Analyser(Protocol):
-    """What turns sound into frames. Both come in blocks, so that a long tape is never held."""
-
-    def __call__(self, sound: Iterable[NDArray[np.float32]], start: float = 0) -> Iterator[Frames]:
-        """``sound`` is mono, at ``RATE``, and begins ``start`` seconds into its file."""
-
-
 def analyse(sound: Iterable[NDArray[np.float32]], start: float = 0) -> Iterator[Frames]:
-    """The built-in ``Analyser``."""
+    """Turn sound into frames. Both come in blocks, so that a long tape is never held.
+
+    ``sound`` is mono, at ``RATE``, and begins ``start`` seconds into its file.
+    """
     tuning = 0.0
     for samples, first, last in _overlapping_blocks(sound):
         samples = np.nan_to_num(samples, posinf=0, neginf=0).clip(-1e6, 1e6)
         samples -= samples.mean()
         spectrum = spectrum_of(samples)
         track = track_pitch(samples, spectrum)
-        sums = harmonic_sums(spectrum[::STRIDE])
-        tuning = tuning_of(sums, tuning)
+        sums = _harmonic_sums(spectrum[::STRIDE])
+        tuning = _tuning_of(sums, tuning)
         salience = salience_of(sums, track, tuning)
         block = Frames(
             track.pitch, track.loudness, track.confidence, salience, start - first * FRAME
@@ -98,7 +119,7 @@ def analyse(sound: Iterable[NDArray[np.float32]], start: float = 0) -> Iterator[
 
 
 def joined(parts: Sequence[Frames]) -> Frames:
-    """Blocks that follow each other, as one."""
+    """Join blocks of frames that follow each other."""
     if not parts:
         none = np.zeros(0, np.float32)
         return Frames(none, none, none, np.zeros((0, SEMITONES), np.uint8))
@@ -111,7 +132,7 @@ def joined(parts: Sequence[Frames]) -> Frames:
 def _overlapping_blocks(
     sound: Iterable[NDArray[np.float32]],
 ) -> Iterator[tuple[NDArray[np.float32], int, int]]:
-    """Samples, with the first frame of them that counts, and the first that no longer does."""
+    """Yield samples with some context around them, and the span of their frames that counts."""
     held: list[NDArray[np.float32]] = []
     size = first = 0
     for block in sound:
@@ -124,3 +145,88 @@ def _overlapping_blocks(
             size = len(held[0])
     if (last := size // HOP // STRIDE * STRIDE) > first:
         yield np.concatenate(held)[: last * HOP], first, last
+
+
+# Salience.
+
+
+def _harmonic_sums(spectrum: NDArray[np.float32]) -> NDArray[np.float32]:
+    """Sum the peaks of ``[frames, bins]`` at the harmonics of all ``[frames, fine pitches]``.
+
+    The strongest sum of each frame is 1.
+    """
+    level = _product(spectrum, _neighbourhoods())
+    level += 0.01 * level.max(1, keepdims=True) + 1e-9  # so that an empty band stays empty
+    peaks = (np.maximum(spectrum - level, 0) / level) ** _COMPRESSION
+    return _relative(_product(peaks, _harmonic_combs()))
+
+
+def _tuning_of(sums: NDArray[np.float32], before: float) -> float:
+    """Estimate the semitones from A = 440 Hz, keeping near the tuning ``before`` if possible."""
+    # A mean on the circle, with one turn to a semitone. The power lets the peaks decide it.
+    turns = (sums**4).sum(0) @ np.exp(2j * np.pi * _FINE_PITCHES)
+    tuning = float(np.angle(turns)) / (2 * np.pi)
+    nearest = tuning + round(before - tuning)
+    return nearest if abs(nearest) < _MAX_DETUNING else tuning
+
+
+def salience_of(sums: NDArray[np.float32], track: PitchTrack, tuning: float) -> NDArray[np.uint8]:
+    """Return the salience ``[frames, SEMITONES]``, from the harmonic sums and the pitch track.
+
+    The ``sums`` are those of every ``STRIDE``-th frame of the ``track``.
+    """
+    to_semitones = _triangles(_FINE_PITCHES - tuning, _PITCHES, 2 / 3)
+    weight = np.interp(_PITCHES, _BASS, (0, 1))
+    summed = _relative(_product(sums, weight * to_semitones / to_semitones.sum(0)))
+    pitch, confidence = track.pitch[::STRIDE], track.confidence[::STRIDE]
+    tracked = np.minimum(1.25 * _triangles(pitch - tuning, _PITCHES, 5 / 6), 1)
+    return np.rint(_UNIT * (summed**2 + _TRACKED * confidence[:, None] * tracked)).astype(np.uint8)
+
+
+def _product(left: NDArray[np.floating], right: NDArray[np.floating]) -> NDArray[np.float32]:
+    """Multiply two matrices by torch, since NumPy's threads would spin beside the tracker's."""
+    return (torch.from_numpy(left).float() @ torch.from_numpy(right).float()).numpy()
+
+
+def _relative(values: NDArray[np.float32]) -> NDArray[np.float32]:
+    return values / (values.max(1, keepdims=True) + np.float32(1e-9))
+
+
+def _triangles(
+    points: NDArray[np.floating], centres: NDArray[np.number], reach: NDArray[np.float64] | float
+) -> NDArray[np.float64]:
+    """Return weights ``[points, centres]``, which fall from 1 at a centre to 0 at its ``reach``."""
+    return np.maximum(0, 1 - np.abs(points[:, None] - centres) / reach)
+
+
+@cache
+def _neighbourhoods() -> NDArray[np.float32]:
+    """``[bins, bins]``: each column takes the mean around a bin, more widely for a high one."""
+    weights = _triangles(HERTZ, HERTZ, 150 + HERTZ / 4)
+    return (weights / weights.sum(0)).astype(np.float32)
+
+
+@cache
+def _harmonic_combs() -> NDArray[np.float32]:
+    """``[bins, fine pitches]``: each column sums the bins around the harmonics of a pitch."""
+    combs = np.zeros((len(HERTZ), len(_FINE_PITCHES)))
+    for number in range(1, _HARMONICS + 1):
+        centres = number * hertz_of(_FINE_PITCHES)
+        teeth = _triangles(HERTZ, centres, np.maximum(HERTZ[1], 0.025 * centres))
+        combs += _DECAY ** (number - 1) * teeth / np.sqrt(teeth.sum(0) + 1e-9)
+    return combs.astype(np.float32)
+
+
+# Searching a few parts of something long.
+
+
+def equal_spans(length: int, usual: int) -> list[tuple[int, int]]:
+    """Cut ``range(length)`` into equal spans of about the ``usual`` length: starts and stops."""
+    count = max(round(length / usual), 1)
+    return list(pairwise(np.linspace(0, length, count + 1).round().astype(int).tolist()))
+
+
+def evenly_spread(parts: Sequence[_Part], most: int) -> list[_Part]:
+    """Keep at ``most`` so many of the parts, evenly spread from the first to the last."""
+    chosen = np.linspace(0, len(parts) - 1, min(len(parts), most)).round().astype(int)
+    return [parts[number] for number in chosen]

@@ -1,4 +1,9 @@
-"""A pitch track cut into notes."""
+"""Cutting a pitch track into notes.
+
+A note ends where the pitch stops, where it moves to another level, or where the loudness dips, as
+it does between two notes of one pitch. ``find_notes`` keeps the pitches as they were sung, and
+``in_semitones`` rounds them.
+"""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -9,19 +14,11 @@ from numpy.typing import NDArray
 
 from wavefolk_torch.audio.pitch import PitchTrack
 
-# The stretches of a recording over which something holds.
-
-
-def spans_where(holds: NDArray[np.bool_]) -> NDArray[np.intp]:
-    """``[frames]`` to ``[spans, 2]``: the start and the stop of each unbroken run of true."""
-    return np.flatnonzero(np.diff(holds, prepend=False, append=False)).reshape(-1, 2)
-
-
-_SHORTEST = 4  # frames
-_NEW_NOTE = 3.5  # what a cut costs, in frames that are a semitone off
-_OFF = 1.5  # semitones; a frame further from its note's pitch costs no more
-_QUIET = 22.0  # dB under the usual note
-_FAR = 20.0  # semitones from the usual note
+_SHORTEST = 4  # frames of a note
+_CUT_COST = 3.5  # what a cut costs, in frames that are a semitone off
+_WORST_ERROR = 1.5  # semitones; a frame further from its note's pitch costs no more
+_STRAY_QUIET = 22.0  # dB under the usual note, from which a note is dropped
+_STRAY_INTERVAL = 20.0  # semitones from the usual note, from which a note is dropped
 _DIP = 7.0  # dB, between two notes of one pitch
 
 
@@ -34,47 +31,56 @@ class TrackedNotes(NamedTuple):
 
 
 def find_notes(track: PitchTrack) -> TrackedNotes:
-    """Each unbroken stretch of sound is cut where its pitch moves on or its loudness dips."""
-    found = []
-    for first, last in spans_where(track.pitch > 0).tolist():
-        if last - first >= _SHORTEST:
-            steps = _steps(track.pitch[first:last])
-            dips = _dips(track.loudness[first:last])
-            cuts = sorted(
-                {*steps, *(d for d in dips if min(abs(d - s) for s in steps) >= _SHORTEST + 2)}
-            )
-            for start, stop in pairwise(first + cut for cut in cuts):
-                found.append((start, stop, np.median(track.pitch[start:stop])))
-    start, stop, pitch = np.array(found).reshape(-1, 3).T
-    start, stop = start.astype(np.int64), stop.astype(np.int64)
-    level = np.array([track.loudness[a:b].max() for a, b in zip(start, stop, strict=True)])
-    notes = TrackedNotes(start, stop, pitch)
-    return _without_strays(notes, level) if found else notes
+    """Cut each unbroken span of pitch where the pitch moves on or the loudness dips."""
+    spans = [
+        (first + start, first + stop)
+        for first, last in spans_where(track.pitch > 0).tolist()
+        if last - first >= _SHORTEST
+        for start, stop in pairwise(_cuts(track.pitch[first:last], track.loudness[first:last]))
+    ]
+    starts, stops = np.array(spans, np.int64).reshape(-1, 2).T
+    pitch = np.array([np.median(track.pitch[start:stop]) for start, stop in spans], np.float64)
+    level = np.array([track.loudness[start:stop].max() for start, stop in spans])
+    notes = TrackedNotes(starts, stops, pitch)
+    return _without_strays(notes, level) if spans else notes
 
 
-def _without_strays(notes: TrackedNotes, level: NDArray[np.float64]) -> TrackedNotes:
-    """A hum of the room shows in the pauses, and a pitch tracker now and then slips an octave."""
-    frames = notes.stop - notes.start
-    quiet = np.median(level.repeat(frames)) - level
-    away = np.abs(
-        notes.pitch - np.median(notes.pitch[quiet < _QUIET].repeat(frames[quiet < _QUIET]))
-    )
-    kept = (quiet < _QUIET) & (away < _FAR) & ((away < _FAR / 2) | (quiet < _QUIET / 2))
-    return TrackedNotes(notes.start[kept], notes.stop[kept], notes.pitch[kept])
+def in_semitones(notes: TrackedNotes) -> NDArray[np.int64]:
+    """Round the pitches to a scale that is tuned as the singer is, and follows their drift."""
+    # The tuning is a running mean on the circle, with one turn to a semitone.
+    turns = (notes.stop - notes.start) * np.exp(2j * np.pi * notes.pitch)
+    window = np.exp(-np.abs(np.arange(-20, 21)) / 6)
+    tuning = np.unwrap(np.angle(np.convolve(turns, window)[20:-20])) / (2 * np.pi)
+    return np.rint(notes.pitch - tuning).astype(np.int64).clip(0, 127)
 
 
-def _steps(pitch: NDArray[np.float32]) -> list[int]:
-    """The edges of the level steps that fit a stretch best, by the Viterbi algorithm."""
+def spans_where(holds: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """Return ``[spans, 2]``: the start and the stop of each unbroken run of true frames."""
+    return np.flatnonzero(np.diff(holds, prepend=False, append=False)).reshape(-1, 2)
+
+
+def _cuts(pitch: NDArray[np.float32], loudness: NDArray[np.float32]) -> list[int]:
+    """Return the edges of the notes in one span. A dip near a step of pitch is part of that."""
+    steps = _step_edges(pitch)
+    dips = [
+        dip for dip in _dips(loudness) if all(abs(dip - step) >= _SHORTEST + 2 for step in steps)
+    ]
+    return sorted({*steps, *dips})
+
+
+def _step_edges(pitch: NDArray[np.float32]) -> list[int]:
+    """Find the edges of the level steps that fit the pitches best, by the Viterbi algorithm."""
     levels = np.arange(pitch.min(), pitch.max() + 0.25, 0.25)
+    # For each level: the cost of the best fit that ends on it, and where its last step began.
     total, began = np.zeros(len(levels)), np.zeros(len(levels), np.int64)
     before: list[int] = []  # for each frame, where the best step that ends there began
     for frame, value in enumerate(pitch.tolist()):
         if before:
-            is_new = total > (anew := total.min() + _NEW_NOTE)
+            is_new = total > (anew := total.min() + _CUT_COST)
             total[is_new], began[is_new] = anew, frame
-        total += np.minimum(np.abs(levels - value), _OFF)
+        total += np.minimum(np.abs(levels - value), _WORST_ERROR)
         before.append(int(began[total.argmin()]))
-    cuts = [len(pitch)]
+    cuts = [len(pitch)]  # the backtrace, from the end to 0
     while cuts[-1]:
         cuts.append(before[cuts[-1] - 1])
     kept = [0]
@@ -85,16 +91,24 @@ def _steps(pitch: NDArray[np.float32]) -> list[int]:
 
 
 def _dips(loudness: NDArray[np.float32]) -> list[int]:
+    """Find the frames that are the quietest nearby, and well under the sound on both sides."""
     reach = 6  # frames
     windows = sliding_window_view(np.pad(loudness, reach, constant_values=-200), 2 * reach + 1)
     depth = np.minimum(windows[:, :reach].max(1), windows[:, reach:].max(1)) - loudness
-    lowest = np.where(windows > -200, windows, 0).argmin(1) == reach
-    return np.flatnonzero((depth > _DIP) & lowest).tolist()
+    is_lowest = np.where(windows > -200, windows, 0).argmin(1) == reach
+    return np.flatnonzero((depth > _DIP) & is_lowest).tolist()
 
 
-def in_semitones(notes: TrackedNotes) -> NDArray[np.int64]:
-    """Whole pitches, on a scale that is tuned as the singer is, and follows them as they drift."""
-    turns = (notes.stop - notes.start) * np.exp(2j * np.pi * notes.pitch)
-    window = np.exp(-np.abs(np.arange(-20, 21)) / 6)
-    tuning = np.unwrap(np.angle(np.convolve(turns, window)[20:-20])) / (2 * np.pi)
-    return np.rint(notes.pitch - tuning).astype(np.int64).clip(0, 127)
+def _without_strays(notes: TrackedNotes, level: NDArray[np.float64]) -> TrackedNotes:
+    """Drop the notes that are much quieter than the usual one, or far from its pitch.
+
+    A hum of the room shows in the pauses, and a pitch tracker now and then slips an octave.
+    """
+    frames = notes.stop - notes.start
+    under_usual = np.median(level.repeat(frames)) - level  # dB
+    is_loud = under_usual < _STRAY_QUIET
+    usual_pitch = np.median(notes.pitch[is_loud].repeat(frames[is_loud]))
+    interval = np.abs(notes.pitch - usual_pitch)
+    is_fairly_far_and_quiet = (interval >= _STRAY_INTERVAL / 2) & (under_usual >= _STRAY_QUIET / 2)
+    kept = is_loud & (interval < _STRAY_INTERVAL) & ~is_fairly_far_and_quiet
+    return TrackedNotes(notes.start[kept], notes.stop[kept], notes.pitch[kept])

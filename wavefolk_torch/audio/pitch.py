@@ -17,46 +17,20 @@ from numpy.typing import NDArray
 from wavefolk_torch.audio.decoding import RATE
 from wavefolk_torch.errors import missing_extra
 
-# The short-time spectrum, from which salience and the highest pitches are read.
-
-
-HOP = 256  # samples
+HOP = 256  # samples from one frame to the next
 FRAME = HOP / RATE  # seconds
 
-_SIZE = 2048  # samples in a transform
-_WINDOW = 1280  # of which so many hold sound: 80 ms, which is less than a note of a fast reel
+_FFT_SIZE = 2048  # samples in a transform
+_WINDOW_SIZE = 1280  # of which so many hold sound: 80 ms, which is less than a note of a fast reel
 
-HERTZ = np.fft.rfftfreq(_SIZE, 1 / RATE)  # [bins]
-
-
-def spectrum_of(samples: NDArray[np.float32]) -> NDArray[np.float32]:
-    """``[frames, bins]``: magnitudes, with a frame centred on every ``HOP``-th sample."""
-    sound = torch.from_numpy(samples)
-    transform = torch.stft(
-        sound, _SIZE, HOP, _WINDOW, _window(), pad_mode="constant", return_complex=True
-    )
-    return np.abs(transform.numpy().T[: len(samples) // HOP])
-
-
-def midi_pitch(hertz: NDArray[np.float64]) -> NDArray[np.float64]:
-    return 69 + 12 * np.log2(np.maximum(hertz, 1) / 440)
-
-
-def hertz_of(pitch: NDArray[np.float64]) -> NDArray[np.float64]:
-    return 440 * 2 ** ((pitch - 69) / 12)
-
-
-@cache
-def _window() -> torch.Tensor:
-    return torch.hann_window(_WINDOW, device="cpu")
-
+HERTZ = np.fft.rfftfreq(_FFT_SIZE, 1 / RATE)  # [bins]: the frequency of each
 
 _VOICED = 0.5  # the confidence from which a frame has a pitch
 _SILENT = 1e-4  # of full scale
-_KNOCK = 60  # frames, or about a second. A sound that is shorter sets no level
-_PAUSE = 50.0  # dB under the loudest sound that is longer
+_KNOCK_FRAMES = 60  # frames, or about a second. A sound that is shorter sets no level
+_PAUSE_DEPTH = 50.0  # dB under the loudest sound that lasts, from which a frame is a pause
 
-_HIGH = 1900.0, 5500.0  # Hz: from a little under SwiftF0's limit to the top of a tin whistle
+_HIGH_BAND = 1900.0, 5500.0  # Hz: from a little under SwiftF0's limit to the top of a tin whistle
 _RUMBLE = 200.0  # Hz; what lies below says nothing about a whistle
 _PEAK_BINS = 6  # on either side, that belong to a peak
 _FUNDAMENTAL = 0.1  # of a peak's magnitude. With as much at the tracked pitch, it is an overtone
@@ -64,7 +38,7 @@ _FUNDAMENTAL = 0.1  # of a peak's magnitude. With as much at the tracked pitch, 
 
 @dataclass(frozen=True, eq=False)
 class PitchTrack:
-    """One value for every ``FRAME`` seconds."""
+    """The pitch and loudness of a sound, with one value for every ``FRAME`` seconds."""
 
     pitch: NDArray[np.float32]  # MIDI note numbers with fractions, and 0 where there is none
     loudness: NDArray[np.float32]  # dB below full scale
@@ -72,16 +46,16 @@ class PitchTrack:
 
     @property
     def loud_level(self) -> float:
-        """dB that the loud frames reach. Neither a long pause nor a loud knock shifts it."""
-        sustained = np.sort(self.loudness)[-_KNOCK:][0]
-        return float(np.percentile(self.loudness[self.loudness > sustained - _PAUSE], 90))
+        """The level in dB that the loud frames reach. Neither a pause nor a knock shifts it."""
+        sustained = np.sort(self.loudness)[-_KNOCK_FRAMES:][0]
+        return float(np.percentile(self.loudness[self.loudness > sustained - _PAUSE_DEPTH], 90))
 
 
 def track_pitch(samples: NDArray[np.float32], spectrum: NDArray[np.float32]) -> PitchTrack:
-    """For a few seconds of sound and their spectrum."""
+    """Track the pitch of a few seconds of sound, given with their spectrum."""
     gain = 0.7 / max(float(np.abs(samples).max()), _SILENT)  # the tracker is deaf to quiet sound
     found = _tracker().detect(samples * gain, RATE)
-    pitch = midi_pitch(found.pitch_hz) * (found.confidence >= _VOICED)
+    pitch = _midi_pitch(found.pitch_hz) * (found.confidence >= _VOICED)
     high_pitch, purity = _high_tones(spectrum, pitch)
     is_high = purity >= _VOICED
     return PitchTrack(
@@ -94,11 +68,11 @@ def track_pitch(samples: NDArray[np.float32], spectrum: NDArray[np.float32]) -> 
 def _high_tones(
     spectrum: NDArray[np.float32], tracked: NDArray[np.float64]
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """``[frames]`` each: the pitch of the strongest high peak, and its share of the energy.
+    """Return the pitch of the strongest high peak in all ``[frames]``, and its share of energy.
 
     The share is 0 where the peak is only an overtone of the ``tracked`` pitch.
     """
-    rumble, low, high = HERTZ.searchsorted([_RUMBLE, *_HIGH])
+    rumble, low, high = HERTZ.searchsorted([_RUMBLE, *_HIGH_BAND])
     frames = np.arange(len(spectrum))
     peak = low + spectrum[:, low:high].argmax(1)
     around = spectrum[frames[:, None], peak[:, None] + np.arange(-_PEAK_BINS, _PEAK_BINS + 1)]
@@ -106,7 +80,7 @@ def _high_tones(
 
     before, top, after = np.log(around[:, _PEAK_BINS - 1 : _PEAK_BINS + 2] + 1e-10).T
     vertex = 0.5 * (after - before) / np.maximum(2 * top - before - after, 1e-6)  # of a parabola
-    pitch = midi_pitch((peak + vertex.clip(-1, 1)) * HERTZ[1])
+    pitch = _midi_pitch((peak + vertex.clip(-1, 1)) * HERTZ[1])
 
     at_tracked = spectrum[frames, np.rint(hertz_of(tracked) / HERTZ[1]).astype(int)]
     is_tracked = (tracked > 0) & (at_tracked > _FUNDAMENTAL * spectrum[frames, peak])
@@ -125,3 +99,28 @@ def _tracker() -> Any:
 
     onnxruntime.disable_telemetry_events()
     return SwiftF0(torch.get_num_threads(), spin=False)
+
+
+# The short-time spectrum, from which salience and the highest pitches are read.
+
+
+def spectrum_of(samples: NDArray[np.float32]) -> NDArray[np.float32]:
+    """Return the magnitudes ``[frames, bins]``, with a frame centred on every ``HOP``-th sample."""
+    sound = torch.from_numpy(samples)
+    transform = torch.stft(
+        sound, _FFT_SIZE, HOP, _WINDOW_SIZE, _window(), pad_mode="constant", return_complex=True
+    )
+    return np.abs(transform.numpy().T[: len(samples) // HOP])
+
+
+@cache
+def _window() -> torch.Tensor:
+    return torch.hann_window(_WINDOW_SIZE, device="cpu")
+
+
+def _midi_pitch(hertz: NDArray[np.float64]) -> NDArray[np.float64]:
+    return 69 + 12 * np.log2(np.maximum(hertz, 1) / 440)
+
+
+def hertz_of(pitch: NDArray[np.float64]) -> NDArray[np.float64]:
+    return 440 * 2 ** ((pitch - 69) / 12)

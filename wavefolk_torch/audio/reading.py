@@ -129,7 +129,7 @@ def _sampled_digest(source: Source) -> str:
 
 
 def _analysed(source: Source) -> Arrays:
-    """What the cache keeps of a file: its frames and notes, or the reason why it has none."""
+    """Analyse a file for the cache: its frames and notes, or the reason why it has none."""
     notices: list[str] = []
     with source.open() as file:  # a failure to open it may pass, and so is not kept
         blocks = list(analyse(decode(file, max_seconds=TAPE_SECONDS, notify=notices.append)))

@@ -14,11 +14,10 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 import numpy as np
 
 from wavefolk_torch.audio.decoding import decode
-from wavefolk_torch.audio.frames import Frames, analyse, joined
+from wavefolk_torch.audio.frames import LOWEST, STRIDE, Frames, analyse, joined
 from wavefolk_torch.audio.kinds import is_surely_speech, kinds_of, muted, without_steady_tones
 from wavefolk_torch.audio.notes import TrackedNotes, find_notes, in_semitones
 from wavefolk_torch.audio.pitch import FRAME
-from wavefolk_torch.audio.salience import LOWEST, STRIDE
 from wavefolk_torch.errors import DataError, WavefolkWarning
 from wavefolk_torch.io.paths import printable
 from wavefolk_torch.melody import MAX_NOTES, MAX_QUARTER_NOTES, Melody
@@ -26,7 +25,8 @@ from wavefolk_torch.melody import MAX_NOTES, MAX_QUARTER_NOTES, Melody
 QUARTER = 0.5  # seconds to a quarter note of a transcription, whatever the tempo that is played
 
 _FEWEST_NOTES = 5
-_SHORTEST = 1.5  # seconds
+_SHORTEST = 1.5  # seconds of a recording
+_SOUNDING = 15.0  # dB under the loud frames, down to which a band is taken to play
 _LONGEST_BREAK = 0.5  # qn. A singer's shorter breaks between notes are no rests
 
 
@@ -54,8 +54,12 @@ class Recording:
     def of(
         cls, frames: Frames, notes: TrackedNotes, id: str = "clip", source: str = ""
     ) -> "Recording":
-        """Notes beyond the limits of a ``Melody`` are left out, as they are on a tape of hours."""
-        count = min(MAX_NOTES, int((notes.stop * FRAME / QUARTER < MAX_QUARTER_NOTES).sum()))
+        """Make a recording, with a transcription of its notes.
+
+        Notes beyond the limits of a ``Melody`` are left out, as they are on a tape of hours.
+        """
+        ends_in_time = notes.stop * FRAME / QUARTER < MAX_QUARTER_NOTES
+        count = min(MAX_NOTES, int(ends_in_time.sum()))
         notes = TrackedNotes(notes.start[:count], notes.stop[:count], notes.pitch[:count])
         onset, end = notes.start * FRAME / QUARTER, notes.stop * FRAME / QUARTER
         following = np.append(onset[1:], end[-1])
@@ -63,7 +67,7 @@ class Recording:
         return cls(frames, notes, Melody(id, onset, duration, in_semitones(notes), source=source))
 
     def seconds_at(self, time: float) -> float:
-        """Where in the file a time of the transcription lies."""
+        """Convert a time of the transcription, in quarter notes, to seconds into the file."""
         return self.frames.start + time * QUARTER
 
     def replace(self, **changes: Any) -> "Recording | Melody":
@@ -145,6 +149,7 @@ def with_notes(frames: Frames, id: str = "clip", source: str = "") -> Recording 
 
 
 def id_of(path: Path) -> str:
+    """Name a recording after its file, without the extension."""
     return printable(os.path.splitext(path.name)[0])
 
 
@@ -153,7 +158,7 @@ def _is_tune(notes: TrackedNotes) -> bool:
 
 
 def _following_salience(frames: Frames) -> Frames:
-    """In a full band the tracker may find no voice. The most salient pitch then stands in."""
+    """Take the most salient pitch for the pitch track, as in a band with no clear voice."""
     strongest = (LOWEST + frames.salience.argmax(1)).repeat(STRIDE).astype(np.float32)
-    is_sounding = frames.loudness > frames.loud_level - 15
+    is_sounding = frames.loudness > frames.loud_level - _SOUNDING
     return replace(frames, pitch=strongest * is_sounding)

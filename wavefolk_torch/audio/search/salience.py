@@ -1,4 +1,15 @@
-"""One window of sound against the melodies: a rough scan of many, and a close look at a few."""
+"""Comparing the salience of a sound with melodies, which works among other voices too.
+
+1. The melodies become ``PianoRolls``: rows of equally long cells, each with one pitch.
+2. The salience becomes a ``Contrast``, in which a right note gains and a wrong one loses. ``Gains``
+   holds that at several tempos.
+3. ``align`` finds by dynamic time warping how much a melody can gain in a given key.
+4. ``best_paths`` traces that alignment back, to say when each note sounds.
+
+``SalienceSearch`` joins the steps for one window of sound.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,27 +22,144 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from wavefolk_torch.audio.frames import Frames
+from wavefolk_torch.audio.frames import LOWEST, SALIENCE_FRAME, SEMITONES, STRIDE, Frames
 from wavefolk_torch.audio.kinds import is_one_voice
-from wavefolk_torch.audio.salience import LOWEST, SALIENCE_FRAME, SEMITONES, STRIDE
 from wavefolk_torch.melody import Melody
 from wavefolk_torch.ops.compiled import loops_for
 from wavefolk_torch.ops.devices import CPU, parallel_map
 from wavefolk_torch.ops.notes import Notes
 from wavefolk_torch.ops.ragged import Ragged, batches, sum_by
 
-# The melodies as rows of equally long cells, each with the pitch that sounds in it.
-
-
+# Piano rolls
 _LONGEST_NOTE = 8  # in usual notes; a longer note or rest says no more
+
+# Gains
+TEMPOS = tuple(2 ** (step / 2) for step in range(7))  # usual notes a second: a chorale to a reel
+POINTS = 20  # whole points for a gain of 1, which is about what a clear note earns
+MARGIN = 2  # frames before each tempo, which no path can cross: as far as a step reaches
+BLOCKED = -16_000  # their gain. Twice this still fits in 16 bits
+
+_DRONE_SHARE = 0.7  # of a pitch's mean salience, that is taken off: a drone tells no tune apart
+_STEADYING = 2.0  # frames are scaled by their own contrast plus so many times the mean one
+_OCTAVE_SHARE = 0.5  # of a gain that depends on the octave. The rest goes by pitch class
+_SOUNDING_OCTAVES = 3  # over which the salience of a pitch class is usually spread
+_AUDIBLE = -35.0, -25.0  # dB under the loud frames, over which a frame comes to count
+_MOST_GAIN = 2.0  # that a frame can gain or lose
+_VECTOR = 16  # frames that a CPU adds at once
+
+# Warping
+WARP_COST = round(0.35 * POINTS)  # of a step that leaves the diagonal
+_CELLS_PER_THREAD = 1 << 16  # at a time
+
+# The search of one window
+MAX_SECONDS = 16.0  # of a window. The points of a longer one might not fit in 16 bits
+
+_PER_NOTE = 2  # cells to a usual note in a fit. The scan has one
+_SCANNED_KEYS = 2  # those in which a melody's pitch classes fit the sound's best
+_LOWEST_MEAN, _OCTAVES = 50, 3  # where a melody's mean pitch may lie: from D3 up to D6
+_WHISTLE = 78  # a usual pitch above which the next octave is tried too
+_JUMP_COST = 4 * _PER_NOTE * POINTS  # what four clear notes earn
+
+
+class SalienceFit(NamedTuple):
+    """How each of some melodies fits best. All are ``[melodies]``."""
+
+    gain: Tensor  # the mean in a frame
+    key: Tensor  # semitones from the melody up to the recording
+    tempo: Tensor  # an index into ``TEMPOS``
+
+
+class Trace(NamedTuple):
+    """A melody's way through the sound. All are ``[frames of the path]``."""
+
+    start: NDArray[np.float64]  # seconds into the file
+    end: NDArray[np.float64]
+    note: NDArray[np.int64]  # of the melody
+    gain: NDArray[np.float64]
 
 
 @dataclass(frozen=True)
-class Lines:
-    """All melodies, on the CPU. Each has its own unit of time, the length of its usual note.
+class SalienceSearch:
+    """One window of sound against melodies: a rough scan of many, and a close fit of a few."""
 
-    A note holds until the next. The unit makes a melody the same in any notation, so that a
-    tempo can be given as usual notes a second.
+    frames: Frames  # of at most ``MAX_SECONDS``
+    device: torch.device
+
+    def scan(self, rolls: PianoRolls) -> tuple[Tensor, Tensor]:
+        """Return a rough gain for all ``[melodies]``, and the key from 0 to 11 that gives it."""
+        keys = (rolls.pitch_classes @ self._prominence_in_keys).topk(_SCANNED_KEYS).indices
+        found = align(self._rough_gains, rolls.rough_cells, _trials_in_keys(keys), 0, self.device)
+        gain, best = found.amax(1).view(keys.shape).max(1)
+        return gain, keys.gather(1, best[:, None])[:, 0]
+
+    def fit(self, rolls: PianoRolls) -> SalienceFit:
+        """Align in finer frames than ``scan``, and in each octave that a tune may be played in."""
+        _, key = self.scan(rolls)
+        lowest_mean, octaves = self._register
+        # That key, moved by octaves until the melody's mean pitch just reaches ``lowest_mean``.
+        lowest = key + 12 * ((lowest_mean - rolls.mean_pitch - key) / 12).ceil().long()
+        keys = lowest[:, None] + 12 * torch.arange(octaves, device=CPU)
+        cells = rolls.cells(_PER_NOTE)
+        found = align(self._gains, cells, _trials_in_keys(keys - LOWEST), _JUMP_COST, self.device)
+        tempos = found.shape[1]
+        gain, best = found.view(len(rolls), -1).max(1)  # over [melodies, octaves * tempos]
+        octave, tempo = best // tempos, best % tempos
+        return SalienceFit(gain, lowest + 12 * octave, tempo)
+
+    def traces(self, roll: PianoRolls, key: int, tempo: int) -> list[Trace]:
+        """Trace one melody in the key and tempo of its fit. A player who jumps gives two."""
+        gains = self._gains.at_tempo(tempo)
+        frame_seconds = self.frames.seconds / int(gains.frame_counts)
+        note_of_cell = torch.repeat_interleave(roll.cell_counts(_PER_NOTE)).numpy()
+        traces = []
+        for path in best_paths(gains, roll.cells(_PER_NOTE).values, key - LOWEST, _JUMP_COST):
+            start = self.frames.start + path.frame * frame_seconds
+            traces.append(Trace(start, start + frame_seconds, note_of_cell[path.cell], path.gain))
+        return traces
+
+    @cached_property
+    def _contrast(self) -> Contrast:
+        return Contrast(self.frames)
+
+    @cached_property
+    def _prominence_in_keys(self) -> Tensor:
+        """How much each pitch class of a melody would stand out, as ``[12 classes, 12 keys]``."""
+        prominence = self._contrast.prominence
+        return torch.from_numpy(np.stack([np.roll(prominence, -key) for key in range(12)], 1))
+
+    @cached_property
+    def _register(self) -> tuple[float, int]:
+        """The lowest mean pitch that the tune may have, and how many octaves it may lie in."""
+        pitches = self.frames.pitch[self.frames.pitch > 0]
+        usual = float(np.median(pitches)) if len(pitches) else _LOWEST_MEAN
+        if is_one_voice(self.frames):
+            return usual - 12, 2
+        return _LOWEST_MEAN, _OCTAVES + (usual > _WHISTLE)
+
+    @cached_property
+    def _rough_gains(self) -> Gains:
+        return Gains.of(self._contrast.by_class, per_note=1)
+
+    @cached_property
+    def _gains(self) -> Gains:
+        return Gains.of(self._contrast.by_pitch, _PER_NOTE)
+
+
+def _trials_in_keys(keys: Tensor) -> Trials:
+    """Make a trial of every melody in each of its ``[melodies, keys]``."""
+    melodies = torch.arange(len(keys), device=CPU).repeat_interleave(keys.shape[1])
+    return Trials(melodies, keys.flatten())
+
+
+# 1. The melodies as piano rolls.
+
+
+@dataclass(frozen=True)
+class PianoRolls:
+    """Melodies as rows of equally long cells, each with the pitch that sounds in it, on the CPU.
+
+    A note holds until the next. A melody's unit of time is the length of its usual note. That makes
+    it the same in any notation, so that a tempo can be given as usual notes a second.
     """
 
     pitch: Ragged  # [notes], int16
@@ -40,7 +168,7 @@ class Lines:
     mean_pitch: Tensor  # [melodies]
 
     @classmethod
-    def of(cls, melodies: Sequence[Melody]) -> "Lines":
+    def of(cls, melodies: Sequence[Melody]) -> PianoRolls:
         notes = Notes.pack(melodies, CPU)
         rows, pitch = notes.rows, notes.pitch.long()
         length = (notes.ioi / notes.per_note(_usual_length(notes))).clamp(max=_LONGEST_NOTE)
@@ -55,8 +183,8 @@ class Lines:
     def __len__(self) -> int:
         return len(self.pitch)
 
-    def select(self, melodies: Tensor) -> "Lines":
-        return Lines(
+    def select(self, melodies: Tensor) -> PianoRolls:
+        return PianoRolls(
             self.pitch.select(melodies),
             self.pitch.like(self.end).select(melodies).values,
             self.pitch_classes[melodies],
@@ -64,47 +192,37 @@ class Lines:
         )
 
     def cell_counts(self, per_note: int) -> Tensor:
-        """``[notes]``: the cells of each, with ``per_note`` to a usual note. Some may get none."""
+        """Count the cells of all ``[notes]``, with ``per_note`` to a usual note. Some get none."""
         edge = (self.end * per_note + 1e-3).round().long()
         before = edge.roll(1)
         before[self.pitch.starts] = 0
         return edge - before
 
     def cells(self, per_note: int) -> Ragged:
-        """The pitch of each cell, in a row for each melody."""
+        """Return the pitch of each cell, in a row for each melody."""
         counts = self.cell_counts(per_note)
         return Ragged(self.pitch.values.repeat_interleave(counts), self.pitch.sum(counts))
 
     @cached_property
     def rough_cells(self) -> Ragged:
-        """One to a usual note, for scanning."""
+        """The cells for scanning, of which one goes to a usual note."""
         return self.cells(1)
 
 
 def _usual_length(notes: Notes) -> Tensor:
-    """``[melodies]``: the median, so that most notes fill whole cells. At least half the mean."""
+    """Return the usual note length of all ``[melodies]``.
+
+    It is the median, so that most notes fill whole cells, but at least half the mean.
+    """
     rows = notes.rows
     # The lengths are scaled to under 1, so one sort orders the notes by melody and then by length.
     in_order = (rows.row + notes.ioi / (notes.ioi.max() + 1)).numpy().argsort()
-    median = notes.ioi[in_order[(rows.starts + (notes.counts - 1) // 2).numpy()]]
+    middle = rows.starts + (notes.counts - 1) // 2
+    median = notes.ioi[in_order[middle.numpy()]]
     return median.maximum(rows.sum(notes.ioi) / notes.counts / 2)
 
 
-# What a melody earns in each frame of a recording for each pitch that it might have there.
-
-
-TEMPOS = tuple(2 ** (step / 2) for step in range(7))  # usual notes a second: a chorale to a reel
-POINTS = 20  # whole points for a gain of 1, which is about what a clear note earns
-MARGIN = 2  # frames before each tempo, which no path can cross: as far as a step reaches
-BLOCKED = -16_000  # their gain. Twice this still fits in 16 bits
-
-_DRONE_SHARE = 0.7  # of a pitch's mean salience, that is taken off: a drone tells no tune apart
-_STEADYING = 2.0  # frames are scaled by their own contrast plus so many times the mean one
-_OCTAVE_SHARE = 0.5  # of a gain that depends on the octave. The rest goes by pitch class
-_SOUNDING_OCTAVES = 3  # over which the salience of a pitch class is usually spread
-_AUDIBLE = -35.0, -25.0  # dB under the loud frames, over which a frame comes to count
-_MOST = 2.0  # that a frame can gain or lose
-_VECTOR = 16  # frames that a CPU adds at once
+# 2. The sound as gains.
 
 
 class Contrast:
@@ -129,12 +247,12 @@ class Contrast:
 
     @property
     def by_class(self) -> NDArray[np.float32]:
-        """``[frames, 12]``"""
+        """The contrast of each pitch class, as ``[frames, 12]``."""
         return self._scale * _centred(self._moving)
 
     @property
     def by_pitch(self) -> NDArray[np.float32]:
-        """``[frames, SEMITONES]``"""
+        """The contrast of each pitch, as ``[frames, SEMITONES]``. Other octaves add to it."""
         usual = self._moving.mean(1, keepdims=True) / _SOUNDING_OCTAVES
         in_octave = self._scale * (self._without_drones(self._salience.astype(np.float32)) - usual)
         in_any = np.tile(self.by_class, SEMITONES // 12)
@@ -144,15 +262,20 @@ class Contrast:
         return salience - _DRONE_SHARE * self._mean_while_audible(salience)
 
     def _mean_while_audible(self, values: NDArray[np.float32]) -> NDArray[np.float32]:
-        """``[frames, n]`` to ``[n]``."""
+        """Average ``[frames, n]`` over the frames that can be heard."""
         return (self._audible * values).sum(0) / self._audible.sum()
+
+
+def _centred(values: NDArray[np.float32]) -> NDArray[np.float32]:
+    return values - values.mean(1, keepdims=True)
 
 
 @dataclass(frozen=True)
 class Gains:
-    """The same sound at several tempos, end to end, each after a ``MARGIN``.
+    """What a melody earns in each frame for each pitch that it might have there.
 
-    At each tempo a frame is as long as a cell, so a melody at that tempo runs along a diagonal.
+    The same sound is laid out at several tempos, end to end, each after a ``MARGIN``. At each tempo
+    a frame is as long as a cell, so a melody at that tempo runs along a diagonal.
     """
 
     points: Tensor  # [12 or SEMITONES, frames], int16
@@ -161,33 +284,37 @@ class Gains:
     @classmethod
     def of(
         cls, contrast: NDArray[np.float32], per_note: int, tempos: Sequence[float] = TEMPOS
-    ) -> "Gains":
-        """``per_note`` frames go to a usual note."""
+    ) -> Gains:
+        """Resample a contrast so that at each tempo ``per_note`` frames go to a usual note."""
         seconds = len(contrast) * SALIENCE_FRAME
         sizes = [max(round(seconds * tempo * per_note), 1) for tempo in tempos]
         edges = np.cumsum([0, *(MARGIN + size for size in sizes)])
         # Blocked frames at the end too, so that the compiled loops work on whole vectors.
         filler = -(edges[-1] - MARGIN) % _VECTOR
         points = np.full((contrast.shape[1], edges[-1] + filler), BLOCKED, np.int16)
-        for stop, means in zip(edges[1:], _resampled(contrast, sizes), strict=True):
-            points[:, stop - len(means) : stop] = np.rint(POINTS * means.clip(-_MOST, _MOST)).T
+        for stop, means in zip(edges[1:], _means_of_parts(contrast, sizes), strict=True):
+            points[:, stop - len(means) : stop] = np.rint(
+                POINTS * means.clip(-_MOST_GAIN, _MOST_GAIN)
+            ).T
         return cls(torch.from_numpy(points), torch.from_numpy(edges))
 
     @property
     def frame_counts(self) -> Tensor:
-        """``[tempos]``"""
+        """The number of frames at each of the ``[tempos]``."""
         return self.edges.diff() - MARGIN
 
     def by_tempo(self, values: NDArray[np.int16]) -> list[NDArray[np.int16]]:
-        """``[..., frames]`` cut into the frames of each tempo."""
+        """Cut ``[..., frames]`` into the frames of each tempo."""
         return [values[..., start + MARGIN : stop] for start, stop in pairwise(self.edges.tolist())]
 
-    def at_tempo(self, tempo: int) -> "Gains":
+    def at_tempo(self, tempo: int) -> Gains:
         edges = self.edges[tempo : tempo + 2]
         return Gains(self.points[:, edges[0] : edges[1]].contiguous(), edges - edges[0])
 
 
-def _resampled(values: NDArray[np.float32], sizes: Sequence[int]) -> Iterator[NDArray[np.float32]]:
+def _means_of_parts(
+    values: NDArray[np.float32], sizes: Sequence[int]
+) -> Iterator[NDArray[np.float32]]:
     """For each size, the means of ``[frames, n]`` over so many equal parts."""
     # A part's sum is the difference of the running sum at its edges, which may lie within frames.
     before = values.cumsum(0) - values
@@ -200,22 +327,7 @@ def _resampled(values: NDArray[np.float32], sizes: Sequence[int]) -> Iterator[ND
         yield (running[1:] - running[:-1]) / frames_per_part
 
 
-def _centred(values: NDArray[np.float32]) -> NDArray[np.float32]:
-    return values - values.mean(1, keepdims=True)
-
-
-# Dynamic time warping of melodies' cells against a recording's gains.
-#
-# A path may begin and end anywhere. Each step goes on by one frame and one cell, or at a
-# cost by two
-# frames or two cells, so the tempo may bend to half or double. Every frame that a path covers adds
-# its gain for the pitch of its cell. Once, at a cost, a path may jump to any other place in the
-# melody, as a player does who repeats a part or starts again.
-
-
-WARP_COST = round(0.35 * POINTS)
-
-_PART = 1 << 16  # cells that one thread takes at a time
+# 3. Dynamic time warping.
 
 
 class Trials(NamedTuple):
@@ -225,20 +337,17 @@ class Trials(NamedTuple):
     key: Tensor  # what is added to a pitch to give its row in the gains
 
 
-class Path(NamedTuple):
-    """All are ``[frames of the path]``."""
-
-    frame: NDArray[np.int64]
-    cell: NDArray[np.int64]
-    gain: NDArray[np.float64]
-
-
 def align(
     gains: Gains, cells: Ragged, trials: Trials, jump_cost: int, device: torch.device
 ) -> Tensor:
-    """``[trials, tempos]``: the mean gain in a frame, on the best path.
+    """Return ``[trials, tempos]``: the mean gain in a frame, on the best path.
 
-    With a ``jump_cost`` of 0, no path jumps.
+    A path may begin and end anywhere. Each step goes on by one frame and one cell, or at a cost by
+    two frames or two cells, so the tempo may bend to half or double. Every frame that a path covers
+    adds its gain for the pitch of its cell.
+
+    Once, at the ``jump_cost``, a path may jump to any other place in the melody, as a player does
+    who repeats a part or starts again. With a cost of 0, no path jumps.
     """
     first, counts = cells.starts[trials.melody], cells.lengths[trials.melody]
     loops = loops_for(__package__, device)
@@ -246,23 +355,24 @@ def align(
 
     def align_part(part: slice) -> Tensor:
         if not loops:
-            rows = _rows(gains, cells.select(trials.melody[part]), trials.key[part])
-            return _totals(gains, rows.to(device), jump_cost).cpu()
+            rows = _gain_rows(gains, cells.select(trials.melody[part]), trials.key[part])
+            return _align_by_tensors(gains, rows.to(device), jump_cost).cpu()
         inputs = gains.points, gains.edges, cells.values, spans_and_keys[part]
         return torch.from_numpy(loops.align(*(x.numpy() for x in inputs), WARP_COST, jump_cost))
 
-    parts = list(batches(counts, min(_PART, int(counts.sum()) // 2 + 1)))
-    return torch.cat(list(parallel_map(align_part, parts, device))) / (POINTS * gains.frame_counts)
+    parts = list(batches(counts, min(_CELLS_PER_THREAD, int(counts.sum()) // 2 + 1)))
+    totals = torch.cat(list(parallel_map(align_part, parts, device)))
+    return totals / (POINTS * gains.frame_counts)
 
 
-def _rows(gains: Gains, cells: Ragged, keys: Tensor) -> Ragged:
+def _gain_rows(gains: Gains, cells: Ragged, keys: Tensor) -> Ragged:
     """For each cell, the row of the gains that it earns."""
     rows, count = cells.values + keys[cells.row], len(gains.points)
     return cells.like(rows % 12 if count == 12 else rows.clamp(0, count - 1))
 
 
-def _totals(gains: Gains, rows: Ragged, jump_cost: int) -> Tensor:
-    """``[trials, tempos]``, in points. This is the definition, and ``loops.align`` its twin."""
+def _align_by_tensors(gains: Gains, rows: Ragged, jump_cost: int) -> Tensor:
+    """Return the best totals ``[trials, tempos]`` in points. ``loops.align`` is its twin."""
     points, totals = gains.points.to(rows.values.device, torch.float32), []
     for start, stop in zip(gains.edges[:-1].tolist(), gains.edges[1:].tolist(), strict=True):
         own = points[:, start + MARGIN : stop]
@@ -274,7 +384,10 @@ def _totals(gains: Gains, rows: Ragged, jump_cost: int) -> Tensor:
 
 
 def _best_by_frame(points: Tensor, rows: Ragged, floor: Tensor) -> Tensor:
-    """``[trials, frames]``: the best path that ends there. One that begins gets the ``floor``."""
+    """Return ``[trials, frames]``: the total of the best path that ends in each frame.
+
+    A path that begins in a frame starts from that frame's ``floor``.
+    """
     has_one_before, has_two_before = rows.position >= 1, rows.position >= 2
     # [cells] each: the totals two frames ago and one frame ago, and the gains one frame ago.
     earlier = last = last_gain = points.new_full(rows.values.shape, -1e6)
@@ -296,27 +409,35 @@ def _floor_after_jump(best: Tensor, jump_cost: int) -> Tensor:
     return torch.cat([torch.zeros_like(reached[:, :1]), reached[:, :-1]], dim=1)
 
 
-def best_paths(gains: Gains, pitch: Tensor, key: int, jump_cost: int) -> list[Path]:
+# 4. The backtrace, for one melody.
+
+
+class WarpPath(NamedTuple):
+    """The cell that a path meets in each frame, and its gain. All are ``[frames of the path]``."""
+
+    frame: NDArray[np.int64]
+    cell: NDArray[np.int64]
+    gain: NDArray[np.float64]
+
+
+def best_paths(gains: Gains, pitch: Tensor, key: int, jump_cost: int) -> list[WarpPath]:
     """The best path of one melody's cells at one tempo. It is two paths if it jumps."""
-    rows = _rows(
-        gains,
-        Ragged(pitch, torch.tensor([len(pitch)], device=CPU)),
-        torch.tensor([key], device=CPU),
-    )
+    cells = Ragged(pitch, torch.tensor([len(pitch)], device=CPU))
+    rows = _gain_rows(gains, cells, torch.tensor([key], device=CPU))
     earned = gains.points.numpy()[rows.values.numpy()].astype(np.int32)  # [cells, frames]
-    plain = _table(earned, np.zeros(earned.shape[1], np.int32))
+    plain = _table_of_totals(earned, np.zeros(earned.shape[1], np.int32))
     floor = np.maximum.accumulate(np.maximum(plain.max(0) - jump_cost, 0))
-    jumping = _table(earned, floor)
+    jumping = _table_of_totals(earned, floor)
     last = _backtrace(jumping, earned, floor)
     if not len(last.frame):
         return []
     joint = last.frame[0] + MARGIN - 1  # the column of the tables just before that path begins
     if not floor[joint]:  # it brought nothing along, so it did not come by a jump
         return [last]
-    return [_backtrace(plain[:, : joint + 1], earned, 0 * floor), last]
+    return [_backtrace(plain[:, : joint + 1], earned, np.zeros_like(floor)), last]
 
 
-def _table(earned: NDArray[np.int32], floor: NDArray[np.int32]) -> NDArray[np.int32]:
+def _table_of_totals(earned: NDArray[np.int32], floor: NDArray[np.int32]) -> NDArray[np.int32]:
     """``[MARGIN + cells, frames]``: the best total of a path that ends in each place."""
     table = np.zeros((MARGIN + len(earned), earned.shape[1]), np.int32)
     for cell, gain in enumerate(earned, MARGIN):
@@ -328,7 +449,8 @@ def _table(earned: NDArray[np.int32], floor: NDArray[np.int32]) -> NDArray[np.in
 
 def _backtrace(
     table: NDArray[np.int32], earned: NDArray[np.int32], floor: NDArray[np.int32]
-) -> Path:
+) -> WarpPath:
+    """Follow the best path of a table back to where it began."""
     row, frame = divmod(int(table.argmax()), table.shape[1])
     visited = []
     while row >= MARGIN and frame >= MARGIN:
@@ -345,101 +467,4 @@ def _backtrace(
             visited.append((frame - 1, cell))
             row, frame = row - 1, frame - 2
     frames, cells = np.array(visited[::-1], np.int64).reshape(-1, 2).T
-    return Path(frames - MARGIN, cells, earned[cells, frames] / POINTS)
-
-
-MAX_SECONDS = 16.0  # of a window. The points of a longer one might not fit in 16 bits
-
-_PER_NOTE = 2  # cells to a usual note in the close look. The scan has one
-_KEYS = 2  # that are scanned: those in which a melody's pitch classes fit the sound's best
-_LOWEST_MEAN, _OCTAVES = 50, 3  # where a melody's mean pitch may lie: from D3 up to D6
-_WHISTLE = 78  # a usual pitch above which the next octave is tried too
-_JUMP_COST = 4 * _PER_NOTE * POINTS  # what four clear notes earn
-
-
-class Fit(NamedTuple):
-    """How each of some melodies fits best. All are ``[melodies]``."""
-
-    gain: Tensor  # the mean in a frame
-    key: Tensor  # semitones from the melody up to the recording
-    tempo: Tensor  # an index into ``TEMPOS``
-
-
-class Trace(NamedTuple):
-    """A melody's way through the sound. All are ``[frames of the path]``."""
-
-    start: NDArray[np.float64]  # seconds into the file
-    end: NDArray[np.float64]
-    note: NDArray[np.int64]  # of the melody
-    gain: NDArray[np.float64]
-
-
-@dataclass(frozen=True)
-class SalienceSearch:
-    frames: Frames  # of at most ``MAX_SECONDS``
-    device: torch.device
-
-    def scan(self, lines: Lines) -> tuple[Tensor, Tensor]:
-        """``[melodies]`` each: a rough gain, and the key that gives it, from 0 to 11."""
-        keys = (lines.pitch_classes @ self._prominence_in_keys).topk(_KEYS).indices
-        found = align(self._rough_gains, lines.rough_cells, _each_in(keys), 0, self.device)
-        gain, best = found.amax(1).view(keys.shape).max(1)
-        return gain, keys.gather(1, best[:, None])[:, 0]
-
-    def fit(self, lines: Lines) -> Fit:
-        """In finer frames than ``scan``, and in each octave that a tune may be played in."""
-        _, key = self.scan(lines)
-        lowest_mean, octaves = self._register
-        # That key, moved by octaves until the melody's mean pitch just reaches ``lowest_mean``.
-        lowest = key + 12 * ((lowest_mean - lines.mean_pitch - key) / 12).ceil().long()
-        keys = lowest[:, None] + 12 * torch.arange(octaves, device=CPU)
-        cells = lines.cells(_PER_NOTE)
-        found = align(self._gains, cells, _each_in(keys - LOWEST), _JUMP_COST, self.device)
-        tempos = found.shape[1]
-        gain, best = found.view(len(lines), -1).max(1)  # over [melodies, octaves * tempos]
-        octave, tempo = best // tempos, best % tempos
-        return Fit(gain, lowest + 12 * octave, tempo)
-
-    def traces(self, line: Lines, key: int, tempo: int) -> list[Trace]:
-        """For one melody, as ``fit`` found it. There are two if the player jumps."""
-        gains = self._gains.at_tempo(tempo)
-        frame_seconds = self.frames.seconds / int(gains.frame_counts)
-        note_of_cell = torch.repeat_interleave(line.cell_counts(_PER_NOTE)).numpy()
-        traces = []
-        for path in best_paths(gains, line.cells(_PER_NOTE).values, key - LOWEST, _JUMP_COST):
-            start = self.frames.start + path.frame * frame_seconds
-            traces.append(Trace(start, start + frame_seconds, note_of_cell[path.cell], path.gain))
-        return traces
-
-    @cached_property
-    def _contrast(self) -> Contrast:
-        return Contrast(self.frames)
-
-    @cached_property
-    def _prominence_in_keys(self) -> Tensor:
-        """``[12 pitch classes of a melody, 12 keys]``"""
-        prominence = self._contrast.prominence
-        return torch.from_numpy(np.stack([np.roll(prominence, -key) for key in range(12)], 1))
-
-    @cached_property
-    def _register(self) -> tuple[float, int]:
-        """The lowest mean pitch that the tune may have, and how many octaves it may lie in."""
-        pitches = self.frames.pitch[self.frames.pitch > 0]
-        usual = float(np.median(pitches)) if len(pitches) else _LOWEST_MEAN
-        if is_one_voice(self.frames):
-            return usual - 12, 2
-        return _LOWEST_MEAN, _OCTAVES + (usual > _WHISTLE)
-
-    @cached_property
-    def _rough_gains(self) -> Gains:
-        return Gains.of(self._contrast.by_class, per_note=1)
-
-    @cached_property
-    def _gains(self) -> Gains:
-        return Gains.of(self._contrast.by_pitch, _PER_NOTE)
-
-
-def _each_in(keys: Tensor) -> Trials:
-    """Every melody in each of its ``[melodies, keys]``."""
-    melodies = torch.arange(len(keys), device=CPU).repeat_interleave(keys.shape[1])
-    return Trials(melodies, keys.flatten())
+    return WarpPath(frames - MARGIN, cells, earned[cells, frames] / POINTS)
