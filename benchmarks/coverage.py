@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.common import print_table, split
 from wavefolk_torch import PaperModel, evaluate
 from wavefolk_torch.evaluation import comparison
-from wavefolk_torch.evaluation.comparison import MEASURES, Comparison, Run, compare_runs
+from wavefolk_torch.evaluation.comparison import MEASURES, Comparison, Outcomes, compare_runs
 
 _MODELS = {
     "scale 0": PaperModel(scale=0),
@@ -41,7 +41,7 @@ def compared(models: dict[str, _Outcomes], families: list[str]) -> Comparison:
             for member, outcome in enumerate(outcomes[family])
         }
         correct, precision = ({key: q[field] for key, q in queries.items()} for field in (0, 1))
-        runs[name] = [Run(correct, precision)]
+        runs[name] = [Outcomes(correct, precision)]
     return compare_runs(runs)
 
 

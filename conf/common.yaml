@@ -3,6 +3,7 @@ defaults:
   - _self_
   - data: demo
   - model: paper
+  - override /hydra/sweeper: wavefolk
 
 data:
   name: null

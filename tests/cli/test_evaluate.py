@@ -9,7 +9,7 @@ from omegaconf import OmegaConf
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from tests.helpers import ROOT, read_csv, read_json
-from wavefolk_torch.cli import corpora
+from wavefolk_torch.archive import opening
 from wavefolk_torch.cli import evaluate as command
 from wavefolk_torch.cli.launch import CONFIG_DIR
 from wavefolk_torch.training.registry import build_model
@@ -140,7 +140,7 @@ def test_lists_make_a_grid_in_one_job(wavefolk):
 
 def test_a_sweep_reads_once_and_ends_with_one_sorted_table(wavefolk, monkeypatch, demo):
     readings = []
-    monkeypatch.setattr(corpora, "demo_corpus", lambda: readings.append(1) or demo)
+    monkeypatch.setattr(opening, "demo_corpus", lambda: readings.append(1) or demo)
     run = wavefolk(*QUICK, "-m", "scale=5,1", "rate=4,8")
     rows = read_csv("sweep/results.csv")
     assert (run.code, readings, run.out.count("95% interval")) == (0, [1], 1)

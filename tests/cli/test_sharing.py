@@ -3,11 +3,13 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra.core.hydra_config import HydraConfig
 from omegaconf import OmegaConf
 
 from tests.helpers import read_json
-from wavefolk_torch.cli import composing, launch
+from wavefolk_torch.cli import launch
 from wavefolk_torch.ops import sharing
 from wavefolk_torch.paper import segment_index
 
@@ -47,24 +49,38 @@ def test_what_is_kept_is_bounded_and_the_stalest_goes_first(monkeypatch):
     assert "".join(computed) == "abcba"
 
 
-def test_jobs_are_composed_as_hydra_would(wavefolk, monkeypatch):
-    compose, compositions, jobs = composing._compose, [], []
-    monkeypatch.setattr(composing, "_compose", lambda *a: compositions.append(1) or compose(*a))
+@pytest.mark.parametrize(
+    "hydra_words",
+    [
+        ["+hydra.job.env_set.A=1"],
+        [
+            "hydra.sweep.subdir=${hydra.job.override_dirname}",
+            "hydra.job.config.override_dirname.exclude_keys=[model.rate,experiment]",
+            "hydra.job.config.override_dirname.kv_sep=_",
+            "hydra.sweeper.max_batch_size=3",
+        ],
+    ],
+)
+def test_our_sweeper_composes_the_jobs_that_hydra_s_own_does(wavefolk, monkeypatch, hydra_words):
+    compose, compositions, jobs = ConfigLoaderImpl.load_sweep_config, [], []
 
-    def count(_):
-        jobs.append(1)
+    def count(*args, **keywords):
+        compositions.append(1)
+        return compose(*args, **keywords)
 
-    def load_both(self, batch):
-        loader = self.hydra_context.config_loader
-        for overrides in map(list, batch):
-            ours = ConfigLoaderImpl.load_sweep_config(loader, self.config, overrides)
-            theirs = compose(loader, self.config, overrides)
-            assert OmegaConf.to_container(ours) == OmegaConf.to_container(theirs)
-            assert ours.hydra.sweep.dir == theirs.hydra.sweep.dir
-            assert ours.model == theirs.model
+    def note(config):
+        hydra = OmegaConf.to_container(HydraConfig.get())
+        del hydra["sweeper"]["_target_"], hydra["runtime"]["choices"]["hydra/sweeper"]
+        del hydra["overrides"]["hydra"]
+        jobs.append((OmegaConf.to_container(config), hydra))
 
-    monkeypatch.setattr("hydra.plugins.sweeper.Sweeper.validate_batch_is_legal", load_both)
-    monkeypatch.setattr(launch, "_run_job", count)
+    monkeypatch.setattr(ConfigLoaderImpl, "load_sweep_config", count)
+    monkeypatch.setattr(launch, "_run_job", note)
     words = ["seed=1,3", "model=paper,multiscale", "experiment=paper", "vote=shared", "+mine=1"]
-    wavefolk("evaluate", "-m", *words, "model.rate=${seed}", "+hydra.job.env_set.A=1")
+    words += ["model.rate=${seed}", "hydra.sweep.dir=sweep", *hydra_words]
+    wavefolk("evaluate", "-m", *words)
     assert (len(jobs), len(compositions)) == (4, 2)
+    assert Path("sweep/multirun.yaml").exists()
+    wavefolk("evaluate", "-m", *words, "hydra/sweeper=basic")
+    assert (len(jobs), len(compositions)) == (8, 2 + 8)
+    assert jobs[:4] == jobs[4:]

@@ -9,13 +9,13 @@ import pytest
 from tests.helpers import FIXTURES, read_csv, read_json
 from wavefolk_torch import PaperModel, PassagesModel, evaluate
 from wavefolk_torch.evaluation import comparison
-from wavefolk_torch.evaluation.comparison import Run, compare_runs, holm
-from wavefolk_torch.report.markup import latex_table, markdown_table
+from wavefolk_torch.evaluation.comparison import Outcomes, compare_runs, holm
+from wavefolk_torch.report.tables import latex_table, markdown_table
 
 
 def run_of(values, families):
     queries = [(str(i), str(family)) for i, family in enumerate(families)]
-    return Run(dict.fromkeys(queries, True), dict(zip(queries, values, strict=True)))
+    return Outcomes(dict.fromkeys(queries, True), dict(zip(queries, values, strict=True)))
 
 
 def map_differences(values, families, against=None):

@@ -11,7 +11,7 @@ import torch
 
 from tests.helpers import ROOT, read_csv
 from wavefolk_torch import MelodyBatch, demo_corpus
-from wavefolk_torch.cli import corpora
+from wavefolk_torch.archive import opening
 
 PAGE = (ROOT / "docs" / "networks.md").read_text(encoding="utf-8")
 SHORTER = ["model.epochs=1", "model.steps=2", "model.batch=4"]
@@ -31,7 +31,7 @@ def commands_in(block):
 @pytest.fixture
 def _as_a_reader(monkeypatch):
     torch.set_default_device(None)
-    monkeypatch.setattr(corpora, "demo_corpus", lambda: demo_corpus(2))
+    monkeypatch.setattr(opening, "demo_corpus", lambda: demo_corpus(2))
     yield
     for module in ("my_net", "my_parts"):
         sys.modules.pop(module, None)

@@ -4,72 +4,83 @@ Hydra composes each job from the files twice, once to check it and once to run i
 longer than many of our jobs do. Most sweeps differ only in plain values such as ``k=3``. So the
 files are composed once for all the other overrides, and each job gets a copy with its values set.
 
-This reaches into Hydra, whose version is pinned. A test holds the outcome equal to Hydra's own.
+Our sweeper plugin, ``hydra_plugins/wavefolk_sweeper.py``, hands this loader to the launcher. A test
+holds the outcome equal to Hydra's own.
 """
 
 import pickle
-from collections.abc import Iterator
-from contextlib import contextmanager
+from copy import copy
 from functools import lru_cache
-from unittest.mock import patch
+from typing import Any
 
-from hydra._internal.config_loader_impl import ConfigLoaderImpl, get_overrides_dirname
+from hydra.core.config_loader import ConfigLoader
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
 from omegaconf import DictConfig, OmegaConf
 
-_compose = ConfigLoaderImpl.load_sweep_config
 
+class SweepLoader:
+    """A ``ConfigLoader`` for one sweep. It passes all but ``load_sweep_config`` on to Hydra's."""
 
-@contextmanager
-def composing_once() -> Iterator[None]:
-    composed: dict[tuple[str, ...], bytes] = {}  # pickled, which is the fastest way to copy one
-    checked: dict[tuple[str, ...], DictConfig] = {}  # jobs that wait to be run
+    def __init__(self, loader: ConfigLoader) -> None:
+        self._loader = loader
+        # By the overrides that are not plain. Unpickling is the fastest way to copy one.
+        self._composed: dict[tuple[str, ...], bytes] = {}
+        self._checked: dict[tuple[str, ...], DictConfig] = {}  # jobs that wait to be run
 
-    def load(
-        loader: ConfigLoaderImpl, master_config: DictConfig, sweep_overrides: list[str]
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._loader, name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Send another process only Hydra's loader. It needs none of the other jobs' configs."""
+        return copy, (self._loader,)
+
+    def load_sweep_config(
+        self, master_config: DictConfig, sweep_overrides: list[str]
     ) -> DictConfig:
-        if (job := tuple(sweep_overrides)) in checked:
-            return checked.pop(job)
-        overrides = list(map(parse_override, sweep_overrides))
-        plain = [item for item in overrides if _is_plain(item, overrides, master_config)]
+        """Compose the configuration of the job that has these overrides."""
+        if (job := tuple(sweep_overrides)) in self._checked:
+            return self._checked.pop(job)
+        overrides = [parse_override(word) for word in sweep_overrides]
+        plain = _plain_overrides(overrides, master_config)
         others = tuple(item.input_line or "" for item in overrides if item not in plain)
-        if others not in composed:
-            composed[others] = pickle.dumps(_compose(loader, master_config, list(others)))
-        config: DictConfig = pickle.loads(composed[others])
-        loader._apply_overrides_to_config(plain, config)
-        _record(overrides, config)
+        if others not in self._composed:
+            common = self._loader.load_sweep_config(master_config, list(others))
+            self._composed[others] = pickle.dumps(common)
+        config: DictConfig = pickle.loads(self._composed[others])
+        for override in plain:
+            config[override.key_or_group] = override.value()
+        _record_overrides(overrides, config)
         OmegaConf.copy_cache(from_config=master_config, to_config=config)  # keeps ${now:...} fixed
-        checked[job] = config
+        self._checked[job] = config
         return config
-
-    with patch.object(ConfigLoaderImpl, "load_sweep_config", load):
-        yield
 
 
 @lru_cache(maxsize=1024)
 def parse_override(word: str) -> Override:
-    """Hydra's parser is slow, and a sweep's jobs share a few words. Leave the result as is."""
+    """Parse a word once, since Hydra's parser is slow. The result is shared: leave it as it is."""
     return OverridesParser.create().parse_overrides([word])[0]
 
 
-def _is_plain(override: Override, overrides: list[Override], config: DictConfig) -> bool:
-    """Whether it gives a simple value to a key at the top, which no other override touches."""
-    key = override.key_or_group
-    return (
-        override.get_key_element() == key  # no +, ~ or @
-        and key in config.keys()  # noqa: SIM118 (`in config` would resolve the value)
-        and not OmegaConf.is_config(config._get_node(key))
+def _plain_overrides(overrides: list[Override], config: DictConfig) -> list[Override]:
+    """Pick those that give a simple value to a key at the top, which no other override touches."""
+    top = config.items_ex(resolve=False)
+    simple_keys = {key for key, value in top if not OmegaConf.is_config(value)}
+    touched = [override.key_or_group.split(".")[0] for override in overrides]
+    return [
+        override
+        for override in overrides
+        if override.get_key_element() in simple_keys  # so it has no +, ~ or @
         and isinstance(override.value(), int | float | str)
-        and sum(other.key_or_group.split(".")[0] == key for other in overrides) == 1
-    )
+        and touched.count(override.key_or_group) == 1
+    ]
 
 
-def _record(overrides: list[Override], config: DictConfig) -> None:
+def _record_overrides(overrides: list[Override], config: DictConfig) -> None:
     """Hydra keeps the overrides in the configuration, and may name the job's folder by them."""
     task = [override for override in overrides if not override.is_hydra_override()]
     config.hydra.overrides.task = [override.input_line for override in task]
     form = config.hydra.job.config.override_dirname
-    config.hydra.job.override_dirname = get_overrides_dirname(
-        task, form.exclude_keys, form.item_sep, form.kv_sep
-    )
+    named = [item.input_line for item in task if item.key_or_group not in form.exclude_keys]
+    dirname = form.item_sep.join(sorted(filter(None, named)))
+    config.hydra.job.override_dirname = dirname.replace("=", form.kv_sep)

@@ -1,4 +1,9 @@
-"""Running ``evaluate`` and ``train`` under Hydra, with its failures cut down to one line."""
+"""Starting ``wavefolk evaluate`` and ``wavefolk train`` under Hydra.
+
+``launch`` turns the command line into overrides that Hydra's grammar accepts, and Hydra calls
+``_run_job`` for each job, which is ``run`` in ``evaluate.py`` or ``train.py``. A mistake of the
+user's is cut down to one line, and a sweep ends with a summary of its jobs.
+"""
 
 import logging
 import os
@@ -13,19 +18,17 @@ from typing import Any
 import hydra
 import torch
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from wavefolk_torch.cli.composing import composing_once
 from wavefolk_torch.cli.console import fail, say, warn
-from wavefolk_torch.cli.corpora import open_data
-from wavefolk_torch.cli.job import Settings
-from wavefolk_torch.cli.overrides import for_several_models, quote_paths
+from wavefolk_torch.cli.results import summarise
+from wavefolk_torch.cli.settings import Settings, open_collection
 from wavefolk_torch.cli.startup import making_lasting_objects
-from wavefolk_torch.cli.summary import summarise
 from wavefolk_torch.errors import SettingError, WavefolkError, first_line, missing_extra
 from wavefolk_torch.ops import sharing
 from wavefolk_torch.report.jobs import ERROR_FILE, METRICS_FILE, find_jobs, write_text
@@ -34,40 +37,38 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 # An installed package holds conf/, and a source tree has it beside the package.
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
+_FLAGS = {
+    "--data": "data.path",
+    "--labels": "data.labels",
+    "--encoding": "data.encoding",
+    "--family": "data.family",
+    "--decisions": "data.decisions",
+    "--train-on": "train_on",
+    "--train-labels": "train_labels",
+    "--checkpoint": "checkpoint",
+    "--weights": "weights",
+}
+_SWITCHES = {"--skip-unreadable": "data.skip_unreadable", "--catalogue": "data.catalogue"}
+_PATH_KEYS = (*_FLAGS.values(), "hydra.run.dir", "hydra.sweep.dir")
+_WINDOWS_PATH = re.compile(r"[A-Za-z]:\\|\\\\|\.{1,2}\\")  # a drive, a share, or a relative one
+_ESCAPE = re.compile(r"\\[ ,=:()\[\]{}]")  # as Hydra knows them
+_HYDRA_SYNTAX = ("'", '"', "[", "${")
 _LAUNCHER_EXTRAS = {"joblib": "joblib", "submitit": "slurm"}
 
 _sweeps: list[tuple[Path, bool]] = []  # the running sweep's folder, and whether it gets a page
 
 
-class RememberSweep(Callback):
-    """Notes where a sweep writes. Hydra's closing callback is skipped when a job fails."""
-
-    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        folder = Path(config.hydra.sweep.dir)
-        _sweeps.append((folder, config.report is not False))
-        if earlier := len(list(folder.glob(f"*/{METRICS_FILE}"))):
-            warn(
-                [
-                    f"{folder} already holds finished jobs ({earlier}). New jobs replace those of "
-                    "their number, and the others stay in the summary"
-                ]
-            )
-
-
-class _JobFailed(BaseException):
-    """Passes through Hydra, which would print a traceback for an ``Exception``."""
-
-
 def launch(command: str, words: Sequence[str]) -> int:
+    """Run the job or the sweep that these words ask for, and return the exit status."""
     with making_lasting_objects():
         import_module(f"wavefolk_torch.cli.{command}")
-    open_data.cache_clear()
+    open_collection.cache_clear()
     _sweeps.clear()
-    words = _with_local_gpus(for_several_models(quote_paths(words)))
+    words = _with_local_gpus(_for_several_models(quote_paths(words)))
     for library in ("fontTools", "matplotlib"):  # Hydra would print their every INFO line
         logging.getLogger(library).setLevel(logging.WARNING)
     try:
-        with _hydra_process([f"wavefolk {command}", *words]), composing_once():
+        with _hydra_process([f"wavefolk {command}", *words]):
             hydra.main(str(CONFIG_DIR), command, version_base="1.3")(_run_job)()
     except _JobFailed:
         return 1
@@ -83,16 +84,6 @@ def launch(command: str, words: Sequence[str]) -> int:
     return 0 if is_complete else 1
 
 
-def _with_local_gpus(words: list[str]) -> list[str]:
-    """submitit's local launcher hides every GPU unless it is asked for them."""
-    chosen = "hydra/launcher=submitit_local"
-    is_set = any("hydra.launcher.gpus_per_node" in word for word in words)
-    if chosen not in words or is_set or not (gpus := torch.cuda.device_count()):
-        return words
-    place = words.index(chosen)
-    return [*words[:place], f"hydra.launcher.gpus_per_node={gpus}", *words[place:]]
-
-
 @contextmanager
 def _hydra_process(argv: list[str]) -> Iterator[None]:
     """Hydra reads ``sys.argv``, and hands its errors to the caller only under HYDRA_FULL_ERROR."""
@@ -106,8 +97,12 @@ def _hydra_process(argv: list[str]) -> Iterator[None]:
             del os.environ["HYDRA_FULL_ERROR"]
 
 
+class _JobFailed(BaseException):
+    """Passes through Hydra, which would print a traceback for an ``Exception``."""
+
+
 def _run_job(config: DictConfig) -> float | None:
-    """Returns the job's main metric, for sweepers that optimise."""
+    """Run one job, and return its main metric for sweepers that optimise."""
     runtime = HydraConfig.get()
     folder = Path(runtime.runtime.output_dir)
     for stale in (METRICS_FILE, ERROR_FILE):
@@ -125,7 +120,23 @@ def _run_job(config: DictConfig) -> float | None:
         return None
 
 
+class RememberSweep(Callback):
+    """Notes where a sweep writes. Hydra's closing callback is skipped when a job fails."""
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        folder = Path(config.hydra.sweep.dir)
+        _sweeps.append((folder, config.report is not False))
+        if earlier := len(list(folder.glob(f"*/{METRICS_FILE}"))):
+            warn(
+                [
+                    f"{folder} already holds finished jobs ({earlier}). New jobs replace those of "
+                    "their number, and the others stay in the summary"
+                ]
+            )
+
+
 def _finish_sweep(command: str, folder: Path, with_page: bool) -> bool:
+    """Summarise the jobs in a sweep's folder, and say whether all of them finished."""
     if command == "train":
         return not any(folder.rglob(ERROR_FILE))
     jobs, unfinished = find_jobs(folder) if folder.is_dir() else ([], [])
@@ -138,6 +149,7 @@ def _finish_sweep(command: str, folder: Path, with_page: bool) -> bool:
 
 
 def _in_one_line(error: Exception) -> WavefolkError:
+    """Reword an error of Hydra's so that it names the setting and says what to do."""
     text = str(error).strip()
     for launcher, extra in _LAUNCHER_EXTRAS.items():
         if (
@@ -157,3 +169,70 @@ def _in_one_line(error: Exception) -> WavefolkError:
         return SettingError(f"{several[1]}: to sweep, add -m; for a grid or a list, write [a,b]")
     subject = getattr(error, "override", None) or getattr(error, "full_key", None)
     return SettingError(f"{subject}: {first_line(error)}" if subject else first_line(error))
+
+
+# From the command line to overrides
+
+
+def quote_paths(words: Sequence[str]) -> list[str]:
+    """Replace our flags by overrides, and quote overrides whose value is plainly one path."""
+    is_sweep = "-m" in words or "--multirun" in words
+    paths: dict[str, list[str]] = {}
+    rest, remaining = [], iter(words)
+    for word in remaining:
+        key, has_value, value = word.partition("=")
+        if key in _FLAGS:
+            if not (value := value if has_value else next(remaining, "")):
+                raise SettingError(f"{key} needs a value")
+            paths.setdefault(_FLAGS[key], []).append(_quoted(value))
+        elif word in _SWITCHES:
+            rest.append(f"{_SWITCHES[word]}=true")
+        elif key in _PATH_KEYS and has_value:
+            rest.append(f"{key}={_quote_value(value, is_sweep)}")
+        else:
+            rest.append(word)
+    for key, values in paths.items():
+        rest.append(f"{key}={values[0]}" if len(values) == 1 else f"{key}=[{','.join(values)}]")
+    # Hydra wants its overrides in one run, so the flags without a value go before them.
+    return sorted(rest, key=lambda word: word not in ("-m", "--multirun", "--resolve"))
+
+
+def _for_several_models(words: Sequence[str]) -> list[str]:
+    """In a sweep over models, let ``model.KEY=`` pass for the models that have no such key.
+
+    Hydra would refuse the whole sweep. With ``++`` it adds the key, and the job drops it again.
+    """
+    if not any(re.fullmatch(r"model=\w+(,\s*\w+)+", word) for word in words):
+        return list(words)
+    return [re.sub(r"^\+?(?=model\.(?!_target_))", "++", word) for word in words]
+
+
+def _with_local_gpus(words: list[str]) -> list[str]:
+    """submitit's local launcher hides every GPU unless it is asked for them."""
+    chosen = "hydra/launcher=submitit_local"
+    is_set = any("hydra.launcher.gpus_per_node" in word for word in words)
+    if chosen not in words or is_set or not (gpus := torch.cuda.device_count()):
+        return words
+    place = words.index(chosen)
+    return [*words[:place], f"hydra.launcher.gpus_per_node={gpus}", *words[place:]]
+
+
+def _quote_value(value: str, is_sweep: bool) -> str:
+    """One path is quoted whole, and a list or a sweep of paths with backslashes one by one."""
+    if os.path.exists(os.path.expanduser(value)):
+        return _quoted(value)
+    is_list = value.startswith("[") and value.endswith("]")
+    items = value[1:-1] if is_list else value
+    is_escaped = _ESCAPE.search(items) and not _WINDOWS_PATH.match(items)
+    if is_escaped or items.startswith(_HYDRA_SYNTAX) or "${" in value or value in ("", "null"):
+        return value
+    if not is_list and not (is_sweep and "," in value):
+        return _quoted(value)
+    if "\\" not in value or {"'", '"'} & set(value):
+        return value
+    quoted = ",".join(_quoted(item.strip()) for item in items.split(","))
+    return f"[{quoted}]" if is_list else quoted
+
+
+def _quoted(path: str) -> str:
+    return QuotedString(path.replace("${", "\\${"), Quote.single).with_quotes()

@@ -1,15 +1,17 @@
-"""One job of ``wavefolk train``."""
+"""One job of ``wavefolk train``: a model, trained if it can be, is saved with a collection."""
 
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import nn
 
 from wavefolk_torch.archive.archive import Archive
-from wavefolk_torch.cli.job import Settings
+from wavefolk_torch.cli.settings import Settings
 from wavefolk_torch.errors import SettingError
 from wavefolk_torch.io.text import visible
 from wavefolk_torch.matching.passages.model import PassagesModel
+from wavefolk_torch.melody import Corpus
 from wavefolk_torch.model import Model
 from wavefolk_torch.report.jobs import write_metrics
 from wavefolk_torch.training.checkpoint import check_destination
@@ -18,39 +20,27 @@ from wavefolk_torch.training.registry import model_name, recipe_of
 
 
 def run(settings: Settings) -> float | None:
+    """Do one job, and return its validation MAP if a network was trained."""
     path = _destination(settings)
     model = settings.model("weights")
     recipe_of(model)  # a model that cannot be saved fails before the work
-    corpus = settings.corpus()
-    if not corpus.families and not settings.sets_model() and settings["weights"] is None:
+    opened = settings.collection()
+    corpus, is_new = opened.collection, settings["weights"] is None
+    if is_new and not corpus.families and not settings.model_overrides():
         model = PassagesModel()  # without labels there is only searching, and this is its default
     recipe = recipe_of(model)
-    progress = path.with_name(path.name + ".resume")
-    measured = {}
-    is_training = is_trainable(model) and settings["weights"] is None
-    if is_training:
-        from wavefolk_torch.report.board import open_board
 
-        with open_board(settings.folder) as board:
-            measured = train_model(
-                model,
-                corpus,
-                device=settings.device,
-                progress_file=progress,
-                resume=settings["resume"],
-                board=board,
-                progress=True,
-            )
+    progress_file = path.with_name(path.name + ".resume")
+    is_training = is_new and is_trainable(model)
+    measured = {}
+    if is_training:
+        measured = train_with_board(settings, model, corpus, settings.folder, progress_file)
+
     before = _parameters_of(model)
-    archive = Archive(corpus, model, device=settings.device)
+    archive = Archive(opened, model, device=settings.device)
     after = _parameters_of(archive.fit())  # a model that cannot work must not be saved
-    is_untrained = (
-        not is_training
-        and settings["weights"] is None
-        and before is not None
-        and after is not None
-        and torch.equal(before, after)
-    )
+    is_unchanged = before is not None and after is not None and torch.equal(before, after)
+    is_untrained = is_new and not is_training and is_unchanged
     if is_untrained:
         settings.warn(
             f"model {model_name(model)} has a network that was not trained: its weights are those "
@@ -59,27 +49,44 @@ def run(settings: Settings) -> float | None:
         )
     archive.save(path)
     if is_training:
-        progress.unlink(missing_ok=True)
+        progress_file.unlink(missing_ok=True)
+
+    n_unlabelled = int((corpus.labels < 0).sum())
     measured |= {
         "checkpoint": str(path),
         "n_melodies": len(corpus),
         "n_families": len(corpus.families),
+        "n_unlabelled": n_unlabelled,
     }
-    measured["n_unlabelled"] = int((corpus.labels < 0).sum())
     write_metrics(settings.folder, measured | settings.record(corpus, model_name(model), recipe))
-    print(
-        visible(
-            f"saved {path}: model={model_name(model)} over {corpus.name}, {len(corpus):,} melodies "
-            f"({measured['n_unlabelled']:,} unlabelled) in {len(corpus.families):,} families"
-            + ", with its network untrained"
-            * is_untrained
-        )
+    saved = (
+        f"saved {path}: model={model_name(model)} over {corpus.name}, {len(corpus):,} melodies "
+        f"({n_unlabelled:,} unlabelled) in {len(corpus.families):,} families"
     )
+    print(visible(f"{saved}, with its network untrained" if is_untrained else saved))
     return measured.get("validation_map")
 
 
+def train_with_board(
+    settings: Settings, model: Model, corpus: Corpus, folder: Path, progress_file: Path
+) -> dict[str, Any]:
+    """Train as a job does: resumably, with a progress bar and TensorBoard logs in ``folder``."""
+    from wavefolk_torch.report.board import open_board
+
+    with open_board(folder) as board:
+        return train_model(
+            model,
+            corpus,
+            device=settings.device,
+            progress_file=progress_file,
+            resume=settings["resume"],
+            board=board,
+            progress=True,
+        )
+
+
 def _parameters_of(model: Model) -> torch.Tensor | None:
-    """A copy of the trainable parameters of the networks that a model is or holds, end to end."""
+    """Copy the trainable parameters of the networks that a model is or holds, end to end."""
     members = [model, *getattr(model, "__dict__", {}).values()]
     parameters = [
         parameter.detach().flatten().cpu().float()
@@ -92,6 +99,7 @@ def _parameters_of(model: Model) -> torch.Tensor | None:
 
 
 def _destination(settings: Settings) -> Path:
+    """Return the checkpoint's path, having checked that the job may write there."""
     path = settings.path("checkpoint") or settings.folder / "model.pt"
     given = settings.overrides.get("checkpoint", "").replace("\\", "")  # a sweep escapes braces
     if settings.number is not None and settings["checkpoint"] and "${" not in given:

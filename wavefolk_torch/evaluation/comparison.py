@@ -34,11 +34,23 @@ _RESAMPLES_PER_PAIR, _MAX_RESAMPLES = 1000, 400_000
 
 
 @dataclass(frozen=True)
-class Run:
-    """One run's outcome for each query, by id and family."""
+class Outcomes:
+    """How one run of a model did on each query. A query is known by its id and its family."""
 
     correct: Mapping[tuple[str, str], bool]
     average_precision: Mapping[tuple[str, str], float] | None  # a grid has none
+
+    @classmethod
+    def of(
+        cls, answers: Sequence[tuple[str, str, str]], average_precision: Sequence[float]
+    ) -> "Outcomes":
+        """Take each query's id, family and predicted family, and if known its average precision."""
+        queries = [(id, family) for id, family, _ in answers]
+        correct = [family == predicted for _, family, predicted in answers]
+        return cls(
+            dict(zip(queries, correct, strict=True)),
+            dict(zip(queries, average_precision, strict=True)) if average_precision else None,
+        )
 
 
 @dataclass(frozen=True)
@@ -72,23 +84,20 @@ def compare_models(
         against: Compare only this model with each other one, and not every pair.
     """
 
-    def run_of(result: "Evaluation") -> Run:
-        queries = [(answer.id, answer.family) for answer in result.predictions]
-        correct = [answer.family == answer.predicted for answer in result.predictions]
-        precision = result.average_precision
-        return Run(
-            dict(zip(queries, correct, strict=True)),
-            dict(zip(queries, precision, strict=True)) if precision else None,
-        )
+    def outcomes_of(result: "Evaluation") -> Outcomes:
+        answers = [(answer.id, answer.family, answer.predicted) for answer in result.predictions]
+        return Outcomes.of(answers, result.average_precision)
 
     runs = {
-        name: [run_of(result) for result in (given if isinstance(given, Sequence) else [given])]
+        name: [
+            outcomes_of(result) for result in (given if isinstance(given, Sequence) else [given])
+        ]
         for name, given in results.items()
     }
     return compare_runs(runs, against)
 
 
-def compare_runs(runs: Mapping[str, Sequence[Run]], against: str | None = None) -> Comparison:
+def compare_runs(runs: Mapping[str, Sequence[Outcomes]], against: str | None = None) -> Comparison:
     if against is not None:
         check_choice("against", against, list(runs))
     queries = _common_queries(runs)
@@ -208,7 +217,7 @@ def _score(name: str, measure: str, values: Floats, resampled: Floats) -> dict[s
     }
 
 
-def _common_queries(runs: Mapping[str, Sequence[Run]]) -> list[tuple[str, str]]:
+def _common_queries(runs: Mapping[str, Sequence[Outcomes]]) -> list[tuple[str, str]]:
     if not runs or not all(runs.values()):
         raise DataError("a comparison needs a model, and a result for each model")
     first = next(iter(runs))
@@ -223,7 +232,9 @@ def _common_queries(runs: Mapping[str, Sequence[Run]]) -> list[tuple[str, str]]:
     return sorted(queries)
 
 
-def _per_query(runs: Sequence[Run], measure: str, queries: list[tuple[str, str]]) -> Floats | None:
+def _per_query(
+    runs: Sequence[Outcomes], measure: str, queries: list[tuple[str, str]]
+) -> Floats | None:
     tables = [run.correct if measure == "accuracy" else run.average_precision for run in runs]
     rows = [[float(table[query]) for query in queries] for table in tables if table is not None]
     return np.array(rows) if len(rows) == len(runs) else None

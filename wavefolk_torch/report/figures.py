@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from wavefolk_torch.report.jobs import Job, Row
 from wavefolk_torch.report.style import BLUE, label, styled
-from wavefolk_torch.report.tables import confusions, ranked, settings_text, swept_keys
+from wavefolk_torch.report.tables import best_first, confusions, settings_text, swept_keys
 
 _PAPER_ORDER = (("wr", "ws"), ("wr", "lbdm"), ("vr", "ws"), ("vr", "lbdm"))
 _AXIS_LABELS = {"scale": "scale j (a wavelet of 2ʲ quarter notes)", "threshold": "LBDM threshold"}
@@ -86,7 +86,7 @@ def _draw_curves(axes: Axes, cells: Sequence[Row], axis: str) -> None:
 
 @styled()
 def jobs_plot(jobs: Sequence[Job]) -> Plot:
-    shown, swept = ranked(jobs)[:_MAX_JOBS], swept_keys(jobs)
+    shown, swept = best_first(jobs)[:_MAX_JOBS], swept_keys(jobs)
     names = [
         label(
             settings_text({key: job.metrics["overrides"].get(key) for key in swept})

@@ -13,17 +13,14 @@ from wavefolk_torch.io.text import cell_text
 from wavefolk_torch.report import tables
 from wavefolk_torch.report.figures import accuracy_plots, confusion_plot, jobs_plot
 from wavefolk_torch.report.jobs import Job, Row, write_text
-from wavefolk_torch.report.markup import filled_columns
 from wavefolk_torch.report.style import GREY, render
-
-PAGE = "report.html"
 
 
 def write_report(
     folder: Path, jobs: Sequence[Job], unfinished: Sequence[str] = ()
 ) -> dict[str, bytes]:
     """Write the page and ``figures/`` for one job or a sweep. Returns the PNGs by name."""
-    best = tables.ranked(jobs)[0]
+    best = tables.best_first(jobs)[0]
     cells = [cell for job in jobs if job.metrics["model"] == "paper" for cell in job.cells]
     overview = [*([jobs_plot(jobs)] if len(jobs) > 1 else []), *accuracy_plots(cells)]
     confusion = confusion_plot(best)
@@ -45,7 +42,7 @@ def write_report(
     )
     environment.filters |= {
         "text": cell_text,
-        "columns": filled_columns,
+        "columns": tables.filled_columns,
         "settings": tables.settings_text,
     }
     page = environment.get_template("page.html.jinja").render(
@@ -64,7 +61,7 @@ def write_report(
         families=tables.family_rows(best),
         mistakes=[row for row in best.predictions if row["family"] != row["predicted"]],
     )
-    write_text(folder / PAGE, page)
+    write_text(folder / "report.html", page)
     return images
 
 

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
+from functools import cache
 from pkgutil import resolve_name
 from typing import Any
 
@@ -49,6 +50,13 @@ def build_model(recipe: Mapping[str, Any]) -> Model:
     except (ImportError, AttributeError, ValueError, TypeError) as error:
         raise SettingError(f"model {target}: {first_line(error)}") from None
     return require_model(factory(**settings))
+
+
+@cache
+def default_settings() -> dict[str, Any]:
+    """Return each setting that any built-in model takes, with its default."""
+    signatures = [inspect.signature(kind) for kind in _NAMES]
+    return {name: one.default for each in signatures for name, one in each.parameters.items()}
 
 
 def settings_for_others(recipe: Mapping[str, Any]) -> list[str]:

@@ -1,0 +1,295 @@
+"""One Hydra job's settings, checked, and turned into a device, a collection and a model."""
+
+import platform
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields, replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+import torch
+from hydra.conf import HydraConf
+from hydra.core.override_parser.types import Override
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from wavefolk_torch import __version__
+from wavefolk_torch.archive.archive import Archive
+from wavefolk_torch.archive.opening import CORPUS_NAMES, CorpusName, is_corpus_name
+from wavefolk_torch.cli.composing import parse_override
+from wavefolk_torch.cli.console import warn
+from wavefolk_torch.errors import (
+    DataError,
+    SettingError,
+    WavefolkWarning,
+    check_choice,
+    check_flag,
+    check_integer,
+)
+from wavefolk_torch.evaluation.run import check_keep_similarity
+from wavefolk_torch.io.corpus import ReadingOptions
+from wavefolk_torch.melody import Corpus
+from wavefolk_torch.model import Model
+from wavefolk_torch.ops.devices import resolve_device
+from wavefolk_torch.report.jobs import METRICS_FILE, SETTING_COLUMNS
+from wavefolk_torch.training.checkpoint import load_checkpoint
+from wavefolk_torch.training.registry import (
+    BUILT_IN,
+    build_model,
+    model_name,
+    recipe_of,
+    settings_for_others,
+)
+
+SEARCH_KEYS = ("shortlist", "expansion")  # they change how a model searches, not what it learns
+
+_MODEL_KEYS = (*SETTING_COLUMNS, "rate", "vote", "padding", "song_scale")
+_CATALOGUE_KEYS = ("catalogue", "decisions")
+_FLAGS = ("report", "spread_gpus", "export_embeddings", "leak_check", "resume")
+_READING_OPTIONS = [field.name for field in fields(ReadingOptions)]
+
+_Source = CorpusName | tuple[Path, ...]
+
+
+class Settings:
+    """A job's configuration, checked. Index it by key.
+
+    Attributes:
+        folder: Where the job writes.
+        number: The job's place in its sweep, or ``None`` if it runs alone.
+        device: Where the model computes.
+        overrides: What the command line set, as text.
+        notices: The warnings so far, for ``metrics.json``.
+    """
+
+    def __init__(self, config: DictConfig, runtime: HydraConf) -> None:
+        self._values = cast(
+            dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+        )
+        self.folder = Path(runtime.runtime.output_dir)
+        self.number: int | None = runtime.job.num if runtime.mode == RunMode.MULTIRUN else None
+        self.overrides = {
+            item.key_or_group: _value_as_text(item)
+            for item in map(parse_override, runtime.overrides.task)
+        }
+        self.notices: list[str] = []
+        if self.number is not None:
+            self._drop_settings_of_other_models(runtime)
+        check_keep_similarity("export_similarity", self._values.get("export_similarity", False))
+        for name in _FLAGS:
+            check_flag(name, self._values.get(name, False))
+        check_integer("seed", self["seed"], 0, 2**32 - 1)
+        torch.manual_seed(self["seed"])  # for a user's own model
+        self.device = self._choose_device()
+
+    def __getitem__(self, key: str) -> Any:
+        return self._values[key]
+
+    def path(self, key: str) -> Path | None:
+        """Read a setting that names one file or folder."""
+        if isinstance(value := self[key], list | dict) or value == "":
+            raise SettingError(f"{key}={value}: expected one path")
+        return None if value is None else Path(str(value)).expanduser()
+
+    def _trusted(self) -> tuple[str, ...]:
+        """List the classes of the user's own that a checkpoint may import."""
+        names = self["trust"] if isinstance(self["trust"], list) else [self["trust"]]
+        return tuple(str(name) for name in names if name is not None)
+
+    def _choose_device(self) -> torch.device:
+        if not self["spread_gpus"]:
+            return resolve_device(self["device"])
+        if self["device"] not in ("auto", "cuda") or not torch.cuda.device_count():
+            raise SettingError("spread_gpus=true needs CUDA devices, and device=auto or cuda")
+        return resolve_device(f"cuda:{(self.number or 0) % torch.cuda.device_count()}")
+
+    # Warnings
+
+    def warn(self, *notices: str) -> None:
+        """Print the notices, and keep them for ``metrics.json``."""
+        warn(notices, METRICS_FILE)
+        self.notices += notices
+
+    def warn_of_no_effect(self, key: str, model: Model) -> None:
+        """Warn that the model ignores a setting, unless a sweep runs it beside other models."""
+        if self.number is None or type(model) not in BUILT_IN.values():
+            self.warn(f"{key} has no effect on model={model_name(model)}")
+
+    @contextmanager
+    def noting_warnings(self) -> Iterator[None]:
+        """Turn the Python warnings of a block into notices of the job."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", WavefolkWarning)
+            yield
+        self.warn(*dict.fromkeys(str(warning.message) for warning in caught))
+
+    # The collection
+
+    def collection(self) -> Archive:
+        """Open what ``data`` names, with the families of its catalogue if that is asked for."""
+        source, options = _source_and_options(self["data"])
+        is_asked, file = (self["data"].get(key) for key in _CATALOGUE_KEYS)
+        check_flag("data.catalogue", is_asked or False)
+        archive = open_collection(source, options, self._trusted())
+        if is_asked or file:
+            archive = _with_decided_families(archive, source, Path(str(file)) if file else None)
+        self.warn(*_notices_of(archive.collection))
+        return archive
+
+    def training_corpus(self) -> Corpus:
+        """Open what ``train_on`` names. Its files are read with the options that ``data`` has."""
+        given, labels = self["train_on"], self["train_labels"]
+        if isinstance(given, dict) or given in ("", []):
+            raise SettingError(
+                f"train_on={given}: expected a path, or one of {', '.join(CORPUS_NAMES)}"
+            )
+        place = "name" if is_corpus_name(given) else "path"
+        source, options = _source_and_options({place: given, "labels": labels})
+        if place == "path":
+            _, of_data = _source_and_options(self["data"])
+            # Which melodies are left out of the test data has no bearing on the training data.
+            options = replace(
+                of_data, labels=options.labels, exclude_ann=None, keep_unlabelled=False
+            )
+        corpus = open_collection(source, options, self._trusted()).collection
+        self.warn(*(f"train_on: {notice}" for notice in _notices_of(corpus)))
+        if not corpus.families:
+            raise DataError(
+                f"train_on={given}: no melody has a family; "
+                "give a label table (train_labels=) or put each family in its own subfolder"
+            )
+        return corpus
+
+    # The model
+
+    def model(self, checkpoint_key: str, expands: bool = False) -> Model:
+        """Load the model of the checkpoint that ``checkpoint_key`` names, or build ``model=``.
+
+        ``expands`` says that the caller applies ``expansion`` to a model that lacks its own.
+        """
+        model = self._stored_or_new_model(checkpoint_key)
+        for key in (key for key in SEARCH_KEYS if self[key] is not None):
+            if hasattr(model, "searching"):
+                model = model.searching(**{key: self[key]})
+            elif not (expands and key == "expansion"):
+                self.warn(f"{key} has no effect on model={model_name(model)}")
+        return model
+
+    def model_overrides(self) -> list[str]:
+        """List the overrides that choose or change the model."""
+        keys = ("model", "experiment", *_MODEL_KEYS)
+        return [key for key in self.overrides if key.split(".")[0] in keys]
+
+    def settings_of(self, model: Model) -> dict[str, Any]:
+        """Return all of a model's settings, or if it does not keep them, those it was given."""
+        try:
+            return recipe_of(model)
+        except SettingError:
+            return self["model"]
+
+    def _stored_or_new_model(self, checkpoint_key: str) -> Model:
+        if path := self.path(checkpoint_key):
+            if given := self.model_overrides():
+                raise SettingError(f"{given[0]} cannot be set: the model comes from {path}")
+            return load_checkpoint(path, self._trusted()).model
+        if not isinstance(recipe := self["model"], dict) or "_target_" not in recipe:
+            raise SettingError(f"model={recipe}: it needs a _target_")
+        model = build_model(recipe)
+        for key in _MODEL_KEYS:
+            if key in self.overrides and key not in recipe:
+                self.warn(f"{key} has no effect on model={model_name(model)}")
+        return model
+
+    def _drop_settings_of_other_models(self, runtime: HydraConf) -> None:
+        """In a sweep over models, ``model.epochs=3`` is for those of them that have epochs."""
+        if not isinstance(recipe := self["model"], dict):
+            return
+        for name in settings_for_others(recipe):
+            forced = (f"++model.{name}=", f"++model.{name}.")  # as launch.py writes it
+            if any(word.startswith(forced) for word in runtime.overrides.task):
+                del recipe[name]
+                self.overrides = {
+                    key: value
+                    for key, value in self.overrides.items()
+                    if key.split(".")[:2] != ["model", name]
+                }
+
+    # The record of the job
+
+    def record(self, corpus: Corpus, name: str, settings: dict[str, Any]) -> dict[str, Any]:
+        """Gather what ``metrics.json`` needs to tell this job from others, and to repeat it."""
+        return {
+            "model": name,
+            "settings": {key: value for key, value in settings.items() if key != "_target_"},
+            "overrides": self.overrides,
+            "seed": self["seed"],
+            "corpus": {
+                "name": corpus.name,
+                "fingerprint": corpus.fingerprint,
+                "data": self._recorded_data(),
+            },
+            "skipped": corpus.skipped,
+            "notices": self.notices,
+            "device": str(self.device),
+            "versions": {
+                "wavefolk": __version__,
+                "torch": str(torch.__version__),
+                "numpy": np.__version__,
+                "python": platform.python_version(),
+            },
+        }
+
+    def _recorded_data(self) -> dict[str, Any]:
+        """Return the keys of ``data``, with those of the catalogue only if one was used."""
+        data = {key: value for key, value in self["data"].items() if key not in _CATALOGUE_KEYS}
+        catalogue = {key: self["data"].get(key) for key in _CATALOGUE_KEYS}
+        return data | catalogue if any(catalogue.values()) else data
+
+
+@lru_cache(maxsize=4)
+def open_collection(source: _Source, options: ReadingOptions, trust: tuple[str, ...]) -> Archive:
+    """Open a collection once for all jobs of a process."""
+    return Archive.open(source, device="cpu", trust=trust, **options.given())
+
+
+def _source_and_options(data: Any) -> tuple[_Source, ReadingOptions]:
+    """Check the keys of ``data``, and return the name or the paths, and how to read them."""
+    if not isinstance(data, dict):
+        raise SettingError(f"data={data}: expected one of {', '.join(CORPUS_NAMES)}")
+    for key, value in data.items():
+        if key not in ("name", "path", *_CATALOGUE_KEYS, *_READING_OPTIONS):
+            raise SettingError(f"data.{key}: there is no such setting")
+        if isinstance(value, dict) or (isinstance(value, list) and key != "path") or value == "":
+            raise SettingError(f"data.{key}={value}: expected one value")
+    given = {key: data[key] for key in _READING_OPTIONS if data.get(key) is not None}
+    for key in given.keys() & {"labels", "group", "encoding", "family"}:
+        given[key] = str(given[key])  # Hydra reads a file or a column called 2024 as a number
+    if (path := data.get("path")) is not None:
+        paths = path if isinstance(path, list) else [path]
+        return tuple(Path(str(one)) for one in paths), ReadingOptions(**given)
+    check_choice("data", data.get("name"), CORPUS_NAMES)
+    return CorpusName(data["name"]), ReadingOptions(**given)
+
+
+def _with_decided_families(archive: Archive, source: _Source, file: Path | None) -> Archive:
+    """Relabel the melodies as the catalogue in ``file``, or else the collection's own, says."""
+    from wavefolk_torch.cli.inputs import open_catalogue
+
+    places = [source] if isinstance(source, str) else [str(path) for path in source]
+    if len(places) > 1 and not file:
+        raise SettingError("data.catalogue: with several paths, name it with --decisions")
+    catalogue = open_catalogue(places[0], archive.collection, file, must_exist=True)
+    return archive.with_melodies(catalogue.export())
+
+
+def _notices_of(corpus: Corpus) -> list[str]:
+    return [*(f"skipped {problem}" for problem in corpus.skipped), *corpus.notices]
+
+
+def _value_as_text(override: Override) -> str:
+    if unquoted := getattr(override.value(), "text", None):
+        return unquoted
+    return "" if override.is_delete() else override.get_value_string()

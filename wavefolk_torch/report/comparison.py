@@ -1,0 +1,212 @@
+"""Jobs side by side, in tables fit for a paper.
+
+Jobs that differ only in the seed are one *variant*, which gets a name and a row. The statistics
+come from ``evaluation/comparison.py``. Here they are laid out, for people and for programs.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from wavefolk_torch.io.text import columns_of, format_table, interval_text, visible
+from wavefolk_torch.report.jobs import Job, Row
+from wavefolk_torch.report.tables import (
+    by_variant,
+    conditions_of,
+    encoder_of,
+    latex_table,
+    markdown_table,
+    markdown_text,
+    one_per_seed,
+)
+
+LEAK_MARK = " (learned from the test labels)"
+
+_TITLES = {"accuracy": "accuracy", "map": "MAP"}  # by measure
+_DEFAULT_ENCODER = "ConvEncoder"
+# A job's notices matter here if they say that its figures are too high.
+_OF_HIGH_FIGURES = ("in the training data", "learns from the labels")
+
+Variants = dict[str, list[Job]]  # by name, the jobs that differ only in the seed
+
+
+@dataclass(frozen=True)
+class ComparedJobs:
+    """Variants that answered the same queries, with the fields of their ``Comparison``."""
+
+    variants: Variants
+    scores: list[Row]
+    differences: list[Row]
+    n_queries: int
+    n_families: int
+
+    @property
+    def corpus(self) -> str:
+        first_job = next(iter(self.variants.values()))[0]
+        return first_job.metrics["corpus"]["name"]
+
+
+# Variants
+
+
+def named_variants(jobs: Sequence[Job]) -> Variants:
+    """Group and name the jobs, best first. A leak is marked in the name, and so in every table."""
+    groups = [one_per_seed(group) for group in by_variant(jobs)]
+    groups.sort(key=lambda group: -sum(job.metrics["accuracy"] for job in group) / len(group))
+    variants = {}
+    for name, group in zip(_variant_names(groups), groups, strict=True):
+        leaks = any(job.metrics.get("leaks_labels", False) for job in group)
+        variants[name + LEAK_MARK if leaks else name] = group
+    return variants
+
+
+def _variant_names(groups: Sequence[Sequence[Job]]) -> list[str]:
+    """Call each group by its model, and by the settings that tell it from others of that model."""
+    jobs = [group[0] for group in groups]
+    kinds = [_kind(job) for job in jobs]
+    conditions = [conditions_of(job) for job in jobs]
+    names = []
+    for kind, own in zip(kinds, conditions, strict=True):
+        peers = [other for name, other in zip(kinds, conditions, strict=True) if name == kind]
+        differing = [
+            key for key in columns_of(peers) if len({str(peer.get(key)) for peer in peers}) > 1
+        ]
+        shown = (key for key in differing if own.get(key) is not None and key[0] != "#")
+        names.append(" ".join([kind, *(f"{key}={own[key]}" for key in shown)]))
+    counts = Counter(names)
+    return [
+        name if counts[name] == 1 else f"{name} ({job.folder})"
+        for name, job in zip(names, jobs, strict=True)
+    ]
+
+
+def _kind(job: Job) -> str:
+    """Return the name of the model, or of its encoder if that is not the default one."""
+    encoder = encoder_of(job)
+    return job.metrics["model"] if encoder in (None, _DEFAULT_ENCODER) else str(encoder)
+
+
+def caveats(variants: Variants) -> list[str]:
+    """List what makes a comparison of these variants unfair or incomplete."""
+    notices = []
+    for name, jobs in variants.items():
+        own = [notice for job in jobs for notice in job.metrics.get("notices", [])]
+        own = [notice for notice in own if any(words in notice for words in _OF_HIGH_FIGURES)]
+        if jobs[0].is_grid:
+            own.append("it is a grid's best cell, chosen on these queries, and has no MAP")
+        elif not all(job.average_precision for job in jobs):
+            own.append("its job did not save each query's average precision; run it again for MAP")
+        notices += [f"{name.removesuffix(LEAK_MARK)}: {notice}" for notice in dict.fromkeys(own)]
+    if len({len(jobs[0].metrics.get("folds", [])) for jobs in variants.values()}) > 1:
+        notices.append(
+            "the jobs differ in folds=, and a search within a smaller fold is easier; "
+            "give every model the same folds"
+        )
+    return notices
+
+
+# Layouts
+
+
+def as_text(compared: ComparedJobs) -> str:
+    """Lay the comparison out for a terminal."""
+    return _under_heading(compared, _paragraphs(compared))
+
+
+def pair_as_text(
+    compared: ComparedJobs, pair: Sequence[Job], wins: Sequence[int], p_value: float
+) -> str:
+    """Lay out two jobs with McNemar's test. ``wins`` counts the queries that only one got right."""
+    rows = [
+        {"job": job.folder, "accuracy": job.metrics["accuracy"], "right only here": count}
+        for job, count in zip(pair, wins, strict=True)
+    ]
+    verdict = f"McNemar's exact test on {compared.n_queries:,} queries: p = {p_value:.4g}"
+    return _under_heading(compared, [format_table(rows), *_paragraphs(compared), verdict])
+
+
+def as_latex(compared: ComparedJobs) -> str:
+    comments = [visible(f"corpus: {compared.corpus}"), *_method(compared)]
+    heading = "\n".join(f"% {line}" for line in comments)
+    return "\n\n".join([heading, *map(latex_table, _tables(compared))])
+
+
+def as_markdown(compared: ComparedJobs) -> str:
+    heading = markdown_text(f"corpus: {compared.corpus}")
+    tables = map(markdown_table, _tables(compared))
+    return "\n\n".join([heading, *tables, "\n".join(_method(compared))])
+
+
+def as_record(compared: ComparedJobs) -> Row:
+    """Return the comparison as plain data, for JSON."""
+    folders = {name: [str(job.folder) for job in jobs] for name, jobs in compared.variants.items()}
+    statistics = {name: value for name, value in vars(compared).items() if name != "variants"}
+    return {"corpus": compared.corpus, "jobs": folders, **statistics}
+
+
+def as_rows(compared: ComparedJobs) -> list[Row]:
+    """Return one table for CSV, in which a difference is a row whose ``minus`` names a model."""
+    corpus = {"corpus": compared.corpus, "model": None, "minus": None}
+    renamed = {"first": "model", "second": "minus", "difference": "mean"}
+    return [
+        corpus | {renamed.get(name, name): value for name, value in row.items()}
+        for row in (*compared.scores, *compared.differences)
+    ]
+
+
+def _under_heading(compared: ComparedJobs, paragraphs: Sequence[str]) -> str:
+    return visible(f"corpus: {compared.corpus}") + "\n" + "\n\n".join(paragraphs)
+
+
+def _paragraphs(compared: ComparedJobs) -> list[str]:
+    return [*map(format_table, _tables(compared)), "\n".join(_method(compared))]
+
+
+def _tables(compared: ComparedJobs) -> list[list[Row]]:
+    """Make a table of the models, and one of the differences in each measure."""
+    models: dict[str, Row] = {}
+    has_seeds = any(score["runs"] > 1 for score in compared.scores)
+    for score in compared.scores:
+        title, seeds = _TITLES[score["measure"]], score["runs"] if has_seeds else None
+        spread = "" if score["sd"] is None else f" ± {score['sd']:.4f}"
+        row = models.setdefault(score["model"], {"model": score["model"], "seeds": seeds})
+        row[title] = f"{score['mean']:.4f}{spread}"
+        row[f"{title}, 95% interval"] = interval_text((score["low"], score["high"]))
+    tables = [list(models.values())]
+    for measure in _TITLES:
+        if pairs := [row for row in compared.differences if row["measure"] == measure]:
+            tables.append([_difference_row(row, len(pairs) > 1) for row in pairs])
+    return tables
+
+
+def _difference_row(row: Row, is_corrected: bool) -> Row:
+    def p_text(p: float) -> str:
+        return "<0.001" if p < 0.001 else f"{p:.3f}"
+
+    shown = {
+        "model": row["first"],
+        "minus": row["second"],
+        _TITLES[row["measure"]]: f"{row['difference']:+.4f}",
+        "95% interval": interval_text((row["low"], row["high"])),
+        "p": p_text(row["p"]),
+    }
+    if is_corrected:
+        shown["corrected interval"] = interval_text((row["corrected_low"], row["corrected_high"]))
+        shown["corrected p"] = p_text(row["corrected_p"])
+    return shown
+
+
+def _method(compared: ComparedJobs) -> list[str]:
+    """Say how the intervals and p-values were found, in lines that a caption can quote."""
+    lines = [
+        f"Intervals and p-values are from resampling the {compared.n_families:,} families of "
+        f"{compared.n_queries:,} queries."
+    ]
+    if (pairs := sum(row["measure"] == "accuracy" for row in compared.differences)) > 1:
+        lines.append(f"Corrected for {pairs:,} pairs: intervals by Bonferroni, p-values by Holm.")
+    if any(score["runs"] > 1 for score in compared.scores):
+        lines.append(
+            "± is the standard deviation over seeds. Intervals are for the mean of these seeds, "
+            "and cover the luck of the families alone."
+        )
+    return lines
