@@ -22,7 +22,7 @@ from wavefolk_torch.melody import Corpus, Melody, as_corpus, require_labels
 from wavefolk_torch.model import Model, score_in_batches
 from wavefolk_torch.ops.devices import CPU, full_precision, resolve_device
 from wavefolk_torch.training.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
-from wavefolk_torch.training.objectives import objective_for
+from wavefolk_torch.training.losses import objective_for
 from wavefolk_torch.training.registry import model_name, recipe_of
 from wavefolk_torch.training.sampling import PairSampler, split_families
 

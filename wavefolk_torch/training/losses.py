@@ -1,13 +1,152 @@
 """Contrastive losses on a batch where melodies 2i and 2i + 1 are relatives, and no others are."""
 
 import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from copy import copy
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Generator, Tensor, nn
 from torch.nn.functional import cross_entropy, softplus
+from torch.optim.swa_utils import get_ema_multi_avg_fn
 
+from wavefolk_torch.errors import CheckpointError, SettingError
 from wavefolk_torch.matching.alignment.chains import NoteVectors, differentiable_scores, normalise
+from wavefolk_torch.matching.alignment.learned import LearnedModel
+from wavefolk_torch.matching.alignment.vectors import feature_rows
+from wavefolk_torch.matching.embedding.batch import MelodyBatch, batch_of, notes_of
+from wavefolk_torch.matching.embedding.model import EmbeddingModel, build_part, encode
+from wavefolk_torch.matching.trainable import TrainableModel, seeded
+from wavefolk_torch.ops.devices import CPU
+from wavefolk_torch.ops.notes import Notes
 from wavefolk_torch.ops.ragged import count_up
+from wavefolk_torch.training.augment import vary_pairs
+
+# What differs between the models in training: how a batch of pairs becomes a loss.
+
+
+_NEGATIVES = 5  # aligned with each melody of a batch
+_MAX_ALIGNED_NOTES = 160  # of a melody in a batch, since alignment costs their square
+_VALIDATION_SHORTLIST = 25
+
+
+class Objective(nn.Module, ABC):
+    """Its own parameters, such as a loss's temperature, are trained along with the network."""
+
+    max_notes: int  # of a melody in a batch
+    weight_decay: float
+    varies: bool  # if so, a melody without a relative can be paired with a variant of itself
+
+    @abstractmethod
+    def forward(self, network: Any, pairs: Notes, is_loner: Tensor, generator: Generator) -> Tensor:
+        """The loss, where melodies 2i and 2i + 1 of ``pairs`` are relatives.
+
+        ``is_loner`` ``[melodies]`` marks those that stand in for their own relative.
+        """
+
+    @abstractmethod
+    def averaging(self, decay: float) -> Callable[..., None]:
+        """How the running average of the weights is updated, as ``AveragedModel`` takes it."""
+
+    @abstractmethod
+    def candidate(self) -> TrainableModel:
+        """A copy of the model, set as it is to be validated."""
+
+
+def objective_for(model: TrainableModel, device: torch.device) -> Objective:
+    if isinstance(model, LearnedModel):
+        return _AlignmentObjective(model, device)
+    assert isinstance(model, EmbeddingModel)
+    with seeded(model.seed), CPU:
+        return _EmbeddingObjective(model, device).to(device)
+
+
+class _AlignmentObjective(Objective):
+    max_notes, weight_decay, varies = _MAX_ALIGNED_NOTES, 0.3, True
+
+    def __init__(self, model: LearnedModel, device: torch.device) -> None:
+        super().__init__()
+        self._model, self._device = model, device
+        # The factors that turn cosines and alignment scores into logits.
+        self.log_sharpness = nn.Parameter(torch.tensor([2.5, 3.3], device=device))
+
+    def forward(self, network: Any, pairs: Notes, is_loner: Tensor, generator: Generator) -> Tensor:
+        notes, sharpness = vary_pairs(pairs, is_loner, generator), self.log_sharpness.exp()
+        vectors, embedding = network(feature_rows(notes, self._model.features, self._device))
+        cosine = embedding @ embedding.T
+        return embedding_loss(cosine, sharpness[0]) + alignment_loss(
+            vectors, cosine, network.log_gap.exp(), network.overlap, sharpness[1], _NEGATIVES
+        )
+
+    def averaging(self, decay: float) -> Callable[..., None]:
+        return get_ema_multi_avg_fn(decay)
+
+    def candidate(self) -> LearnedModel:
+        # The usual shortlist would hold most of so small a set, and hide a poor embedding.
+        return self._model.searching(shortlist=_VALIDATION_SHORTLIST, expansion=0)
+
+
+class _EmbeddingObjective(Objective):
+    def __init__(self, model: EmbeddingModel, device: torch.device) -> None:
+        super().__init__()
+        if model.untrusted:
+            raise CheckpointError(
+                f"to be trained again, this checkpoint's model needs the code of "
+                f"{model.untrusted[0]}; if you trust that, load it with trust={model.untrusted}"
+            )
+        self._model, self._device = model, device
+        self.max_notes, self.weight_decay = model.max_notes, model.weight_decay
+        self.varies = model.augmentation is not None
+        self.loss = build_part("loss", model.loss)
+        self.augmentation = build_part("augmentation", model.augmentation)
+
+    def forward(self, network: Any, pairs: Notes, is_loner: Tensor, generator: Generator) -> Tensor:
+        if self.varies:
+            pairs = self._augment(pairs).openings(self.max_notes)
+        embeddings = encode(network, batch_of(pairs, self._device))
+        if not embeddings.requires_grad:
+            raise SettingError(
+                f"encoder {type(network).__name__} cannot be trained: its output does not depend "
+                "on its parameters, or was detached from them"
+            )
+        labels = torch.arange(len(embeddings), device=self._device) // 2
+        loss = self.loss(embeddings, labels)
+        if not (isinstance(loss, Tensor) and loss.numel() == 1 and loss.requires_grad):
+            raise SettingError(
+                "loss: it must return one number, as a tensor that is computed from the embeddings"
+            )
+        return loss
+
+    def averaging(self, decay: float) -> Callable[..., None]:
+        @torch.no_grad()
+        def update(averages: list[Tensor], values: list[Tensor], count: Tensor) -> None:
+            # The first steps are soon forgotten. Even a trace of a batch norm's initial variance
+            # can outweigh the true one, and spoil a short training.
+            kept = min(decay, (1 + int(count)) / (10 + int(count)))
+            for average, value in zip(averages, values, strict=True):
+                if average.is_floating_point():
+                    average.lerp_(value, 1 - kept)
+                else:
+                    average.copy_(value)
+
+        return update
+
+    def candidate(self) -> EmbeddingModel:
+        return copy(self._model)
+
+    def _augment(self, pairs: Notes) -> Notes:
+        # The copy makes the notes be read from the tensors, which may be changed in place.
+        varied = self.augmentation(batch_of(pairs, CPU).replace())
+        if not isinstance(varied, MelodyBatch) or len(varied) != len(pairs.counts):
+            raise SettingError("augmentation: it must return a MelodyBatch of as many melodies")
+        notes = notes_of(varied.replace())
+        if not ((notes.counts > 0).all() and (notes.ioi > 0).all() and (notes.duration > 0).all()):
+            raise SettingError(
+                "augmentation: each melody must keep a note, rising onsets and positive durations"
+            )
+        return notes
+
 
 _NEVER = -1e4  # the logit of a pair that is not compared
 
