@@ -15,7 +15,7 @@ Times = NDArray[np.float64]
 def boundary_scores(
     melodies: Sequence[Melody], boundaries: Sequence[Times], tolerance: float
 ) -> dict[str, Any]:
-    """Precision, recall and F1, each the mean over the melodies that have an inner phrase end.
+    """Give precision, recall and F1, each a mean over the melodies with an inner phrase end.
 
     A phrase boundary lies between the end of a phrase's last note and the next onset. A boundary
     within ``tolerance`` qn of that stretch finds it, and each can be found once.
@@ -36,7 +36,7 @@ def boundary_scores(
 
 
 def _count_hits(found: Times, starts: Times, ends: Times) -> int:
-    """The largest one-to-one matching. Both sides are sorted, so the earliest fit is the best."""
+    """Count the largest one-to-one matching. Both sides are sorted, so the earliest fit is best."""
     hits = unused = 0
     for first, end in zip(np.searchsorted(found, starts), ends, strict=True):
         candidate = max(first, unused)

@@ -64,8 +64,8 @@ class Comparison:
             (first minus second), ``low``, ``high`` and ``p``. Then the same with regard to the
             number of pairs: ``corrected_low``, ``corrected_high`` (Bonferroni) and ``corrected_p``
             (Holm).
-        n_queries: That every model answered.
-        n_families: That those are of.
+        n_queries: The number of queries, which every model answered.
+        n_families: The number of their families.
     """
 
     scores: list[dict[str, Any]]
@@ -98,6 +98,7 @@ def compare_models(
 
 
 def compare_runs(runs: Mapping[str, Sequence[Outcomes]], against: str | None = None) -> Comparison:
+    """Compare models as ``compare_models`` does, from the outcomes of each model's runs."""
     if against is not None:
         check_choice("against", against, list(runs))
     queries = _common_queries(runs)
@@ -107,7 +108,7 @@ def compare_runs(runs: Mapping[str, Sequence[Outcomes]], against: str | None = N
         values = {  # each [runs, queries]
             name: table
             for name, some in runs.items()
-            if (table := _per_query(some, measure, queries)) is not None
+            if (table := _values_by_query(some, measure, queries)) is not None
         }
         if not values:
             continue
@@ -118,12 +119,16 @@ def compare_runs(runs: Mapping[str, Sequence[Outcomes]], against: str | None = N
         ]
         means = {name: table.mean(0) for name, table in values.items()}
         count = min(max(_RESAMPLES, _RESAMPLES_PER_PAIR * len(pairs)), _MAX_RESAMPLES)
-        resampled = partial(resampled_means, families=families, draws=_draw(families, count))
-        scores += [_score(name, measure, values[name], resampled(means[name])) for name in values]
+        resampled = partial(
+            resampled_means, families=families, draws=_draw_resamples(families, count)
+        )
+        scores += [
+            _score_row(name, measure, values[name], resampled(means[name])) for name in values
+        ]
         found: list[dict[str, Any]] = [
             {"first": first, "second": second, "measure": measure}
             | {"difference": float(np.mean(means[first] - means[second]))}
-            | _test(resampled(means[first] - means[second]), len(pairs))
+            | _test_difference(resampled(means[first] - means[second]), len(pairs))
             for first, second in pairs
         ]
         for row, corrected in zip(found, holm([row["p"] for row in found]), strict=True):
@@ -139,7 +144,7 @@ class _Draws(NamedTuple):
     student: Floats  # [count]
 
 
-def _draw(families: NDArray[np.intp], count: int) -> _Draws:
+def _draw_resamples(families: NDArray[np.intp], count: int) -> _Draws:
     sizes, random = np.bincount(families), np.random.default_rng(0)
     kept = random.integers(256, size=(math.ceil(len(sizes) / 8), count), dtype=np.uint8)
     student = random.standard_t(max(len(sizes) - 1, 1), count)
@@ -147,22 +152,20 @@ def _draw(families: NDArray[np.intp], count: int) -> _Draws:
 
 
 def _sum_of_kept(totals: Floats, kept: NDArray[np.uint8]) -> Floats:
-    """``[families]`` to ``[count]``. Each byte looks up the sum over the families of its bits."""
+    """Sum ``totals`` ``[families]`` over the families that each resample keeps: ``[count]``."""
+    # Each byte of ``kept`` looks up the sum over the eight families of its bits.
     bits = np.unpackbits(np.arange(256, dtype=np.uint8)[None], axis=0)  # [8, 256]
     tables = np.pad(totals, (0, -len(totals) % 8)).reshape(-1, 8) @ bits
     return sum((table[byte] for table, byte in zip(tables, kept, strict=True)), np.zeros(1))
 
 
 def resampled_means(values: Floats, families: NDArray[np.intp], draws: _Draws) -> Floats:
-    """``[2, count]``: what the mean of ``values`` ``[queries]`` might have been, in both ways.
+    """Give what the mean of ``values`` ``[queries]`` might have been, both ways: ``[2, count]``.
 
     Where no family is left to tell, it is NaN.
     """
-    totals, sizes, mean = (
-        np.bincount(families, weights=values).astype(np.float64),
-        np.bincount(families),
-        values.mean(),
-    )
+    totals = np.bincount(families, weights=values).astype(np.float64)
+    sizes, mean = np.bincount(families), values.mean()
     with np.errstate(invalid="ignore", divide="ignore"):
         halves = _sum_of_kept(totals, draws.kept) / draws.sizes
         without_one = (totals.sum() - totals) / (sizes.sum() - sizes)
@@ -171,14 +174,14 @@ def resampled_means(values: Floats, families: NDArray[np.intp], draws: _Draws) -
 
 
 def interval(resampled: Floats, alpha: float, lowest: float = -1.0) -> tuple[float, float]:
-    """What holds the central ``1 - alpha`` of both rows. A NaN could lie anywhere."""
+    """Find the span of the central ``1 - alpha`` of both rows. A NaN could lie anywhere."""
     low = np.quantile(np.nan_to_num(resampled, nan=lowest), alpha / 2, axis=1, method="lower")
     high = np.quantile(np.nan_to_num(resampled, nan=1.0), 1 - alpha / 2, axis=1, method="higher")
     return max(float(low.min()), lowest), min(float(high.max()), 1.0)
 
 
 def holm(p_values: Sequence[float]) -> list[float]:
-    """Holm's correction: the chance that any one of the true null hypotheses is rejected."""
+    """Correct p-values by Holm's method, for the chance that any true null is rejected."""
     corrected, highest = [0.0] * len(p_values), 0.0
     for rank, which in enumerate(np.argsort(p_values, kind="stable")):
         highest = max(highest, (len(p_values) - rank) * p_values[which])
@@ -186,7 +189,8 @@ def holm(p_values: Sequence[float]) -> list[float]:
     return corrected
 
 
-def _test(differences: Floats, pairs: int) -> dict[str, float]:
+def _test_difference(differences: Floats, pairs: int) -> dict[str, float]:
+    """Give the interval and the p-value of a resampled difference, one of ``pairs`` tested."""
     differences = differences.round(12)  # equal means are equal, in whatever order they were summed
     not_above, not_below = np.sum(~(differences > 0), axis=1), np.sum(~(differences < 0), axis=1)
     in_tail = int(np.minimum(not_above, not_below).max())
@@ -201,7 +205,8 @@ def _test(differences: Floats, pairs: int) -> dict[str, float]:
     }
 
 
-def _score(name: str, measure: str, values: Floats, resampled: Floats) -> dict[str, Any]:
+def _score_row(name: str, measure: str, values: Floats, resampled: Floats) -> dict[str, Any]:
+    """Make a row of ``Comparison.scores`` from a model's ``values`` ``[runs, queries]``."""
     mean, (low, high) = float(values.mean()), interval(resampled, _ALPHA, lowest=0.0)
     if measure == "accuracy":  # near 1, there are too few errors to resample
         binomial = wilson_interval(mean, values.shape[1])
@@ -218,6 +223,7 @@ def _score(name: str, measure: str, values: Floats, resampled: Floats) -> dict[s
 
 
 def _common_queries(runs: Mapping[str, Sequence[Outcomes]]) -> list[tuple[str, str]]:
+    """List the queries, which must be the same in every run."""
     if not runs or not all(runs.values()):
         raise DataError("a comparison needs a model, and a result for each model")
     first = next(iter(runs))
@@ -232,9 +238,10 @@ def _common_queries(runs: Mapping[str, Sequence[Outcomes]]) -> list[tuple[str, s
     return sorted(queries)
 
 
-def _per_query(
+def _values_by_query(
     runs: Sequence[Outcomes], measure: str, queries: list[tuple[str, str]]
 ) -> Floats | None:
+    """Gather a measure as ``[runs, queries]``, or ``None`` if a run lacks it."""
     tables = [run.correct if measure == "accuracy" else run.average_precision for run in runs]
     rows = [[float(table[query]) for query in queries] for table in tables if table is not None]
     return np.array(rows) if len(rows) == len(runs) else None

@@ -1,7 +1,10 @@
-"""Whether a user's model learns from the labels that it is then tested on.
+"""Two ways in which a model may know the answers of its test, so that its figures run high.
 
-``fit`` is given the test melodies with their families, since a model that votes needs them. Most
-models never look, and that is seen at no cost. One that does look is fitted again under false
+It may have been trained on some of the test's melodies or families. ``check_overlap`` counts them.
+
+Or a user's model may learn from the labels that it is then tested on, which ``LeakCheck`` finds
+out. ``fit`` is given the test melodies with their families, since a model that votes needs them.
+Most models never look, and that is seen at no cost. One that does look is fitted again under false
 labels. An honest model's similarities stay as they were.
 """
 
@@ -18,6 +21,7 @@ import torch
 from numpy.typing import NDArray
 
 from wavefolk_torch.errors import WavefolkWarning, some_of
+from wavefolk_torch.evaluation.metrics import Floats
 from wavefolk_torch.evaluation.protocols import Split, as_query, score_held_out
 from wavefolk_torch.melody import Corpus
 from wavefolk_torch.model import HoldsOut, Model, score_in_batches
@@ -27,7 +31,55 @@ _RELABELLED = 2  # queries that are given a false label, one at a time
 _ROUNDING = 1e-5  # of the scores' spread
 _NOISE_MARGIN = 1.25  # by which false labels must move the scores more than a second fit does
 
-_Floats = NDArray[np.float64]
+
+# Overlap with the training data
+
+
+class TrainingOverlapWarning(WavefolkWarning):
+    """A model is evaluated on melodies or families that it was trained on."""
+
+
+@runtime_checkable
+class _NamesTrainingData(Protocol):
+    def training_data(self) -> tuple[Sequence[str], Sequence[str]]:
+        """Return the fingerprints of the melodies that training saw, and their families."""
+
+
+def check_overlap(model: Model, corpus: Corpus, trained_on: Corpus | None) -> dict[str, Any]:
+    """Warn of overlap, and return it as metrics. Melodies match by notes, families by name."""
+    if trained_on is not None:
+        fingerprints = {melody.fingerprint for melody in trained_on.labelled()}
+        known_families = set(trained_on.families)
+    elif isinstance(model, _NamesTrainingData):
+        fingerprints, known_families = map(set, model.training_data())
+    elif hasattr(model, "seen_in_training"):  # it can count them, but not name them
+        n_melodies, n_families = model.seen_in_training(corpus)
+        return _warn_and_count(corpus, n_melodies, n_families, {})
+    else:
+        return {}
+    melodies = [melody.id for melody in corpus if melody.fingerprint in fingerprints]
+    families = [family for family in corpus.families if family in known_families]
+    names = {"melodies": melodies, "families": families}
+    return _warn_and_count(corpus, len(melodies), len(families), names)
+
+
+def _warn_and_count(
+    corpus: Corpus, melodies: int, families: int, names: dict[str, list[str]]
+) -> dict[str, Any]:
+    if melodies or families:
+        named = "".join(f"; {kind}: {some_of(found)}" for kind, found in names.items() if found)
+        warnings.warn(
+            f"{melodies:,} of {len(corpus):,} melodies and {families:,} of "
+            f"{len(corpus.families):,} families were in the training data, so figures run high"
+            + named,
+            TrainingOverlapWarning,
+            stacklevel=4,
+        )
+    counts = {"n_melodies_in_training": melodies, "n_families_in_training": families}
+    return counts | {f"{kind}_in_training": found for kind, found in names.items()}
+
+
+# Learning from the test labels
 
 
 class LabelLeakWarning(WavefolkWarning):
@@ -35,7 +87,10 @@ class LabelLeakWarning(WavefolkWarning):
 
 
 class LeakCheck:
-    """Make it before the model is fitted, fit the model to ``references``, and then ``finish``."""
+    """A check of whether a model learns from the labels of its references.
+
+    Make it before the model is fitted, fit the model to ``references``, and then call ``finish``.
+    """
 
     def __init__(self, model: Model, split: Split, device: torch.device) -> None:
         self._unfitted, self._random_state = _independent(model), _random_state()
@@ -44,7 +99,7 @@ class LeakCheck:
         self.references = _watched_corpus(split.corpus, self._reads)
 
     def finish(self, fitted: Model) -> bool:
-        """Once the model has given its scores: warn if it leaks, and say whether it does."""
+        """Warn if the model leaks, and say whether it does. It must have given its scores."""
         if not self._reads:
             return False
         with warnings.catch_warnings():
@@ -62,6 +117,7 @@ class LeakCheck:
         return is_leak
 
     def _depends_on_labels(self, fitted: Model) -> bool:
+        """Fit the model again under false labels, and tell whether its scores move."""
         labels = self._split.corpus.labels
         queries = np.flatnonzero(self._split.is_query)
         probes = queries[:_PROBES]
@@ -70,7 +126,7 @@ class LeakCheck:
 
         @cache
         def noise() -> float:
-            """How far the scores move with no change at all, as those of an unseeded model do."""
+            """Measure how far the scores move with no change at all, as an unseeded model's do."""
             return _distance(similarity, self._refitted(labels, probes)[0])
 
         if isinstance(fitted, HoldsOut) and noise() <= _ROUNDING:
@@ -88,14 +144,15 @@ class LeakCheck:
         return moved > _ROUNDING and moved > _NOISE_MARGIN * noise()
 
     def _relabel(self, query: int) -> NDArray[np.int64]:
-        """The labels, with one query in the next family. Its own family has other members."""
+        """Return the labels with one query in the next family. Its own has other members."""
         labels = self._split.corpus.labels.copy()
         labels[query] = (labels[query] + 1) % len(self._split.corpus.families)
         return labels
 
     def _refitted(
         self, labels: NDArray[np.int64], probes: NDArray[np.intp]
-    ) -> tuple[_Floats, _Floats]:
+    ) -> tuple[Floats, Floats]:
+        """Fit a fresh copy of the model under these labels, and score the probes."""
         true = self._split.corpus
         pairs = zip(true, labels.tolist(), strict=True)
         corpus = Corpus((m.replace(family=true.families[label]) for m, label in pairs), true.name)
@@ -107,8 +164,8 @@ class LeakCheck:
 
     def _scores(
         self, model: Model, corpus: Corpus, probes: NDArray[np.intp]
-    ) -> tuple[_Floats, _Floats]:
-        """The probes' similarities, with NaN for their own groups, and their votes if any."""
+    ) -> tuple[Floats, Floats]:
+        """Return the probes' similarities, with NaN for their own groups, and any votes."""
         groups = self._split.groups
         if isinstance(model, HoldsOut):
             batches = []
@@ -126,8 +183,8 @@ class LeakCheck:
         return similarity, np.concatenate(votes)[rows]
 
 
-def _distance(first: _Floats, second: _Floats) -> float:
-    """The root mean square difference of two sets of scores, each in units of its own spread."""
+def _distance(first: Floats, second: Floats) -> float:
+    """Give the root mean square difference of two sets of scores, each in units of its spread."""
     is_scored = (np.abs(first) < 1e30) & (np.abs(second) < 1e30)  # neither NaN nor "ruled out"
     ruled_out = float(np.mean((first < -1e30) != (second < -1e30)))
     if not is_scored.any():
@@ -137,7 +194,7 @@ def _distance(first: _Floats, second: _Floats) -> float:
 
 
 def _independent(model: Model) -> Model:
-    """A copy that shares nothing, since ``fit`` may train a network that ``__init__`` made."""
+    """Make a copy that shares nothing, since ``fit`` may train a network of ``__init__``."""
     try:
         return deepcopy(model)
     except Exception:  # it holds a lock, a file or the like
@@ -150,6 +207,8 @@ def _random_state() -> tuple[Any, Any, torch.Tensor]:
 
 @contextmanager
 def _from_random_state(state: tuple[Any, Any, torch.Tensor]) -> Iterator[None]:
+    """Run a block from these states of the random generators, and put theirs back after it."""
+
     def restore(python: Any, numpy: Any, tensors: torch.Tensor) -> None:
         random.setstate(python)
         np.random.set_state(numpy)
@@ -164,7 +223,7 @@ def _from_random_state(state: tuple[Any, Any, torch.Tensor]) -> Iterator[None]:
 
 
 def _watched_corpus(corpus: Corpus, reads: list[bool]) -> Corpus:
-    """The same corpus, which adds to ``reads`` when its labels or a melody's family are read."""
+    """Copy the corpus so that reading its labels, or a melody's family, is noted in ``reads``."""
     melodies = [_watched(melody, "family", reads) for melody in corpus]
     twin = _watched(corpus, "labels", reads)
     vars(twin)["_melodies"] = tuple(melodies)
@@ -172,6 +231,7 @@ def _watched_corpus(corpus: Corpus, reads: list[bool]) -> Corpus:
 
 
 def _watched(original: Any, attribute: str, reads: list[bool]) -> Any:
+    """Copy an object so that reading this attribute is noted in ``reads``."""
     kind: type = type(original)
     twin: Any = object.__new__(_watching(kind, attribute))
     vars(twin).update(vars(original), _reads=reads)
@@ -180,6 +240,8 @@ def _watched(original: Any, attribute: str, reads: list[bool]) -> Any:
 
 @cache
 def _watching(kind: type, attribute: str) -> type:
+    """Make a subclass in which the attribute is a property that notes each read."""
+
     def read(self: Any) -> Any:
         vars(self).get("_reads", [])[:] = [True]
         return vars(self)[attribute]
@@ -194,50 +256,3 @@ def _watching(kind: type, attribute: str) -> type:
 
     members = {attribute: property(read, write), "__reduce_ex__": reduce}
     return type(kind.__name__, (kind,), members)
-
-
-# Melodies and families that are in both the training data and the test data.
-
-
-class TrainingOverlapWarning(WavefolkWarning):
-    """A model is evaluated on melodies or families that it was trained on."""
-
-
-@runtime_checkable
-class _NamesTrainingData(Protocol):
-    def training_data(self) -> tuple[Sequence[str], Sequence[str]]:
-        """The fingerprints of the melodies that training saw, and the names of their families."""
-
-
-def check_overlap(model: Model, corpus: Corpus, trained_on: Corpus | None) -> dict[str, Any]:
-    """Warn of any, and return them as metrics. Melodies match by notes, and families by name."""
-    if trained_on is not None:
-        fingerprints = {melody.fingerprint for melody in trained_on.labelled()}
-        known_families = set(trained_on.families)
-    elif isinstance(model, _NamesTrainingData):
-        fingerprints, known_families = map(set, model.training_data())
-    elif hasattr(model, "seen_in_training"):  # it can count them, but not name them
-        n_melodies, n_families = model.seen_in_training(corpus)
-        return _report(corpus, n_melodies, n_families, {})
-    else:
-        return {}
-    melodies = [melody.id for melody in corpus if melody.fingerprint in fingerprints]
-    families = [family for family in corpus.families if family in known_families]
-    names = {"melodies": melodies, "families": families}
-    return _report(corpus, len(melodies), len(families), names)
-
-
-def _report(
-    corpus: Corpus, melodies: int, families: int, names: dict[str, list[str]]
-) -> dict[str, Any]:
-    if melodies or families:
-        named = "".join(f"; {kind}: {some_of(found)}" for kind, found in names.items() if found)
-        warnings.warn(
-            f"{melodies:,} of {len(corpus):,} melodies and {families:,} of "
-            f"{len(corpus.families):,} families were in the training data, so figures run high"
-            + named,
-            TrainingOverlapWarning,
-            stacklevel=4,
-        )
-    counts = {"n_melodies_in_training": melodies, "n_families_in_training": families}
-    return counts | {f"{kind}_in_training": found for kind, found in names.items()}

@@ -18,7 +18,7 @@ Flags = NDArray[np.bool_]
 
 
 def wilson_interval(accuracy: float, n: int) -> tuple[float, float]:
-    """The 95% Wilson score interval of a proportion."""
+    """Give the 95% Wilson score interval of a proportion of ``n`` trials."""
     spread = _Z**2 / n
     centre = accuracy + spread / 2
     half = math.sqrt(spread * accuracy * (1 - accuracy) + spread**2 / 4)
@@ -26,14 +26,15 @@ def wilson_interval(accuracy: float, n: int) -> tuple[float, float]:
 
 
 def mean_interval(values: Floats) -> tuple[float, float]:
-    """The 95% normal interval of the mean of values between 0 and 1."""
+    """Give the 95% normal interval of the mean of values between 0 and 1."""
     half = _Z * float(values.std(ddof=1)) / math.sqrt(len(values)) if len(values) > 1 else 1.0
     return max(float(values.mean()) - half, 0.0), min(float(values.mean()) + half, 1.0)
 
 
 def ranking_scores(similarity: Floats, is_relative: Flags) -> Floats:
-    """``[..., melodies]`` to ``[..., 5]``: the average precision, then the recall at each depth.
+    """Measure each query's ranking: its average precision, and then its recall at each depth.
 
+    Both arguments are ``[..., melodies]``, and the result is ``[..., 1 + len(RECALL_DEPTHS)]``.
     A melody whose similarity is NaN is not ranked. Each query must have a relative that is. Where
     melodies tie, each value is the exact mean over all their orders.
     """
@@ -65,6 +66,7 @@ def ranking_scores(similarity: Floats, is_relative: Flags) -> Floats:
 
 
 def family_recall(truth: Sequence[str], predicted: Sequence[str]) -> dict[str, float]:
+    """Give for each family the share of its queries that were answered rightly."""
     hits: dict[str, list[bool]] = {family: [] for family in sorted(set(truth))}
     for family, answer in zip(truth, predicted, strict=True):
         hits[family].append(family == answer)
@@ -72,13 +74,14 @@ def family_recall(truth: Sequence[str], predicted: Sequence[str]) -> dict[str, f
 
 
 def nested_accuracy(correct: Flags, groups: NDArray[np.int64]) -> float:
-    """The accuracy when each query gets the cell that is best on the queries outside its group.
+    """Give the accuracy if each query gets the cell that is best on those outside its group.
 
     ``correct`` is ``[cells, queries]``. Cells that tie for best are averaged.
     """
     group = np.unique(groups, return_inverse=True)[1]
     in_group = np.stack([np.bincount(group, weights=row) for row in correct])
-    elsewhere = (correct.sum(axis=1, keepdims=True) - in_group)[:, group]
+    outside_group = correct.sum(axis=1, keepdims=True) - in_group  # [cells, groups]
+    elsewhere = outside_group[:, group]  # [cells, queries]
     chosen = elsewhere == elsewhere.max(axis=0)
     return float(((chosen & correct).sum(axis=0) / chosen.sum(axis=0)).mean())
 
@@ -90,7 +93,7 @@ class PairedTest(NamedTuple):
 
 
 def mcnemar(first: Sequence[bool], second: Sequence[bool]) -> PairedTest:
-    """McNemar's exact two-sided test, on whether each of the same queries was right."""
+    """Do McNemar's exact two-sided test, on whether each of the same queries was right."""
     pairs = list(zip(first, second, strict=True))
     wins, losses = pairs.count((True, False)), pairs.count((False, True))
     tail = sum(math.comb(wins + losses, i) for i in range(min(wins, losses) + 1))
@@ -98,7 +101,7 @@ def mcnemar(first: Sequence[bool], second: Sequence[bool]) -> PairedTest:
 
 
 def b_cubed(truth: NDArray[np.int64], groups: NDArray[np.int64]) -> tuple[float, float, float]:
-    """Precision, recall and F1 of a grouping: by melody, how far its group and its family agree."""
+    """Give the B-cubed precision, recall and F1: how far each melody's group and family agree."""
 
     def sizes(*keys: NDArray[np.int64]) -> NDArray[np.intp]:
         _, place, counts = np.unique(

@@ -1,4 +1,9 @@
-"""Who is a query, and who is left out with it."""
+"""The protocols: which melodies are queries, and which are left out when one is tested.
+
+Under ``leave_one_out`` a query is left out alone. Under ``leave_group_out`` its whole group is,
+such as the other strophes of its recording. The model is fitted once, to all melodies, and
+``score_held_out`` then scores each as if its group were absent.
+"""
 
 import re
 from collections.abc import Iterator
@@ -30,6 +35,7 @@ class Split:
 
 
 def split_corpus(corpus: Corpus, protocol: Protocol = "leave_one_out") -> Split:
+    """Find the groups and the queries, or raise ``DataError`` if the corpus cannot be tested."""
     check_choice("protocol", protocol, get_args(Protocol))
     labelled = require_labels(corpus)
     if len(labelled.families) == 1:
@@ -47,10 +53,10 @@ def split_corpus(corpus: Corpus, protocol: Protocol = "leave_one_out") -> Split:
             )
         first: dict[str | int, int] = {}
         groups = np.array([first.setdefault(name or i, i) for i, name in enumerate(names)])
-    _, cell, in_cell = np.unique(
-        labelled.labels * len(labelled) + groups, return_inverse=True, return_counts=True
-    )
-    is_query = np.bincount(labelled.labels)[labelled.labels] > in_cell[cell]
+    family_and_group = labelled.labels * len(labelled) + groups
+    _, pair, pair_sizes = np.unique(family_and_group, return_inverse=True, return_counts=True)
+    family_size = np.bincount(labelled.labels)[labelled.labels]
+    is_query = family_size > pair_sizes[pair]  # some of its family lie outside its group
     if not is_query.any():
         raise DataError(
             f"{corpus.name}: no melody has a relative to find under protocol={protocol}"
@@ -59,22 +65,20 @@ def split_corpus(corpus: Corpus, protocol: Protocol = "leave_one_out") -> Split:
 
 
 def _group_of(melody: Melody) -> str | None:
+    """Return the melody's own group, or else the recording that an MTC id names."""
     recording = _MTC_NAME.search(melody.id)
     return melody.group or (recording[1].upper() if recording else None)
 
 
-# A fitted model's scores for its own references, each as if its group were absent.
-
-
 def as_query(melody: Melody) -> Melody:
-    """Without its label, so that no model can read its answer off it."""
+    """Strip a melody of its label, so that no model can read its answer off it."""
     return melody.replace(family=None, title="", record={})
 
 
 def score_held_out(
     model: Model, corpus: Corpus, groups: NDArray[np.int64]
 ) -> Iterator[tuple[slice, Scores]]:
-    """Each batch of references with its scores, where each one's own group scores -inf."""
+    """Yield each batch of references with its scores, in which one's own group scores -inf."""
     group = torch.from_numpy(groups)
     start = 0
     for scores in _batches(model, corpus, group):
@@ -83,7 +87,8 @@ def score_held_out(
                 f"model {type(model).__name__} votes, so it needs a score_held_out method: "
                 "a query's own votes cannot be taken out afterwards"
             )
-        batch = slice(start, start := start + len(scores))
+        batch = slice(start, start + len(scores))
+        start = batch.stop
         lowest = torch.finfo(scores.similarity.dtype).min
         similarity = scores.similarity.clamp(min=lowest)
         similarity.masked_fill_(group[batch, None] == group, -torch.inf)
@@ -91,7 +96,8 @@ def score_held_out(
 
 
 def _batches(model: Model, corpus: Corpus, group: Tensor) -> Iterator[Scores]:
-    """No variable holds an iterator here, or a traceback would keep its worker threads alive."""
+    """Yield the model's scores for its own references, by its own hold-out method if it has one."""
+    # No variable holds an iterator here, or a traceback would keep its worker threads alive.
     if isinstance(model, HoldsOut):
         for scores in torch.no_grad()(model.score_held_out)(group):
             yield checked(scores, model, corpus, len(scores))

@@ -1,4 +1,8 @@
-"""One model under one protocol."""
+"""Testing one model under one protocol.
+
+``evaluate`` fits the model to the labelled melodies, and scores each against the others. The scores
+give two things: the family that wins, for the accuracy, and a ranking, for the MAP and the recall.
+"""
 
 import typing
 from collections.abc import Hashable, Iterable, Iterator
@@ -33,18 +37,9 @@ from wavefolk_torch.ops.sharing import shared
 KeepSimilarity = bool | Literal["before_expansion"]
 
 
-@typing.runtime_checkable
-class _VotesApart(typing.Protocol):
-    """For our models that have settings, such as k, which change the vote and not the ranking."""
-
-    def ranking_key(self) -> Hashable:
-        """The settings that the similarities depend on."""
-
-    def votes_held_out(self, groups: Tensor) -> Iterator[Scores]:
-        """As ``score_held_out``, but the similarities have no columns."""
-
-
 class Answer(NamedTuple):
+    """The family that a model took one query for."""
+
     id: str
     family: str
     predicted: str
@@ -68,23 +63,6 @@ class Evaluation:
     ids: list[str] = field(repr=False)
     similarity: NDArray[np.float32] | None = field(default=None, repr=False)
     average_precision: list[float] = field(default_factory=list, repr=False, kw_only=True)
-
-
-class _Choices(NamedTuple):
-    """Each melody's winning family, and its score."""
-
-    winners: list[int]
-    shares: list[float]
-
-    def add(self, scores: Scores, corpus: Corpus) -> None:
-        winner = choose_family(scores, corpus)
-        self.winners.extend(winner.tolist())
-        self.shares.extend(family_scores(scores, corpus).gather(1, winner[:, None])[:, 0].tolist())
-
-
-class _Rankings(NamedTuple):
-    scores: metrics.Floats  # [queries, 1 + depths]: the average precision, and the recalls
-    similarity: NDArray[np.float32] | None
 
 
 def evaluate(
@@ -126,12 +104,12 @@ def evaluate(
     check = LeakCheck(model, split, device) if leak_check and not _is_ours(model) else None
     model = copy(model)
     model.fit(check.references if check else corpus, device)
-    seen = check_overlap(model, corpus, None if trained_on is None else as_corpus(trained_on))
+    overlap = check_overlap(model, corpus, None if trained_on is None else as_corpus(trained_on))
     choices, rankings = _choose_and_rank(model, split, device, expansion or 0, keep_similarity)
 
     answers = answers_of(split, *choices)
     precision, *recalls = rankings.scores.T
-    measured = classification_metrics(split, answers) | seen
+    measured = classification_metrics(split, answers) | overlap
     measured |= {"map": float(precision.mean()), "map_interval": metrics.mean_interval(precision)}
     for depth, recall in zip(metrics.RECALL_DEPTHS, recalls, strict=True):
         measured[f"recall_at_{depth}"] = float(recall.mean())
@@ -143,9 +121,37 @@ def evaluate(
     if keep_similarity == "before_expansion" and _expands_itself(model):
         plain = copy(model.searching(expansion=0))  # type: ignore[attr-defined]
         plain.fit(corpus, device)
-        similarity = _choose_and_rank(plain, split, device, 0, True)[1].similarity
+        _, unexpanded = _choose_and_rank(plain, split, device, expansion=0, keep=True)
+        similarity = unexpanded.similarity
     ids = [melody.id for melody in corpus]
     return Evaluation(measured, answers, ids, similarity, average_precision=precision.tolist())
+
+
+def answers_of(split: Split, winners: list[int], scores: list[float]) -> list[Answer]:
+    """Make the queries' answers from a winning family and a score for every melody."""
+    corpus = split.corpus
+    return [
+        Answer(melody.id, melody.family or "", corpus.families[winner], score)
+        for melody, winner, score, is_query in zip(
+            corpus, winners, scores, split.is_query, strict=True
+        )
+        if is_query
+    ]
+
+
+def classification_metrics(split: Split, answers: list[Answer]) -> dict[str, Any]:
+    """Measure the accuracy, overall and by family, and count what was tested."""
+    truth, predicted = [a.family for a in answers], [a.predicted for a in answers]
+    accuracy = sum(a.family == a.predicted for a in answers) / len(answers)
+    return {
+        "accuracy": accuracy,
+        "accuracy_interval": metrics.wilson_interval(accuracy, len(answers)),
+        "n_melodies": len(split.corpus),
+        "n_queries": len(answers),
+        "n_families": len(split.corpus.families),
+        "n_unlabelled": split.n_unlabelled,
+        "family_recall": metrics.family_recall(truth, predicted),
+    }
 
 
 def check_keep_similarity(name: str, value: object) -> None:
@@ -161,9 +167,42 @@ def _expands_itself(model: Model) -> bool:
     return hasattr(model, "searching") and getattr(model, "expansion", None) != 0
 
 
+# Voting and ranking
+
+
+@typing.runtime_checkable
+class _VotesApart(typing.Protocol):
+    """One of our models with settings, such as k, that change the vote and not the ranking."""
+
+    def ranking_key(self) -> Hashable:
+        """Return the settings that the similarities depend on."""
+
+    def votes_held_out(self, groups: Tensor) -> Iterator[Scores]:
+        """Score as ``score_held_out`` does, but leave the similarities without columns."""
+
+
+class _Choices(NamedTuple):
+    """Each melody's winning family, and its score."""
+
+    winners: list[int]
+    shares: list[float]
+
+    def add(self, scores: Scores, corpus: Corpus) -> None:
+        winner = choose_family(scores, corpus)
+        self.winners.extend(winner.tolist())
+        by_family = family_scores(scores, corpus)  # [melodies, families]
+        self.shares.extend(by_family.gather(1, winner[:, None])[:, 0].tolist())
+
+
+class _Rankings(NamedTuple):
+    scores: metrics.Floats  # [queries, 1 + depths]: the average precision, and the recalls
+    similarity: NDArray[np.float32] | None
+
+
 def _choose_and_rank(
     model: Model, split: Split, device: torch.device, expansion: int, keep: KeepSimilarity
 ) -> tuple[_Choices, _Rankings]:
+    """Find each melody's family, and measure each ranking unless an earlier job has done so."""
     choices = _Choices([], [])
     rank = partial(_rank, model, split, expansion, keep, choices)
     if not (_is_ours(model) and isinstance(model, _VotesApart)):
@@ -197,31 +236,6 @@ def _rank(
 
 
 def _rows_of(model: Model, corpus: Corpus, references: Tensor) -> Tensor:
+    """Compute the similarities of some references to all, for query expansion."""
     queries = [as_query(corpus[i]) for i in references.tolist()]
     return torch.cat([scores.similarity for scores in score_in_batches(model, queries, corpus)])
-
-
-def answers_of(split: Split, winners: list[int], scores: list[float]) -> list[Answer]:
-    """The queries' answers, from a winner and a score for every melody."""
-    corpus = split.corpus
-    return [
-        Answer(melody.id, melody.family or "", corpus.families[winner], score)
-        for melody, winner, score, is_query in zip(
-            corpus, winners, scores, split.is_query, strict=True
-        )
-        if is_query
-    ]
-
-
-def classification_metrics(split: Split, answers: list[Answer]) -> dict[str, Any]:
-    truth, predicted = [a.family for a in answers], [a.predicted for a in answers]
-    accuracy = sum(a.family == a.predicted for a in answers) / len(answers)
-    return {
-        "accuracy": accuracy,
-        "accuracy_interval": metrics.wilson_interval(accuracy, len(answers)),
-        "n_melodies": len(split.corpus),
-        "n_queries": len(answers),
-        "n_families": len(split.corpus.families),
-        "n_unlabelled": split.n_unlabelled,
-        "family_recall": metrics.family_recall(truth, predicted),
-    }

@@ -18,9 +18,10 @@ def open_board(folder: Path) -> SummaryWriter:
 
 
 def log_job(job: Job, images: Mapping[str, bytes], columns: Mapping[str, object]) -> None:
-    """``columns`` has an example of each setting that any job of the sweep may have.
+    """Log a job's settings, its figures and its PNG ``images``.
 
-    TensorBoard shows the columns that one job declares, so all must declare the same.
+    ``columns`` has an example of each setting that any job of the sweep may have. TensorBoard shows
+    the columns that one job declares, so all must declare the same.
     """
     metrics = job.metrics
     settings = {
@@ -31,10 +32,10 @@ def log_job(job: Job, images: Mapping[str, bytes], columns: Mapping[str, object]
     }
     settings |= {**metrics["settings"], **metrics.get("best_cell", {})}
     measured = {name: metrics[name] for name in _METRICS if name in metrics}
-    declared = hparams(
-        _plain(dict(sorted({**settings, **columns}.items()))), dict.fromkeys(_METRICS)
-    )[0]
-    _, start, end = hparams(_plain({k: v for k, v in settings.items() if v is not None}), measured)
+    examples = dict(sorted({**settings, **columns}.items()))
+    declared, _, _ = hparams(_plain(examples), dict.fromkeys(_METRICS))
+    given = {name: value for name, value in settings.items() if value is not None}
+    _, start, end = hparams(_plain(given), measured)
     with open_board(job.folder) as board:
         for summary in (declared, start, end):
             board._get_file_writer().add_summary(summary)
@@ -43,17 +44,14 @@ def log_job(job: Job, images: Mapping[str, bytes], columns: Mapping[str, object]
         _log_results(board, job.cells if job.is_grid else [], images)
 
 
-def _plain(settings: Mapping[str, object]) -> dict[str, object]:
-    return {k: v if isinstance(v, int | float | str) else str(v) for k, v in settings.items()}
-
-
 def log_sweep(folder: Path, cells: Sequence[Row], images: Mapping[str, bytes]) -> None:
+    """Log the accuracy curves over all jobs of a sweep, and its PNG ``images``."""
     with open_board(folder) as board:
         _log_results(board, cells, images)
 
 
 def _log_results(board: SummaryWriter, cells: Sequence[Row], images: Mapping[str, bytes]) -> None:
-    """Accuracy curves whose step is the scale, or else the threshold in hundredths, and figures."""
+    """Log images, and accuracy curves whose step is the scale or the threshold in hundredths."""
     points = []
     for cell in cells:
         name = "{representation}-{segmentation}/{metric}/k={k}".format(**cell)
@@ -71,3 +69,8 @@ def _log_results(board: SummaryWriter, cells: Sequence[Row], images: Mapping[str
 
         pixels = (255 * imread(io.BytesIO(png))[..., :3]).astype(np.uint8)
         board.add_image(f"figures/{name}", pixels, dataformats="HWC")
+
+
+def _plain(settings: Mapping[str, object]) -> dict[str, object]:
+    """Turn into text the values that TensorBoard cannot show as they are."""
+    return {k: v if isinstance(v, int | float | str) else str(v) for k, v in settings.items()}

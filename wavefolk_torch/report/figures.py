@@ -28,7 +28,7 @@ class Plot(NamedTuple):
 
 
 def accuracy_plots(cells: Sequence[Row]) -> Iterator[Plot]:
-    """The paper's Figures 1 to 4, for each combination in which a scale or threshold varies."""
+    """Draw the paper's Figures 1 to 4, for each method in which a scale or threshold varies."""
     for number, method in enumerate(_PAPER_ORDER, 1):
         own = [cell for cell in cells if (cell["representation"], cell["segmentation"]) == method]
         varying = [axis for axis in _AXIS_LABELS if len({cell[axis] for cell in own}) > 1]
@@ -46,6 +46,7 @@ def accuracy_plots(cells: Sequence[Row]) -> Iterator[Plot]:
 
 @styled()
 def _curves(cells: Sequence[Row], varying: list[str], name: str) -> Figure:
+    """Draw a panel for each varying setting and each metric."""
     metrics = sorted({cell["metric"] for cell in cells})
     figure = Figure(figsize=(1.6 + 3.4 * len(metrics), 3.0 * len(varying)))
     grid = figure.subplots(len(varying), len(metrics), sharey=True, squeeze=False)
@@ -59,6 +60,7 @@ def _curves(cells: Sequence[Row], varying: list[str], name: str) -> Figure:
 
 
 def _draw_curves(axes: Axes, cells: Sequence[Row], axis: str) -> None:
+    """Draw the accuracy against one setting, with a curve for each k."""
     ks = sorted({cell["k"] for cell in cells})
     for i, k in enumerate(ks):
         repeats = defaultdict(list)
@@ -86,6 +88,7 @@ def _draw_curves(axes: Axes, cells: Sequence[Row], axis: str) -> None:
 
 @styled()
 def jobs_plot(jobs: Sequence[Job]) -> Plot:
+    """Draw the accuracy of the best jobs of a sweep, each with its interval."""
     shown, swept = best_first(jobs)[:_MAX_JOBS], swept_keys(jobs)
     names = [
         label(
@@ -109,6 +112,7 @@ def jobs_plot(jobs: Sequence[Job]) -> Plot:
 
 @styled()
 def confusion_plot(job: Job) -> Plot:
+    """Draw the confusion matrix of the families that are in most errors."""
     counts, sizes = confusions(job), Counter(row["family"] for row in job.predictions)
     involved: Counter[str] = Counter()
     for (family, predicted), count in counts.items():

@@ -1,4 +1,8 @@
-"""A picture of a recording's pitch track, over the notes that were heard and over its match."""
+"""Pictures of what a method sees in one query, and of what it shares with its match.
+
+``inspection_figure`` shows a melody: its pitch signal, its Haar coefficients and its boundaries.
+``track_figure`` shows a recording: its pitch track, over the notes that were heard.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,30 +20,33 @@ from wavefolk_torch.melody import Melody
 from wavefolk_torch.model import Correspondence
 from wavefolk_torch.report.style import BLUE, GREY, ORANGE, label, styled
 
-# Pictures of what the method sees in a melody, and of what two melodies share.
-
+_JUMP = 4.0  # qn between two matched notes of the recording, beyond which they are not joined
 
 Floats = NDArray[np.float64]
 
 
+# A melody
+
+
 @dataclass(frozen=True)
 class View:
-    """One melody through the front end. Times are in written qn."""
+    """One melody as the paper's method sees it. Times are in written quarter notes."""
 
     melody: Melody
     times: Floats  # [samples + 1], the edges of the samples
     signal: Floats  # [samples]
     scales: Sequence[int]
     coefficients: Floats  # [scales, samples]
-    scale: int  # the one that cuts
-    ws: Floats
-    threshold: float
-    lbdm: Floats
-    strength: Floats  # [notes]
+    scale: int  # whose local maxima are the boundaries of ws
+    ws: Floats  # [boundaries]
+    threshold: float  # above which a strength is a boundary of LBDM
+    lbdm: Floats  # [boundaries]
+    strength: Floats  # [notes], by LBDM
 
 
 @styled()
 def inspection_figure(view: View, match: tuple[Melody, Correspondence] | None) -> Figure:
+    """Draw the melody's steps through the method, and below them any match."""
     figure = Figure(figsize=(11, 11 if match else 7.5))
     top, *bottom = figure.subfigures(
         2 if match else 1, squeeze=False, height_ratios=(7, 4) if match else None
@@ -101,6 +108,7 @@ def _draw_pitch(axes: Axes, view: View) -> None:
 def _draw_match(
     rows: Sequence[Axes], query: Melody, reference: Melody, found: Correspondence
 ) -> None:
+    """Draw two piano rolls, and between them links from each part to its counterpart."""
     upper, links, lower = rows
     ours, theirs, strength = found.query.numpy(), found.reference.numpy(), found.strength.numpy()
     if found.kind == "notes":
@@ -109,10 +117,9 @@ def _draw_match(
     else:
         colours = mpl.colormaps["tab10"](np.arange(len(ours)) % 10)
         legend = "each passage and its nearest; stronger colour is more alike"
-    x, y = (
-        ours / _draw_notes(upper, query, ours, colours),
-        theirs / _draw_notes(lower, reference, theirs, colours),
-    )
+    query_end = _draw_notes(upper, query, ours, colours)
+    reference_end = _draw_notes(lower, reference, theirs, colours)
+    x, y = ours / query_end, theirs / reference_end  # [matches, 2], as shares of each melody
     if found.kind == "notes":
         lines = [[(a, 1), (b, 0)] for a, b in zip(x.mean(1), y.mean(1), strict=True)]
         links.add_collection(LineCollection(lines, colors=colours, lw=1.2))
@@ -129,7 +136,7 @@ def _draw_match(
 
 
 def _draw_notes(axes: Axes, melody: Melody, spans: Floats, colours: Floats) -> float:
-    """A piano roll whose notes take the colours of their ``spans``. Returns its end."""
+    """Draw a piano roll whose notes take the colours of their ``spans``, and return its end."""
     ends = melody.onset + melody.duration
     shades = np.tile(mpl.colors.to_rgba("#bbbbbb"), (len(melody), 1))
     for (first, stop), colour in zip(
@@ -148,27 +155,29 @@ def _draw_notes(axes: Axes, melody: Melody, spans: Floats, colours: Floats) -> f
     return float(ends.max())
 
 
-_Floats = NDArray[np.float64]
-_JUMP = 4.0  # qn between two matched notes of the recording, beyond which they are not joined
+# A recording
 
 
 class TrackView(NamedTuple):
+    """A recording's pitch track, with the melody that was transcribed from it."""
+
     melody: Melody
-    seconds: _Floats  # [frames]
-    pitch: _Floats  # [frames], NaN where there is none
+    seconds: Floats  # [frames]
+    pitch: Floats  # [frames], NaN where there is none
     quarter: float  # seconds in one of the melody's quarter notes
 
 
 @styled()
 def track_figure(view: TrackView, match: tuple[Melody, Correspondence] | None) -> Figure:
+    """Draw the pitch track over its notes, and below that over the notes of any match."""
     figure = Figure(figsize=(11, 7 if match else 3.8))
     heard, *rest = figure.subplots(2 if match else 1, squeeze=False).flat
-    _draw(heard, view.melody, view.quarter, BLUE, view.seconds, view.pitch)
+    _draw_track(heard, view.melody, view.quarter, BLUE, view.seconds, view.pitch)
     title = f"{label(view.melody.id, 80)}: the pitch track, and the notes that were heard"
     heard.set(xlabel="time (seconds)", title=title)
     if match:
         other, shared = match
-        _draw(rest[0], other, 1, ORANGE, *_aligned(view, other, shared))
+        _draw_track(rest[0], other, 1, ORANGE, *_track_on_match(view, other, shared))
         if len(shared.strength):
             rest[0].set_xlim(float(shared.reference.min()) - 3, float(shared.reference.max()) + 3)
         title = (
@@ -178,29 +187,34 @@ def track_figure(view: TrackView, match: tuple[Melody, Correspondence] | None) -
     return figure
 
 
-def _draw(
-    axes: Axes, melody: Melody, unit: float, colour: str, times: _Floats, pitch: _Floats
+def _draw_track(
+    axes: Axes, melody: Melody, unit: float, colour: str, times: Floats, pitch: Floats
 ) -> None:
+    """Draw a pitch track over a melody's notes, whose quarter note lasts ``unit``."""
     ends = melody.onset + 0.95 * melody.duration
     axes.hlines(melody.pitch, unit * melody.onset, unit * ends, colors=colour, lw=7, alpha=0.55)
     axes.plot(times, pitch, color="black", lw=1)
     axes.set(ylabel="MIDI pitch", ylim=(melody.pitch.min() - 3, melody.pitch.max() + 3))
 
 
-def _aligned(view: TrackView, other: Melody, shared: Correspondence) -> tuple[_Floats, _Floats]:
-    """The track in the match's time and key. NaN parts the passages."""
-    ours, theirs, own = shared.query.numpy(), shared.reference.numpy(), view.melody
+def _track_on_match(
+    view: TrackView, other: Melody, shared: Correspondence
+) -> tuple[Floats, Floats]:
+    """Move the track to the match's time and key: its times and pitches. NaN parts passages."""
+    ours, theirs = shared.query.numpy(), shared.reference.numpy()  # [matches, 2]: start and end
+    goes_back = np.diff(theirs[:, 0]) <= 0
+    jumps = ours[1:, 0] - ours[:-1, 1] > _JUMP
+    breaks = np.flatnonzero(goes_back | jumps) + 1
     times, pitches = [np.zeros(0)], [np.zeros(0)]
-    breaks = np.flatnonzero((np.diff(theirs[:, 0]) <= 0) | (ours[1:, 0] - ours[:-1, 1] > _JUMP)) + 1
-    for a, b in zip(np.split(ours, breaks), np.split(theirs, breaks), strict=True):
-        if len(a):
-            sung, written = (
-                m.pitch[m.onset.searchsorted(x[:, 0])] for m, x in ((own, a), (other, b))
-            )
-            marks = [*a[:, 0], a[-1, 1]], [*b[:, 0], b[-1, 1]]
-            time = np.interp(view.seconds / view.quarter, *marks, left=np.nan, right=np.nan)
-            times.append(np.append(time[~np.isnan(time)], np.nan))
-            pitches.append(
-                np.append(view.pitch[~np.isnan(time)] + np.median(written - sung), np.nan)
-            )
+    for sung, written in zip(np.split(ours, breaks), np.split(theirs, breaks), strict=True):
+        if not len(sung):
+            continue
+        sung_pitch = view.melody.pitch[view.melody.onset.searchsorted(sung[:, 0])]
+        written_pitch = other.pitch[other.onset.searchsorted(written[:, 0])]
+        transposition = np.median(written_pitch - sung_pitch)
+        marks = [*sung[:, 0], sung[-1, 1]], [*written[:, 0], written[-1, 1]]
+        time = np.interp(view.seconds / view.quarter, *marks, left=np.nan, right=np.nan)
+        is_inside = ~np.isnan(time)
+        times.append(np.append(time[is_inside], np.nan))
+        pitches.append(np.append(view.pitch[is_inside] + transposition, np.nan))
     return np.concatenate(times), np.concatenate(pitches)

@@ -1,4 +1,10 @@
-"""The files of a finished job. Every report is made from these, so any can be rebuilt later."""
+"""The folder of a finished job. Every report is made from it, so any can be rebuilt later.
+
+- ``metrics.json`` has the figures and what made them. It is written last, and marks a finished job.
+- ``predictions.csv`` has each query's answer, and ``average_precision.csv`` its average precision.
+- ``results.csv`` has the accuracy of the one setting, or of each cell of a grid.
+- ``error.txt`` stands in place of these if the job failed.
+"""
 
 import csv
 import io
@@ -13,86 +19,13 @@ from wavefolk_torch.io.encodings import decode
 from wavefolk_torch.io.files import write_atomically
 from wavefolk_torch.io.text import columns_of, format_csv, unguard
 
-# Reading back a job's CSV files, which a spreadsheet may have saved since.
-
-
-Column = Callable[[str], Any]  # turns a cell into its value, or raises ``ValueError``
-
-
-def read_table(path: Path, columns: Mapping[str, Column]) -> dict[str, list[Any]]:
-    """The values of these columns, without empty rows. A ``ValueError`` names the file and cell."""
-    content = decode(path.read_bytes())
-    first_line = content.partition("\n")[0]
-    separator = max(",;\t", key=first_line.count)
-    try:
-        lines = csv.reader(io.StringIO(content), delimiter=separator)
-        header = [name.strip().lower() for name in next(lines, [])]
-        rows = {number: line for number, line in enumerate(lines, 2) if "".join(line).strip()}
-        for number, line in rows.items():
-            if any(line[len(header) :]):
-                raise ValueError(f"row {number} has more cells than the header")
-        return {name: _values(name, value_of, header, rows) for name, value_of in columns.items()}
-    except (ValueError, csv.Error) as error:
-        raise ValueError(f"{path.name}: {error}") from None
-
-
-def as_rows(table: Mapping[str, list[Any]]) -> list[dict[str, Any]]:
-    return [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)]
-
-
-def _values(
-    name: str, value_of: Column, header: list[str], rows: dict[int, list[str]]
-) -> list[Any]:
-    if name not in header:
-        raise ValueError(f"it lacks the column {name}")
-    place, values = header.index(name), []
-    for number, line in rows.items():
-        cell = line[place] if place < len(line) else ""
-        try:
-            values.append(value_of(cell))
-        except ValueError:
-            fault = f"cannot be {cell}" if cell else "is missing"
-            raise ValueError(f"row {number}: {name} {fault}") from None
-    return values
-
-
-def filled(cell: str) -> str:
-    if not cell:
-        raise ValueError
-    return unguard(cell)
-
-
-def decimal(cell: str) -> float:
-    return float(cell.replace(",", "."))
-
-
-def share(cell: str) -> float:
-    """From 0 to 1, give or take an error of rounding."""
-    value = decimal(cell[:-1]) / 100 if cell.endswith("%") else decimal(cell)
-    if not -1e-6 <= value <= 1 + 1e-6:
-        raise ValueError
-    return value
-
-
-def optional(column: Column) -> Column:
-    return lambda cell: column(cell) if cell else None
-
-
 FORMAT_VERSION = 1
 SETTING_COLUMNS = ("representation", "segmentation", "scale", "threshold", "metric", "k")
 RESULT_COLUMNS = (*SETTING_COLUMNS, "segments", "accuracy")
 METRICS_FILE, ERROR_FILE = "metrics.json", "error.txt"
-PRECISION_FILE = "average_precision.csv"
+_PRECISION_FILE = "average_precision.csv"
 
-_PREDICTIONS = {"id": filled, "family": filled, "predicted": filled, "score": optional(decimal)}
-_CELLS = {name: optional(filled) for name in RESULT_COLUMNS} | {
-    "scale": optional(int),
-    "threshold": optional(decimal),
-    "k": optional(int),
-    "segments": optional(int),
-    "accuracy": share,
-}
-_REQUIRED = (
+_REQUIRED_METRICS = (
     "accuracy",
     "accuracy_interval",
     "n_queries",
@@ -103,10 +36,13 @@ _REQUIRED = (
 )
 
 Row = dict[str, Any]
+_Parser = Callable[[str], Any]  # turns a cell into its value, or raises ``ValueError``
 
 
 @dataclass(frozen=True)
 class Job:
+    """What a job's folder holds."""
+
     folder: Path
     metrics: dict[str, Any]
     predictions: list[Row]  # id, family, predicted, score
@@ -119,9 +55,21 @@ class Job:
         return "best_cell" in self.metrics
 
 
-def write_text(path: Path, text: str) -> None:
-    with write_atomically(path) as file:
-        file.write(text.encode(errors="backslashreplace"))
+# Writing
+
+
+def write_job(job: Job) -> None:
+    write_text(job.folder / "predictions.csv", format_csv(job.predictions))
+    write_results(job.folder, job.cells)
+    if job.average_precision:
+        rows = [
+            {"id": row["id"], "average_precision": value}
+            for row, value in zip(job.predictions, job.average_precision, strict=True)
+        ]
+        write_text(job.folder / _PRECISION_FILE, format_csv(rows))
+    else:
+        (job.folder / _PRECISION_FILE).unlink(missing_ok=True)  # of an earlier job in this folder
+    write_metrics(job.folder, job.metrics)  # last, since its presence says that the job finished
 
 
 def write_metrics(folder: Path, metrics: Mapping[str, Any]) -> None:
@@ -135,52 +83,16 @@ def write_results(folder: Path, rows: Sequence[Row]) -> None:
     )
 
 
-def write_job(job: Job) -> None:
-    write_text(job.folder / "predictions.csv", format_csv(job.predictions))
-    write_results(job.folder, job.cells)
-    if job.average_precision:
-        rows = [
-            {"id": row["id"], "average_precision": value}
-            for row, value in zip(job.predictions, job.average_precision, strict=True)
-        ]
-        write_text(job.folder / PRECISION_FILE, format_csv(rows))
-    else:
-        (job.folder / PRECISION_FILE).unlink(missing_ok=True)  # of an earlier job in this folder
-    write_metrics(job.folder, job.metrics)  # last, since its presence says that the job finished
+def write_text(path: Path, text: str) -> None:
+    with write_atomically(path) as file:
+        file.write(text.encode(errors="backslashreplace"))
 
 
-def read_job(folder: Path) -> Job:
-    try:
-        metrics = json.loads(decode((folder / METRICS_FILE).read_bytes()))
-        if metrics["format_version"] > FORMAT_VERSION:
-            raise ValueError("a newer wavefolk wrote it")
-        if missing := [name for name in _REQUIRED if name not in metrics]:
-            raise KeyError(missing[0])
-        predictions = as_rows(read_table(folder / "predictions.csv", _PREDICTIONS))
-        if len(predictions) != metrics["n_queries"]:
-            raise ValueError("predictions.csv does not have a row for each query")
-        cells = as_rows(read_table(folder / "results.csv", _CELLS))
-        if len(cells) != metrics.get("n_cells", 1):
-            raise ValueError("results.csv does not have a row for each cell")
-        return Job(folder, metrics, predictions, cells, _read_precision(folder, predictions))
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        cause = f"it lacks {error}" if isinstance(error, KeyError) else first_line(error)
-        file = getattr(error, "filename", None) or folder
-        raise DataError(f"{file}: not the results of a finished evaluation: {cause}") from None
-
-
-def _read_precision(folder: Path, predictions: Sequence[Row]) -> list[float]:
-    if not (path := folder / PRECISION_FILE).exists():
-        return []
-    table = read_table(path, {"id": filled, "average_precision": share})
-    by_id = dict(zip(table["id"], table["average_precision"], strict=True))
-    if missing := [row["id"] for row in predictions if row["id"] not in by_id]:
-        raise ValueError(f"predictions.csv has the id {missing[0]}, and {PRECISION_FILE} does not")
-    return [by_id[row["id"]] for row in predictions]
+# Reading
 
 
 def find_jobs(root: Path) -> tuple[list[Job], list[str]]:
-    """The finished jobs in or under ``root``, and a line for each job that did not finish."""
+    """Read the finished jobs in or under ``root``, and give a line for each unfinished one."""
     if not root.is_dir():
         raise DataError(f"{root}: no such folder")
     folders = {
@@ -197,3 +109,112 @@ def find_jobs(root: Path) -> tuple[list[Job], list[str]]:
         except DataError as error:
             unfinished.append(str(error))
     return jobs, unfinished
+
+
+def read_job(folder: Path) -> Job:
+    """Read a job's folder, or raise a ``DataError`` that says what is wrong with it."""
+    try:
+        metrics = json.loads(decode((folder / METRICS_FILE).read_bytes()))
+        if metrics["format_version"] > FORMAT_VERSION:
+            raise ValueError("a newer wavefolk wrote it")
+        if missing := [name for name in _REQUIRED_METRICS if name not in metrics]:
+            raise KeyError(missing[0])
+        predictions = _read_predictions(folder)
+        if len(predictions) != metrics["n_queries"]:
+            raise ValueError("predictions.csv does not have a row for each query")
+        cells = _read_cells(folder)
+        if len(cells) != metrics.get("n_cells", 1):
+            raise ValueError("results.csv does not have a row for each cell")
+        return Job(folder, metrics, predictions, cells, _read_precision(folder, predictions))
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else first_line(error)
+        file = getattr(error, "filename", None) or folder
+        raise DataError(f"{file}: not the results of a finished evaluation: {cause}") from None
+
+
+# The CSV files, which a spreadsheet may have saved since they were written
+
+
+def _read_predictions(folder: Path) -> list[Row]:
+    columns = {"id": _text, "family": _text, "predicted": _text, "score": _optional(_decimal)}
+    return _as_rows(_read_columns(folder / "predictions.csv", columns))
+
+
+def _read_cells(folder: Path) -> list[Row]:
+    columns = {name: _optional(_text) for name in RESULT_COLUMNS} | {
+        "scale": _optional(int),
+        "threshold": _optional(_decimal),
+        "k": _optional(int),
+        "segments": _optional(int),
+        "accuracy": _share,
+    }
+    return _as_rows(_read_columns(folder / "results.csv", columns))
+
+
+def _read_precision(folder: Path, predictions: Sequence[Row]) -> list[float]:
+    if not (path := folder / _PRECISION_FILE).exists():
+        return []
+    table = _read_columns(path, {"id": _text, "average_precision": _share})
+    by_id = dict(zip(table["id"], table["average_precision"], strict=True))
+    if missing := [row["id"] for row in predictions if row["id"] not in by_id]:
+        raise ValueError(f"predictions.csv has the id {missing[0]}, and {_PRECISION_FILE} does not")
+    return [by_id[row["id"]] for row in predictions]
+
+
+def _read_columns(path: Path, columns: Mapping[str, _Parser]) -> dict[str, list[Any]]:
+    """Read these columns, without empty rows. A ``ValueError`` names the file and the cell."""
+    content = decode(path.read_bytes())
+    heading = content.partition("\n")[0]
+    separator = max(",;\t", key=heading.count)
+    try:
+        lines = csv.reader(io.StringIO(content), delimiter=separator)
+        header = [name.strip().lower() for name in next(lines, [])]
+        rows = {number: line for number, line in enumerate(lines, 2) if "".join(line).strip()}
+        for number, line in rows.items():
+            if any(line[len(header) :]):
+                raise ValueError(f"row {number} has more cells than the header")
+        return {name: _values(name, parse, header, rows) for name, parse in columns.items()}
+    except (ValueError, csv.Error) as error:
+        raise ValueError(f"{path.name}: {error}") from None
+
+
+def _as_rows(table: Mapping[str, list[Any]]) -> list[dict[str, Any]]:
+    return [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)]
+
+
+def _values(name: str, parse: _Parser, header: list[str], rows: dict[int, list[str]]) -> list[Any]:
+    if name not in header:
+        raise ValueError(f"it lacks the column {name}")
+    place, values = header.index(name), []
+    for number, line in rows.items():
+        cell = line[place] if place < len(line) else ""
+        try:
+            values.append(parse(cell))
+        except ValueError:
+            fault = f"cannot be {cell}" if cell else "is missing"
+            raise ValueError(f"row {number}: {name} {fault}") from None
+    return values
+
+
+def _text(cell: str) -> str:
+    """Parse a cell of text, which may not be empty."""
+    if not cell:
+        raise ValueError
+    return unguard(cell)
+
+
+def _decimal(cell: str) -> float:
+    return float(cell.replace(",", "."))
+
+
+def _share(cell: str) -> float:
+    """Parse a number from 0 to 1, give or take an error of rounding, or a percentage."""
+    value = _decimal(cell[:-1]) / 100 if cell.endswith("%") else _decimal(cell)
+    if not -1e-6 <= value <= 1 + 1e-6:
+        raise ValueError
+    return value
+
+
+def _optional(parse: _Parser) -> _Parser:
+    """Let a column have empty cells, which become ``None``."""
+    return lambda cell: parse(cell) if cell else None

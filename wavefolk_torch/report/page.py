@@ -66,7 +66,7 @@ def write_report(
 
 
 def _by_metric(rows: Sequence[Row]) -> list[Row]:
-    """The paper's layout: a table for each metric, a line for each method, a column for each k."""
+    """Lay the rows out as the paper does: a table by metric, a line by method, a column by k."""
     laid_out = []
     for number, metric in enumerate(("euclidean", "cityblock"), 1):
         lines: dict[tuple[str, str], dict[int, Row]] = defaultdict(dict)

@@ -28,19 +28,20 @@ _STYLE: Any = {
 
 @contextmanager
 def styled() -> Iterator[None]:
+    """Make and save figures in our style, within a block or a decorated function."""
     with mpl.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # it is drawn as a box
         yield
 
 
 def label(text: object, width: int = 44) -> str:
-    """A name cut in the middle to fit, since variants often differ only at the end."""
+    """Cut a name in the middle to fit, since variants often differ only at the end."""
     shown = visible(text)
     return shown if len(shown) <= width else f"{shown[: width - 9]}…{shown[-8:]}"
 
 
 def render(figure: Figure, kind: str) -> bytes:
-    """The figure as a file of a kind such as ``png``, ``pdf`` or ``svg``."""
+    """Return the figure as the content of a file of a kind such as ``png``, ``pdf`` or ``svg``."""
     output = io.BytesIO()
     with styled():
         figure.savefig(output, format=kind, dpi=150)

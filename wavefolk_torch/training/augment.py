@@ -54,6 +54,7 @@ def vary(notes: Notes, strength: Tensor, generator: Generator) -> Notes:
         return torch.rand(len(like), generator=generator, device="cpu").to(like.device)
 
     rate, place = notes.per_note(strength), notes.rows.position / notes.per_note(notes.counts)
+    # Some melodies lose a share of their notes, mostly at the end and sometimes at the head.
     cropped = (chance(strength) < 2 * strength) * 0.4 * chance(strength)
     head = cropped * (chance(strength) < 0.3)
     kept = (place >= notes.per_note(head)) & (place < notes.per_note(1 - cropped + head))
@@ -62,13 +63,16 @@ def vary(notes: Notes, strength: Tensor, generator: Generator) -> Notes:
     kept &= ~(is_short & (chance(rate) < 1.5 * rate))
     kept |= notes.is_first & notes.per_note(notes.rows.sum(kept.long()) == 0)
 
+    # A kept note stays whole or is split in halves. ``source`` is each new note's old one.
     copies = kept * (1 + (chance(rate) < rate))
     source = torch.repeat_interleave(copies)
     second = Ragged(source, copies).position
-    duration = take(notes.duration.minimum(notes.ioi), source) / take(copies, source)
+    sounding = notes.duration.minimum(notes.ioi)
+    duration = take(sounding, source) / take(copies, source)
     onset = take(notes.onset, source) + second * duration
     counts = sum_by(notes.rows.row, copies, len(strength))
 
+    # Some notes move a step, and the second half of a split note does so more often.
     pitch = take(notes.pitch, source)
     moved = where(chance(source) < take(rate, source) + 0.5 * second)
     pitch[moved] = _step_in_scale(notes, source[moved], upwards=chance(moved) < 0.5)
@@ -79,7 +83,7 @@ def vary(notes: Notes, strength: Tensor, generator: Generator) -> Notes:
 
 
 def _step_in_scale(notes: Notes, chosen: Tensor, upwards: Tensor) -> Tensor:
-    """The chosen notes' neighbours: a semitone away if the melody uses that pitch, else a tone."""
+    """Move the chosen notes by a semitone if the melody uses that pitch, and else by a tone."""
     key = notes.rows.row * 12 + notes.pitch.long() % 12
     used = torch.bincount(key, minlength=12 * len(notes.counts)) > 0
     direction = 2 * upwards.long() - 1

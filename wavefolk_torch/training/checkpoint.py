@@ -32,6 +32,8 @@ _FORMAT = "wavefolk-checkpoint"
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """What a checkpoint file holds."""
+
     model: Model  # not yet fitted to the corpus
     corpus: Corpus
     progress: dict[str, Any] | None = None  # of a training run that has not finished
@@ -40,6 +42,7 @@ class Checkpoint:
 
 
 def save_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
+    """Write the file, which appears whole or not at all."""
     model = checkpoint.model
     content = {
         "format": _FORMAT,
@@ -89,7 +92,7 @@ def load_checkpoint(path: Path, trust: Collection[str] = ()) -> Checkpoint:
 
 
 def is_checkpoint(path: Path) -> bool:
-    """By its name, or by what torch leaves in it. A zip of tunes is none."""
+    """Tell a checkpoint by its name, or by what torch leaves in it. A zip of tunes is none."""
     if path.suffix.lower() in (".pt", ".pth", ".resume") and not path.is_dir():
         return True
     if not path.is_file() or not _is_zip(path):
@@ -99,7 +102,7 @@ def is_checkpoint(path: Path) -> bool:
 
 
 def check_destination(path: Path) -> None:
-    """Fail before a long run, not after it, and never replace a file of another kind."""
+    """Raise if a checkpoint written here would replace a folder, or a file of another kind."""
     if path.is_dir():
         raise CheckpointError(f"{path}: this is a folder; give the name of a file")
     if path.is_file() and path.stat().st_size and not (_is_zip(path) and is_checkpoint(path)):
@@ -115,6 +118,7 @@ def _is_zip(path: Path) -> bool:
 
 
 def _read(path: Path) -> dict[str, Any]:
+    """Load the file's content, having checked that it is whole and one of ours."""
     foreign = CheckpointError(f"{path}: not a wavefolk checkpoint")
     if not _is_zip(path):
         raise foreign

@@ -44,12 +44,12 @@ def cross_validate(
 
 
 def untrained_copy(model: Model) -> Model:
-    """No fold may start from what another has learned."""
+    """Copy the model for one fold, which may not start from what another has learned."""
     return deepcopy(model) if is_trainable(model) else copy(model)
 
 
 def family_folds(corpus: Corpus, folds: int) -> list[tuple[Corpus, Corpus]]:
-    """For each fold, the melodies to train on and those to test on. They share no family.
+    """List each fold's melodies to train on and those to test on, which share no family.
 
     The folds follow from the families' names and sizes alone, so that every model and every seed
     gets the same ones.
@@ -80,14 +80,16 @@ def family_folds(corpus: Corpus, folds: int) -> list[tuple[Corpus, Corpus]]:
 
 
 def pooled(results: Sequence[Evaluation], corpus: Corpus, protocol: Protocol) -> Evaluation:
-    """One evaluation of the whole corpus, in its order, from those of its folds."""
+    """Join the folds' evaluations into one of the whole corpus, in its order."""
     split = split_corpus(corpus, protocol)
     place = {melody.id: i for i, melody in enumerate(split.corpus)}
-    queries = sorted(
-        (pair for r in results for pair in zip(r.predictions, r.average_precision, strict=True)),
-        key=lambda pair: place[pair[0].id],
-    )
-    answers, precision = [answer for answer, _ in queries], [value for _, value in queries]
+    precision_of = {
+        answer: value
+        for result in results
+        for answer, value in zip(result.predictions, result.average_precision, strict=True)
+    }
+    answers = sorted(precision_of, key=lambda answer: place[answer.id])
+    precision = [precision_of[answer] for answer in answers]
     measured = classification_metrics(split, answers)
     measured["map"] = float(np.mean(precision))
     measured["map_interval"] = metrics.mean_interval(np.array(precision))

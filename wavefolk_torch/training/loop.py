@@ -1,4 +1,9 @@
-"""The training run: seeded, validated after each epoch, and resumable."""
+"""The training loop: seeded, validated after each epoch, and resumable.
+
+Some families are set aside. Each step draws pairs of relatives from the rest, and descends the
+model's loss. After each epoch a running average of the weights is tested on the families that were
+set aside, and the model keeps the best of these.
+"""
 
 import math
 import os
@@ -29,12 +34,12 @@ from wavefolk_torch.training.sampling import PairSampler, split_families
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
-_WARM_UP = 0.1  # of all steps
+_WARM_UP = 0.1  # the share of all steps in which the learning rate rises
 _STRANGERS = 2000  # the size of collection that the limit for weak evidence is set for, at most
 
 
 def is_trainable(model: object) -> bool:
-    """Whether it has a network for us to train, or trains itself in a method ``train_on``."""
+    """Tell whether a model has a network for us to train, or its own method ``train_on``."""
     return isinstance(model, TrainableModel) or callable(getattr(model, "train_on", None))
 
 
@@ -122,6 +127,8 @@ def _check_trainable(model: object) -> None:
 
 
 class _Run:
+    """The state of one training: the network, its optimiser and the epochs so far."""
+
     def __init__(self, model: TrainableModel, corpus: Corpus, device: torch.device) -> None:
         self._model, self._corpus, self._device = model, corpus, device
         self._training, self._validation = split_families(corpus, model.validation, model.seed)
@@ -143,6 +150,7 @@ class _Run:
         self._optimiser = self._new_optimiser()
 
     def _new_optimiser(self) -> torch.optim.Optimizer:
+        """Make an AdamW that decays only the network's weight matrices."""
         named = list(self._network.named_parameters())
         if not any(parameter.requires_grad for _, parameter in named):
             raise SettingError(
@@ -159,10 +167,11 @@ class _Run:
 
     @property
     def best(self) -> dict[str, Any]:
+        """The record of the epoch with the highest validation MAP, the latest if several tie."""
         return max(reversed(self.history), key=lambda measured: measured["map"])
 
     def epoch(self) -> Iterable[tuple[int, float]]:
-        """Each step's number and loss. The epoch's number seeds it, so a resumed run repeats it."""
+        """Train an epoch, yielding each step and its loss. A resumed run repeats it exactly."""
         model, epoch = self._model, len(self.history)
         random = np.random.default_rng([model.seed, epoch])
         seed = int(random.integers(2**62))
@@ -184,6 +193,7 @@ class _Run:
         return self._objective(self._network, pairs, torch.tensor(is_loner, device=CPU), generator)
 
     def _descend(self, loss: Tensor, step: int) -> None:
+        """Take one step, at a rate that rises linearly and then falls along a cosine."""
         peak = self._model.learning_rate
         if not loss.isfinite():
             raise SettingError(f"learning_rate={peak}: the training diverged at step {step + 1}")
@@ -220,7 +230,7 @@ class _Run:
         return measured
 
     def _weak_limit(self, model: Model, answers: list[Answer]) -> float:
-        """Halfway between a high score among strangers and a low one among relatives.
+        """Set the limit of weak evidence between strangers' high scores and relatives' low ones.
 
         No fixed limit would do, since each run's similarities have their own scale.
         """
@@ -232,6 +242,7 @@ class _Run:
         return float(np.quantile(best.numpy(), 0.95) + np.quantile(known, 0.1)) / 2
 
     def progress(self) -> dict[str, Any]:
+        """Gather what ``restore`` needs to go on after the last epoch."""
         return {
             "history": self.history,
             "network": self._network.state_dict(),
@@ -241,6 +252,7 @@ class _Run:
         }
 
     def restore(self, path: Path) -> None:
+        """Go on from a progress file, which must be of the same settings and data."""
         recipe = recipe_of(self._model)
         try:
             saved = load_checkpoint(path, list(targets_in(recipe)))
@@ -265,6 +277,7 @@ class _Run:
         self._optimiser.load_state_dict(saved.progress["optimiser"])
 
     def log_embeddings(self, board: "SummaryWriter") -> None:
+        """Log the validation melodies' embeddings, by the best epoch's weights."""
         self._network.load_state_dict(self._model.state_dict()["weights"])
         embedding = self._model.embed_with(self._network, self._validation, self._device)
         names = [[visible(melody.id), visible(melody.family)] for melody in self._validation]

@@ -1,4 +1,8 @@
-"""Contrastive losses on a batch where melodies 2i and 2i + 1 are relatives, and no others are."""
+"""How a batch becomes a loss. In a batch, melodies 2i and 2i + 1 are relatives, and no others are.
+
+An ``Objective`` is all that differs between the models in training. After the two objectives come
+the contrastive losses that they use.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -29,10 +33,14 @@ from wavefolk_torch.training.augment import vary_pairs
 _NEGATIVES = 5  # aligned with each melody of a batch
 _MAX_ALIGNED_NOTES = 160  # of a melody in a batch, since alignment costs their square
 _VALIDATION_SHORTLIST = 25
+_NEVER = -1e4  # the logit of a pair that is not compared
 
 
 class Objective(nn.Module, ABC):
-    """Its own parameters, such as a loss's temperature, are trained along with the network."""
+    """What a model is trained to minimise, and how its weights are averaged and validated.
+
+    Its own parameters, such as a loss's temperature, are trained along with the network.
+    """
 
     max_notes: int  # of a melody in a batch
     weight_decay: float
@@ -40,18 +48,18 @@ class Objective(nn.Module, ABC):
 
     @abstractmethod
     def forward(self, network: Any, pairs: Notes, is_loner: Tensor, generator: Generator) -> Tensor:
-        """The loss, where melodies 2i and 2i + 1 of ``pairs`` are relatives.
+        """Give the loss, where melodies 2i and 2i + 1 of ``pairs`` are relatives.
 
         ``is_loner`` ``[melodies]`` marks those that stand in for their own relative.
         """
 
     @abstractmethod
     def averaging(self, decay: float) -> Callable[..., None]:
-        """How the running average of the weights is updated, as ``AveragedModel`` takes it."""
+        """Return the update of the weights' running average, as ``AveragedModel`` takes it."""
 
     @abstractmethod
     def candidate(self) -> TrainableModel:
-        """A copy of the model, set as it is to be validated."""
+        """Copy the model, with the settings under which it is validated."""
 
 
 def objective_for(model: TrainableModel, device: torch.device) -> Objective:
@@ -63,6 +71,8 @@ def objective_for(model: TrainableModel, device: torch.device) -> Objective:
 
 
 class _AlignmentObjective(Objective):
+    """For ``model=learned``: a loss on the embeddings plus one on the alignment scores."""
+
     max_notes, weight_decay, varies = _MAX_ALIGNED_NOTES, 0.3, True
 
     def __init__(self, model: LearnedModel, device: torch.device) -> None:
@@ -88,6 +98,8 @@ class _AlignmentObjective(Objective):
 
 
 class _EmbeddingObjective(Objective):
+    """For ``model=embedding``: the loss and the augmentation that the model names."""
+
     def __init__(self, model: EmbeddingModel, device: torch.device) -> None:
         super().__init__()
         if model.untrusted:
@@ -136,6 +148,7 @@ class _EmbeddingObjective(Objective):
         return copy(self._model)
 
     def _augment(self, pairs: Notes) -> Notes:
+        """Apply the model's augmentation, which may be a user's, and check what it returns."""
         # The copy makes the notes be read from the tensors, which may be changed in place.
         varied = self.augmentation(batch_of(pairs, CPU).replace())
         if not isinstance(varied, MelodyBatch) or len(varied) != len(pairs.counts):
@@ -148,9 +161,6 @@ class _EmbeddingObjective(Objective):
         return notes
 
 
-_NEVER = -1e4  # the logit of a pair that is not compared
-
-
 class ContrastiveLoss(nn.Module):
     """The default loss of ``model=embedding``: InfoNCE, with a temperature that is learned."""
 
@@ -159,12 +169,12 @@ class ContrastiveLoss(nn.Module):
         self.log_sharpness = nn.Parameter(torch.tensor(2.5))
 
     def forward(self, embeddings: Tensor, labels: Tensor) -> Tensor:
-        """``embeddings`` ``[melodies, width]`` come in pairs, so ``labels`` adds nothing."""
+        """Give the loss of ``embeddings`` ``[melodies, width]``. Pairs need no ``labels``."""
         return embedding_loss(embeddings @ embeddings.T, self.log_sharpness.exp())
 
 
 def embedding_loss(cosine: Tensor, sharpness: Tensor) -> Tensor:
-    """InfoNCE: each melody must pick its relative out of the batch."""
+    """Give the InfoNCE loss, by which each melody must pick its relative out of the batch."""
     own = count_up(cosine)
     return cross_entropy((cosine * sharpness).masked_fill(own[:, None] == own, _NEVER), own ^ 1)
 
@@ -177,15 +187,19 @@ def alignment_loss(
     sharpness: Tensor,
     negatives: int,
 ) -> Tensor:
-    """The same by alignment, against the ``negatives`` that ``guide`` ``[n, n]`` rates highest.
+    """Give InfoNCE on alignment scores, against the ``negatives`` that ``guide`` rates highest.
+
+    ``guide`` is ``[n, n]``, for a batch of n melodies.
 
     A second term sets each pair of relatives against all negatives of the batch, so that a score
     means the same for every query. The rule for weak evidence relies on that.
     """
     own, size = count_up(guide), len(guide)
     strangers = guide.detach().masked_fill(own[:, None] // 2 == own // 2, -torch.inf)
-    others = torch.cat([own[:, None] ^ 1, strangers.topk(min(negatives, size - 2)).indices], dim=1)
-    pairs = (others.minimum(own[:, None]) * size + others.maximum(own[:, None])).unique()
+    hardest = strangers.topk(min(negatives, size - 2)).indices
+    others = torch.cat([own[:, None] ^ 1, hardest], dim=1)  # [n, 1 + negatives], the relative first
+    lower, higher = others.minimum(own[:, None]), others.maximum(own[:, None])
+    pairs = (lower * size + higher).unique()  # so that each pair is aligned once
     rows, columns = pairs // size, pairs % size
     scores = differentiable_scores(notes, rows, columns, gap)
     logits = sharpness * normalise(scores, notes.mass[rows], notes.mass[columns], overlap)

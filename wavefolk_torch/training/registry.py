@@ -1,4 +1,8 @@
-"""Models as plain data, and back: a ``_target_`` and the arguments for it."""
+"""The built-in models by name, and any model as plain data and back.
+
+That plain data is a *recipe*: the ``_target_`` to import, and the arguments to call it with. A
+file of ``conf/model/`` is one, and checkpoints and ``metrics.json`` keep one.
+"""
 
 import inspect
 from collections.abc import Collection, Mapping, Sequence
@@ -37,6 +41,7 @@ _PART_NAMES = ("encoder", "loss", "augmentation")  # of an EmbeddingModel
 
 
 def model_name(model: Model) -> str:
+    """Return a built-in model's name as ``model=`` takes it, or else the name of its class."""
     return _NAMES.get(type(model), type(model).__name__)
 
 
@@ -60,7 +65,7 @@ def default_settings() -> dict[str, Any]:
 
 
 def settings_for_others(recipe: Mapping[str, Any]) -> list[str]:
-    """The keys of a built-in model's recipe that it does not take, and another built-in does."""
+    """List the keys of a built-in model's recipe that it does not take, and another one does."""
     if (kind := BUILT_IN.get(str(recipe.get("_target_")))) is None:
         return []
     known = {name for other in _NAMES for name in _parameters(other)}
@@ -68,7 +73,7 @@ def settings_for_others(recipe: Mapping[str, Any]) -> list[str]:
 
 
 def stored_model(recipe: Mapping[str, Any], trust: Collection[str]) -> Model:
-    """The model that a checkpoint names. Code of others is imported only if ``trust`` names it."""
+    """Build a checkpoint's model. Code of others is imported only if ``trust`` names it."""
 
     def require_trust(targets: list[str]) -> None:
         if lacking := [target for target in targets if target not in trust]:
@@ -91,6 +96,7 @@ def stored_model(recipe: Mapping[str, Any], trust: Collection[str]) -> Model:
 
 
 def require_model(model: object) -> Model:
+    """Return the object if it is a model, or raise a ``SettingError`` that says what it lacks."""
     if isinstance(model, Model) and not isinstance(model, type):
         return model
     if isinstance(model, nn.Module):
@@ -102,7 +108,7 @@ def require_model(model: object) -> Model:
 
 
 def recipe_of(model: Model) -> dict[str, Any]:
-    """The model's class and its constructor's arguments, read from attributes of those names."""
+    """Describe a model by its class and its arguments, read from attributes of those names."""
     kind = type(model)
     recipe: dict[str, Any] = {"_target_": _target_of(kind)}
     for name in _parameters(kind):
@@ -119,7 +125,7 @@ def recipe_of(model: Model) -> dict[str, Any]:
 
 
 def _target_of(code: Any) -> str:
-    """The name under which a class or a function is imported."""
+    """Return the name under which a class or a function is imported."""
     public = f"wavefolk_torch.{code.__qualname__}"
     is_public = code.__module__.startswith("wavefolk_torch.") and public in {*BUILT_IN, *_OUR_PARTS}
     return public if is_public else f"{code.__module__}.{code.__qualname__}"
@@ -134,6 +140,7 @@ def _parameters(kind: type) -> list[str]:
 
 
 def _recipe_of_part(name: str, part: Any) -> Any:
+    """Describe the encoder, the loss or the augmentation of an ``EmbeddingModel``."""
     if not callable(part):
         return _plain(part)
     if isinstance(part, type) or inspect.isfunction(part):
@@ -154,7 +161,7 @@ def _recipe_of_part(name: str, part: Any) -> Any:
 
 
 def _outline(part: object) -> list[object]:
-    """All that tells two instances of a class apart, but for the values of their weights."""
+    """List all that tells two instances of a class apart, but the values of their weights."""
     modules = list(part.modules()) if isinstance(part, nn.Module) else [part]
     outline: list[object] = [repr(part)] if isinstance(part, nn.Module) else []
     for module in modules:
@@ -168,6 +175,7 @@ def _outline(part: object) -> list[object]:
 
 
 def _plain(value: Any) -> Any:
+    """Turn a value into numbers, text, lists and dicts, or raise ``TypeError``."""
     if hasattr(value, "tolist"):  # NumPy's and torch's numbers
         return value.tolist()
     if value is None or isinstance(value, bool | int | float | str):

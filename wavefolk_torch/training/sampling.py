@@ -20,7 +20,7 @@ _RIVALS = 10
 
 
 def split_families(corpus: Corpus, share: float, seed: int) -> tuple[Corpus, Corpus]:
-    """The labelled melodies to train on, and those of the families set aside for validation."""
+    """Split the labelled melodies into those to train on, and whole families to validate on."""
     corpus = Corpus(sorted(require_labels(corpus), key=lambda melody: melody.id), corpus.name)
     plural = np.flatnonzero(np.bincount(corpus.labels) > 1)
     if len(plural) < 4:
@@ -63,6 +63,7 @@ class PairSampler:
         self._rivals = torch.cat([found.indices for found in nearest]).cpu().numpy()
 
     def draw(self, pairs: int, random: Generator) -> list[int]:
+        """Draw a batch of about so many pairs, as the places of its melodies in the corpus."""
         chosen: dict[int, tuple[int, int]] = {}  # by family
         count = min(pairs, int(np.count_nonzero(self._chances)))
         families = random.choice(len(self._sizes), count, replace=False, p=self._chances)
@@ -82,7 +83,7 @@ class PairSampler:
         return [melody for pair in chosen.values() for melody in pair]
 
     def notes(self, melodies: Sequence[int], max_notes: int = 160) -> Notes:
-        """The openings of the melodies, on the CPU."""
+        """Return the first ``max_notes`` notes of each of these melodies, on the CPU."""
         index, notes = torch.tensor(melodies, device=CPU), self._notes
         counts = notes.counts[index].clamp(max=max_notes)
         kept = spans(notes.rows.starts[index], counts)[1]
