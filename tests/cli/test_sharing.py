@@ -1,5 +1,8 @@
 """The jobs of a sweep share work, and write what each would have written alone."""
 
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -84,3 +87,18 @@ def test_our_sweeper_composes_the_jobs_that_hydra_s_own_does(wavefolk, monkeypat
     wavefolk("evaluate", "-m", *words, "hydra/sweeper=basic")
     assert (len(jobs), len(compositions)) == (8, 2 + 8)
     assert jobs[:4] == jobs[4:]
+
+
+def test_the_wheel_brings_the_sweeper(installed, tmp_path):
+    words = ["evaluate", "-m", "k=1,2", "report=false", "hydra.sweep.dir=sweep"]
+    run = subprocess.run(
+        [sys.executable, "-m", "wavefolk_torch", *words],
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONPATH": str(installed)},
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    assert run.returncode == 0, run.stderr
+    assert (installed / "hydra_plugins/wavefolk_sweeper.py").exists()
+    assert "WavefolkSweeper" in (tmp_path / "sweep/multirun.yaml").read_text()
