@@ -61,8 +61,8 @@ from .melody import Melody as Melody
 from .model import Model as Model
 from .model import Scores as Scores
 from .ops.haar import HaarTransform as HaarTransform
-from .paper.multiscale import MultiscaleModel as MultiscaleModel
-from .paper.paper import PaperModel as PaperModel
+from .paper.models import MultiscaleModel as MultiscaleModel
+from .paper.models import PaperModel as PaperModel
 from .training.augment import Variation as Variation
 from .training.folds import cross_validate as cross_validate
 from .training.loop import train_model as train_model

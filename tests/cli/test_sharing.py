@@ -14,12 +14,12 @@ from omegaconf import OmegaConf
 from tests.helpers import read_json
 from wavefolk_torch.cli import launch
 from wavefolk_torch.ops import sharing
-from wavefolk_torch.paper import segment_index
+from wavefolk_torch.paper import models
 
 
 def test_a_sweep_searches_once_for_all_k_and_writes_the_same(wavefolk, tunes, monkeypatch):
-    searches, search = [], segment_index.nearest
-    monkeypatch.setattr(segment_index, "nearest", lambda *a: searches.append(1) or search(*a))
+    searches, search = [], models.nearest
+    monkeypatch.setattr(models, "nearest", lambda *a: searches.append(1) or search(*a))
     words = ["-m", "k=1,4", "metric=cityblock,euclidean", "vote=shared,majority", "report=false"]
     words += ["export_similarity=true", "--data", tunes]
     assert wavefolk("evaluate", *words, "hydra.sweep.dir=shared").code == 0

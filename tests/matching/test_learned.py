@@ -91,14 +91,14 @@ def test_it_keeps_the_best_epoch(monkeypatch):
 def test_an_interrupted_run_resumes_exactly_and_spares_the_last_checkpoint(wavefolk, monkeypatch):
     words = ["train", "model=learned", *(f"model.{key}={value}" for key, value in TINY.items())]
     assert wavefolk(*words, "checkpoint=m.pt", "hydra.run.dir=whole").code == 0
-    good, step, calls = Path("m.pt").read_bytes(), loop._Run._loss, iter(range(99))
+    good, step, calls = Path("m.pt").read_bytes(), loop._Training._loss, iter(range(99))
 
     def interrupt_the_fourth(*args):
         if next(calls) == 3:
             raise KeyboardInterrupt
         return step(*args)
 
-    monkeypatch.setattr(loop._Run, "_loss", interrupt_the_fourth)
+    monkeypatch.setattr(loop._Training, "_loss", interrupt_the_fourth)
     assert wavefolk(*words, "checkpoint=m.pt").code == 130
     assert Path("m.pt").read_bytes() == good
     assert Classifier.load("m.pt.resume", device="cpu").predict(UNSEEN[0])[0].candidates

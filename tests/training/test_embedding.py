@@ -105,14 +105,14 @@ def test_it_learns_what_carries_over_to_other_families():
 def test_a_network_with_dropout_resumes_exactly(tmp_path, monkeypatch):
     whole, resumed = (EmbeddingModel(encoder=Small, **TINY | {"epochs": 2}) for _ in range(2))
     history = train_model(whole, SEEN, device="cpu")["history"]
-    step, calls = loop._Run._loss, iter(range(99))
+    step, calls = loop._Training._loss, iter(range(99))
 
     def interrupt_the_fourth(*args):
         if next(calls) == 3:
             raise KeyboardInterrupt
         return step(*args)
 
-    monkeypatch.setattr(loop._Run, "_loss", interrupt_the_fourth)
+    monkeypatch.setattr(loop._Training, "_loss", interrupt_the_fourth)
     with pytest.raises(KeyboardInterrupt):
         train_model(resumed, SEEN, device="cpu", progress_file=tmp_path / "p")
     torch.manual_seed(99)
@@ -229,8 +229,10 @@ def test_cross_validation_pools_the_folds():
 def test_one_job_trains_and_tests_and_names_the_overlap(wavefolk, tunes, model, monkeypatch):
     for family in sorted(tunes.iterdir())[:2]:
         shutil.copytree(family, Path("test", "new" if not Path("test").exists() else family.name))
-    trainings, train = [], loop._Run.__init__
-    monkeypatch.setattr(loop._Run, "__init__", lambda *args: trainings.append(1) or train(*args))
+    trainings, train = [], loop._Training.__init__
+    monkeypatch.setattr(
+        loop._Training, "__init__", lambda *args: trainings.append(1) or train(*args)
+    )
     words = ["-m", f"model={model}", *(f"model.{key}={value}" for key, value in TINY.items())]
     words += ["expansion=0,3", "report=false", "hydra.sweep.dir=s", "export_embeddings=true"]
     run = wavefolk("evaluate", *words, "--train-on", tunes, "--data", "test")

@@ -23,7 +23,7 @@ from wavefolk_torch.model import (
     family_scores,
     score_in_batches,
 )
-from wavefolk_torch.paper.paper import PaperModel
+from wavefolk_torch.paper.models import PaperModel
 
 
 @dataclass(frozen=True)

@@ -14,10 +14,9 @@ from wavefolk_torch.melody import Melody
 from wavefolk_torch.ops.devices import CPU
 from wavefolk_torch.ops.haar import haar_support
 from wavefolk_torch.ops.ragged import where
-from wavefolk_torch.paper.paper import PaperModel
-from wavefolk_torch.paper.segment_model import SegmentModel
+from wavefolk_torch.paper.models import PaperModel, SegmentModel
 from wavefolk_torch.paper.segmenter import Cut, Sampling, Segmenter
-from wavefolk_torch.report.inspection import TrackView, View, inspection_figure, track_figure
+from wavefolk_torch.report.inspection import MelodyView, TrackView, inspection_figure, track_figure
 
 
 def inspect_melody(
@@ -69,7 +68,7 @@ def _recording_figure(recording: Recording, searched: Archive | None, from_start
     return track_figure(view, (found, shared) if shared else None)
 
 
-def _view(melody: Melody, settings: SegmentModel, scale: int, threshold: float) -> View:
+def _view(melody: Melody, settings: SegmentModel, scale: int, threshold: float) -> MelodyView:
     rate = settings.rate
     scales = sorted({scale, *range(rate % 2, 8)})  # at an odd rate, scale 0 has no two halves
     segmenter = Segmenter(
@@ -83,7 +82,7 @@ def _view(melody: Melody, settings: SegmentModel, scale: int, threshold: float) 
         for kind in ("ws", "lbdm")
     )
     rows = [segmenter.coefficients(j).values / haar_support(j, rate) ** 0.5 for j in scales]
-    return View(
+    return MelodyView(
         melody=melody,
         times=times.numpy(),
         signal=signal.numpy(),

@@ -19,11 +19,12 @@ import torch
 from numpy.typing import NDArray
 
 from wavefolk_torch import __version__
-from wavefolk_torch.cli.corpora import named_or_read
+from wavefolk_torch.cli.inputs import open_paths
 from wavefolk_torch.datasets import demo_corpus
 from wavefolk_torch.errors import SettingError, first_line
 from wavefolk_torch.evaluation.grid import evaluate_grid
-from wavefolk_torch.evaluation.run import TrainingOverlapWarning, evaluate
+from wavefolk_torch.evaluation.run import evaluate
+from wavefolk_torch.evaluation.leaks import TrainingOverlapWarning
 from wavefolk_torch.io.text import format_table, visible
 from wavefolk_torch.matching.alignment.learned import LearnedModel
 from wavefolk_torch.matching.embedding.model import EmbeddingModel
@@ -52,7 +53,7 @@ def check(args: Namespace) -> int:
     device = resolve_device(args.device)
     if device.type == "cpu" and args.device == "auto":
         raise SettingError("torch finds no GPU; --device cpu checks the GPU's plan on the CPU")
-    corpus = named_or_read(args.paths or ["demo"], args)
+    corpus = open_paths(args.paths or ["demo"], args).collection
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
     print(f"wavefolk {__version__}, torch {torch.__version__}, Python {platform.python_version()}")
     print(f"{platform.platform()}, {torch.get_num_threads()} threads")

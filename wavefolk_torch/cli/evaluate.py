@@ -35,7 +35,7 @@ from wavefolk_torch.matching.trainable import TrainableModel
 from wavefolk_torch.melody import Corpus
 from wavefolk_torch.model import Model, Stateful
 from wavefolk_torch.ops.sharing import shared
-from wavefolk_torch.paper.paper import PaperModel
+from wavefolk_torch.paper.models import PaperModel
 from wavefolk_torch.report.board import log_job
 from wavefolk_torch.report.jobs import Job, Row, write_job
 from wavefolk_torch.training.checkpoint import Checkpoint, save_checkpoint

@@ -12,7 +12,7 @@ from importlib import import_module
 
 from wavefolk_torch import __version__
 from wavefolk_torch.cli import (
-    arguments,
+    results,
     identify,
     search,
     segment,
@@ -25,7 +25,7 @@ from wavefolk_torch.cli import (
 from wavefolk_torch.cli.console import fail, prepare_streams, say, warnings_in_one_line
 from wavefolk_torch.errors import WavefolkError
 
-_GROUPS = (search, sorting, serve, timeline, sound, identify, arguments, segment)
+_GROUPS = (search, sorting, serve, timeline, sound, identify, results, segment)
 _HYDRA_COMMANDS = {  # whose arguments Hydra reads
     "evaluate": "test a model on a labelled corpus, or sweep its settings",
     "train": "save a collection and its model as a checkpoint",

@@ -31,7 +31,7 @@ def add_commands(commands: options.Commands) -> None:
     options.add_reading(segment_command)
 
     check_command = options.add_command(
-        commands, check, "compare a GPU with the CPU, and time both"
+        commands, check, "hold the engine to the plain method, and a GPU to the CPU"
     )
     check_command.add_argument(
         "paths", nargs="*", metavar="PATH", help="a corpus or its name (demo)"

@@ -47,7 +47,7 @@ def serve(args: Namespace) -> int:
         raise missing_extra("wavefolk serve", "web")
     import webbrowser
 
-    from wavefolk_torch.archive.warming import prepare_for_sound
+    from wavefolk_torch.web.state import prepare_for_sound
     from wavefolk_torch.web.app import create_app
     from wavefolk_torch.web.recordings import close_tapes
     from wavefolk_torch.web.server import listen

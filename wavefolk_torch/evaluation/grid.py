@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from wavefolk_torch.errors import SettingError
 from wavefolk_torch.evaluation import metrics
-from wavefolk_torch.evaluation.protocols import Protocol, Split, split_corpus
+from wavefolk_torch.evaluation.protocols import Protocol, QuerySplit, split_corpus
 from wavefolk_torch.evaluation.run import Evaluation, answers_of, classification_metrics
 from wavefolk_torch.io.files import progress_bar
 from wavefolk_torch.melody import Melody, as_corpus
@@ -126,7 +126,7 @@ def _read_settings(settings: dict[str, Any]) -> tuple[PaperModel, dict[str, list
 
 
 def _summarise(
-    split: Split, cells: list[dict[str, Any]], outcomes: list[_CutResult]
+    split: QuerySplit, cells: list[dict[str, Any]], outcomes: list[_CutResult]
 ) -> GridEvaluation:
     winners = np.concatenate([outcome.winners for outcome in outcomes])
     shares = np.concatenate([outcome.shares for outcome in outcomes])

@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 
 from wavefolk_torch.errors import WavefolkWarning, some_of
 from wavefolk_torch.evaluation.metrics import Floats
-from wavefolk_torch.evaluation.protocols import Split, as_query, score_held_out
+from wavefolk_torch.evaluation.protocols import QuerySplit, as_query, score_held_out
 from wavefolk_torch.melody import Corpus
 from wavefolk_torch.model import HoldsOut, Model, score_in_batches
 
@@ -92,7 +92,7 @@ class LeakCheck:
     Make it before the model is fitted, fit the model to ``references``, and then call ``finish``.
     """
 
-    def __init__(self, model: Model, split: Split, device: torch.device) -> None:
+    def __init__(self, model: Model, split: QuerySplit, device: torch.device) -> None:
         self._unfitted, self._random_state = _independent(model), _random_state()
         self._split, self._device = split, device
         self._reads: list[bool] = []

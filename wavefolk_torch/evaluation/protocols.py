@@ -25,7 +25,7 @@ _MTC_NAME = re.compile(r"(NLB[0-9]+)_[0-9]+", re.IGNORECASE)  # a recording, and
 
 
 @dataclass(frozen=True)
-class Split:
+class QuerySplit:
     """The labelled melodies of a corpus. A query is tested with its whole group left out."""
 
     corpus: Corpus
@@ -34,7 +34,7 @@ class Split:
     n_unlabelled: int
 
 
-def split_corpus(corpus: Corpus, protocol: Protocol = "leave_one_out") -> Split:
+def split_corpus(corpus: Corpus, protocol: Protocol = "leave_one_out") -> QuerySplit:
     """Find the groups and the queries, or raise ``DataError`` if the corpus cannot be tested."""
     check_choice("protocol", protocol, get_args(Protocol))
     labelled = require_labels(corpus)
@@ -61,7 +61,7 @@ def split_corpus(corpus: Corpus, protocol: Protocol = "leave_one_out") -> Split:
         raise DataError(
             f"{corpus.name}: no melody has a relative to find under protocol={protocol}"
         )
-    return Split(labelled, groups, is_query, len(corpus) - len(labelled))
+    return QuerySplit(labelled, groups, is_query, len(corpus) - len(labelled))
 
 
 def _group_of(melody: Melody) -> str | None:

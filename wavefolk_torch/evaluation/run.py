@@ -20,7 +20,7 @@ from wavefolk_torch.errors import SettingError, check_integer
 from wavefolk_torch.evaluation import metrics
 from wavefolk_torch.evaluation.leaks import LeakCheck, check_overlap
 from wavefolk_torch.evaluation.leaks import TrainingOverlapWarning as TrainingOverlapWarning
-from wavefolk_torch.evaluation.protocols import Protocol, Split, as_query, split_corpus
+from wavefolk_torch.evaluation.protocols import Protocol, QuerySplit, as_query, split_corpus
 from wavefolk_torch.evaluation.protocols import score_held_out as score_held_out
 from wavefolk_torch.melody import Corpus, Melody, as_corpus
 from wavefolk_torch.model import (
@@ -127,7 +127,7 @@ def evaluate(
     return Evaluation(measured, answers, ids, similarity, average_precision=precision.tolist())
 
 
-def answers_of(split: Split, winners: list[int], scores: list[float]) -> list[Answer]:
+def answers_of(split: QuerySplit, winners: list[int], scores: list[float]) -> list[Answer]:
     """Make the queries' answers from a winning family and a score for every melody."""
     corpus = split.corpus
     return [
@@ -139,7 +139,7 @@ def answers_of(split: Split, winners: list[int], scores: list[float]) -> list[An
     ]
 
 
-def classification_metrics(split: Split, answers: list[Answer]) -> dict[str, Any]:
+def classification_metrics(split: QuerySplit, answers: list[Answer]) -> dict[str, Any]:
     """Measure the accuracy, overall and by family, and count what was tested."""
     truth, predicted = [a.family for a in answers], [a.predicted for a in answers]
     accuracy = sum(a.family == a.predicted for a in answers) / len(answers)
@@ -200,7 +200,7 @@ class _Rankings(NamedTuple):
 
 
 def _choose_and_rank(
-    model: Model, split: Split, device: torch.device, expansion: int, keep: KeepSimilarity
+    model: Model, split: QuerySplit, device: torch.device, expansion: int, keep: KeepSimilarity
 ) -> tuple[_Choices, _Rankings]:
     """Find each melody's family, and measure each ranking unless an earlier job has done so."""
     choices = _Choices([], [])
@@ -216,7 +216,7 @@ def _choose_and_rank(
 
 
 def _rank(
-    model: Model, split: Split, expansion: int, keep: KeepSimilarity, choices: _Choices
+    model: Model, split: QuerySplit, expansion: int, keep: KeepSimilarity, choices: _Choices
 ) -> _Rankings:
     """Measure each query's ranking, and add each melody's winner to ``choices`` on the way."""
     corpus, measured, kept = split.corpus, [], []

@@ -174,11 +174,3 @@ def suffix_of(name: str) -> str:
 
 def without_suffix(name: str) -> str:
     return name[: len(name) - len(suffix_of(name))]
-
-
-def kind_of(name: str, head: bytes) -> Format | None:
-    return format_of(name, head[:HEAD_BYTES])
-
-
-def entries_of(kind: object, data: bytes, choice: Choice) -> list[Entry]:
-    return kind.read(data, "", choice).entries if isinstance(kind, Format) and kind.read else []

@@ -29,7 +29,7 @@ Floats = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
-class View:
+class MelodyView:
     """One melody as the paper's method sees it. Times are in written quarter notes."""
 
     melody: Melody
@@ -45,7 +45,7 @@ class View:
 
 
 @styled()
-def inspection_figure(view: View, match: tuple[Melody, Correspondence] | None) -> Figure:
+def inspection_figure(view: MelodyView, match: tuple[Melody, Correspondence] | None) -> Figure:
     """Draw the melody's steps through the method, and below them any match."""
     figure = Figure(figsize=(11, 11 if match else 7.5))
     top, *bottom = figure.subfigures(
@@ -94,7 +94,7 @@ def _draw_boundaries(
     axes.vlines(times, *span, transform=axes.get_xaxis_transform(), color=colour, lw=1, label=name)
 
 
-def _draw_pitch(axes: Axes, view: View) -> None:
+def _draw_pitch(axes: Axes, view: MelodyView) -> None:
     axes.plot(
         view.times, [*view.signal, view.signal[-1]], drawstyle="steps-post", color="black", lw=1.3
     )

@@ -76,7 +76,7 @@ def train_model(
     path = None if progress_file is None else Path(progress_file)
     if path:
         recipe_of(model)  # a model that cannot be saved fails before the work
-    run = _Run(model, corpus, device)
+    run = _Training(model, corpus, device)
     if path and resume and path.exists():
         run.restore(path)
         if progress:
@@ -126,7 +126,7 @@ def _check_trainable(model: object) -> None:
     )
 
 
-class _Run:
+class _Training:
     """The state of one training: the network, its optimiser and the epochs so far."""
 
     def __init__(self, model: TrainableModel, corpus: Corpus, device: torch.device) -> None:

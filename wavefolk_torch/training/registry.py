@@ -21,8 +21,7 @@ from wavefolk_torch.matching.passages.model import PassagesModel
 from wavefolk_torch.matching.trainable import seeded
 from wavefolk_torch.model import Model
 from wavefolk_torch.ops.devices import CPU
-from wavefolk_torch.paper.multiscale import MultiscaleModel
-from wavefolk_torch.paper.paper import PaperModel
+from wavefolk_torch.paper.models import MultiscaleModel, PaperModel
 
 _NAMES: dict[type, str] = {
     PaperModel: "paper",

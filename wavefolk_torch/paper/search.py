@@ -78,7 +78,7 @@ def nearest(
     """
     ours, theirs = queries.distinct, references.distinct
     by_group = None if groups is None else references.copies(groups)
-    if loops := loops_for("wavefolk_torch.paper", ours.device, job_size):
+    if loops := loops_for(__package__, ours.device, job_size):
         row, column, distance = _search_in_trees(loops, ours, theirs, metric, k, by_group)
     else:
         row, column, distance = _search_in_tiles(ours, theirs, metric, k, by_group)
