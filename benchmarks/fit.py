@@ -9,8 +9,7 @@ from tqdm import trange
 
 from benchmarks.common import parser, split_paths
 from wavefolk_torch import Corpus, PaperModel, read_corpus
-from wavefolk_torch.evaluation.protocols import split_corpus
-from wavefolk_torch.evaluation.run import score_held_out
+from wavefolk_torch.evaluation.protocols import score_held_out, split_corpus
 from wavefolk_torch.matching.alignment.chains import align_all, normalise
 from wavefolk_torch.matching.alignment.fixed import weigh
 from wavefolk_torch.matching.alignment.vectors import feature_rows

@@ -15,7 +15,7 @@ from scipy.special import logsumexp
 
 from benchmarks.common import print_table
 from wavefolk_torch.datasets.meertens import data_dir
-from wavefolk_torch.io.kinds import HEAD_BYTES, format_of
+from wavefolk_torch.io.formats import HEAD_BYTES, format_of
 from wavefolk_torch.io.score import Note
 from wavefolk_torch.io.voices.lines import line_of
 from wavefolk_torch.io.voices.parts import POWERS, Choice, log_shares

@@ -14,7 +14,7 @@ import music21
 import symusic
 
 from benchmarks.common import print_table, seconds
-from wavefolk_torch.io.encodings import decode
+from wavefolk_torch.io.files import decode
 from wavefolk_torch.io.reading import read_paths
 from wavefolk_torch.io.voices.parts import Choice
 from wavefolk_torch.ops.devices import CPU

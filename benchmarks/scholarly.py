@@ -14,7 +14,7 @@ import verovio
 
 from benchmarks.common import data_dir, print_table, seconds
 from wavefolk_torch import read_melodies
-from wavefolk_torch.io.encodings import decode
+from wavefolk_torch.io.files import decode
 from wavefolk_torch.ops.devices import CPU
 
 _SAMPLE = 5  # the peer reads one file in this many

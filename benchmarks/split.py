@@ -10,8 +10,8 @@ from collections import defaultdict
 
 from benchmarks.common import split_paths
 from wavefolk_torch import Melody, load_meertens
-from wavefolk_torch.io.files import write_atomically
 from wavefolk_torch.io.formats.mtcfeatures import parse_record
+from wavefolk_torch.io.saving import write_atomically
 
 
 def split_of(melody: Melody, is_related_to_ann: bool) -> str | None:

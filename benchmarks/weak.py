@@ -13,8 +13,7 @@ from numpy.typing import NDArray
 from benchmarks.common import labelled_corpora, models, parser, print_table
 from wavefolk_torch import Corpus, PassagesModel
 from wavefolk_torch.archive.evidence import weak_answers
-from wavefolk_torch.evaluation.protocols import split_corpus
-from wavefolk_torch.evaluation.run import score_held_out
+from wavefolk_torch.evaluation.protocols import score_held_out, split_corpus
 from wavefolk_torch.model import choose_family, family_scores
 
 

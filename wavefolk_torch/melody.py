@@ -60,7 +60,7 @@ class Melody:
 
     No model reads ``metre`` or what follows it. They are empty where the file does not give them.
 
-    Example:
+    Examples:
         >>> len(Melody("scale", onset=[0, 1, 2], duration=[1, 1, 2], pitch=[60, 62, 64]))
         3
     """

@@ -7,7 +7,7 @@ import pytest
 from tests.audio.made_frames import in_turn, pause, played
 from tests.helpers import ROOT
 from wavefolk_torch import Archive, DataError, PaperModel, parse_notes
-from wavefolk_torch.audio import reading as members
+from wavefolk_torch.audio import reading
 from wavefolk_torch.audio.recording import with_notes
 from wavefolk_torch.datasets.sounds import DEMO_NOTES, hummed
 from wavefolk_torch.io.sources import Source
@@ -71,15 +71,15 @@ def test_frames_last_through_saving_and_every_change(box, demo):
 
 def test_a_member_is_analysed_once_until_its_file_changes(monkeypatch):
     (path := Path("hum.wav")).write_bytes(hummed(parse_notes(DEMO_NOTES)))
-    first = members.read_member(Source.of_file(path))
+    first = reading.read_member(Source.of_file(path))
     path = path.rename("moved.wav")
     with monkeypatch.context() as patch:
-        patch.setattr(members, "analyse", None)
-        again = members.read_member(Source.of_file(path))
+        patch.setattr(reading, "analyse", None)
+        again = reading.read_member(Source.of_file(path))
     assert (again.fingerprint, again.source) == (first.fingerprint, path.name)
     path.write_bytes(path.read_bytes()[:20_000])
     with pytest.raises(DataError, match="too short"):
-        members.read_member(Source.of_file(path))
+        reading.read_member(Source.of_file(path))
 
 
 def test_a_stored_checkpoint_with_a_recording_still_opens():

@@ -9,10 +9,8 @@ import pytest
 from tests.helpers import FIXTURES, write_midi
 from wavefolk_torch import Archive, DataError, read_corpus
 from wavefolk_torch.archive.following import Follower, is_same
-from wavefolk_torch.io import cache, sources
-from wavefolk_torch.io import watching as cached_reading
-from wavefolk_torch.io import watching as stamps
-from wavefolk_torch.io.files import cache_folder
+from wavefolk_torch.io import cache, sources, watching
+from wavefolk_torch.io.saving import cache_folder
 from wavefolk_torch.ops.notes import Notes
 
 
@@ -35,7 +33,7 @@ def folder(tmp_path):
 @pytest.fixture
 def work(monkeypatch):
     """The files that are read and the melodies that are indexed, since the last call."""
-    read, indexed, read_source, pack = [], [], cached_reading.read_source, Notes.pack
+    read, indexed, read_source, pack = [], [], watching.read_source, Notes.pack
 
     def reading(source, choice):
         read.append(Path(source.path).name)
@@ -46,7 +44,7 @@ def work(monkeypatch):
         read.clear(), indexed.clear()
         return found
 
-    monkeypatch.setattr(cached_reading, "read_source", reading)
+    monkeypatch.setattr(watching, "read_source", reading)
     monkeypatch.setattr(
         Notes, "pack", lambda some, device: indexed.extend(m.id for m in some) or pack(some, device)
     )
@@ -56,7 +54,7 @@ def work(monkeypatch):
 @pytest.fixture
 def settled(monkeypatch):
     """Files count as old at once, so that their status alone is trusted."""
-    monkeypatch.setattr(stamps, "TICK", -(10**12))
+    monkeypatch.setattr(watching, "TICK", -(10**12))
 
 
 def labels(follower):
@@ -104,7 +102,7 @@ def test_other_options_and_other_code_read_again(folder, work, monkeypatch):
     Follower(folder), work()
     Follower(folder, track=1)
     assert len(work()[0]) == 3
-    monkeypatch.setattr(cached_reading, "code_version", lambda *_: "the next release")
+    monkeypatch.setattr(watching, "code_version", lambda *_: "the next release")
     Follower(folder)
     assert len(work()[0]) == 3
 
@@ -149,7 +147,7 @@ def test_swapped_files_and_copies_with_old_times_are_seen(folder):
 def test_a_refresh_opens_no_file_if_nothing_changed(folder, monkeypatch):
     follower = Follower(folder)
     monkeypatch.setattr(sources, "open_file", None)
-    monkeypatch.setattr(cached_reading, "read_source", None)
+    monkeypatch.setattr(watching, "read_source", None)
     assert follower.refresh() is None
 
 
@@ -235,16 +233,17 @@ def test_a_half_copied_file_gives_a_notice_and_keeps_its_tunes(folder, demo):
 
 
 def test_a_failure_of_the_disk_is_not_remembered(folder, monkeypatch):
-    from wavefolk_torch.io import files
-    from wavefolk_torch.io import reading as content
+    from wavefolk_torch.io import files, sources
 
     def failing(path):
         with files.open_file(path):
             raise OSError(5, "Input/output error")
 
     with monkeypatch.context() as patch:
-        real = content.read_bytes
-        patch.setattr(content, "read_bytes", lambda p: (failing if p.stem == "up" else real)(p))
+        real = sources.read_head
+        patch.setattr(
+            sources, "read_head", lambda p, n: failing(p) if p.stem == "up" else real(p, n)
+        )
         follower = Follower(folder, skip_unreadable=True)
     assert "Input/output" in follower.notices[0]
     assert follower.refresh().added == ("up",)

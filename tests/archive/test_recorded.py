@@ -8,7 +8,7 @@ import pytest
 
 from tests.helpers import write_midi
 from wavefolk_torch import Archive, Follower, parse_notes
-from wavefolk_torch.archive import opening as recorded
+from wavefolk_torch.archive import opening
 from wavefolk_torch.datasets.sounds import DEMO_NOTES, hummed
 from wavefolk_torch.io.text import parse_csv
 
@@ -27,7 +27,7 @@ def test_a_box_of_recordings_is_followed(box, demo, monkeypatch):
     follower = Follower(box)
     assert (follower.snapshot.melody("hum").family, len(follower.notices)) == ("Sung", 1)
     with monkeypatch.context() as patch:
-        patch.setattr(recorded, "read_member", None)
+        patch.setattr(opening, "read_member", None)
         write_midi(box / "score.mid", demo[0])
         assert follower.refresh().summary == "1 tune added"
     shutil.copy(box / "Sung/hum.wav", box / "again.wav")

@@ -15,7 +15,7 @@ from wavefolk_torch import DataError, SettingError
 from wavefolk_torch.audio import decoding
 from wavefolk_torch.audio.decoding import CancelledError, decode, duration_of
 from wavefolk_torch.errors import WavefolkWarning
-from wavefolk_torch.io.sounds import container_of
+from wavefolk_torch.io.formats.sound import container_of
 from wavefolk_torch.io.text import format_time, parse_time
 
 SOUND = rising(6)

@@ -1,4 +1,4 @@
-"""The rules of docs/catalogue.md, one example each."""
+"""The rules of docs/families.md, one example each."""
 
 import shutil
 

@@ -1,4 +1,4 @@
-"""Random days of work, held against the rules of docs/catalogue.md in their plainest form."""
+"""Random days of work, held against the rules of docs/families.md in their plainest form."""
 
 import shutil
 import tempfile

@@ -16,7 +16,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from tests.helpers import tune, write_midi
 from wavefolk_torch import Classifier
 from wavefolk_torch.cli.launch import quote_paths
-from wavefolk_torch.io import paths
+from wavefolk_torch.io import sources as paths
 
 PATHS = [str(PureWindowsPath(p)) for p in ("C:/tunes/(old)", "//server/share/new", "tunes/één")]
 

@@ -1,6 +1,6 @@
 import os
 
-from wavefolk_torch.io.files import write_atomically
+from wavefolk_torch.io.saving import write_atomically
 from wavefolk_torch.io.text import format_table
 
 

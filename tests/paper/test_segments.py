@@ -6,8 +6,7 @@ from tests.helpers import CPU, FIXTURES, random_corpus, read_json, tune
 from wavefolk_torch import Melody
 from wavefolk_torch.evaluation.boundaries import boundary_scores
 from wavefolk_torch.ops.boundaries import lbdm_strength, local_maxima
-from wavefolk_torch.ops.notes import Notes, sample_pitch
-from wavefolk_torch.ops.periodicity import period
+from wavefolk_torch.ops.notes import Notes, period, sample_pitch
 from wavefolk_torch.ops.ragged import Ragged
 from wavefolk_torch.paper import method
 from wavefolk_torch.paper.distinct import merge_equal

@@ -36,6 +36,8 @@ class Passage:
 
 @dataclass(frozen=True)
 class Seconds:
+    """A stretch of a sound file, from its start."""
+
     start: float
     end: float
 

@@ -36,9 +36,8 @@ from wavefolk_torch.errors import (
     first_line,
 )
 from wavefolk_torch.io.corpus import ReadingOptions
-from wavefolk_torch.io.files import taking_turns
-from wavefolk_torch.io.paths import PathLike, printable
-from wavefolk_torch.io.sources import Source
+from wavefolk_torch.io.saving import taking_turns
+from wavefolk_torch.io.sources import PathLike, Source, printable
 from wavefolk_torch.matching.passages.model import PassagesModel
 from wavefolk_torch.melody import Corpus, Melody
 from wavefolk_torch.model import Indexed, Model, Retrieves
@@ -67,7 +66,7 @@ class Archive:
         model: The model, which may not have indexed the collection yet: see ``fit``.
         device: Where the model computes.
 
-    Example:
+    Examples:
         >>> from wavefolk_torch import parse_notes
         >>> (found,) = Archive.open("demo").search(parse_notes("CCGG AAG2 FFEE DDC2"))
         >>> found.matches[0].family
@@ -331,6 +330,7 @@ class Archive:
 
     @property
     def is_fitted(self) -> bool:
+        """Whether the model has indexed the collection yet."""
         return Archive._fit in self._derived
 
     @property

@@ -58,7 +58,7 @@ class Classifier(Archive):
 
     Unlabelled melodies in the collection can be neighbours but are never the answer.
 
-    Example:
+    Examples:
         >>> from wavefolk_torch import demo_corpus
         >>> collection = list(demo_corpus())
         >>> new = collection.pop(17)

@@ -11,7 +11,7 @@ import numpy as np
 from wavefolk_torch.archive.archive import Archive
 from wavefolk_torch.archive.opening import CollectionSource, Store
 from wavefolk_torch.errors import WavefolkError, first_line
-from wavefolk_torch.io.paths import PathLike
+from wavefolk_torch.io.sources import PathLike
 from wavefolk_torch.io.watching import AwayError
 from wavefolk_torch.melody import Corpus, Melody
 

@@ -25,9 +25,8 @@ from wavefolk_torch.io.corpus import (
     tune_roots,
 )
 from wavefolk_torch.io.files import progress_bar
-from wavefolk_torch.io.paths import PathLike, as_paths
 from wavefolk_torch.io.reading import Content
-from wavefolk_torch.io.sources import Listing, Source
+from wavefolk_torch.io.sources import Listing, PathLike, Source, as_paths
 from wavefolk_torch.io.watching import AwayError, CachedReader, WatchedFiles, WatchedTunes
 from wavefolk_torch.melody import Corpus, Melody
 from wavefolk_torch.training.checkpoint import Checkpoint, is_checkpoint, load_checkpoint

@@ -17,7 +17,7 @@ from wavefolk_torch.audio.frames import Frames, analyse
 from wavefolk_torch.audio.recording import id_of
 from wavefolk_torch.audio.search.tape import TapeRun, TapeSearch, one_ahead
 from wavefolk_torch.errors import DataError
-from wavefolk_torch.io.paths import printable
+from wavefolk_torch.io.sources import printable
 from wavefolk_torch.io.text import format_csv, visible
 
 if TYPE_CHECKING:

@@ -76,7 +76,7 @@ def narrow(melodies: Iterable[Melody], where: Where) -> list[Melody]:
     Raises:
         SettingError: If a condition is malformed, or names a field that no melody has.
 
-    Example:
+    Examples:
         >>> from wavefolk_torch import parse_notes
         >>> reel = parse_notes("GABc dedB", id="reel").replace(record={"place": "Co. Clare"})
         >>> [len(narrow([reel], where)) for where in ("place=clare", {"place": "Kerry"})]

@@ -30,7 +30,7 @@ from wavefolk_torch.errors import (
     missing_extra,
     some_of,
 )
-from wavefolk_torch.io.sounds import CONTAINERS, SOUND_FORMATS, container_of
+from wavefolk_torch.io.formats.sound import CONTAINERS, SOUND_FORMATS, container_of
 from wavefolk_torch.io.text import format_time
 
 Samples = NDArray[np.float32]

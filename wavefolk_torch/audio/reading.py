@@ -18,7 +18,6 @@ from wavefolk_torch.audio.notes import TrackedNotes
 from wavefolk_torch.audio.recording import Query, Recording, id_of, listen, music_in
 from wavefolk_torch.errors import DataError, UnreadableError
 from wavefolk_torch.io.cache import Arrays, code_version, load_arrays, save_arrays
-from wavefolk_torch.io.paths import PathLike, as_paths, printable
 from wavefolk_torch.io.reading import (
     Content,
     Reading,
@@ -27,7 +26,7 @@ from wavefolk_torch.io.reading import (
     read_sources,
     recordings_asked_for,
 )
-from wavefolk_torch.io.sources import Listing, Source, scan
+from wavefolk_torch.io.sources import Listing, PathLike, Source, as_paths, printable, scan
 from wavefolk_torch.io.voices.parts import Choice
 from wavefolk_torch.melody import Melody
 

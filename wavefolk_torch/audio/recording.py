@@ -19,7 +19,7 @@ from wavefolk_torch.audio.kinds import is_surely_speech, kinds_of, muted, withou
 from wavefolk_torch.audio.notes import TrackedNotes, find_notes, in_semitones
 from wavefolk_torch.audio.pitch import FRAME
 from wavefolk_torch.errors import DataError, WavefolkWarning
-from wavefolk_torch.io.paths import printable
+from wavefolk_torch.io.sources import printable
 from wavefolk_torch.melody import MAX_NOTES, MAX_QUARTER_NOTES, Melody
 
 QUARTER = 0.5  # seconds to a quarter note of a transcription, whatever the tempo that is played

@@ -1,4 +1,4 @@
-"""A person's decisions about an archive. ``docs/catalogue.md`` states the rules.
+"""A person's decisions about an archive. ``docs/families.md`` states the rules.
 
 Decisions are entries in an append-only log, and each melody's family follows from that log and the
 labels of the files. Read in this order:

@@ -25,7 +25,7 @@ from wavefolk_torch.families.auditing import Audit, audit_graph
 from wavefolk_torch.families.discovery import Membership, Refusals, memberships
 from wavefolk_torch.families.graph import Graph, GraphProgress, neighbour_graph
 from wavefolk_torch.families.suggesting import Suggestion
-from wavefolk_torch.io.paths import PathLike
+from wavefolk_torch.io.sources import PathLike
 from wavefolk_torch.io.text import format_csv
 from wavefolk_torch.melody import Corpus, Melody, require_labels
 

@@ -16,7 +16,7 @@ from typing import NamedTuple
 from wavefolk_torch.catalogue import store
 from wavefolk_torch.catalogue.rows import Changes, Contents, LogEntry
 from wavefolk_torch.errors import CatalogueError
-from wavefolk_torch.io.files import remove_partials, taking_turns
+from wavefolk_torch.io.saving import remove_partials, taking_turns
 
 _HOURS = 24
 

@@ -16,7 +16,7 @@ from wavefolk_torch.catalogue.labelling import Labelling
 from wavefolk_torch.catalogue.rows import Changes, Fact, LogEntry, Verdict
 from wavefolk_torch.errors import ConflictError, DataError, NameTakenError, SettingError, some_of
 from wavefolk_torch.families.suggesting import Suggestion
-from wavefolk_torch.io.paths import printable
+from wavefolk_torch.io.sources import printable
 
 _LONGEST_NAME = 300  # characters
 

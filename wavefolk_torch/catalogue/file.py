@@ -11,7 +11,7 @@ from wavefolk_torch.catalogue import copies, store
 from wavefolk_torch.catalogue.labelling import LogState
 from wavefolk_torch.catalogue.rows import Changes, Contents
 from wavefolk_torch.errors import CatalogueError, WavefolkWarning, counted, first_line
-from wavefolk_torch.io.files import remove_partials, taking_turns
+from wavefolk_torch.io.saving import remove_partials, taking_turns
 
 _Result = TypeVar("_Result")
 

@@ -17,7 +17,7 @@ from wavefolk_torch.catalogue.migrations import read_format_1
 from wavefolk_torch.catalogue.recognition import notes_of
 from wavefolk_torch.catalogue.rows import Changes
 from wavefolk_torch.errors import CatalogueError, first_line, some_of
-from wavefolk_torch.io.files import data_folder, taking_turns
+from wavefolk_torch.io.saving import data_folder, taking_turns
 from wavefolk_torch.melody import Corpus
 
 _SAME_COLLECTION = 0.5  # two collections are one if they share more than this of their melodies

@@ -27,7 +27,7 @@ from wavefolk_torch.catalogue.rows import (
     Verdict,
 )
 from wavefolk_torch.errors import CatalogueError, first_line
-from wavefolk_torch.io.files import write_atomically
+from wavefolk_torch.io.saving import write_atomically
 
 FORMAT_VERSION = 3  # format 1 was a JSON file
 

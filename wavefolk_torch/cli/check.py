@@ -23,8 +23,8 @@ from wavefolk_torch.cli.inputs import open_paths
 from wavefolk_torch.datasets import demo_corpus
 from wavefolk_torch.errors import SettingError, first_line
 from wavefolk_torch.evaluation.grid import evaluate_grid
-from wavefolk_torch.evaluation.run import evaluate
 from wavefolk_torch.evaluation.leaks import TrainingOverlapWarning
+from wavefolk_torch.evaluation.run import evaluate
 from wavefolk_torch.io.text import format_table, visible
 from wavefolk_torch.matching.alignment.learned import LearnedModel
 from wavefolk_torch.matching.embedding.model import EmbeddingModel

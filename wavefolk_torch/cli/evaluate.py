@@ -30,7 +30,7 @@ from wavefolk_torch.errors import SettingError
 from wavefolk_torch.evaluation.grid import AXES, evaluate_grid
 from wavefolk_torch.evaluation.protocols import as_query, split_corpus
 from wavefolk_torch.evaluation.run import Evaluation, evaluate
-from wavefolk_torch.io.files import write_atomically
+from wavefolk_torch.io.saving import write_atomically
 from wavefolk_torch.matching.trainable import TrainableModel
 from wavefolk_torch.melody import Corpus
 from wavefolk_torch.model import Model, Stateful

@@ -155,7 +155,7 @@ def _describe(answer: Prediction) -> str:
 def inspect(args: Namespace) -> int:
     from wavefolk_torch.archive.inspection import inspect_melody
     from wavefolk_torch.audio.recording import as_melody
-    from wavefolk_torch.io.files import write_atomically
+    from wavefolk_torch.io.saving import write_atomically
     from wavefolk_torch.io.typed import parse_notes
     from wavefolk_torch.report.style import render
 

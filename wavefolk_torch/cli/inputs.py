@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from wavefolk_torch.archive.following import Follower
     from wavefolk_torch.audio.reading import QueryFiles
     from wavefolk_torch.catalogue.catalogue import Catalogue
-    from wavefolk_torch.io.paths import PathLike
+    from wavefolk_torch.io.sources import PathLike
     from wavefolk_torch.melody import Corpus
 
 _FOR_THE_QUERIES = {"track": None, "channel": None}
@@ -105,7 +105,7 @@ def read_queries(paths: Iterable[PathLike], args: Namespace | None = None) -> Qu
     A recording among a folder's tunes may be anything, so its failure is only a warning.
     """
     from wavefolk_torch.audio.reading import read_query_files
-    from wavefolk_torch.io.paths import as_paths, with_distinct_ids
+    from wavefolk_torch.io.sources import as_paths, with_distinct_ids
     from wavefolk_torch.io.voices.parts import Choice
 
     choice = Choice(args.track, args.channel) if args else Choice()

@@ -12,8 +12,8 @@ from importlib import import_module
 
 from wavefolk_torch import __version__
 from wavefolk_torch.cli import (
-    results,
     identify,
+    results,
     search,
     segment,
     serve,

@@ -47,11 +47,10 @@ def serve(args: Namespace) -> int:
         raise missing_extra("wavefolk serve", "web")
     import webbrowser
 
-    from wavefolk_torch.web.state import prepare_for_sound
     from wavefolk_torch.web.app import create_app
     from wavefolk_torch.web.recordings import close_tapes
     from wavefolk_torch.web.server import listen
-    from wavefolk_torch.web.state import ServerState
+    from wavefolk_torch.web.state import ServerState, prepare_for_sound
 
     check_integer("--port", args.port, 0, 65_535)
     check_number("--strictness", args.strictness, 0.01, 100)

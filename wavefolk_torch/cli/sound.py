@@ -99,7 +99,7 @@ def _unused(path: Path, remedy: str) -> Path:
 
 
 def _write(path: Path, content: bytes) -> int:
-    from wavefolk_torch.io.files import write_atomically
+    from wavefolk_torch.io.saving import write_atomically
 
     with write_atomically(path) as file:
         file.write(content)

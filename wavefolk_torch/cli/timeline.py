@@ -51,7 +51,7 @@ def add_commands(commands: options.Commands) -> None:
 def timeline(args: Namespace) -> int:
     from wavefolk_torch.archive.timeline import timeline_csv, timeline_labels
     from wavefolk_torch.audio.decoding import check_span
-    from wavefolk_torch.io.paths import printable
+    from wavefolk_torch.io.sources import printable
 
     # A tape takes minutes, so whatever can be refused is refused first.
     check_span(args.start, args.end)
@@ -93,9 +93,8 @@ def timeline(args: Namespace) -> int:
 
 def _tapes(paths: list[str]) -> tuple[list[Path], list[str]]:
     """The recordings, and what is wrong with the paths."""
-    from wavefolk_torch.io.paths import as_paths, printable
-    from wavefolk_torch.io.sounds import SOUND_FORMATS
-    from wavefolk_torch.io.sources import scan
+    from wavefolk_torch.io.formats.sound import SOUND_FORMATS
+    from wavefolk_torch.io.sources import as_paths, printable, scan
 
     tapes, problems = [], []
     for listing in scan(as_paths(paths)):
@@ -179,7 +178,7 @@ def _file_content(timelines: list[Timeline], suffix: str) -> bytes:
 
 
 def _write(path: Path, content: bytes) -> None:
-    from wavefolk_torch.io.files import write_atomically
+    from wavefolk_torch.io.saving import write_atomically
 
     with write_atomically(path.expanduser()) as file:
         file.write(content)

@@ -12,7 +12,8 @@ from platformdirs import user_cache_path
 from wavefolk_torch import __version__
 from wavefolk_torch.errors import DataError, WavefolkError, check_choice, first_line
 from wavefolk_torch.io.corpus import read_corpus
-from wavefolk_torch.io.files import progress_bar, write_atomically
+from wavefolk_torch.io.files import progress_bar
+from wavefolk_torch.io.saving import write_atomically
 from wavefolk_torch.melody import Corpus
 
 _URL = "https://zenodo.org/record/3551003/files/{}?download=1"

@@ -19,9 +19,13 @@ from torch import Tensor
 from wavefolk_torch.errors import SettingError, check_integer
 from wavefolk_torch.evaluation import metrics
 from wavefolk_torch.evaluation.leaks import LeakCheck, check_overlap
-from wavefolk_torch.evaluation.leaks import TrainingOverlapWarning as TrainingOverlapWarning
-from wavefolk_torch.evaluation.protocols import Protocol, QuerySplit, as_query, split_corpus
-from wavefolk_torch.evaluation.protocols import score_held_out as score_held_out
+from wavefolk_torch.evaluation.protocols import (
+    Protocol,
+    QuerySplit,
+    as_query,
+    score_held_out,
+    split_corpus,
+)
 from wavefolk_torch.melody import Corpus, Melody, as_corpus
 from wavefolk_torch.model import (
     Model,

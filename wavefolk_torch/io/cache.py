@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wavefolk_torch.errors import WavefolkError
-from wavefolk_torch.io.files import cache_folder, write_atomically
+from wavefolk_torch.io.saving import cache_folder, write_atomically
 
 Arrays = Mapping[str, NDArray[Any] | str]
 

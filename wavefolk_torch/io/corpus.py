@@ -10,13 +10,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from wavefolk_torch.errors import DataError, SettingError, UnreadableError, check_flag, some_of
-from wavefolk_torch.io.encodings import check_encoding
-from wavefolk_torch.io.kinds import CORPUS_SUFFIXES, SUFFIXES
+from wavefolk_torch.io.files import check_encoding
+from wavefolk_torch.io.formats import CORPUS_SUFFIXES, SUFFIXES
 from wavefolk_torch.io.labels.releases import label_from_release, release_table, tunes_of
 from wavefolk_torch.io.labels.tables import LabelTable
-from wavefolk_torch.io.paths import PathLike, as_paths, printable
 from wavefolk_torch.io.reading import Reading, read_paths
-from wavefolk_torch.io.sources import prefix_of
+from wavefolk_torch.io.sources import PathLike, as_paths, prefix_of, printable
 from wavefolk_torch.io.voices.parts import Choice
 from wavefolk_torch.melody import Corpus, Melody
 

@@ -1,35 +1,52 @@
-"""Files on disk: reading within limits, writes that cannot leave half a file, and our own folders.
+"""The bytes and the text of a file, within limits, in whichever encoding it was saved.
 
+An encoding that the user gives is obeyed. Otherwise Unicode is recognised by its bytes. What is not
+Unicode is in the code page that the file names, or else in the one that chardet finds likeliest.
 A fault of the system becomes one of our errors, which names the cause.
 """
 
+import codecs
 import gzip
 import io
-import os
-import time
-import uuid
+import re
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from functools import lru_cache
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
-from platformdirs import user_cache_path, user_data_path
 from tqdm import tqdm
 
-from wavefolk_torch.errors import DataError, WavefolkError, first_line
-from wavefolk_torch.io.encodings import decode, marked_encoding
+from wavefolk_torch.errors import DataError, SettingError, first_line
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# Decoding with "surrogateescape" turns each byte that is not UTF-8 into one of these characters.
+_STRAY = re.compile("[\udc80-\udcff]")
+_STRAYS_AS_CP1252 = {0xDC00 + n: bytes([n]).decode("cp1252", "replace") for n in range(128, 256)}
+
+# The candidates for a guess. A few titles are little evidence, and each rare code page that is
+# added takes texts from a usual one.
+_CODE_PAGES = (
+    *("cp1250", "cp1252", "cp1254", "cp1257", "iso8859-2", "iso8859-9", "mac-roman"),
+    *("cp775", "cp850", "cp852", "cp857"),  # DOS, and the names in Windows' zips
+    *("gb18030", "big5", "cp932", "euc_jp", "cp949"),  # Chinese, Japanese and Korean
+)
+# Cyrillic, Greek, Hebrew, Arabic and Thai, which fill whole words with bytes beyond ASCII. Where no
+# word is like that they are no candidates, or an Irish title would pass for Hebrew.
+_OTHER_ALPHABETS = ("cp1251", "koi8-r", "cp866", "cp1253", "cp737", "cp1255", "cp1256", "cp874")
+_FOREIGN_WORD = re.compile(rb"[\x80-\xff]{3}")
+
 
 MAX_FILE_BYTES = 16 * 2**20  # also the most that one tune may expand to
 MAX_RECORDING_BYTES = 256 * 2**20  # a quarter of an hour of 24-bit stereo wav
 MAX_EXPANSION = 100  # for a compressed corpus; real ones expand 10 to 20 times
 MAX_CORPUS_BYTES = 4 * 2**30
-LOCK_SUFFIX = ".wavefolk-lock"
 GZIP_MARK = b"\x1f\x8b"
-
-_PARTIAL = f".{'[0-9a-f]' * 32}.partial"  # the names that ``write_atomically`` makes
-_ABANDONED = 600  # seconds without a change, after which no writer is at work on a file
 
 
 def too_large(what: str, limit: int = MAX_FILE_BYTES) -> DataError:
@@ -87,69 +104,103 @@ def stream_lines(path: Path) -> Iterator[str]:
                 yield line if wide or line.isascii() else decode(line.encode("latin-1"))
 
 
-@contextmanager
-def taking_turns(path: Path) -> Iterator[None]:
-    """Wait until no other process is changing ``path``. The system frees a dead one's lock."""
-    from filelock import FileLock
-
-    real = Path(os.path.realpath(path))
-    # The lock's file is empty, and any user who may change ``path`` must be able to take it.
-    lock = FileLock(real.with_name(f".{real.name}{LOCK_SUFFIX}"), mode=0o666)
-    try:
-        real.parent.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except OSError as error:
-        raise WavefolkError(f"{path}: cannot be written: {first_line(error)}") from None
-    try:
-        yield
-    finally:
-        lock.release()
-
-
-@contextmanager
-def write_atomically(path: Path, fault: type[WavefolkError] = WavefolkError) -> Iterator[BinaryIO]:
-    """Open a file that replaces ``path`` only once it is complete and on disk."""
-    partial = path.parent / f".{uuid.uuid4().hex}.partial"
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        _tidy_once(path.parent.absolute())
-        try:
-            with partial.open("wb") as file:
-                yield file
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
-    except OSError as error:
-        raise fault(f"{path}: cannot be written: {first_line(error)}") from None
-
-
-def remove_partials(folder: Path, older_than: float = _ABANDONED) -> None:
-    """Delete the unfinished files that killed writers left behind. The age is in seconds."""
-    with suppress(OSError):
-        for partial in folder.glob(_PARTIAL):
-            with suppress(OSError):
-                if not older_than or time.time() - partial.stat().st_mtime > older_than:
-                    partial.unlink()
-
-
-_tidy_once = lru_cache(remove_partials)  # listing a large folder at each write would be slow
-
-
-def data_folder() -> Path:
-    """The user's folder for what must not be lost. ``WAVEFOLK_HOME`` moves it."""
-    home = os.environ.get("WAVEFOLK_HOME")
-    return Path(home, "data") if home else user_data_path("wavefolk")
-
-
-def cache_folder() -> Path:
-    """The user's folder for what costs only time to make again. ``WAVEFOLK_HOME`` moves it."""
-    home = os.environ.get("WAVEFOLK_HOME")
-    return Path(home, "cache") if home else user_cache_path("wavefolk")
-
-
 def progress_bar(total: int | None, unit: str, wanted: bool = True, **options: Any) -> Any:
     """A bar that only a terminal gets, so that logs and pipes stay clean."""
     # To tqdm, disable=None means "unless standard error is a terminal".
     return tqdm(total=total, unit=unit, leave=False, disable=None if wanted else True, **options)
+
+
+def marked_encoding(data: bytes) -> str | None:
+    """The kind of UTF-16 or UTF-32 that a byte-order mark or a run of zero bytes shows, if any."""
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    head = data[:512]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if 8 * abs(even - odd) > len(head):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def check_encoding(encoding: object) -> None:
+    """Refuse a setting that names no text encoding."""
+    try:
+        "a".encode(str(encoding))
+    except (LookupError, ValueError):
+        raise SettingError(f"encoding={encoding}: expected a name such as cp1250 or gbk") from None
+
+
+def decode(data: bytes) -> str:
+    """Text with ``\\n`` line ends, without byte-order marks or a DOS end-of-file mark."""
+    return decode_text(data)[0]
+
+
+def decode_text(
+    data: bytes, encoding: str | None = None, hint: str | None = None
+) -> tuple[str, str | None]:
+    """The text as ``decode`` gives it, and the code page if one had to be assumed.
+
+    ``encoding`` is obeyed. ``hint`` is what the file says of itself, which an editor may have
+    outdated, so it counts only for bytes that are not Unicode.
+    """
+    assumed = None
+    if encoding:
+        try:
+            text = data.decode(encoding)
+        except UnicodeError as error:
+            raise DataError(f"it is not in the encoding {encoding}: {error}") from None
+    elif wide := marked_encoding(data):
+        text = data.decode(wide, errors="replace")
+    else:
+        text, assumed = _decode_unmarked(data, hint)
+    text = re.sub("\r{1,3}\n|\r", "\n", text) if "\r" in text else text
+    return text.replace("\ufeff", "").rstrip("\x1a\0"), assumed
+
+
+def decode_names(names: list[bytes]) -> list[str]:
+    """The names in a zip file. Windows writes them in its locale's DOS code page.
+
+    One name is too little to tell that by, so all are judged together.
+    """
+    legacy = {name for name in names if _STRAY.search(name.decode(errors="surrogateescape"))}
+    if not legacy:
+        return [name.decode() for name in names]
+    if 2 * len(legacy) > len(names):  # the others are then valid UTF-8 only by chance
+        legacy = set(names)
+    page = _likeliest_code_page(b"\n".join(sorted(legacy)))
+    return [name.decode(page if name in legacy else "utf-8", "replace") for name in names]
+
+
+def _decode_unmarked(data: bytes, hint: str | None) -> tuple[str, str | None]:
+    text = data.decode("utf-8", errors="surrogateescape")
+    if text.isascii() or not (strays := len(_STRAY.findall(text))):
+        return text, None
+    is_mostly_utf8 = len(re.findall("[^\0-\x7f]", text)) >= 2 * strays
+    if is_mostly_utf8:
+        page = "cp1252"
+    else:
+        page = hint if hint and _is_code_page(hint) else _likeliest_code_page(data)
+    if page == "cp1252":  # byte by byte, so that a stray byte garbles none of the UTF-8 around it
+        return text.translate(_STRAYS_AS_CP1252), page
+    return data.decode(page, "replace"), page
+
+
+def _is_code_page(name: str) -> bool:
+    """Whether it names an encoding that extends ASCII, and is not Unicode."""
+    try:
+        extends_ascii = b"a\xe9".decode(name, "replace").startswith("a")
+    except (LookupError, ValueError):
+        return False
+    return extends_ascii and not re.match("(?i)utf|us|asc", name)
+
+
+def _likeliest_code_page(data: bytes) -> str:
+    import chardet
+
+    # Lines of plain ASCII, such as notes, would drown the few that tell.
+    sample = b"\n".join(line for line in data.splitlines() if not line.isascii())
+    pages = _CODE_PAGES + _OTHER_ALPHABETS if _FOREIGN_WORD.search(sample) else _CODE_PAGES
+    found = chardet.detect(
+        sample, include_encodings=pages, prefer_superset=True, compat_names=False
+    )
+    return found["encoding"] or "cp1252"  # it names none for bytes that look like no text

@@ -14,11 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from wavefolk_torch.errors import DataError
-from wavefolk_torch.io.formats import mtcfeatures
-from wavefolk_torch.io.kinds import MIDI, MTCFEATURES, SOUND, TABLE, Tunebook
-from wavefolk_torch.io.paths import printable
+from wavefolk_torch.io.formats import MIDI, MTCFEATURES, SOUND, TABLE, Tunebook, mtcfeatures
 from wavefolk_torch.io.score import Score
-from wavefolk_torch.io.sources import InputFile
+from wavefolk_torch.io.sources import InputFile, printable
 from wavefolk_torch.io.voices.parts import Choice, melody_of
 from wavefolk_torch.io.zips import read_maybe_packed
 from wavefolk_torch.melody import Melody

@@ -21,17 +21,17 @@ from typing import Literal
 
 from wavefolk_torch.errors import DataError, UnreadableError, some_of
 from wavefolk_torch.io.files import expansion_limit, too_large
-from wavefolk_torch.io.formats import mtcfeatures, table
-from wavefolk_torch.io.kinds import (
+from wavefolk_torch.io.formats import (
     MTCFEATURES,
     SOUND,
     SUFFIXES,
     TABLE,
     ZIP,
+    mtcfeatures,
     suffix_of,
+    table,
     without_suffix,
 )
-from wavefolk_torch.io.paths import printable, tune_number, with_distinct_ids
 from wavefolk_torch.io.sources import (
     InputFile,
     Listing,
@@ -39,7 +39,10 @@ from wavefolk_torch.io.sources import (
     is_system_file,
     kind_by_name,
     prefix_of,
+    printable,
     scan,
+    tune_number,
+    with_distinct_ids,
 )
 from wavefolk_torch.io.voices.parts import Choice, melody_of
 from wavefolk_torch.io.zips import ZIP_MARK, members_of

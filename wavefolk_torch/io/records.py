@@ -70,7 +70,7 @@ def record_of(fields: Iterable[tuple[str, str]]) -> dict[str, str]:
 def years_of(date: str) -> Years | None:
     """The earliest and the latest year that a date names, or ``None`` if it names none.
 
-    Example:
+    Examples:
         >>> [tuple(years_of(date)) for date in ("12 March 1967", "c. 1920-25", "18th century")]
         [(1967, 1967), (1920, 1925), (1700, 1799)]
     """

@@ -1,32 +1,37 @@
-"""The files under some paths, and the way to their bytes.
+"""The files under some paths, the way to their bytes, and the ids that their names make.
 
-``scan`` lists them as sources. It opens none, so it can be repeated often. An ``InputFile`` then
-gives the bytes and the format of one file, be it on disk, uploaded, or in a zip.
+``as_paths`` takes paths as people give them, on any system. ``scan`` lists the files under them as
+sources. It opens none, so it can be repeated often. An ``InputFile`` then gives the bytes and the
+format of one file, be it on disk, uploaded, or in a zip.
 """
 
+import glob
 import io
 import os
+import unicodedata
 import zipfile
+from collections import Counter
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from itertools import takewhile
 from pathlib import Path
 from typing import BinaryIO, Literal, NamedTuple
 
 from wavefolk_torch.errors import DataError, first_line
-from wavefolk_torch.io.encodings import decode
 from wavefolk_torch.io.files import (
     GZIP_MARK,
-    LOCK_SUFFIX,
     MAX_FILE_BYTES,
+    decode,
     open_file,
     read_bytes,
     read_head,
     stream_lines,
     too_large,
 )
-from wavefolk_torch.io.kinds import (
+from wavefolk_torch.io.formats import (
+    CORPUS_SUFFIXES,
     HEAD_BYTES,
     SOUND,
     SUFFIXES,
@@ -39,16 +44,37 @@ from wavefolk_torch.io.kinds import (
     suffix_of,
     without_suffix,
 )
-from wavefolk_torch.io.paths import printable
-from wavefolk_torch.io.sounds import SOUND_FORMATS
+from wavefolk_torch.io.formats.sound import SOUND_FORMATS
+from wavefolk_torch.io.saving import LOCK_SUFFIX
 from wavefolk_torch.io.voices.parts import Choice
 from wavefolk_torch.io.zips import ZIP_MARK, is_one_score, is_workbook, open_zip, read_member
+from wavefolk_torch.melody import Melody
+
+PathLike = str | os.PathLike[str]
+
 
 Kind = Literal["tunes", "sound", "unknown"]
 
 _SYSTEM_FILES = ("thumbs.db", "desktop.ini", "__macosx", ".ds_store")
 # Most XML files and tables hold no tunes, so their suffixes promise nothing.
 _TUNE_SUFFIXES = tuple(one for one in SUFFIXES if one not in (".xml", *TABLE.suffixes))
+
+
+def as_paths(path: PathLike | Iterable[PathLike]) -> list[Path]:
+    """One path or several, with ``~``, ``*`` and ``?`` expanded, as Windows' shells do not."""
+    paths = [path] if isinstance(path, str | os.PathLike) else path
+    return [Path(found) for one in paths for found in _expand(os.path.expanduser(one))]
+
+
+def _expand(path: str) -> list[str]:
+    if os.path.lexists(path) or not {"*", "?"} & set(path):
+        return [path]
+    return sorted(glob.glob(path.replace("[", "[[]"), recursive=True)) or [path]
+
+
+def printable(name: object) -> str:
+    """A file name in composed Unicode, with any bytes that are not text escaped."""
+    return unicodedata.normalize("NFC", str(name).encode(errors="backslashreplace").decode())
 
 
 class Source(NamedTuple):
@@ -259,3 +285,37 @@ class InputFile:
         if self.data.startswith(GZIP_MARK):
             raise DataError("a compressed corpus is read only as a file of its own")
         return decode(self.data).split("\n")
+
+
+def with_distinct_ids(melodies: list[Melody]) -> list[Melody]:
+    """Tell melodies of one id apart by their folders, and if need be by their suffixes too."""
+    for keep_suffix in (False, True):
+        counts = Counter(melody.id for melody in melodies)
+        clashing = [
+            i
+            for i, melody in enumerate(melodies)
+            if counts[melody.id] > 1 and suffix_of(melody.source) not in CORPUS_SUFFIXES
+        ]
+        if not clashing:
+            break
+        # By steps, since os.path.commonpath refuses paths on two drives.
+        steps = [os.path.abspath(m.source).replace(":", "").split(os.path.sep) for m in melodies]
+        levels = zip(*(place[:-1] for place in steps), strict=False)
+        shared = sum(1 for _ in takewhile(lambda names: len(set(names)) == 1, levels))
+        for i in clashing:
+            name = "/".join(filter(None, steps[i][shared:]))
+            name = name if keep_suffix else without_suffix(name)
+            melodies[i] = melodies[i].replace(id=name + tune_number(melodies[i]))
+    return melodies
+
+
+def tune_number(melody: Melody) -> str:
+    """The ending of the id, such as ``#4``, of a tune from a file of several, and else nothing."""
+    if melody.source.lower().endswith(TABLE.suffixes):
+        return "#" + melody.id.rpartition("#")[2]
+    if "#" not in melody.id:
+        return ""
+    name = os.path.basename(melody.source)
+    is_whole_file = melody.id.endswith((name, without_suffix(name)))
+    is_in_book = suffix_of(name) not in CORPUS_SUFFIXES and not is_whole_file
+    return "#" + melody.id.rpartition("#")[2] if is_in_book else ""

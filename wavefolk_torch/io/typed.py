@@ -14,7 +14,7 @@ from itertools import pairwise
 from typing import Literal, NamedTuple
 
 from wavefolk_torch.errors import DataError
-from wavefolk_torch.io.formats import incipits
+from wavefolk_torch.io.formats import plaine_easie
 from wavefolk_torch.io.formats.abc import read_abc
 from wavefolk_torch.io.formats.abc.music import Tune, first_stray
 from wavefolk_torch.io.formats.volpiano import CLEF, read_volpiano
@@ -68,7 +68,7 @@ def parse_notes(text: str, id: str = "notes") -> Melody:
     the nearest to the note before. ``r`` is a rest. Solfège, German and Dutch names, Volpiano and
     Plaine & Easie are read too. The melody's ``remark`` says what was understood.
 
-    Example:
+    Examples:
         >>> parse_notes("G A Bb C D").pitch.tolist()
         [67, 69, 70, 72, 74]
     """
@@ -90,7 +90,7 @@ def likely_readings(text: str, id: str = "notes") -> list[Melody]:
     A name without an octave leaves open whether a leap goes up or down. Text that gives its
     octaves, as ABC does, has one reading.
 
-    Example:
+    Examples:
         >>> [melody.pitch.tolist() for melody in likely_readings("C C G G A A G")[:2]]
         [[60, 60, 55, 55, 57, 57, 55], [60, 60, 67, 67, 69, 69, 67]]
     """
@@ -107,7 +107,7 @@ def notation_of(text: str) -> Notation:
     """What the text is written in, going by its look."""
     if CLEF.match(text) and "--" in text:
         return "volpiano"
-    if re.match(incipits.SIGN, text) or _INCIPIT.match(text):
+    if re.match(plaine_easie.SIGN, text) or _INCIPIT.match(text):
         return "incipit"
     if re.search(r"^\s*X:", text, re.MULTILINE) and re.search(r"[\r\n]\s*K:", text):
         return "abc tune"
@@ -120,7 +120,7 @@ def _read(text: str) -> tuple[Score, str]:
         case "volpiano":
             return next(read_volpiano(text.encode(errors="replace"))).read(), "Volpiano"
         case "incipit":
-            return incipits.read_incipit(text), "Plaine & Easie"
+            return plaine_easie.read_incipit(text), "Plaine & Easie"
         case "abc tune":
             return next(read_abc(text.encode(errors="replace"))).read(), "an ABC tune"
         case "names":

@@ -1,4 +1,14 @@
-"""Looking at files again and again, to see whether what they hold has changed."""
+"""Looking at files again and again, and reading only those whose content has changed.
+
+A ``Stamp`` tells whether a file is still what it was, if possible without opening it. Its size,
+times and inode show that, except for a second write within one tick of the file system's clock.
+So, as in git, they are trusted only once the file has been left alone for longer than a tick.
+Until then, and whenever they differ, a hash of the content decides.
+
+``CachedReader`` keeps each file's content under its stamp, from one run to the next.
+``WatchedTunes`` keeps the tunes of a file that turns unreadable, and ``WatchedFiles`` only tells
+of a change.
+"""
 
 import hashlib
 import json
@@ -13,22 +23,16 @@ from typing import Any, NamedTuple
 from wavefolk_torch.errors import DataError
 from wavefolk_torch.io.cache import code_version, load_arrays, save_arrays
 from wavefolk_torch.io.packing import pack, unpack
-from wavefolk_torch.io.paths import printable
 from wavefolk_torch.io.reading import Content, Contents, Reading, gather, read_source
-from wavefolk_torch.io.sources import Listing, Source, prefix_of, scan
+from wavefolk_torch.io.sources import Listing, Source, prefix_of, printable, scan
 from wavefolk_torch.io.voices.parts import Choice
-
-# Whether a file is still what it was, if possible without opening it.
-#
-# Its size, times and inode tell that, except for a second write within one tick of the file
-# system's
-# clock. So, as in git, they are trusted only once the file has been left alone for longer than a
-# tick. Until then, and whenever they differ, a digest of the content decides.
-
 
 TICK = 2_100_000_000  # nanoseconds. FAT, as on memory cards, counts in steps of two seconds
 
 _SMALL = 2**20  # bytes. Of a larger file that is no tune, only the head is ever read
+
+
+_Key = tuple[str, bool]  # the absolute path, and whether the file was named
 
 
 class Stamp(NamedTuple):
@@ -44,7 +48,7 @@ class Stamp(NamedTuple):
 
 
 def stamp_of(source: Source, earlier: Stamp | None = None) -> Stamp:
-    """Take it before reading the file. If ``earlier`` can be trusted, it is returned itself."""
+    """Stamp a file, before it is read. If ``earlier`` can be trusted, it is returned itself."""
     status = source.size, source.time, source.status_time, source.inode
     if earlier and earlier.status == status and earlier.is_settled:
         return earlier
@@ -70,16 +74,10 @@ def _digest(source: Source) -> str:
     return digest.hexdigest()[:32]
 
 
-# Reading a source only if it, the options or our reader changed since it was last read.
-
-
-class _Entry(NamedTuple):
+class _CachedFile(NamedTuple):
     path: str  # as it was written then, and as it stands in the content
     stamp: Stamp
     content: Content
-
-
-_Key = tuple[str, bool]  # the absolute path, and whether the file was named
 
 
 class CachedReader:
@@ -93,7 +91,7 @@ class CachedReader:
         self.has_unsaved = False
 
     def read(self, source: Source) -> Content:
-        """The same object as last time, if nothing changed. Do not change it."""
+        """Read a source, or give the same object as last time if nothing changed."""
         key = source.absolute, source.is_named
         known = self._entries.get(key)
         stamp = stamp_of(source, known.stamp if known else None)
@@ -106,7 +104,7 @@ class CachedReader:
         if content.system_failed:
             self._entries.pop(key, None)
         else:
-            self._entries[key] = _Entry(source.path, stamp, content)
+            self._entries[key] = _CachedFile(source.path, stamp, content)
             self.has_unsaved |= not known or stamp != known.stamp
         return content
 
@@ -139,7 +137,7 @@ def _at_other_path(content: Content, old: str, new: str) -> Content:
     )
 
 
-def _packed(entries: dict[_Key, _Entry]) -> dict[str, Any]:
+def _packed(entries: dict[_Key, _CachedFile]) -> dict[str, Any]:
     """The melodies of all files lie end to end, and each file has a row in ``entries``."""
     rows = [
         [*key, path, stamp, content.kind, len(content.melodies), _seldom_used(content)]
@@ -154,7 +152,7 @@ def _seldom_used(content: Content) -> Sequence[Any]:
     return values if any(values) else ()
 
 
-def _unpacked(stored: dict[str, Any]) -> dict[_Key, _Entry]:
+def _unpacked(stored: dict[str, Any]) -> dict[_Key, _CachedFile]:
     melodies, entries = iter(unpack(stored)), {}
     for absolute, is_named, path, stamp, kind, count, rest in json.loads(stored["entries"]):
         content = Content(kind, list(islice(melodies, count)))
@@ -162,7 +160,7 @@ def _unpacked(stored: dict[str, Any]) -> dict[_Key, _Entry]:
             content.problems, content.ignored, related, content.tables = rest
             content.related_to_ann = set(related)
         status, *others = stamp
-        entries[absolute, is_named] = _Entry(path, Stamp(tuple(status), *others), content)
+        entries[absolute, is_named] = _CachedFile(path, Stamp(tuple(status), *others), content)
     return entries
 
 
@@ -177,7 +175,7 @@ class WatchedFiles:
         self._stamps: dict[Path, Stamp] = {}
 
     def have_changed(self, paths: Iterable[Path]) -> bool:
-        """Since the last call. For a file in a zip, it is the zip that counts."""
+        """Whether any has changed since the last call. For a file in a zip, the zip counts."""
         earlier, self._stamps = self._stamps, {}
         for path in paths:
             file = next(filter(os.path.isfile, (path, *path.parents)), path)

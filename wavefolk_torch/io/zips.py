@@ -15,8 +15,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from wavefolk_torch.errors import DataError, first_line
-from wavefolk_torch.io.encodings import decode_names, decode_text
-from wavefolk_torch.io.files import MAX_FILE_BYTES, read_bytes, too_large
+from wavefolk_torch.io.files import MAX_FILE_BYTES, decode_names, decode_text, read_bytes, too_large
 
 ZIP_MARK = b"PK\x03\x04"
 _UTF8_FLAG = 0x800

@@ -17,8 +17,7 @@ from wavefolk_torch.model import Correspondence
 from wavefolk_torch.ops.boundaries import lbdm_strength
 from wavefolk_torch.ops.devices import CPU, plan_for
 from wavefolk_torch.ops.haar import HaarTransform
-from wavefolk_torch.ops.notes import Notes, sample_pitch
-from wavefolk_torch.ops.periodicity import candidate_periods, pace, phase_accent
+from wavefolk_torch.ops.notes import Notes, candidate_periods, pace, phase_accent, sample_pitch
 from wavefolk_torch.ops.ragged import Ragged, batches, take
 
 _RATE = 8  # samples per unit

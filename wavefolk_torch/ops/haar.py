@@ -47,7 +47,7 @@ class HaarTransform(nn.Module):
             ``reflect_once`` mirrors once and continues with zeros.
         normalize: If false, leave out the division, so that whole numbers stay whole.
 
-    Example:
+    Examples:
         >>> haar = HaarTransform([0], rate=2, normalize=False)
         >>> haar(torch.tensor([60.0, 62.0, 59.0], device="cpu")).tolist()
         [[2.0, -2.0, 3.0]]

@@ -6,7 +6,7 @@ into segments (3.2). Each segment then votes for the families of its k nearest n
 This file is the definition. ``PaperModel`` gives the same answers much faster, and both the tests
 and ``wavefolk check`` hold it to them. Time is in quarter notes (qn).
 
-Example:
+Examples:
     >>> from wavefolk_torch import demo_corpus
     >>> corpus = demo_corpus()
     >>> segments = [segment(melody, "wr", "ws", scale=1) for melody in corpus]

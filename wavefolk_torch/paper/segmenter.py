@@ -19,8 +19,7 @@ from wavefolk_torch.errors import check_choice, check_number
 from wavefolk_torch.melody import MAX_QUARTER_NOTES, Melody
 from wavefolk_torch.ops.boundaries import exceeds, lbdm_strength, local_maxima, mark_notes
 from wavefolk_torch.ops.haar import HaarTransform, Padding, haar_support
-from wavefolk_torch.ops.notes import Notes, sample_pitch
-from wavefolk_torch.ops.periodicity import period, phrase_length
+from wavefolk_torch.ops.notes import Notes, period, phrase_length, sample_pitch
 from wavefolk_torch.ops.ragged import Ragged, count_by, in_parts, sum_by, take, where
 from wavefolk_torch.paper.distinct import Copies, DistinctSegments, scramble
 from wavefolk_torch.paper.method import Representation, Segmentation

@@ -15,8 +15,8 @@ from pathlib import Path
 from typing import Any
 
 from wavefolk_torch.errors import DataError, first_line
-from wavefolk_torch.io.encodings import decode
-from wavefolk_torch.io.files import write_atomically
+from wavefolk_torch.io.files import decode
+from wavefolk_torch.io.saving import write_atomically
 from wavefolk_torch.io.text import columns_of, format_csv, unguard
 
 FORMAT_VERSION = 1

@@ -8,7 +8,7 @@ from pathlib import Path
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from wavefolk_torch.datasets.demo import DEMO_NAME
-from wavefolk_torch.io.files import write_atomically
+from wavefolk_torch.io.saving import write_atomically
 from wavefolk_torch.io.text import cell_text
 from wavefolk_torch.report import tables
 from wavefolk_torch.report.figures import accuracy_plots, confusion_plot, jobs_plot

@@ -18,9 +18,10 @@ import torch
 from wavefolk_torch import __version__
 from wavefolk_torch.audio.frames import Frames
 from wavefolk_torch.errors import CheckpointError, WavefolkError, first_line
-from wavefolk_torch.io.files import MAX_EXPANSION, write_atomically
+from wavefolk_torch.io.files import MAX_EXPANSION
 from wavefolk_torch.io.packing import pack, unpack
-from wavefolk_torch.io.paths import printable
+from wavefolk_torch.io.saving import write_atomically
+from wavefolk_torch.io.sources import printable
 from wavefolk_torch.melody import Corpus
 from wavefolk_torch.model import Model, Stateful
 from wavefolk_torch.training.registry import recipe_of, stored_model

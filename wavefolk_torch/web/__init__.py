@@ -6,7 +6,7 @@ Read in this order:
 2. ``state``: what lasts between requests, which is the catalogue and the review's suggestions.
 3. ``messages``: what all calls share, from reading a request to a melody as JSON.
 4. The calls, one blueprint each: ``browsing``, ``searching``, ``deciding``, ``rendering`` and
-   ``recordings``. ``docs/page.md`` describes them.
+   ``recordings``. ``docs/json.md`` describes them.
 
 ``engraving`` draws staves, ``playback`` streams recordings, and ``server`` sets up waitress. The
 page itself is in ``static``.

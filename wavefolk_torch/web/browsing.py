@@ -1,4 +1,4 @@
-"""The calls that list the collection. ``docs/page.md`` describes each."""
+"""The calls that list the collection. ``docs/json.md`` describes each."""
 
 import re
 from collections.abc import Iterable

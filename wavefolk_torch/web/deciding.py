@@ -1,4 +1,4 @@
-"""The calls that review and change the catalogue. ``docs/page.md`` describes each."""
+"""The calls that review and change the catalogue. ``docs/json.md`` describes each."""
 
 from collections import defaultdict
 from dataclasses import asdict

@@ -1,4 +1,4 @@
-"""The calls that give a melody as a staff, in play order or as a file. See ``docs/staves.md``."""
+"""The calls that give a melody as a staff, in play order or as a file. See ``docs/json.md``."""
 
 import io
 from collections.abc import Sequence

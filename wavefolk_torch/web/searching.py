@@ -1,4 +1,4 @@
-"""The calls that search. ``docs/page.md`` describes each."""
+"""The calls that search. ``docs/json.md`` describes each."""
 
 from dataclasses import asdict
 from typing import Any, NamedTuple

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from wavefolk_torch.errors import DataError
-from wavefolk_torch.io.encodings import decode
+from wavefolk_torch.io.files import decode
 from wavefolk_torch.io.formats.notation import LETTERS
 from wavefolk_torch.io.records import record_of
 from wavefolk_torch.io.score import (

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from functools import lru_cache, partial
 
 from wavefolk_torch.errors import DataError
-from wavefolk_torch.io.encodings import decode
+from wavefolk_torch.io.files import decode
 from wavefolk_torch.io.formats.notation import CLEF_STEPS, Accidentals, Doubts, letter_of, pitch_of
 from wavefolk_torch.io.records import record_of
 from wavefolk_torch.io.score import (

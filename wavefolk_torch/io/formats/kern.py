@@ -11,7 +11,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from wavefolk_torch.errors import DataError
-from wavefolk_torch.io.encodings import decode
+from wavefolk_torch.io.files import decode
 from wavefolk_torch.io.records import record_of
 from wavefolk_torch.io.score import (
     GRACE_NOTES,

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import mido
 
 from wavefolk_torch.errors import DataError
-from wavefolk_torch.io.encodings import decode
+from wavefolk_torch.io.files import decode
 from wavefolk_torch.io.records import record_of
 from wavefolk_torch.io.score import MAX_SCORE_NOTES, Note, Part, Score, key_name, too_many_notes
 from wavefolk_torch.melody import MAX_QUARTER_NOTES, Sign

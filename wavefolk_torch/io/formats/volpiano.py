@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from wavefolk_torch.errors import DataError
-from wavefolk_torch.io.encodings import decode
+from wavefolk_torch.io.files import decode
 from wavefolk_torch.io.score import (
     MAX_SCORE_NOTES,
     SEMITONES,

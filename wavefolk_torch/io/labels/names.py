@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from functools import cache, lru_cache
 from typing import NamedTuple
 
-from wavefolk_torch.io.kinds import CORPUS_SUFFIXES, suffix_of, without_suffix
+from wavefolk_torch.io.formats import CORPUS_SUFFIXES, suffix_of, without_suffix
 from wavefolk_torch.io.labels.sheets import tidy
-from wavefolk_torch.io.paths import tune_number
+from wavefolk_torch.io.sources import tune_number
 from wavefolk_torch.melody import Melody
 
 _DEEPEST = 16  # steps of a path that are compared

@@ -6,8 +6,7 @@ from collections import defaultdict
 from pathlib import Path
 
 from wavefolk_torch.errors import DataError, first_line, some_of
-from wavefolk_torch.io.encodings import decode
-from wavefolk_torch.io.files import read_bytes
+from wavefolk_torch.io.files import decode, read_bytes
 from wavefolk_torch.io.labels.tables import apply_labels
 from wavefolk_torch.io.records import record_of
 from wavefolk_torch.melody import Melody

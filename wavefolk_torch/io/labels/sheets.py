@@ -11,8 +11,7 @@ import warnings
 from typing import NamedTuple
 
 from wavefolk_torch.errors import DataError, first_line
-from wavefolk_torch.io.encodings import decode, decode_text
-from wavefolk_torch.io.files import expansion_limit, too_large
+from wavefolk_torch.io.files import decode, decode_text, expansion_limit, too_large
 from wavefolk_torch.io.text import unguard
 from wavefolk_torch.io.zips import ZIP_MARK, is_workbook, open_zip, read_member, refuse_entities
 

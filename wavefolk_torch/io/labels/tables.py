@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from wavefolk_torch.errors import DataError, some_of
-from wavefolk_torch.io.kinds import without_suffix
+from wavefolk_torch.io.formats import without_suffix
 from wavefolk_torch.io.labels.names import MelodyNames
 from wavefolk_torch.io.labels.sheets import (
     FAMILY_HEADERS,

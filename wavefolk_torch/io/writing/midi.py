@@ -8,8 +8,8 @@ from fractions import Fraction
 import mido
 
 from wavefolk_torch.io.formats.midi import AS_WRITTEN
-from wavefolk_torch.io.paths import printable
 from wavefolk_torch.io.score import key_name
+from wavefolk_torch.io.sources import printable
 from wavefolk_torch.io.writing.bars import Metre
 from wavefolk_torch.io.writing.files import record_lines, to_zip
 from wavefolk_torch.io.writing.repeats import Performance, performance_of

@@ -27,7 +27,7 @@ class MelodyBatch:
         mask: ``[melodies, notes]``, true for a note and false for padding.
         FEATURES: The names of the note features, in the order that ``features`` gives them.
 
-    Example:
+    Examples:
         >>> from wavefolk_torch import parse_notes
         >>> MelodyBatch.of([parse_notes("CDE"), parse_notes("GF")]).pitch.tolist()
         [[60, 62, 64], [67, 65, 0]]

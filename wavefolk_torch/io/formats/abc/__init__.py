@@ -12,7 +12,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 from wavefolk_torch.errors import DataError
-from wavefolk_torch.io.encodings import decode_text
+from wavefolk_torch.io.files import decode_text
 from wavefolk_torch.io.formats.abc.fields import OUR_MARK, Texts, record_from, texts_of
 from wavefolk_torch.io.formats.abc.music import Tune
 from wavefolk_torch.io.score import Entry, Excerpt, Score

@@ -18,7 +18,7 @@ from functools import partial
 from typing import NamedTuple
 
 from wavefolk_torch.errors import DataError
-from wavefolk_torch.io.encodings import decode
+from wavefolk_torch.io.files import decode
 from wavefolk_torch.io.formats.notation import (
     Accidentals,
     Doubts,
