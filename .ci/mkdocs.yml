@@ -38,7 +38,6 @@ plugins:
         python:
           paths: [..]
           options:
-            extensions: ["mkdocs_hooks.py:Doctests"]
             heading_level: 3
             show_root_heading: true
             show_root_full_path: false

@@ -3,7 +3,6 @@
 import ast
 from pathlib import Path
 
-import griffe
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
@@ -18,14 +17,6 @@ SECTIONS = {  # a heading of the reference, and the rooms whose names stand unde
     "Training and evaluation": ["training", "evaluation"],
     "Errors": ["errors"],
 }
-
-
-class Doctests(griffe.Extension):
-    """Shows an ``Example:`` as code, which griffe does only for the plural."""
-
-    def on_instance(self, *, obj: griffe.Object, **_: object) -> None:
-        if obj.docstring:
-            obj.docstring.value = obj.docstring.value.replace("\nExample:\n", "\nExamples:\n")
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:

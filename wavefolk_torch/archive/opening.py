@@ -14,7 +14,8 @@ from types import MappingProxyType
 
 from wavefolk_torch.audio.frames import Frames
 from wavefolk_torch.audio.reading import read_member
-from wavefolk_torch.datasets import demo_corpus, load_meertens
+from wavefolk_torch.datasets import demo_corpus
+from wavefolk_torch.datasets.meertens import meertens_source
 from wavefolk_torch.errors import SettingError, WavefolkError
 from wavefolk_torch.io.corpus import (
     ReadingOptions,
@@ -55,8 +56,10 @@ def open_store(
         return Store(relabelled(source, options))
     given = (source,) if isinstance(source, str | os.PathLike) else tuple(source)
     if len(given) == 1 and is_corpus_name(given[0]):
-        corpus = _named_corpus(str(given[0]), options)
-        return Store(corpus, corpus.skipped)
+        if given[0] == "demo":
+            return Store(_demo(options))
+        title, paths, options = meertens_source(str(given[0]), options)
+        return TuneFiles(tuple(paths), options, recordings, progress, title)
     paths = as_paths(given)
     if len(paths) == 1 and is_checkpoint(paths[0]):
         return CheckpointFile(paths[0], options, trust)
@@ -70,10 +73,8 @@ def is_corpus_name(source: object) -> bool:
     return isinstance(source, str) and source in CORPUS_NAMES and not os.path.exists(source)
 
 
-def _named_corpus(name: str, options: ReadingOptions) -> Corpus:
+def _demo(options: ReadingOptions) -> Corpus:
     given = options.given()
-    if name != "demo":
-        return load_meertens(name, **given)
     harmless = ("skip_unreadable", "ignore_folders")  # the first may be meant for the queries
     if unused := [key for key, value in given.items() if value and key not in harmless]:
         raise SettingError(f"data.{unused[0]} needs data.path: the demo corpus has no files")
@@ -96,8 +97,8 @@ class Store:
     cache_name: str | None = None
     problems: tuple[str, ...] = ()
 
-    def __init__(self, corpus: Corpus, problems: tuple[str, ...] = ()) -> None:
-        self.corpus, self.problems = corpus, problems
+    def __init__(self, corpus: Corpus) -> None:
+        self.corpus = corpus
 
     def have_labels_changed(self) -> bool:
         """Whether a label table has changed since the last call."""
@@ -127,9 +128,15 @@ class TuneFiles(Store):
     """A collection in files of tunes, and perhaps recordings, that are read through the cache."""
 
     def __init__(
-        self, given: tuple[PathLike, ...], options: ReadingOptions, recordings: bool, progress: bool
+        self,
+        given: tuple[PathLike, ...],
+        options: ReadingOptions,
+        recordings: bool,
+        progress: bool,
+        title: str = "",
     ) -> None:
-        paths = existing_paths(given)
+        existing_paths(given)
+        self._title = title  # in place of the names of its files
         self._given = given  # wildcards in it are expanded at each look
         self.cache_name = ascii([os.path.abspath(os.path.expanduser(one)) for one in given])
         self._reader, self._saved_at = CachedReader(self.cache_name, options.choice), -math.inf
@@ -142,7 +149,7 @@ class TuneFiles(Store):
         self._reader.save()  # also if one bad file is about to stop us
         # A box of recordings may hold anything, so one without music is no reason to stop.
         is_only_sound = set(self.problems) <= self._recordings.problems
-        self.corpus = corpus_of(self._reading, paths, self._options if is_only_sound else options)
+        self._label(self._options if is_only_sound else options)
 
     def have_labels_changed(self) -> bool:
         return self._tables.have_changed(label_files(as_paths(self._given), self._options))
@@ -167,7 +174,11 @@ class TuneFiles(Store):
         return self._reading.melodies
 
     def label(self) -> None:
-        self.corpus = corpus_of(self._reading, as_paths(self._given), self._options)
+        self._label(self._options)
+
+    def _label(self, options: ReadingOptions) -> None:
+        self.corpus = corpus_of(self._reading, as_paths(self._given), options)
+        self.corpus.name = self._title or self.corpus.name
 
     def save_if_due(self) -> bool:
         is_due = self._reader.has_unsaved and time.monotonic() - self._saved_at > _SAVE_EVERY

@@ -3,7 +3,7 @@
 import hashlib
 import os
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ from platformdirs import user_cache_path
 
 from wavefolk_torch import __version__
 from wavefolk_torch.errors import DataError, WavefolkError, check_choice, first_line
-from wavefolk_torch.io.corpus import read_corpus
+from wavefolk_torch.io.corpus import ReadingOptions, read_corpus
 from wavefolk_torch.io.files import progress_bar
 from wavefolk_torch.io.saving import write_atomically
 from wavefolk_torch.melody import Corpus
@@ -56,12 +56,18 @@ def load_meertens(name: str, **options: Any) -> Corpus:
     so that a model trained on it can be tested on MTC-ANN. ``keep_unlabelled`` keeps the melodies
     without a family, which it otherwise leaves out too.
     """
-    check_choice("data.name", name, _COLLECTIONS)
-    collection = _COLLECTIONS[name]
-    options.setdefault("exclude_ann", name == "mtc_fs_inst")
-    corpus = read_corpus(_find_or_download(collection), **options)
-    corpus.name = collection.title
+    title, paths, reading = meertens_source(name, ReadingOptions(**options))
+    corpus = read_corpus(paths, **reading.given())
+    corpus.name = title
     return corpus
+
+
+def meertens_source(name: str, options: ReadingOptions) -> tuple[str, list[Path], ReadingOptions]:
+    """The title of a collection, its files, and the options with its own defaults filled in."""
+    check_choice("data.name", name, _COLLECTIONS)
+    if options.exclude_ann is None:
+        options = replace(options, exclude_ann=name == "mtc_fs_inst")
+    return _COLLECTIONS[name].title, _find(_COLLECTIONS[name]), options
 
 
 def data_dir() -> Path:

@@ -42,6 +42,7 @@ class MelodyBatch:
 
     @classmethod
     def of(cls, melodies: Sequence[Melody], device: str | torch.device = "cpu") -> "MelodyBatch":
+        """Pad some melodies into a batch, as a network is given them."""
         if not len(melodies):
             raise DataError("a batch needs at least one melody")
         return batch_of(Notes.pack(melodies, CPU), torch.device(device))
@@ -55,6 +56,7 @@ class MelodyBatch:
         return self.mask.sum(1)
 
     def replace(self, **changes: Tensor) -> "MelodyBatch":
+        """Pad some melodies into a batch, as a network is given them."""
         """Make a copy with other tensors, such as ``batch.replace(pitch=batch.pitch + 2)``."""
         return replace(self, **changes)
 
