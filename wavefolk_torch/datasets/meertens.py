@@ -67,7 +67,7 @@ def meertens_source(name: str, options: ReadingOptions) -> tuple[str, list[Path]
     check_choice("data.name", name, _COLLECTIONS)
     if options.exclude_ann is None:
         options = replace(options, exclude_ann=name == "mtc_fs_inst")
-    return _COLLECTIONS[name].title, _find(_COLLECTIONS[name]), options
+    return _COLLECTIONS[name].title, _find_or_download(_COLLECTIONS[name]), options
 
 
 def data_dir() -> Path:
