@@ -1,7 +1,7 @@
 import pytest
-from wavefolk_torch.archive.readings import search_readings
 
 from wavefolk_torch import Archive, parse_notes
+from wavefolk_torch.archive.search import search_readings
 from wavefolk_torch.io.typed import likely_readings
 
 

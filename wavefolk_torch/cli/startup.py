@@ -6,10 +6,12 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 # If torch is loaded already, another program has called the command as a function, and the
 # process is not ours to tune.
 _OWNS_PROCESS = "torch" not in sys.modules
+_FEW_QUERIES = 20
 
 
 @contextmanager
@@ -52,3 +54,14 @@ def let_idle_threads_spin_briefly() -> None:
     """
     if _OWNS_PROCESS and "OMP_WAIT_POLICY" not in os.environ:
         os.environ.setdefault("GOMP_SPINCOUNT", "5000")
+
+
+def expect_queries(count: int) -> None:
+    """Spare a command the loading of numba if it answers only a few queries, and then ends.
+
+    A large collection otherwise counts as a large job, since a program searches it many times.
+    """
+    if _OWNS_PROCESS and count <= _FEW_QUERIES:
+        from wavefolk_torch.ops.devices import PLANS
+
+        PLANS["cpu"] = replace(PLANS["cpu"], small_job_cells=1 << 26)
