@@ -29,6 +29,10 @@ def add_output(command: ArgumentParser) -> None:
     output.add_argument("--csv", action="store_true", help="print CSV")
 
 
+def add_overwrite(command: ArgumentParser) -> None:
+    command.add_argument("--overwrite", action="store_true", help="replace a file that exists")
+
+
 def add_catalogue(command: ArgumentParser) -> None:
     command.add_argument(
         "--catalogue", action="store_true", help="use what you decided on the page"
