@@ -1,9 +1,10 @@
-"""Writes that cannot leave half a file, writers that take turns, and the folders that are ours."""
+"""Saving files safely: none is replaced unasked or left half written, and writers take turns."""
 
+import errno
 import os
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
@@ -11,12 +12,38 @@ from typing import BinaryIO
 
 from platformdirs import user_cache_path, user_data_path
 
-from wavefolk_torch.errors import WavefolkError, first_line
+from wavefolk_torch.errors import SettingError, WavefolkError, first_line
 
 LOCK_SUFFIX = ".wavefolk-lock"
 
 _PARTIAL = f".{'[0-9a-f]' * 32}.partial"  # the names that ``write_atomically`` makes
 _ABANDONED = 600  # seconds without a change, after which no writer is at work on a file
+_IS_WINDOWS = os.name == "nt"
+_PAUSES = (0.02, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6)  # seconds before each new try to replace a file
+
+
+def check_output(
+    path: Path, *, overwrite: bool, inputs: Iterable[str | os.PathLike[str]] = ()
+) -> None:
+    """Refuse, before the work starts, an output that would replace a file unasked.
+
+    One of the command's ``inputs`` is never replaced, under whichever name it is given.
+    """
+    if os.path.isdir(path):
+        raise SettingError(f"{path}: this is a folder; give the name of a file")
+    if not os.path.lexists(path):
+        return
+    if any(_is_same_file(path, one) for one in inputs):
+        raise SettingError(f"{path} is an input of this command, and is never replaced")
+    if not overwrite:
+        raise SettingError(f"{path} exists: give another name, or --overwrite to replace it")
+
+
+def _is_same_file(one: Path, other: str | os.PathLike[str]) -> bool:
+    try:
+        return os.path.samefile(one, other)
+    except (OSError, ValueError):  # such as the name of a corpus, or a file inside a zip
+        return False
 
 
 @contextmanager
@@ -31,7 +58,7 @@ def taking_turns(path: Path) -> Iterator[None]:
         real.parent.mkdir(parents=True, exist_ok=True)
         lock.acquire()
     except OSError as error:
-        raise WavefolkError(f"{path}: cannot be written: {first_line(error)}") from None
+        raise WavefolkError(f"{path}: cannot be written: {_cause_of(error)}") from None
     try:
         yield
     finally:
@@ -50,11 +77,30 @@ def write_atomically(path: Path, fault: type[WavefolkError] = WavefolkError) -> 
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
-            partial.replace(path)
+            _replace(partial, path)
         finally:
             partial.unlink(missing_ok=True)
     except OSError as error:
-        raise fault(f"{path}: cannot be written: {first_line(error)}") from None
+        raise fault(f"{path}: cannot be written: {_cause_of(error)}") from None
+
+
+def _replace(partial: Path, path: Path) -> None:
+    """Windows refuses to replace a file while a reader, such as a virus scanner, has it open."""
+    for pause in _PAUSES if _IS_WINDOWS else ():
+        try:
+            partial.replace(path)
+            return
+        except PermissionError:
+            time.sleep(pause)
+    partial.replace(path)
+
+
+def _cause_of(error: OSError) -> str:
+    if error.errno in (errno.ENOSPC, errno.EDQUOT):
+        return f"the disk is full ({first_line(error)})"
+    if _IS_WINDOWS and isinstance(error, PermissionError):
+        return f"{first_line(error)}; another program may have it open"
+    return first_line(error)
 
 
 def remove_partials(folder: Path, older_than: float = _ABANDONED) -> None:
