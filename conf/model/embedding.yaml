@@ -12,5 +12,6 @@ batch: 48 # pairs of relatives
 learning_rate: 0.006
 weight_decay: 0.3
 max_notes: 256 # of each melody, from its start
+variant_strength: 0.15 # with few labels or none: how far the variants that stand in for relatives stray
 validation: 0.1 # share of the families with relatives, up to 100 of them
 seed: ${seed}

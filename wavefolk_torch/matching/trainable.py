@@ -26,6 +26,7 @@ class TrainableModel(ABC):
         batch: Pairs of relatives in a batch.
         learning_rate: At the peak of its one cycle.
         validation: The share of the families with relatives that is set aside, up to 100 of them.
+            With few labels or none, it is the share of the melodies.
         seed: For the initial weights, the split and the batches.
     """
 
@@ -37,6 +38,7 @@ class TrainableModel(ABC):
     seed: int = 0
 
     name: ClassVar[str]  # as in model=NAME
+    needs_labels: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_integer("epochs", self.epochs, 1, 10**6)

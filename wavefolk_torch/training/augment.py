@@ -39,6 +39,11 @@ class Variation:
         return batch_of(notes, batch.mask.device)
 
 
+def make_variants(notes: Notes, strength: Tensor, generator: Generator) -> Notes:
+    """Make a variant of each melody, which can stand in for a relative of it."""
+    return vary(notes, strength, generator)
+
+
 def vary_pairs(
     notes: Notes, is_loner: Tensor, generator: Generator, strength: float = _STRENGTH
 ) -> Notes:

@@ -3,12 +3,15 @@
 Some families are set aside. Each step draws pairs of relatives from the rest, and descends the
 model's loss. After each epoch a running average of the weights is tested on the families that were
 set aside, and the model keeps the best of these.
+
+With few labels or none, variants of one melody stand in for relatives, both in the pairs and in the
+families that are set aside.
 """
 
 import math
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,19 +20,27 @@ import torch
 from torch import Tensor, nn
 from torch.optim.swa_utils import AveragedModel
 
-from wavefolk_torch.errors import CheckpointError, SettingError
+from wavefolk_torch.errors import CheckpointError, DataError, SettingError
 from wavefolk_torch.evaluation.run import Answer, evaluate
 from wavefolk_torch.io.files import progress_bar
 from wavefolk_torch.io.text import visible
-from wavefolk_torch.matching.embedding.model import targets_in
+from wavefolk_torch.matching.embedding.model import EmbeddingModel, targets_in
 from wavefolk_torch.matching.trainable import TrainableModel, seeded
-from wavefolk_torch.melody import Corpus, Melody, as_corpus, require_labels
+from wavefolk_torch.melody import Corpus, Melody, as_corpus
 from wavefolk_torch.model import Model, score_in_batches
 from wavefolk_torch.ops.devices import CPU, full_precision, resolve_device
+from wavefolk_torch.training.augment import make_variants
 from wavefolk_torch.training.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from wavefolk_torch.training.losses import objective_for
+from wavefolk_torch.training.pretrained import Pretrained, load_pretrained
 from wavefolk_torch.training.registry import model_name, recipe_of
-from wavefolk_torch.training.sampling import PairSampler, split_families
+from wavefolk_torch.training.sampling import (
+    PairSampler,
+    families_of_variants,
+    has_enough_labels,
+    split_families,
+    split_melodies,
+)
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
@@ -48,35 +59,42 @@ def train_model(
     melodies: Iterable[Melody],
     *,
     device: str | torch.device = "auto",
+    init_from: str | os.PathLike[str] | None = None,
+    trust: Collection[str] = (),
     progress_file: str | os.PathLike[str] | None = None,
     resume: bool = True,
     board: "SummaryWriter | None" = None,
     progress: bool = False,
 ) -> dict[str, Any]:
-    """Train ``model`` on the labelled melodies, and leave it with the weights of its best epoch.
+    """Train ``model`` on the melodies, and leave it with the weights of its best epoch.
 
     Args:
         model: An ``EmbeddingModel`` or a ``LearnedModel``, whose settings decide the training. A
             model of your own trains itself, if it has a method ``train_on(corpus, device)``.
-        melodies: Some of their families are set aside to validate on.
+        melodies: If at least half have a family, only those are used, and some families are set
+            aside to validate on. Otherwise an ``EmbeddingModel`` learns from variants of them all.
         device: Where the network runs.
+        init_from: A checkpoint of the same network, whose weights the training starts from.
+        trust: The classes that ``init_from`` may import, beside those of ``model`` itself.
         progress_file: Written after each epoch. It is a checkpoint of the best epoch so far.
         resume: Go on from ``progress_file`` if it exists, with the result of an unbroken run.
         board: Gets the loss, the validation metrics and the validation embeddings.
         progress: Show a bar, and a line for each epoch.
 
     Returns:
-        ``best_epoch``, its ``validation_map``, and the ``history`` of all epochs.
+        ``best_epoch``, its ``validation_map``, and the ``history`` of all epochs. ``validated_on``
+        is ``families`` or ``variants``, and ``initial_weights`` is a digest of ``init_from``'s.
     """
     _check_trainable(model)
     corpus, device = as_corpus(melodies), resolve_device(device)
     if not isinstance(model, TrainableModel):
-        model.train_on(require_labels(corpus), device)  # type: ignore[attr-defined]
+        _let_it_train_itself(model, corpus, device, init_from)
         return {}
     path = None if progress_file is None else Path(progress_file)
     if path:
         recipe_of(model)  # a model that cannot be saved fails before the work
-    run = _Training(model, corpus, device)
+    pretrained = None if init_from is None else load_pretrained(Path(init_from), model, trust)
+    run = _Training(model, corpus, device, pretrained)
     if path and resume and path.exists():
         run.restore(path)
         if progress:
@@ -106,6 +124,8 @@ def train_model(
     return {
         "best_epoch": run.best["epoch"],
         "validation_map": run.best["map"],
+        "validated_on": "variants" if run.on_variants else "families",
+        "initial_weights": run.initial_weights,
         "history": run.history,
     }
 
@@ -126,17 +146,57 @@ def _check_trainable(model: object) -> None:
     )
 
 
+def _let_it_train_itself(
+    model: Any, corpus: Corpus, device: torch.device, init_from: object
+) -> None:
+    """Call a user's ``train_on``, with the unlabelled melodies too if the model asks for them."""
+    if init_from is not None:
+        raise SettingError(
+            f"init_from={init_from} is for model=embedding and model=learned; "
+            f"{model_name(model)} trains itself, so let its train_on load the weights"
+        )
+    needs_labels = getattr(model, "needs_labels", True)
+    if needs_labels and not corpus.families:
+        raise DataError(
+            f"{corpus.name}: no melody has a family; if the train_on of {model_name(model)} can do "
+            "without, give its class the attribute needs_labels = False"
+        )
+    model.train_on(corpus.labelled() if needs_labels else corpus, device)
+
+
 class _Training:
     """The state of one training: the network, its optimiser and the epochs so far."""
 
-    def __init__(self, model: TrainableModel, corpus: Corpus, device: torch.device) -> None:
+    def __init__(
+        self,
+        model: TrainableModel,
+        corpus: Corpus,
+        device: torch.device,
+        pretrained: Pretrained | None,
+    ) -> None:
         self._model, self._corpus, self._device = model, corpus, device
-        self._training, self._validation = split_families(corpus, model.validation, model.seed)
         self._objective = objective_for(model, device)
-        self._sampler = PairSampler(self._training, with_loners=self._objective.varies)
+        self.on_variants = not (model.needs_labels or has_enough_labels(corpus))
+        if self.on_variants:
+            self._check_that_variants_differ()
+            self._training, aside = split_melodies(corpus, model.validation, model.seed)
+            self._validation = families_of_variants(aside, model.seed)
+        else:
+            self._training, aside = split_families(corpus, model.validation, model.seed)
+            self._validation = aside
+        self._sampler = PairSampler(self._training, self.on_variants or self._objective.varies)
         self.steps = model.steps or min(max(3 * len(self._training) // (2 * model.batch), 20), 200)
         self.history: list[dict[str, Any]] = []
-        self._network = model.new_network().to(device)
+        # What the weights have seen, by which a test on the same data is found out.
+        self._melodies_seen = [melody.fingerprint for melody in (*self._training, *aside)]
+        self._families_seen = set(corpus.families)
+        self._network = model.new_network()
+        self.initial_weights = pretrained.digest if pretrained else None
+        if pretrained:
+            self._network.load_state_dict(pretrained.weights)
+            self._melodies_seen += pretrained.melodies
+            self._families_seen.update(pretrained.families)
+        self._network.to(device)
         with seeded(model.seed, device):  # finds a faulty network, and gives lazy layers a size
             model.embed_with(self._network, self._validation[:3], device)
         # What is validated and kept. It is less noisy than the raw weights.
@@ -148,6 +208,18 @@ class _Training:
         )
         self._parameters = [*self._network.parameters(), *self._objective.parameters()]
         self._optimiser = self._new_optimiser()
+
+    def _check_that_variants_differ(self) -> None:
+        if not (self._variant_strength or self._objective.varies):
+            raise SettingError(
+                f"variant_strength=0 without an augmentation leaves nothing to learn from "
+                f"{self._corpus.name}, which has few labels or none"
+            )
+
+    @property
+    def _variant_strength(self) -> float:
+        assert isinstance(self._model, EmbeddingModel)
+        return self._model.variant_strength
 
     def _new_optimiser(self) -> torch.optim.Optimizer:
         """Make an AdamW that decays only the network's weight matrices."""
@@ -177,7 +249,7 @@ class _Training:
         seed = int(random.integers(2**62))
         generator = torch.Generator(CPU).manual_seed(seed)
         with seeded(seed, self._device):  # for dropout, and for a user's augmentation
-            if epoch:
+            if epoch and not self.on_variants:  # an unlabelled rival may well be a relative
                 embeddings = model.embed_with(self._network, self._training, self._device)
                 self._sampler.find_rivals(embeddings)
             self._network.train()
@@ -188,9 +260,11 @@ class _Training:
 
     def _loss(self, batch: list[int], generator: torch.Generator) -> Tensor:
         # Places 2i and 2i + 1 are a pair, and a melody without a relative is paired with itself.
-        is_loner = [melody == batch[i ^ 1] for i, melody in enumerate(batch)]
+        is_loner = torch.tensor([one == batch[i ^ 1] for i, one in enumerate(batch)], device=CPU)
         pairs = self._sampler.notes(batch, self._objective.max_notes)
-        return self._objective(self._network, pairs, torch.tensor(is_loner, device=CPU), generator)
+        if self.on_variants:
+            pairs = make_variants(pairs, self._variant_strength * is_loner, generator)
+        return self._objective(self._network, pairs, is_loner, generator)
 
     def _descend(self, loss: Tensor, step: int) -> None:
         """Take one step, at a rate that rises linearly and then falls along a cosine."""
@@ -225,8 +299,8 @@ class _Training:
         self.history.append(measured)
         if self.best is measured:
             state["weak_below"] = self._weak_limit(candidate, result.predictions)
-            state["melodies"] = [m.fingerprint for m in (*self._training, *self._validation)]
-            self._model.load_state_dict(state | {"families": list(self._corpus.families)})
+            state["melodies"] = self._melodies_seen
+            self._model.load_state_dict(state | {"families": sorted(self._families_seen)})
         return measured
 
     def _weak_limit(self, model: Model, answers: list[Answer]) -> float:
@@ -245,6 +319,7 @@ class _Training:
         """Gather what ``restore`` needs to go on after the last epoch."""
         return {
             "history": self.history,
+            "initial_weights": self.initial_weights,
             "network": self._network.state_dict(),
             "average": self._average.state_dict(),
             **self._objective.state_dict(),
@@ -266,6 +341,11 @@ class _Training:
             raise CheckpointError(
                 f"{path}: it holds an interrupted run with other settings or data; "
                 "repeat those to resume it, or start over with resume=false"
+            )
+        if saved.progress.get("initial_weights") != self.initial_weights:
+            raise CheckpointError(
+                f"{path}: it holds an interrupted run that started from other weights; "
+                "repeat its init_from to resume it, or start over with resume=false"
             )
         self._model.load_state_dict(saved.model.state_dict())
         self.history = saved.progress["history"]

@@ -27,9 +27,6 @@ from wavefolk_torch.ops.notes import Notes
 from wavefolk_torch.ops.ragged import count_up
 from wavefolk_torch.training.augment import vary_pairs
 
-# What differs between the models in training: how a batch of pairs becomes a loss.
-
-
 _NEGATIVES = 5  # aligned with each melody of a batch
 _MAX_ALIGNED_NOTES = 160  # of a melody in a batch, since alignment costs their square
 _VALIDATION_SHORTLIST = 25

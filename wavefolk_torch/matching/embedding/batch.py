@@ -56,7 +56,6 @@ class MelodyBatch:
         return self.mask.sum(1)
 
     def replace(self, **changes: Tensor) -> "MelodyBatch":
-        """Pad some melodies into a batch, as a network is given them."""
         """Make a copy with other tensors, such as ``batch.replace(pitch=batch.pitch + 2)``."""
         return replace(self, **changes)
 

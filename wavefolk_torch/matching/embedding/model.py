@@ -41,6 +41,8 @@ class EmbeddingModel(TrainableModel):
         augmentation: From a ``MelodyBatch`` on the CPU to another, or ``None``.
         weight_decay: For the encoder's weight matrices, as AdamW applies it.
         max_notes: The encoder is given this many notes of a melody at most, from its start.
+        variant_strength: With few labels or none, two variants of a melody stand in for a pair of
+            relatives. This is how far they stray from it. With 0, only ``augmentation`` varies it.
 
     ``epochs``, ``steps``, ``batch``, ``learning_rate``, ``validation`` and ``seed`` are those of
     ``TrainableModel``.
@@ -52,8 +54,10 @@ class EmbeddingModel(TrainableModel):
     epochs: int = 5
     weight_decay: float = 0.3
     max_notes: int = 256
+    variant_strength: float = 0.15
 
     name: ClassVar[str] = "embedding"
+    needs_labels: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -63,6 +67,7 @@ class EmbeddingModel(TrainableModel):
             _check_part("augmentation", self.augmentation)
         check_number("weight_decay", self.weight_decay, 0, 100)
         check_integer("max_notes", self.max_notes, 1, MAX_NOTES)
+        check_number("variant_strength", self.variant_strength, 0, 0.5)
         # The targets of a loaded loss or augmentation that the user has not said to trust.
         self.untrusted: Sequence[str] = ()
 
