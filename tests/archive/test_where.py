@@ -133,3 +133,36 @@ def test_a_narrowed_search_is_a_search_of_those_tunes_alone(demo):
 def test_the_filter_needs_no_torch():
     code = "import sys, wavefolk_torch.archive.where; sys.exit('torch' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def chosen_counts(values, condition):
+    tunes = [entry(value, None, None, None, count=value) for value in values]
+    return [melody.id for melody in narrow(tunes, condition)]
+
+
+@pytest.mark.parametrize("written", ["1,250", "1 250", "1\u202f250", "1'250", "1250.0", "1.250,0"])
+def test_thousands_as_people_write_them(written):
+    values = [written, "250", "96"]
+    for condition in ("count>1000", "count=1000..2000", "count=1250", "count=1 250"):
+        assert chosen_counts(values, condition) == [written]
+    assert chosen_counts(values, "count=250") == ["250"]
+    assert chosen_counts(values, "count!=250") == [written, "96"]
+
+
+def test_a_decimal_comma():
+    values = ["96,5", "96", "97.25"]
+    assert chosen_counts(values, "count>96") == ["96,5", "97.25"]
+    assert chosen_counts(values, "count=96") == ["96"]
+    assert chosen_counts(values, "count=96.5") == chosen_counts(values, "count=96,5") == ["96,5"]
+
+
+def test_a_number_with_two_readings_is_refused_where_they_differ():
+    values = ["96,5", "1,250"]
+    assert chosen_counts(values, "count<2000") == values
+    with pytest.raises(SettingError, match="unclear whether 1,250 fits: beside 96,5"):
+        chosen_counts(values, "count>1000")
+
+
+def test_a_value_that_is_no_number_is_named():
+    with pytest.warns(UserWarning, match="left out 1 tune whose count is no .* such as many"):
+        assert chosen_counts(["3", "many"], "count<5") == ["3"]

@@ -3,14 +3,21 @@
 import math
 import re
 import unicodedata
+import warnings
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
-from functools import cache
+from functools import cache, partial
 
-from wavefolk_torch.errors import SettingError
-from wavefolk_torch.io.records import SEPARATOR, field_name, years_of
+from wavefolk_torch.errors import SettingError, WavefolkWarning, counted
+from wavefolk_torch.io.records import (
+    SEPARATOR,
+    field_name,
+    has_decimal_comma,
+    plain_number,
+    years_of,
+)
 from wavefolk_torch.io.score import MODES
 from wavefolk_torch.io.text import folded
 from wavefolk_torch.melody import Melody
@@ -90,7 +97,9 @@ def narrow(melodies: Iterable[Melody], where: Where) -> list[Melody]:
     for condition in conditions:
         try:
             name, operator, wanted = _parse(condition, fields)
-            test = _test_of(name, operator, wanted)
+            is_numeric = operator != "==" and _is_about_numbers(name, operator, wanted)
+            make_test = partial(_numeric_test, kept) if is_numeric else _test_of
+            test = make_test(name, operator, wanted)
         except SettingError as error:
             raise SettingError(f"where {condition}: {error}") from None
         if operator in ("=", "=="):
@@ -186,7 +195,13 @@ def _agrees_with(name: str, wanted: str) -> _Test:
     if name in ("family", "id"):  # "Reel 1" is another family than "Reel"
         whole = re.compile(".*".join(map(re.escape, folded(wanted).split("*"))))
         return lambda value: bool(whole.fullmatch(folded(value)))
-    return _holds_words(wanted)
+    holds_words = _holds_words(wanted)
+    if not _NUMBER.fullmatch(wanted):
+        return holds_words
+    # 96 is one of the words of 96.5, and yet another number.
+    return lambda value: (
+        float(value) == float(wanted) if _NUMBER.fullmatch(value) else holds_words(value)
+    )
 
 
 def _equals(wanted: str) -> _Test:
@@ -213,6 +228,42 @@ def _words(text: str) -> str:
 
 
 # Years and other numbers.
+
+
+def _is_about_numbers(name: str, operator: str, wanted: str) -> bool:
+    ends = [plain_number(end) for end in wanted.split("..") if end.strip()]
+    are_numbers = bool(ends) and all(map(_NUMBER.fullmatch, ends))
+    return operator[0] in "<>" or (are_numbers and name not in ("family", "id", "file"))
+
+
+def _numeric_test(melodies: Sequence[Melody], name: str, operator: str, wanted: str) -> _Test:
+    """Make a test that reads numbers as people write them, and drops or misreads none silently."""
+    texts = Counter(text for melody in melodies if (text := _field_text(melody, name)))
+
+    def plain_values(text: str, prefer_comma: bool = False) -> list[str]:
+        return [plain_number(value, prefer_comma) for value in _values_in(text, name)]
+
+    def fitting(prefer_comma: bool) -> set[str]:
+        plain_wanted = "..".join(plain_number(end, prefer_comma) for end in wanted.split(".."))
+        test = _test_of(name, operator, plain_wanted)
+        return {t for t in ["", *texts] if test(SEPARATOR.join(plain_values(t, prefer_comma)))}
+
+    # 1,250 and 1.250 are read as in English, unless another value shows that they may not be.
+    fit = fitting(prefer_comma=False)
+    written = [*(value for text in texts for value in _values_in(text, name)), *wanted.split("..")]
+    example = next(filter(has_decimal_comma, written), None)
+    if example and (unclear := sorted(fit ^ fitting(prefer_comma=True))):
+        raise SettingError(
+            f"it is unclear whether {unclear[0]} fits: beside {example}, a comma or a point may "
+            "mark decimals or thousands. Write thousands without a mark, as in 1250"
+        )
+    if operator[0] in "<>" or ".." in wanted:
+        unread = [t for t in texts if not any(_range_of(name, one) for one in plain_values(t))]
+        if unread:
+            count = counted(sum(texts[text] for text in unread), "tune")
+            message = f"left out {count} whose {name} is no year or number, such as {unread[0]}"
+            warnings.warn(message, WavefolkWarning, stacklevel=3)
+    return fit.__contains__
 
 
 def _range_of(name: str, text: str) -> _Range | None:

@@ -1,6 +1,6 @@
 """A tune's record: what its file or table says of it beside the notes, such as place and singer.
 
-Values stay text. A date is turned into years only when someone asks for a period.
+Values stay text. A date or a number is read as one only when someone narrows by it.
 """
 
 import re
@@ -100,3 +100,26 @@ def _years_of_centuries(text: str) -> list[int]:
     numerals = [one for sign in _CENTURIES for pair in sign.findall(text) for one in pair]
     centuries = [int(one) if one.isdecimal() else _CENTURY_OF.get(one) for one in numerals]
     return [year for n in centuries if n and n <= 21 for year in (100 * n - 100, 100 * n - 1)]
+
+
+def plain_number(text: str, prefer_comma: bool = False) -> str:
+    """Rewrite a number such as ``1 250`` or ``96,5`` as ``1250`` or ``96.5``. Other text stays.
+
+    ``1,250`` and ``1.250`` have two readings. ``prefer_comma`` takes that with a decimal comma.
+    """
+    first, second = ",." if prefer_comma else ".,"
+    return _with_decimal_mark(text, first) or _with_decimal_mark(text, second) or text
+
+
+def has_decimal_comma(text: str) -> bool:
+    """Whether it is a number like ``96,5``, which has no reading with a decimal point."""
+    return not _with_decimal_mark(text, ".") and bool(_with_decimal_mark(text, ","))
+
+
+def _with_decimal_mark(text: str, mark: str) -> str | None:
+    """The plain form, if it is a number with this mark. The other one may part the thousands."""
+    between_thousands = r"[\s'\u2019" + (",]" if mark == "." else ".]")
+    whole = rf"[1-9][0-9]{{0,2}}(?:{between_thousands}[0-9]{{3}})+|[0-9]+"
+    if not (found := re.fullmatch(rf"(-?(?:{whole}))(?:[{mark}]([0-9]+))?", text.strip())):
+        return None
+    return re.sub(between_thousands, "", found[1]) + (f".{found[2]}" if found[2] else "")
