@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import os
+import signal
+import socket
 import sys
 import threading
 from argparse import Namespace
 from importlib.util import find_spec
 from pathlib import Path
+from urllib.parse import urlencode
 
 from wavefolk_torch.cli import inputs, options
 from wavefolk_torch.cli.console import say
@@ -27,7 +31,11 @@ def add_commands(commands: options.Commands) -> None:
         "collection", nargs="?", default="demo", help=f"{options.COLLECTION} (demo)"
     )
     command.add_argument("--port", type=int, default=8765, help="0 takes any free one (8765)")
-    command.add_argument("--host", default="127.0.0.1", help="the address to listen on (loopback)")
+    command.add_argument(
+        "--host",
+        default="127.0.0.1",
+        help="the address to listen on (loopback); others need a token",
+    )
     command.add_argument(
         "--allow-host",
         action="append",
@@ -58,22 +66,24 @@ def serve(args: Namespace) -> int:
     follower = inputs.follow(args.collection, args)
     catalogue = inputs.open_catalogue(args.collection, follower.snapshot, args.decisions)
     state = ServerState(catalogue, follower, args.strictness)
-    app = create_app(state, args.allow_host, args.host)
+    app = create_app(state, args.allow_host, args.host, os.environ.get("WAVEFOLK_TOKEN"))
     try:
         server, port = listen(app, args.host, args.port)
     except (OSError, ValueError) as error:
         raise SettingError(
             f"cannot listen on --host {args.host} --port {args.port}: {first_line(error)}"
         ) from None
-    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(args.host, args.host)
-    address = f"http://[{host}]:{port}/" if ":" in host else f"http://{host}:{port}/"
+    own, for_others = _addresses(args.host, port, app.config["ACCESS"].token)
     say(f"your decisions are kept in {catalogue.file}")
-    print(f"wavefolk is at {address} (Ctrl+C stops it)", flush=True)
+    if for_others:
+        say(f"it listens on all interfaces: on this machine, it is also at {own}")
+    print(f"wavefolk is at {for_others or own} (Ctrl+C stops it)", flush=True)
     if not args.no_browser and sys.stdout.isatty():
-        webbrowser.open(address)
+        webbrowser.open(own)
     state.start_watching()
     warming = threading.Thread(target=prepare_for_sound, args=[follower.snapshot], daemon=True)
     warming.start()
+    _stop_cleanly_on_signals()
     try:
         server.run()
     finally:
@@ -81,3 +91,24 @@ def serve(args: Namespace) -> int:
         state.close()
         warming.join()  # Python must not exit while torch is at work on another thread
     return 0
+
+
+def _addresses(host: str, port: int, token: str | None) -> tuple[str, str | None]:
+    """The address on this machine and, if it listens on all interfaces, the one for others."""
+
+    def address(name: str) -> str:
+        name = f"[{name}]" if ":" in name else name
+        return f"http://{name}:{port}/" + (f"?{urlencode({'token': token})}" if token else "")
+
+    if loopback := {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host):
+        return address(loopback), address(socket.gethostname())
+    return address(host), None
+
+
+def _stop_cleanly_on_signals() -> None:
+    """A shutdown or a closed terminal ends the server as Ctrl+C does, and so deletes uploads."""
+    if threading.current_thread() is threading.main_thread():
+        for name in ("SIGTERM", "SIGHUP", "SIGBREAK"):  # Windows lacks the second, others the third
+            number = getattr(signal, name, None)
+            if number and signal.getsignal(number) == signal.SIG_DFL:  # nohup has set its own
+                signal.signal(number, signal.default_int_handler)

@@ -1,15 +1,15 @@
-"""The server: its page, who may ask, and errors as JSON."""
+"""The server: its page, its calls, and errors as JSON."""
 
-import ipaddress
 from collections.abc import Iterable
 from pathlib import Path
-from urllib.parse import urlsplit
 
-from flask import Flask, Response, abort, jsonify, request
+from flask import Flask, Response, abort, jsonify, redirect, request
 from werkzeug.exceptions import HTTPException, RequestEntityTooLarge
+from werkzeug.wrappers import Response as BaseResponse
 
 from wavefolk_torch.errors import CatalogueError, ConflictError, NameTakenError, WavefolkError
 from wavefolk_torch.io.files import MAX_FILE_BYTES, MAX_RECORDING_BYTES, too_large
+from wavefolk_torch.web.access import Access
 from wavefolk_torch.web.browsing import browsing
 from wavefolk_torch.web.deciding import deciding
 from wavefolk_torch.web.engraving import EngravingError
@@ -18,7 +18,6 @@ from wavefolk_torch.web.rendering import rendering
 from wavefolk_torch.web.searching import searching
 from wavefolk_torch.web.state import ServerState
 
-_LOOPBACK = ("localhost", "127.0.0.1", "::1")
 _STATUS = {ConflictError: 409, CatalogueError: 500, EngravingError: 500}
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 _HEADERS = {
@@ -32,25 +31,26 @@ _HEADERS = {
 }
 
 
-def create_app(state: ServerState, hosts: Iterable[str] = (), address: str = "127.0.0.1") -> Flask:
-    """Make the app. It answers to loopback, its ``address`` and the names in ``hosts``."""
-    app = Flask(__name__, static_folder=None)
-    app.config.update(MAX_CONTENT_LENGTH=MAX_RECORDING_BYTES, STATE=state)
+def create_app(
+    state: ServerState,
+    hosts: Iterable[str] = (),
+    address: str = "127.0.0.1",
+    token: str | None = None,
+) -> Flask:
+    """Make the app. The arguments after ``state`` are those of ``Access``."""
+    app, access = Flask(__name__, static_folder=None), Access(address, hosts, token)
+    app.config.update(MAX_CONTENT_LENGTH=MAX_RECORDING_BYTES, STATE=state, ACCESS=access)
     for calls in (browsing, searching, rendering, deciding, recordings):
         app.register_blueprint(calls)
-    allowed = {_name_in(host) for host in hosts} - {"", *_LOOPBACK}
-    names = {*_LOOPBACK, address.lower(), *allowed}
     pages = _read_pages()  # once, so that no request ever names a file on disk
 
     @app.before_request
-    def check_caller() -> None:
-        host = request.headers.get("Host", "")
-        if not _is_ours(host, names):
-            abort(403, "this Host is not served: --allow-host adds a name")
-        # A proxy may put our own address in Host, while the browser's Origin has the proxy's name.
-        origin = request.headers.get("Origin", f"http://{host}").partition("://")[2]
-        if origin != host and _name_in(origin) not in allowed:
-            abort(403, "pages of another Origin may not call this server")
+    def check_caller() -> BaseResponse | None:
+        if reason := access.refusal(request):
+            abort(403, reason)
+        if request.path == "/" and "token" in request.args:  # take it out of the address bar
+            return access.remember(redirect("./"))
+        return None
 
     @app.before_request
     def limit_size() -> None:
@@ -97,25 +97,3 @@ def _read_pages() -> dict[str, bytes]:
         for file in folder.rglob("*")
         if file.suffix[1:] in _TYPES
     }
-
-
-def _name_in(host: str) -> str:
-    """The name of a host without its scheme and port, or ``""`` if it is malformed."""
-    if host.count(":") > 1 and "[" not in host and "//" not in host:
-        return host.lower()  # a bare IPv6 address
-    try:
-        return "" if "@" in host else urlsplit(host if "//" in host else f"//{host}").hostname or ""
-    except ValueError:
-        return ""
-
-
-def _is_ours(host: str, names: set[str]) -> bool:
-    """Whether we answer to this host. A server on all interfaces answers to any IP address.
-
-    That is safe, since another site can point a name of its own at this machine, but no address.
-    """
-    name = _name_in(host)
-    try:
-        return name in names or bool(names & {"0.0.0.0", "::"} and ipaddress.ip_address(name))
-    except ValueError:
-        return False

@@ -11,9 +11,13 @@ from waitress.channel import HTTPChannel
 from waitress.parser import HTTPRequestParser
 from waitress.server import BaseWSGIServer
 from waitress.task import ErrorTask
+from werkzeug.wrappers import Request
 
 from wavefolk_torch.io.files import too_large
+from wavefolk_torch.web.access import Access
 from wavefolk_torch.web.recordings import MAX_TAPE_BYTES
+
+_REFUSED_BYTES = 2 * 2**20  # enough that a usual call is told why it is refused
 
 
 class _JsonErrorTask(ErrorTask):  # type: ignore[misc]
@@ -27,21 +31,27 @@ class _JsonErrorTask(ErrorTask):  # type: ignore[misc]
 
 
 class _Parser(HTTPRequestParser):  # type: ignore[misc]
-    """Allows a tape's size only to our own page, since waitress stores each request whole."""
+    """Sets a request's limit of size by its headers, since waitress stores its body whole.
+
+    A caller who will be refused may send next to nothing, and only a tape may be very large.
+    """
 
     adj: Any  # waitress's settings
+    access: Access
 
     def parse_header(self, header_plus: bytes) -> None:
         super().parse_header(header_plus)
-        is_ours = self.headers.get("SEC_FETCH_SITE", "same-origin") == "same-origin"
-        if is_ours and self.path == "/api/timelines":
+        environ = {f"HTTP_{name}": value for name, value in self.headers.items()}
+        is_refused = self.access.refusal(Request(environ | {"QUERY_STRING": self.query}))
+        if is_refused or self.path == "/api/timelines":
             self.adj = copy(self.adj)
-            self.adj.max_request_body_size = 2 * MAX_TAPE_BYTES
+            self.adj.max_request_body_size = _REFUSED_BYTES if is_refused else 2 * MAX_TAPE_BYTES
 
 
-class _Channel(HTTPChannel):  # type: ignore[misc]
-    error_task_class = _JsonErrorTask
-    parser_class = _Parser
+def _channel_for(access: Access) -> type:
+    parser = type("Parser", (_Parser,), {"access": access})
+    parts = {"error_task_class": _JsonErrorTask, "parser_class": parser}
+    return type("Channel", (HTTPChannel,), parts)
 
 
 def listen(app: Flask, host: str, port: int) -> tuple[Any, int]:
@@ -65,7 +75,7 @@ def listen(app: Flask, host: str, port: int) -> tuple[Any, int]:
     )
     for part in parts.values():
         if isinstance(part, BaseWSGIServer):
-            part.channel_class = _Channel
+            part.channel_class = _channel_for(app.config["ACCESS"])
     return server, port
 
 
