@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from wavefolk_torch.cli import inputs, options, startup
 from wavefolk_torch.cli.console import report_reading, say, warn
+from wavefolk_torch.cli.outputs import check_outputs, write_output
 from wavefolk_torch.errors import (
     DataError,
     SettingError,
@@ -76,6 +77,7 @@ def add_commands(commands: options.Commands) -> None:
     inspect_command.add_argument(
         "-o", "--output", type=Path, help="a .png, .pdf or .svg file (ID.png)"
     )
+    options.add_overwrite(inspect_command)
     options.add_span(inspect_command)
     options.add_from_start(inspect_command)
     options.add_reading(inspect_command)
@@ -156,7 +158,6 @@ def _describe(answer: Prediction) -> str:
 def inspect(args: Namespace) -> int:
     from wavefolk_torch.archive.inspection import inspect_melody
     from wavefolk_torch.audio.recording import as_melody
-    from wavefolk_torch.io.saving import write_atomically
     from wavefolk_torch.io.typed import parse_notes
     from wavefolk_torch.report.style import render
 
@@ -172,10 +173,9 @@ def inspect(args: Namespace) -> int:
         say(as_melody(melody).remark)
     output = args.output or Path(re.sub(r"[^\w.-]", "_", as_melody(melody).id)[:100] + ".png")
     check_choice("--output", kind := output.suffix.lower(), (".png", ".pdf", ".svg"))
-    classifier, against = (
-        inputs.open_archive(args.checkpoint, args) if args.checkpoint else None,
-        None,
-    )
+    check_outputs([output], args)
+    classifier = inputs.open_archive(args.checkpoint, args) if args.checkpoint else None
+    against = None
     if args.against and classifier and not os.path.exists(args.against):
         against = _pick(classifier.collection, args.against, args.checkpoint)
     elif args.against:
@@ -188,8 +188,7 @@ def inspect(args: Namespace) -> int:
         threshold=args.threshold,
         from_start=args.from_start,
     )
-    with write_atomically(output) as file:
-        file.write(render(figure, kind[1:]))
+    write_output(output, render(figure, kind[1:]))
     print(visible(output))
     return 0
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from wavefolk_torch.cli import inputs, options
 from wavefolk_torch.cli.console import say
+from wavefolk_torch.cli.outputs import check_outputs, write_output
 from wavefolk_torch.errors import (
     DataError,
 )
@@ -28,6 +29,7 @@ def add_commands(commands: options.Commands) -> None:
         "--tolerance", type=float, default=0.0, help="in quarter notes (0)"
     )
     segment_command.add_argument("-o", "--output", type=Path, help="a CSV file for the boundaries")
+    options.add_overwrite(segment_command)
     options.add_reading(segment_command)
 
     check_command = options.add_command(
@@ -43,15 +45,18 @@ def segment(args: Namespace) -> int:
     from wavefolk_torch.evaluation.boundaries import boundary_scores
     from wavefolk_torch.ops.devices import resolve_device
     from wavefolk_torch.paper.segmenter import Cut, Sampling, find_boundaries
-    from wavefolk_torch.report.jobs import write_text
 
+    outputs = [args.output] if args.output else []
+    check_outputs(outputs, args)
     scales, thresholds = args.scale or [], args.threshold or []
     if not scales and not thresholds:
         scales, thresholds = list(range(8)), [tenths / 10 for tenths in range(1, 9)]
     cuts = [Cut.of("vr", "ws", scale, 0) for scale in scales]
     cuts += [Cut.of("vr", "lbdm", 0, threshold) for threshold in thresholds]
     sampling, device = Sampling(tuple(scales or [1])), resolve_device(args.device)
-    corpus = inputs.open_paths(args.paths, args).collection
+    archive = inputs.open_paths(args.paths, args)
+    check_outputs(outputs, args, archive)
+    corpus = archive.collection
 
     scores, exported = [], []
     for how, found in zip(cuts, find_boundaries(corpus, cuts, sampling, device), strict=True):
@@ -70,7 +75,7 @@ def segment(args: Namespace) -> int:
     say(f"{corpus.name}: boundaries against phrase ends, within {args.tolerance:g} quarter notes")
     print(format_table(scores))
     if args.output:
-        write_text(args.output, format_csv(exported, _COLUMNS))
+        write_output(args.output, format_csv(exported, _COLUMNS).encode(errors="backslashreplace"))
     return 0
 
 

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import os
 from argparse import Namespace
 from pathlib import Path
 
 from wavefolk_torch.cli import inputs, options
 from wavefolk_torch.cli.console import say, warn
+from wavefolk_torch.cli.outputs import check_outputs, write_output
 from wavefolk_torch.errors import (
     DataError,
     SettingError,
@@ -27,6 +27,7 @@ def _add_transcribe(commands: options.Commands) -> None:
     )
     command.add_argument("path", type=Path, metavar="FILE")
     command.add_argument("-o", "--output", type=Path, help="a .mid or .abc file (NAME.mid)")
+    options.add_overwrite(command)
     options.add_span(command)
     command.add_argument(
         "--collection", help="find the tune here, and take its metre, bars and octave"
@@ -39,7 +40,8 @@ def _add_synthesise(commands: options.Commands) -> None:
     command = options.add_command(
         commands, synthesise, "write a synthetic hum or tape, to try listening with"
     )
-    command.add_argument("file", type=Path, help="a new .wav file")
+    command.add_argument("file", type=Path, help="a .wav file")
+    options.add_overwrite(command)
     content = command.add_mutually_exclusive_group()
     content.add_argument("--notes", help=f"{options.NOTES} (a tune of the demo)")
     content.add_argument(
@@ -54,8 +56,9 @@ def transcribe(args: Namespace) -> int:
     from wavefolk_torch.io.writing.abc import to_abc
     from wavefolk_torch.io.writing.midi import to_midi
 
-    output = args.output or _unused(Path(f"{args.path.stem}.mid"), "name a file with -o")
+    output = args.output or Path(f"{args.path.stem}.mid")
     check_choice("--output", kind := output.suffix.lower(), (".mid", ".midi", ".abc"))
+    check_outputs([output], args)
     if args.tune and not args.collection:
         raise SettingError("--tune names a tune of a collection: give --collection too")
     try:
@@ -64,6 +67,7 @@ def transcribe(args: Namespace) -> int:
     except DataError as error:
         raise DataError(f"{args.path}: {error}") from None
     archive = inputs.open_archive(args.collection, args) if args.collection else None
+    check_outputs([output], args, archive)
     written = transcription.transcribe(heard, archive, tune=args.tune)
     if args.collection and not written.tune:
         warn([f"{args.path}: the tune was not found, so it gets no bars (--tune ID names it)"])
@@ -82,26 +86,17 @@ def synthesise(args: Namespace) -> int:
     from wavefolk_torch.io.typed import parse_notes
 
     check_choice("the file's extension", args.file.suffix.lower(), (".wav",))
-    path = _unused(args.file, "give another name")
+    check_outputs([args.file], args)
     if not args.tape:
-        return _write(path, hummed(parse_notes(args.notes or DEMO_NOTES)))
+        return _write(args.file, hummed(parse_notes(args.notes or DEMO_NOTES)))
     sound, items = demo_tape()
-    _write(path, sound)
+    _write(args.file, sound)
     for item in items:
         say(f"{format_time(item.start)}-{format_time(item.end)}  {item.description}")
     return 0
 
 
-def _unused(path: Path, remedy: str) -> Path:
-    if os.path.lexists(path):
-        raise SettingError(f"{path} exists, and would be overwritten: {remedy}")
-    return path
-
-
 def _write(path: Path, content: bytes) -> int:
-    from wavefolk_torch.io.saving import write_atomically
-
-    with write_atomically(path) as file:
-        file.write(content)
+    write_output(path, content)
     print(visible(path))
     return 0

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from wavefolk_torch.cli import inputs, options
 from wavefolk_torch.cli.console import fail, say, warn
+from wavefolk_torch.cli.outputs import check_outputs, write_output
 from wavefolk_torch.errors import (
     DataError,
     SettingError,
@@ -43,6 +44,7 @@ def add_commands(commands: options.Commands) -> None:
         metavar="PATH",
         help="also write Audacity's labels: to this .txt file, or into this folder",
     )
+    options.add_overwrite(command)
     options.add_where(command)
     options.add_catalogue(command)
     options.add_opening(command)
@@ -61,7 +63,11 @@ def timeline(args: Namespace) -> int:
     if not tapes:
         raise UnreadableError(problems)
     label_files = dict(zip(tapes, _label_files(args.audacity, tapes), strict=False))
-    archive = inputs.open_archive(args.collection, args).narrowed(args.where)
+    outputs = [*filter(None, [args.output]), *label_files.values()]
+    check_outputs(outputs, args)
+    archive = inputs.open_archive(args.collection, args)
+    check_outputs(outputs, args, archive)
+    archive = archive.narrowed(args.where)
 
     timelines: list[Timeline] = []
     for tape in tapes:
@@ -76,9 +82,9 @@ def timeline(args: Namespace) -> int:
         timelines.append(found)
         # After each tape, so that an interrupted run keeps what it has found.
         if tape in label_files:
-            _write(label_files[tape], timeline_labels(found).encode())
+            write_output(label_files[tape], timeline_labels(found).encode())
         if args.output:
-            _write(args.output, _file_content(timelines, args.output.suffix.lower()))
+            write_output(args.output, _file_content(timelines, args.output.suffix.lower()))
     if args.json or args.csv:
         print(_as_json(timelines) if args.json else timeline_csv(timelines), end="")
     if timelines:
@@ -175,10 +181,3 @@ def _file_content(timelines: list[Timeline], suffix: str) -> bytes:
     if suffix == ".json":
         return _as_json(timelines).encode()
     return timeline_csv(timelines).encode("utf-8-sig")  # or else Excel misreads accents
-
-
-def _write(path: Path, content: bytes) -> None:
-    from wavefolk_torch.io.saving import write_atomically
-
-    with write_atomically(path.expanduser()) as file:
-        file.write(content)
