@@ -1,3 +1,6 @@
+import os
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -11,6 +14,7 @@ from wavefolk_torch import (
     DataError,
     PaperModel,
     PassagesModel,
+    SettingError,
     discover,
     read_corpus,
 )
@@ -148,3 +152,20 @@ def test_the_exact_opening_of_a_chant_is_not_weak(data):
     chosen = [melody for melody in chants[::40] if len(melody) > 20]
     found = Archive(chants).search([excerpt(melody, slice(16)) for melody in chosen])
     assert np.mean([result.weak for result in found]) <= 0.1
+
+
+@pytest.mark.parametrize("slip", ["hum.wav", Path("hum.wav"), ["CCGG AAG2"]])
+def test_a_path_or_text_in_place_of_a_melody_is_explained(demo, slip):
+    archive = Archive(demo[:4])
+    for call in (Archive, archive.search, archive.add):
+        with pytest.raises(SettingError, match="is no melody or recording"):
+            call(slip)
+    archive.add(demo[4])
+    assert repr(archive) == "Archive('corpus', 5 melodies, model=passages)"
+
+
+@pytest.mark.skipif(os.name == "nt", reason="links need a privilege on Windows")
+def test_a_link_to_a_family_does_not_rename_it(tunes):
+    families = Archive.open(tunes).collection.families
+    (tunes / "A favourite").symlink_to(tunes / families[-1])
+    assert Archive.open(tunes).collection.families == families

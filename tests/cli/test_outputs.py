@@ -1,6 +1,7 @@
 """No command replaces a file unasked, and none ever replaces one of its inputs."""
 
 import errno
+import os
 from pathlib import Path
 
 import pytest
@@ -88,3 +89,11 @@ def test_on_windows_a_reader_is_waited_for(tmp_path, monkeypatch, refusals, cont
         errors.append(error)
     assert path.read_text() == content
     assert ("may have it open" in str(errors[-1])) == (content == "old")
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no such modes")
+def test_a_replaced_file_keeps_its_permissions(tmp_path):
+    (path := tmp_path / "a.pt").touch(0o600)
+    with saving.write_atomically(path) as file:
+        file.write(b"new")
+    assert (path.stat().st_mode & 0o777, path.read_bytes()) == (0o600, b"new")

@@ -43,7 +43,7 @@ from wavefolk_torch.melody import Corpus, Melody
 from wavefolk_torch.model import Indexed, Model, Retrieves
 from wavefolk_torch.ops.devices import resolve_device
 from wavefolk_torch.training.checkpoint import Checkpoint, save_checkpoint
-from wavefolk_torch.training.registry import require_model
+from wavefolk_torch.training.registry import model_name, require_model
 
 _Self = TypeVar("_Self", bound="Archive")
 _Value = TypeVar("_Value")
@@ -105,9 +105,13 @@ class Archive:
             raise DataError(f"{self.collection.name}: it holds no melodies")
 
     def __getstate__(self) -> dict[str, Any]:
-        """Locks cannot be pickled. Of what is derived, only the fitted model is worth sending."""
+        """Return the state to pickle. Of what is derived, only the fitted model is worth it."""
         fitted = {Archive._fit: self.model} if self.is_fitted else {}
         return vars(self) | {"_derived": fitted, "_locks": {}, "store": None}
+
+    def __repr__(self) -> str:
+        corpus, kind = self.collection, type(self).__name__
+        return f"{kind}({corpus.name!r}, {len(corpus)} melodies, model={model_name(self.model)})"
 
     # Opening and saving
 
@@ -138,8 +142,8 @@ class Archive:
             progress: Show the reading's progress on a terminal.
             **options: The fields of ``ReadingOptions``, such as ``skip_unreadable=True``.
         """
-        reading = ReadingOptions(labels, **options)
-        store = open_store(source, reading, trust=trust, recordings=recordings, progress=progress)
+        how = ReadingOptions(labels, **options)
+        store = open_store(source, how, trust=trust, recordings=recordings, progress=progress)
         return cls.from_store(store, model, device)
 
     @classmethod
@@ -208,7 +212,7 @@ class Archive:
             where: Search only the tunes that meet these conditions, such as ``place=Clare``.
         """
         check_integer("top", top, 1, 10**9)
-        queries = [melodies] if isinstance(melodies, Query) else list(melodies)
+        queries = listed(melodies)
         for query in queries:
             search.check_query(as_melody(query))
         searched = self.snapshot.narrowed(where)
@@ -283,7 +287,7 @@ class Archive:
         melodies: "Archive | Iterable[Melody | Recording]",
         frames: Mapping[bytes, Frames] | None = None,
     ) -> "Archive":
-        """An archive of other melodies with the same model, which indexes only the new notes.
+        """An archive of only these melodies, with the same model, which indexes only the new notes.
 
         The transcription of a member stays a recording, whatever its id. ``frames`` are those of
         further transcriptions, by their digests.
@@ -296,7 +300,7 @@ class Archive:
         new._earlier_passages = passages.kept_index() if passages else self._earlier_passages
         return new
 
-    def add(self, melodies: "Archive | Iterable[Melody | Recording]") -> None:
+    def add(self, melodies: "Archive | Query | Iterable[Query]") -> None:
         """Take in more melodies. Only they are indexed, if the model keeps an index."""
         old, (new, frames) = self.collection, _corpus_and_frames(melodies)
         both = Corpus(
@@ -312,6 +316,7 @@ class Archive:
     @property
     def snapshot(self: _Self) -> _Self:
         """This archive as it is now, whatever is added to it later. The two share their index."""
+        # ``add`` replaces the dict of attributes and never changes it, so the twin keeps this one.
         twin = object.__new__(type(self))
         twin.__dict__ = self.__dict__
         return twin
@@ -341,7 +346,7 @@ class Archive:
 
     def kept_index(self) -> KeptIndex | None:
         """The model's latest index, for another archive to reuse."""
-        if self.index_cache:  # only the whole collection's index is cached, so it comes first
+        if self.index_cache:  # only the whole collection's index is cached, and its parts reuse it
             self.fit()
         earlier = self._earlier_index  # now, since another thread may be about to drop it
         if self.is_fitted and isinstance(self.model, Indexed):
@@ -370,7 +375,7 @@ class Archive:
         return model
 
     def _take_stored_index(self, store: CheckpointFile) -> None:
-        """Fit at once, so that a damaged index is blamed on its file."""
+        """Fit from a checkpoint's index at once, so that any damage is blamed on its file."""
         if (index := store.checkpoint.index) is None:
             return
         self._earlier_index = KeptIndex.of(index, store.checkpoint.corpus)
@@ -385,11 +390,25 @@ def as_archive(melodies: Archive | Iterable[Melody | Recording]) -> Archive:
     return melodies if isinstance(melodies, Archive) else Archive(melodies)
 
 
-def _corpus_and_frames(given: Archive | Iterable[Query]) -> tuple[Corpus, dict[bytes, Frames]]:
+def listed(given: Query | Iterable[Query]) -> list[Query]:
+    """Make a list of one melody or recording, or of several, and refuse anything else."""
+    items: list[Any] = [given] if isinstance(given, Query | str | os.PathLike) else list(given)
+    for item in items:
+        if not isinstance(item, Query):
+            raise SettingError(
+                f"{item!r:.80} is no melody or recording: Archive.open opens a collection, "
+                "read_melodies reads a file, and parse_notes reads typed notes"
+            )
+    return items
+
+
+def _corpus_and_frames(
+    given: Archive | Query | Iterable[Query],
+) -> tuple[Corpus, dict[bytes, Frames]]:
     """The melodies and transcriptions, and the recordings' frames by the digests of the latter."""
     if isinstance(given, Archive):
         return given.collection, given._frames
-    members: list[Query] = list(given)
+    members = listed(given)
     frames = {m.transcription.digest: m.frames for m in members if isinstance(m, Recording)}
     if not isinstance(given, Corpus):
         return Corpus(map(as_melody, members)), frames

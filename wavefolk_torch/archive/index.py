@@ -34,7 +34,7 @@ class KeptIndex:
 def reusable_index(
     model: Indexed, corpus: Corpus, device: torch.device, kept: KeptIndex
 ) -> dict[str, Any] | None:
-    """The most that ``kept`` gives of the index of a corpus, as ``model.fit_from`` takes it."""
+    """Return as much of the corpus's index as ``kept`` can supply, for ``model.fit_from``."""
     digests = [melody.digest for melody in corpus]
     if kept.digests == digests[: len(kept.digests)]:
         return kept.index

@@ -59,6 +59,7 @@ def inspect_melody(
 
 
 def _recording_figure(recording: Recording, searched: Archive | None, from_start: bool) -> Figure:
+    """Draw a recording. Its seconds count from where listening began."""
     pitch = recording.frames.pitch.astype(np.float64)
     seconds = np.arange(len(pitch), dtype=np.float64) * FRAME
     view = TrackView(recording.transcription, seconds, np.where(pitch > 0, pitch, np.nan), QUARTER)

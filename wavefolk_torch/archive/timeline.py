@@ -7,7 +7,7 @@ of a ``Timeline``, and those are written as CSV or as labels.
 import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO, Literal
 
@@ -125,7 +125,7 @@ def _stretch_of(run: TapeRun, archive: "Archive") -> Stretch:
         match = with_seconds(match, run.opening)
     else:
         match = match_of(melody, melody, run.score, None)
-    return Stretch(start, end, "tune", run.is_weak, **vars(replace(match, score=run.score)))
+    return Stretch(start, end, "tune", run.is_weak, **vars(match))
 
 
 # Timelines as CSV, and as the labels that Audacity imports.

@@ -1,7 +1,7 @@
 """From a sound file to a ``Recording``: its frames, and the notes that were heard in them.
 
-``listen`` decodes the file and analyses it into frames. ``music_in`` sets hum and speech aside,
-and ``with_notes`` cuts what is left into notes.
+``listen`` decodes the file and analyses it into frames. ``music_in`` sets speech and steady tones,
+such as a mains buzz, aside, and ``with_notes`` cuts what is left into notes.
 """
 
 import os

@@ -1,6 +1,6 @@
 """``wavefolk check``: the engine against the paper's method, and a device against the CPU.
 
-The result is a table that is fit for a bug report.
+The result is a table that is fit for a bug report. ``segment.py`` has the command's arguments.
 """
 
 import os
@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from wavefolk_torch import __version__
 from wavefolk_torch.cli.inputs import open_paths
 from wavefolk_torch.datasets import demo_corpus
-from wavefolk_torch.errors import SettingError, first_line
+from wavefolk_torch.errors import first_line
 from wavefolk_torch.evaluation.grid import evaluate_grid
 from wavefolk_torch.evaluation.leaks import TrainingOverlapWarning
 from wavefolk_torch.evaluation.run import evaluate
@@ -51,8 +51,8 @@ _HELD_TO_THE_METHOD = (
 def check(args: Namespace) -> int:
     """Print the table, and return 1 unless every job agrees."""
     device = resolve_device(args.device)
-    if device.type == "cpu" and args.device == "auto":
-        raise SettingError("torch finds no GPU; --device cpu checks the GPU's plan on the CPU")
+    if device.type == "cpu":
+        print("no GPU is checked: the CPU stands in for one, and follows a GPU's plan of work")
     corpus = open_paths(args.paths or ["demo"], args).collection
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
     print(f"wavefolk {__version__}, torch {torch.__version__}, Python {platform.python_version()}")

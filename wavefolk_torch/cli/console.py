@@ -39,7 +39,7 @@ def fail(error: Exception | str) -> None:
 
 
 def prepare_streams() -> None:
-    """A file or a pipe gets UTF-8 whatever the code page, and no title crashes a terminal."""
+    """Make standard output UTF-8 for files and pipes, and safe for any title on a terminal."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         encoding = sys.stdout.encoding if sys.stdout.isatty() else "utf-8"
         sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")

@@ -199,14 +199,15 @@ def _read_one(path: Path, args: Namespace | None, id: str | None, skip: bool = F
     is_found = any(melody.id == id or (skip and id is None) for melody in reading.melodies)
     if reading.problems and not is_found:
         raise UnreadableError(reading.problems)
-    melody = _pick(reading.melodies, id, path)
+    remedy = "choose one with --id" if args else "give it as --collection, and an id as --against"
+    melody = _pick(reading.melodies, id, path, remedy)
     warn([f"{path}: {melody.remark}"] if melody.remark else [])
     return files.queries()[reading.melodies.index(melody)]
 
 
-def _pick(melodies: Sequence[Melody], id: str | None, source: Path) -> Melody:
+def _pick(melodies: Sequence[Melody], id: str | None, source: Path, remedy: str = "") -> Melody:
     found = [melody for melody in melodies if id in (None, melody.id)]
     if len(found) != 1:
-        wish = f"has no melody {id}" if id else "holds several melodies, so choose one with --id"
+        wish = f"has no melody {id}" if id else f"holds several melodies, so {remedy}"
         raise DataError(f"{source} {wish}. It has {some_of([melody.id for melody in melodies])}")
     return found[0]

@@ -80,6 +80,7 @@ def search(args: Namespace) -> int:
         print("\n\n".join(_describe(result, args.where) for result in results))
     for line in understood:
         (say if args.json or args.csv else print)(line)
+    # Typed queries count as read, so that --skip-unreadable succeeds with them alone.
     reading.melodies += [readings[0].replace(remark="") for readings in typed]
     return report_reading(reading, args.skip_unreadable)
 
@@ -111,7 +112,7 @@ def _queries(args: Namespace) -> tuple[QueryFiles, list[list[Melody]]]:
 
 
 def _as_csv(results: list[SearchResult]) -> str:
-    """Columns that not every answer has come last, so that the others keep their places."""
+    """Format results as CSV. Optional columns come last, so that the others keep their places."""
     rows = [row for result in results for row in _rows(result)]
     present = columns_of(rows)
     times = [name for name in (*_TIME_COLUMNS, *_MATCH_TIME_COLUMNS) if name in present]

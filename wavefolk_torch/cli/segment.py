@@ -51,6 +51,7 @@ def segment(args: Namespace) -> int:
     scales, thresholds = args.scale or [], args.threshold or []
     if not scales and not thresholds:
         scales, thresholds = list(range(8)), [tenths / 10 for tenths in range(1, 9)]
+    # Only the boundaries count here, so the representation and the unused setting are dummies.
     cuts = [Cut.of("vr", "ws", scale, 0) for scale in scales]
     cuts += [Cut.of("vr", "lbdm", 0, threshold) for threshold in thresholds]
     sampling, device = Sampling(tuple(scales or [1])), resolve_device(args.device)

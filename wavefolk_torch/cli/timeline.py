@@ -113,7 +113,7 @@ def _tapes(paths: list[str]) -> tuple[list[Path], list[str]]:
 
 
 def _label_files(place: Path | None, tapes: list[Path]) -> Iterator[Path]:
-    """Audacity's labels do not say which file they belong to, so each tape gets its own."""
+    """Yield a file for each tape's labels, since Audacity's do not say which tape they are of."""
     from wavefolk_torch.io.writing.files import file_name
 
     if place is None:

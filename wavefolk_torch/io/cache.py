@@ -49,7 +49,7 @@ def code_version(*parts: str) -> str:
 
 
 def _installation(library: str) -> tuple[int, int] | None:
-    """What changes when it is installed anew. Asking for its version number is much slower."""
+    """A library's file size and time, which change with it. Its version is much slower to get."""
     with suppress(ImportError, ValueError, OSError):
         if (spec := find_spec(library)) and spec.origin:
             status = os.stat(spec.origin)

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import shutil
 import time
 import uuid
 from collections.abc import Iterable, Iterator
@@ -77,6 +78,8 @@ def write_atomically(path: Path, fault: type[WavefolkError] = WavefolkError) -> 
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
+            with suppress(OSError):  # there may be no earlier file, or a disk without modes
+                shutil.copymode(path, partial)
             _replace(partial, path)
         finally:
             partial.unlink(missing_ok=True)

@@ -151,9 +151,10 @@ def _listing(root: Path) -> Listing:
 def _walk(folder: str, absolute: str, real: str, listing: Listing, visited: set[str]) -> None:
     """Add the files under a folder, whose path is given as written, absolute, and without links.
 
-    The paths are text, since making a ``Path`` is slower than ``stat``.
+    A hidden folder is listed as one file, and not entered. The paths are text, since making a
+    ``Path`` is slower than ``stat``.
     """
-    if real in visited:  # a link back up the tree
+    if real in visited:  # a link to a folder that is listed already
         return
     visited.add(real)
     try:
@@ -169,9 +170,19 @@ def _walk(folder: str, absolute: str, real: str, listing: Listing, visited: set[
         if is_system_file(name):
             continue
         if _is_folder(entry) and not name.startswith("."):
-            _walk(path, absolute + name, _real_path(real, entry), listing, visited)
+            target = _real_path(real, entry)
+            # A link to another folder of the collection must not give that one's tunes its name.
+            if target == os.path.join(real, name) or not _is_walked(target, listing.root):
+                _walk(path, absolute + name, target, listing, visited)
         else:  # not ``entry.stat()``, which on Windows has no inode, and may be out of date
             listing.sources.append(_source(path, absolute + name, is_named=False))
+
+
+def _is_walked(real_folder: str, root: Path) -> bool:
+    """Whether the scan of ``root`` reaches a folder without following any link."""
+    top = prefix_of(os.path.realpath(root))
+    steps = real_folder.removeprefix(top).split(os.sep)
+    return real_folder.startswith(top) and not any(step.startswith(".") for step in steps)
 
 
 def prefix_of(folder: str | Path) -> str:

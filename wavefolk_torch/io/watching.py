@@ -138,7 +138,7 @@ def _at_other_path(content: Content, old: str, new: str) -> Content:
 
 
 def _packed(entries: dict[_Key, _CachedFile]) -> dict[str, Any]:
-    """The melodies of all files lie end to end, and each file has a row in ``entries``."""
+    """Pack the cached files: their melodies end to end, and a row of ``entries`` for each file."""
     rows = [
         [*key, path, stamp, content.kind, len(content.melodies), _seldom_used(content)]
         for key, (path, stamp, content) in entries.items()
@@ -187,8 +187,8 @@ class WatchedFiles:
 class _File(NamedTuple):
     source: Source
     read: Content  # what it holds now
-    shown: Content  # the same, and any tunes that it has lost through damage
-    usual_problems: int  # how many it had when it was last whole
+    kept: Content  # the same, and any tunes that it has lost through damage
+    problems_when_whole: int
 
 
 class WatchedTunes:
@@ -211,13 +211,13 @@ class WatchedTunes:
             AwayError: If there were tunes, and now there is no file with any. Nothing is forgotten.
         """
         files = {source.path: self._file(source, content) for source, content in contents.items()}
-        if self._files and not any(file.shown.melodies for file in files.values()):
+        if self._files and not any(file.kept.melodies for file in files.values()):
             is_there = any(os.path.exists(listing.root) for listing in listings)
             raise AwayError("it holds no tunes now" if is_there else "it cannot be found")
         is_same = (
             self._listings is not None
             and [one.problems for one in listings] == [one.problems for one in self._listings]
-            and _shown(files) == _shown(self._files)
+            and _kept(files) == _kept(self._files)
         )
         self._listings, self._files = listings, files
         return not is_same
@@ -225,7 +225,7 @@ class WatchedTunes:
     def reading(self) -> Reading:
         listings = self._listings or []
         sources = (source for listing in listings for source in listing.sources)
-        return gather(listings, {one: self._files[one.path].shown for one in sources})
+        return gather(listings, {one: self._files[one.path].kept for one in sources})
 
     def _out_of_reach(self, listing: Listing) -> list[Source]:
         """The known files in folders that cannot be listed just now."""
@@ -237,16 +237,16 @@ class WatchedTunes:
         known = self._files.get(source.path)
         if known and known.read is content:
             return known if known.source == source else known._replace(source=source)
-        if known and known.shown.melodies:
-            is_damaged = not content.melodies or len(content.problems) > known.usual_problems
+        if known and known.kept.melodies:
+            is_damaged = not content.melodies or len(content.problems) > known.problems_when_whole
             if is_damaged:
-                shown = _with_lost_tunes(source, content, known.shown)
-                return _File(source, content, shown, known.usual_problems)
+                kept = _with_lost_tunes(source, content, known.kept)
+                return _File(source, content, kept, known.problems_when_whole)
         return _File(source, content, content, len(content.problems))
 
 
-def _shown(files: dict[str, _File]) -> dict[str, Content]:
-    return {path: file.shown for path, file in files.items()}
+def _kept(files: dict[str, _File]) -> dict[str, Content]:
+    return {path: file.kept for path, file in files.items()}
 
 
 def _with_lost_tunes(source: Source, damaged: Content, earlier: Content) -> Content:

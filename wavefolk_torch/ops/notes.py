@@ -1,7 +1,7 @@
 """A batch of melodies as tensors, its pitch signal, and each melody's own pace and period.
 
 The estimates of time follow the note values: writing a tune in doubled values doubles the pace and
-the period, and leaves the rest unchanged.
+the period, and changes nothing else.
 """
 
 from collections.abc import Sequence

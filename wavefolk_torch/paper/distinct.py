@@ -176,7 +176,7 @@ def merge_equal(vectors: Ragged, set_of: Tensor) -> tuple[Ragged, Tensor, Tensor
 
 
 def _digest(vectors: Ragged, weights: Tensor) -> Tensor:
-    """Hash each row as a weighted sum of its values, which wraps around in int64."""
+    """Hash each segment as a weighted sum of its values, which wraps around in int64."""
     terms = (vectors.values * (2**32 + 15)).round_().long().mul_(take(weights, vectors.position))
     running = take(terms.cumsum_(0), vectors.starts + vectors.lengths - 1)
     return running.diff(prepend=running.new_zeros(1))

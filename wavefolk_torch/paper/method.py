@@ -34,7 +34,10 @@ Metric = Literal["cityblock", "euclidean"]
 
 
 def pitch_signal(melody: Melody, rate: int = 8) -> Tensor:
-    """Sample the pitch ``rate`` times a qn. A rest takes the pitch before it, or else the first."""
+    """Sample the pitch ``rate`` times a qn.
+
+    A rest holds the pitch before it, and a leading rest takes the first pitch.
+    """
     length = max(sample_at(melody.onset[-1] + melody.duration[-1], rate), 1)
     signal = torch.full((length,), melody.pitch[0], dtype=torch.float64, device="cpu")
     for onset, pitch in zip(melody.onset, melody.pitch, strict=True):
@@ -51,11 +54,12 @@ def haar_coefficients(signal: Tensor, support: int, padding: str = "reflect") ->
     """Filter a signal with a Haar wavelet of ``support`` samples. A falling pitch is positive.
 
     The wavelet is not divided by ``sqrt(support)``. That would change no maximum and no neighbour,
-    and whole numbers let equal values compare equal.
+    and whole numbers let equal values compare equal. With ``padding="reflect_once"``, the signal
+    is mirrored at most once, and zeros follow.
     """
     half = support // 2
     wavelet = signal.new_tensor([1] * half + [-1] * half)
-    mirrored = half if padding == "reflect" else min(half, len(signal) - 1)  # "reflect_once"
+    mirrored = half if padding == "reflect" else min(half, len(signal) - 1)
     padded = pad(reflect(signal, mirrored), (half - mirrored, half - mirrored))
     return conv1d(padded[None], wavelet[None, None])[0, : len(signal)]
 

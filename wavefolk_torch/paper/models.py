@@ -48,7 +48,7 @@ _FITTED = {-1: 2.0, 0: 3.0, 1: 3.0, 2: 2.0, 3: 2.0, 4: 2.0}
 # For the size of a job. The compiled loops repay their loading from some 13 million pairs of rows.
 _NOTES_PER_ROW = 6  # in folk song, for each distinct segment
 _PAIRS_PER_NEIGHBOUR = 3  # counting a neighbour takes as long as bounding this many pairs
-_PAIRS_PER_CELL = 3
+_PAIRS_PER_CELL = 3  # a cell is the unit of work of ``loops_for``, about one pair of notes
 
 
 class _References(NamedTuple):
@@ -264,7 +264,7 @@ class PaperModel(SegmentModel):
 
 @dataclass(kw_only=True)
 class MultiscaleModel(SegmentModel):
-    """Each scale's votes are turned into shares, weighted and summed.
+    """The paper's method at several scales, whose shares of the vote are weighted and summed.
 
     Args:
         scales: The scales that vote. ``None`` takes the fitted scales and their weights.

@@ -101,7 +101,7 @@ def _search_in_tiles(
     references: DistinctSegments,
     metric: Metric,
     k: int,
-    groups: Copies | None,
+    by_group: Copies | None,
 ) -> tuple[Tensor, ...]:
     """Find the row, column and distance of each neighbour, in any order, with tensors.
 
@@ -109,7 +109,7 @@ def _search_in_tiles(
     first measured against the few with the lowest bounds, which limits its k-th distance. Only a
     pair whose bound is within that limit can be nearer, and those are measured too.
     """
-    search_round = partial(_search_round, queries, references, metric, k, groups)
+    search_round = partial(_search_round, queries, references, metric, k, by_group)
     return joined(list(parallel_map(search_round, [*_rounds(queries, references)], queries.device)))
 
 
@@ -135,7 +135,7 @@ def _search_round(
     references: DistinctSegments,
     metric: Metric,
     k: int,
-    groups: Copies | None,
+    by_group: Copies | None,
     tiles: list[_Tile],
 ) -> tuple[Tensor, ...]:
     def measured(row: Tensor, column: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -143,7 +143,7 @@ def _search_round(
 
     host, first = queries.pieces.device, tiles[0].rows.start
     rows = torch.arange(first, tiles[-1].rows.stop, device=host)
-    bounds = [_bounds(queries, references, metric, groups, tile) for tile in tiles]
+    bounds = [_bounds(queries, references, metric, by_group, tile) for tile in tiles]
 
     # The few lowest bounds of each query, measured, limit its k-th distance.
     picks = min(k + 2 + k // 4, max(tile.shape[1] for tile in bounds))
@@ -152,7 +152,7 @@ def _search_round(
     lowest = measured(place // picks + first, take(picked.view(-1), place))
     distances = torch.full_like(picked, torch.inf, dtype=torch.float64)
     distances.view(-1).index_copy_(0, place, lowest[2])
-    copies = groups.sure_to_remain(rows, picked) if groups else torch.ones_like(picked)
+    copies = by_group.sure_to_remain(rows, picked) if by_group else torch.ones_like(picked)
     limit = _kth(distances, copies, k).clamp_(max=_FAR / 4)
 
     # Any other pair counts only if its bound, and then its distance, is within that limit.
@@ -167,7 +167,7 @@ def _bounds(
     queries: DistinctSegments,
     references: DistinctSegments,
     metric: Metric,
-    groups: Copies | None,
+    by_group: Copies | None,
     tile: _Tile,
 ) -> Tensor:
     """Bound a tile's distances by the sketches as far as the queries go, and the tails beyond."""
@@ -180,8 +180,8 @@ def _bounds(
     else:
         bounds = torch.cdist(a, b, 2, "use_mm_for_euclid_dist").square_().mul_(SKETCH_SCALE[metric])
     bounds += tails[:, pieces]
-    if groups:  # rows that one group holds alone are of no use to each other
-        sole_group = groups.sole_label.to(bounds.device)
+    if by_group:  # rows that one group holds alone are of no use to each other
+        sole_group = by_group.sole_label.to(bounds.device)
         ours = sole_group[tile.rows, None]
         bounds.masked_fill_(ours.masked_fill(ours < 0, -2) == sole_group[tile.columns], _FAR)
     return bounds
@@ -252,7 +252,7 @@ def _search_in_trees(
     references: DistinctSegments,
     metric: Metric,
     k: int,
-    groups: Copies | None,
+    by_group: Copies | None,
 ) -> tuple[Tensor, ...]:
     """Find the row, column and distance of each neighbour, in any order, with a compiled loop.
 
@@ -262,10 +262,10 @@ def _search_in_trees(
     arguments = (
         _row_arrays(queries, metric),
         _row_arrays(references, metric),
-        _group_arrays(groups, len(queries), len(references)),
+        _group_arrays(by_group, len(queries), len(references)),
         metric == "euclidean",
         SKETCH_SCALE[metric],
-        min(k, groups.n_segments if groups else len(references)),
+        min(k, by_group.n_segments if by_group else len(references)),
     )
     tasks = []
     for own, span in zip(queries.spans, references.spans, strict=True):
@@ -275,7 +275,7 @@ def _search_in_trees(
         leaf_tails = np.where(tree.rows[..., None] < 0, np.float32(_EMPTY_TAIL), tails[tree.rows])
         arrays = (*tree, leaf_tails.transpose(0, 2, 1).copy(), leaf_tails.min(1).T.copy())
         # In the tree's order, one query finds in the cache the leaves that the last one read.
-        rows = tree.rows[tree.rows >= 0] if groups else np.arange(own.start, own.stop)
+        rows = tree.rows[tree.rows >= 0] if by_group else np.arange(own.start, own.stop)
         tasks += [(some, arrays) for some in np.array_split(rows, -(-len(rows) // _QUERIES))]
 
     def measured(some: list[Any]) -> tuple[Tensor, ...]:
@@ -306,11 +306,11 @@ def _row_arrays(rows: DistinctSegments, metric: Metric) -> tuple[NDArray[Any], .
     return as_arrays(values, piece_norms, rows.first_piece, rows.piece_count, rows.sketch, norms)
 
 
-def _group_arrays(groups: Copies | None, queries: int, references: int) -> tuple[Any, ...]:
+def _group_arrays(by_group: Copies | None, queries: int, references: int) -> tuple[Any, ...]:
     """Lay out the groups for the loop. Without any, each reference counts once."""
-    if groups is None:
+    if by_group is None:
         ones = np.ones(references, np.int64)
         return np.zeros(queries + 1, np.int64), ones[:0], -ones, ones, ones, 1
-    edges = np.append(groups.labels.starts.numpy(), len(groups.count))
-    arrays = as_arrays(groups.labels.values, groups.sole_label, groups.total, groups.spare)
-    return edges, *arrays, groups.n_labels
+    edges = np.append(by_group.labels.starts.numpy(), len(by_group.count))
+    arrays = as_arrays(by_group.labels.values, by_group.sole_label, by_group.total, by_group.spare)
+    return edges, *arrays, by_group.n_labels
