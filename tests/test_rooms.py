@@ -7,7 +7,8 @@ from tests.helpers import ROOT
 PACKAGE = ROOT / "wavefolk_torch"
 ROOMS = [
     *("errors", "melody", "model", "io", "datasets", "ops", "paper", "matching", "audio"),
-    *("evaluation", "training", "report", "archive", "families", "catalogue", "web", "cli"),
+    *("evaluation", "training", "variation", "report", "archive", "families", "catalogue"),
+    *("web", "cli"),
 ]
 STRANGERS = {
     "io": {"model", "torch"},
@@ -17,6 +18,7 @@ STRANGERS = {
     "matching": {"io", "datasets", "paper"},
     "audio": {"datasets", "paper"},
     "evaluation": {"paper", "matching", "audio"},
+    "variation": {"sqlite3", "flask"},
     "report": {"ops", "paper", "matching", "audio", "training", "evaluation"},
     "families": {"sqlite3"},
     "web": {"torch", "sqlite3", "ops", "paper", "matching"},
