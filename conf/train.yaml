@@ -3,6 +3,7 @@ defaults:
   - _self_
 
 checkpoint: null # the file to write; null: model.pt in the job's folder
+overwrite: false # replace that file if it exists
 weights: null # take the model from this checkpoint as it is, without training
 trust: null # the class of your own that those weights may import
 resume: true # go on with an interrupted training

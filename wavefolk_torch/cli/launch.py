@@ -48,7 +48,11 @@ _FLAGS = {
     "--checkpoint": "checkpoint",
     "--weights": "weights",
 }
-_SWITCHES = {"--skip-unreadable": "data.skip_unreadable", "--catalogue": "data.catalogue"}
+_SWITCHES = {
+    "--skip-unreadable": "data.skip_unreadable",
+    "--catalogue": "data.catalogue",
+    "--overwrite": "overwrite",
+}
 _PATH_KEYS = (*_FLAGS.values(), "hydra.run.dir", "hydra.sweep.dir")
 _WINDOWS_PATH = re.compile(r"[A-Za-z]:\\|\\\\|\.{1,2}\\")  # a drive, a share, or a relative one
 _ESCAPE = re.compile(r"\\[ ,=:()\[\]{}]")  # as Hydra knows them

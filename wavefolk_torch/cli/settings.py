@@ -31,6 +31,7 @@ from wavefolk_torch.errors import (
 )
 from wavefolk_torch.evaluation.run import check_keep_similarity
 from wavefolk_torch.io.corpus import ReadingOptions
+from wavefolk_torch.io.sources import as_paths
 from wavefolk_torch.melody import Corpus
 from wavefolk_torch.model import Model
 from wavefolk_torch.ops.devices import resolve_device
@@ -47,8 +48,9 @@ from wavefolk_torch.training.registry import (
 SEARCH_KEYS = ("shortlist", "expansion")  # they change how a model searches, not what it learns
 
 _MODEL_KEYS = (*SETTING_COLUMNS, "rate", "vote", "padding", "song_scale")
+_INPUT_KEYS = ("weights", "init_from", "train_on", "train_labels")
 _CATALOGUE_KEYS = ("catalogue", "decisions")
-_FLAGS = ("report", "spread_gpus", "export_embeddings", "leak_check", "resume")
+_FLAGS = ("report", "spread_gpus", "export_embeddings", "leak_check", "resume", "overwrite")
 _READING_OPTIONS = [field.name for field in fields(ReadingOptions)]
 
 _Source = CorpusName | tuple[Path, ...]
@@ -93,6 +95,14 @@ class Settings:
         if isinstance(value := self[key], list | dict) or value == "":
             raise SettingError(f"{key}={value}: expected one path")
         return None if value is None else Path(str(value)).expanduser()
+
+    def inputs(self) -> list[Path]:
+        """List the files and folders that the job reads, apart from a ``checkpoint``."""
+        data = self["data"] if isinstance(self["data"], dict) else {}
+        given = [data.get(key) for key in ("path", "labels", "decisions")]
+        given += [self._values.get(key) for key in _INPUT_KEYS]
+        lists = (value if isinstance(value, list) else [value] for value in given)
+        return as_paths(str(path) for paths in lists for path in paths if path is not None)
 
     def _trusted(self) -> tuple[str, ...]:
         """List the classes of the user's own that a checkpoint may import."""

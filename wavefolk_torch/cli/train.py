@@ -9,12 +9,13 @@ from torch import nn
 from wavefolk_torch.archive.archive import Archive
 from wavefolk_torch.cli.settings import Settings
 from wavefolk_torch.errors import SettingError
+from wavefolk_torch.io.saving import check_output
 from wavefolk_torch.io.text import visible
 from wavefolk_torch.matching.passages.model import PassagesModel
 from wavefolk_torch.melody import Corpus
 from wavefolk_torch.model import Model
 from wavefolk_torch.report.jobs import write_metrics
-from wavefolk_torch.training.checkpoint import check_destination
+from wavefolk_torch.training.checkpoint import check_destination, check_weights_are_kept
 from wavefolk_torch.training.loop import is_trainable, train_model
 from wavefolk_torch.training.registry import model_name, recipe_of
 
@@ -24,6 +25,7 @@ def run(settings: Settings) -> float | None:
     path = _destination(settings)
     model = settings.model("weights")
     recipe_of(model)  # a model that cannot be saved fails before the work
+    check_weights_are_kept(model)
     opened = settings.collection()
     corpus, is_new = opened.collection, settings["weights"] is None
     if is_new and not corpus.families and not settings.model_overrides():
@@ -108,4 +110,5 @@ def _destination(settings: Settings) -> Path:
             "leave it out, or put a swept key such as ${seed} in its name"
         )
     check_destination(path)
+    check_output(path, overwrite=settings["overwrite"], inputs=settings.inputs())
     return path

@@ -3,8 +3,11 @@
 It holds only tensors and plain values, so it loads with ``weights_only=True``. A model's index is
 kept beside the notes, to save time: it can always be computed from them again. Of a member
 that is a recording it keeps the frames, and not the sound.
+``portable.py`` says what it keeps of paths.
 """
 
+import io
+import os
 import warnings
 import zipfile
 from collections.abc import Collection, Mapping
@@ -17,14 +20,23 @@ import torch
 
 from wavefolk_torch import __version__
 from wavefolk_torch.audio.frames import Frames
-from wavefolk_torch.errors import CheckpointError, WavefolkError, first_line
+from wavefolk_torch.errors import (
+    CheckpointError,
+    SettingError,
+    WavefolkError,
+    WavefolkWarning,
+    first_line,
+)
 from wavefolk_torch.io.files import MAX_EXPANSION
 from wavefolk_torch.io.packing import pack, unpack
 from wavefolk_torch.io.saving import write_atomically
 from wavefolk_torch.io.sources import printable
+from wavefolk_torch.matching.embedding.model import targets_in
 from wavefolk_torch.melody import Corpus
 from wavefolk_torch.model import Model, Stateful
-from wavefolk_torch.training.registry import recipe_of, stored_model
+from wavefolk_torch.training.portable import found_paths, stored_paths
+from wavefolk_torch.training.provenance import source_hashes
+from wavefolk_torch.training.registry import BUILT_IN, model_name, recipe_of, stored_model
 
 FORMAT_VERSION = 2
 
@@ -40,32 +52,74 @@ class Checkpoint:
     progress: dict[str, Any] | None = None  # of a training run that has not finished
     index: dict[str, Any] | None = None
     recordings: Mapping[str, Frames] = field(default_factory=dict)  # by the id of their melody
+    training: dict[str, Any] | None = None  # the data that the weights come from, and each epoch
+    code_has_changed: bool = False  # that of the user's own classes, since the file was written
+
+
+class ChangedCodeWarning(WavefolkWarning):
+    """A checkpoint's weights are used with other code than they were saved with."""
 
 
 def save_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
     """Write the file, which appears whole or not at all."""
     model = checkpoint.model
+    recipe, untrusted = recipe_of(model), getattr(model, "untrusted", ())
+    check_weights_are_kept(model)
     content = {
         "format": _FORMAT,
         "format_version": FORMAT_VERSION,
         "written_by": __version__,
-        "model": recipe_of(model),
-        "state": model.state_dict() if isinstance(model, Stateful) else None,
-        "corpus": _pack(checkpoint.corpus),
+        "model": recipe,
+        "code": source_hashes(target for target in targets_in(recipe) if target not in untrusted),
+        "state": _state_of(model),
+        "training": checkpoint.training,
+        "corpus": _pack(checkpoint.corpus, path),
         "progress": checkpoint.progress,
         "index": checkpoint.index,
         "recordings": {id: _tensors(own.arrays()) for id, own in checkpoint.recordings.items()},
     }
-    with write_atomically(path) as file:
+    with write_atomically(path, CheckpointError) as file:
         try:
             torch.save(content, file)
-        except RuntimeError as error:  # how torch reports a full disk
-            raise CheckpointError(f"{path}: cannot be written: {first_line(error)}") from None
+        except RuntimeError as error:
+            # After a failed write, torch fails to close its zip, and that error hides the first.
+            raise (error.__context__ if isinstance(error.__context__, OSError) else error) from None
+
+
+def check_weights_are_kept(model: Model) -> None:
+    """Raise if the model learns something that a checkpoint would not hold."""
+    if _loses_weights(model):
+        raise SettingError(
+            f"model {model_name(model)} cannot be saved: what its train_on learns would be lost. "
+            "Give it the methods state_dict() and load_state_dict(state)"
+        )
+
+
+def _loses_weights(model: Model) -> bool:
+    return callable(getattr(model, "train_on", None)) and not isinstance(model, Stateful)
+
+
+def _state_of(model: Model) -> dict[str, Any] | None:
+    """Return the model's weights, having checked that those of a user's model can be read back."""
+    if not isinstance(model, Stateful):
+        return None
+    state = model.state_dict()
+    if type(model) not in BUILT_IN.values():
+        try:
+            torch.save(state, trial := io.BytesIO())
+            torch.load(io.BytesIO(trial.getvalue()), map_location="cpu", weights_only=True)
+        except Exception:  # pickling fails in many ways
+            raise SettingError(
+                f"model {model_name(model)} cannot be saved: its state_dict() may hold only "
+                "tensors, numbers, text, and lists or dicts of them. For an array of NumPy's, "
+                "give torch.from_numpy(array)"
+            ) from None
+    return state
 
 
 def load_checkpoint(path: Path, trust: Collection[str] = ()) -> Checkpoint:
     """Read a checkpoint. A model that is not built in is imported only if ``trust`` names it."""
-    content = _read(path)
+    content, trusted = _read(path), [trust] if isinstance(trust, str) else trust
     version = content.get("format_version")
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise CheckpointError(
@@ -75,21 +129,42 @@ def load_checkpoint(path: Path, trust: Collection[str] = ()) -> Checkpoint:
     try:
         if version not in (1, FORMAT_VERSION):
             raise ValueError(f"its format version is {version!r}")
-        model = stored_model(content["model"], [trust] if isinstance(trust, str) else trust)
+        model = stored_model(content["model"], trusted)
         if isinstance(model, Stateful):
+            if content["state"] is None:
+                raise CheckpointError("it holds no weights, since its model had no state_dict()")
             model.load_state_dict(content["state"])
-        return Checkpoint(
+        changed = _changed_targets(content.get("code", {}), trusted)
+        checkpoint = Checkpoint(
             model,
-            _unpack(content["corpus"], printable(path.name)),
+            _unpack(content["corpus"], path),
             content["progress"],
             content.get("index"),
             {id: Frames.from_arrays(own) for id, own in content.get("recordings", {}).items()},
+            content.get("training"),
+            code_has_changed=bool(changed),
         )
     except WavefolkError as error:
         raise CheckpointError(f"{path}: {error}") from None
     except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else first_line(error)
         raise CheckpointError(f"{path}: the checkpoint is damaged: {cause}") from None
+    if changed:
+        notice = (
+            f"{path}: the code of {' and '.join(changed)} has changed since this checkpoint was "
+            "written, so its answers may differ from those that it gave then"
+        )
+        warnings.warn(notice, ChangedCodeWarning, stacklevel=2)
+    if _loses_weights(model):  # an earlier release wrote it
+        notice = f"{path}: it holds no weights, so model {model_name(model)} is untrained"
+        warnings.warn(notice, WavefolkWarning, stacklevel=2)
+    return checkpoint
+
+
+def _changed_targets(stored_hashes: Mapping[str, str], trusted: Collection[str]) -> list[str]:
+    """List the user's classes whose source is no longer what it was. No other is imported."""
+    now = source_hashes(target for target in stored_hashes if target in trusted)
+    return [target for target, digest in now.items() if digest != stored_hashes[target]]
 
 
 def is_checkpoint(path: Path) -> bool:
@@ -103,9 +178,7 @@ def is_checkpoint(path: Path) -> bool:
 
 
 def check_destination(path: Path) -> None:
-    """Raise if a checkpoint written here would replace a folder, or a file of another kind."""
-    if path.is_dir():
-        raise CheckpointError(f"{path}: this is a folder; give the name of a file")
+    """Raise if a checkpoint written here would replace a file of another kind."""
     if path.is_file() and path.stat().st_size and not (_is_zip(path) and is_checkpoint(path)):
         raise CheckpointError(f"{path}: this file is not a checkpoint, and it would be overwritten")
 
@@ -142,8 +215,15 @@ def _read(path: Path) -> dict[str, Any]:
     return content
 
 
-def _pack(corpus: Corpus) -> dict[str, Any]:
-    return {"name": corpus.name, "skipped": list(corpus.skipped), **_tensors(pack(corpus))}
+def _pack(corpus: Corpus, file: Path) -> dict[str, Any]:
+    name = os.path.basename(corpus.name) if os.path.isabs(corpus.name) else corpus.name
+    problems = [problem.partition(": ") for problem in corpus.skipped]  # a path, and a cause
+    sources = [melody.source for melody in corpus]
+    roots = {name, *name.split(", ")}  # a corpus is called after what it was read from
+    stored = stored_paths([*sources, *(path for path, _, _ in problems)], file, roots)
+    packed = pack([m.replace(source=stored[m.source]) if m.source else m for m in corpus])
+    skipped = [stored[path] + colon + cause for path, colon, cause in problems]
+    return {"name": name, "skipped": skipped, **_tensors(packed)}
 
 
 def _tensors(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -153,13 +233,21 @@ def _tensors(values: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def _unpack(stored: dict[str, Any], file: str) -> Corpus:
+def _unpack(stored: dict[str, Any], file: Path) -> Corpus:
     packed = {
         name: value.numpy() if isinstance(value, torch.Tensor) else value
         for name, value in stored.items()
     }
     melodies = unpack(packed)
+    found = found_paths((melody.source for melody in melodies), file)
+    melodies = [
+        m if found[m.source] == m.source else m.replace(source=found[m.source]) for m in melodies
+    ]
     origins = {melody.id: "file" for melody in melodies if melody.family}
     return Corpus(
-        melodies, stored["name"], skipped=stored["skipped"], labelled_by=file, label_origins=origins
+        melodies,
+        stored["name"],
+        skipped=stored["skipped"],
+        labelled_by=printable(file.name),
+        label_origins=origins,
     )
