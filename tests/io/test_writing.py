@@ -15,7 +15,7 @@ from wavefolk_torch.io.reading import read_upload
 from wavefolk_torch.io.writing.abc import to_abc
 from wavefolk_torch.io.writing.files import file_name, to_zip
 from wavefolk_torch.io.writing.midi import to_midi
-from wavefolk_torch.io.writing.repeats import performance_of
+from wavefolk_torch.io.writing.repeats import performance_of, played_fingerprint
 from wavefolk_torch.io.writing.rounding import timing_of, written_times
 
 AWKWARD = """X:1
@@ -230,3 +230,17 @@ def test_file_names_are_safe_and_distinct():
     assert len(file_name("เพลง" * 100).encode()) < 200
     zipped = zipfile.ZipFile(io.BytesIO(to_zip((name, ".mid", b"") for name in ("a", "A", "a"))))
     assert zipped.namelist() == ["a.mid", "A (2).mid", "a (3).mid"]
+
+
+@pytest.mark.parametrize("music", [*REPEATS, "(3CDE (5:4CDEFG:|"])
+def test_a_score_and_its_midi_are_played_alike(music):
+    melody = abc(music)
+    (copy,) = read_upload("a.mid", to_midi(melody)).melodies
+    assert played_fingerprint(copy) == played_fingerprint(melody)
+
+
+def test_what_is_played_alike():
+    same = ["C2DE:|", "C2DE|C2DE|", "G4A2B2:|"]
+    others = ["C2DE|", "CD2E:|", "C2DF:|", "C"]
+    assert len({played_fingerprint(abc(music)) for music in same}) == 1
+    assert len({played_fingerprint(abc(music)) for music in same + others}) == 1 + len(others)

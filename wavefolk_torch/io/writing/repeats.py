@@ -4,6 +4,7 @@ The signs are first read into repeated sections with their endings. ``performanc
 out, and ``written_signs`` writes them again in full.
 """
 
+import hashlib
 import re
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
@@ -20,6 +21,7 @@ _Interval = tuple[float, float]  # from and to, in qn
 
 _MAX_PASSES = 8
 _SLACK = 1e-6  # qn
+_FINGERPRINT_GRID = 48  # in a quarter note; coarser than the ticks to which MIDI files are rounded
 
 
 @dataclass
@@ -68,6 +70,20 @@ def performance_of(melody: Melody) -> Performance:
         clock += stop - start
     onset, duration = np.concatenate(onsets), np.concatenate(durations)
     return Performance(onset, duration, np.concatenate(notes), clock, signs)
+
+
+def played_fingerprint(melody: Melody) -> str:
+    """A hash of the melody as it is played, the same in any key and in doubled note values.
+
+    A score shares it with a MIDI file that plays out its repeats. It is not meant to be stored.
+    """
+    onset, pitch = melody.onset, melody.pitch
+    if any(sign.kind == "repeat" for sign in melody.signs):
+        played = performance_of(melody)
+        onset, pitch = played.onset, pitch[played.note]
+    steps = np.rint(np.diff(onset) * _FINGERPRINT_GRID).astype(np.int64)
+    rhythm = steps // max(np.gcd.reduce(steps), 1)
+    return hashlib.sha256(rhythm.tobytes() + np.diff(pitch).tobytes()).hexdigest()[:16]
 
 
 def written_signs(melody: Melody) -> list[Sign]:
