@@ -15,7 +15,7 @@ from tests.helpers import FIXTURES, midi_bytes, note_events, notes_of, tune, wri
 from wavefolk_torch import Corpus, DataError, Melody, read_corpus, read_melodies
 from wavefolk_torch.io import sources
 from wavefolk_torch.io.labels.tables import apply_labels
-from wavefolk_torch.io.reading import NOT_NOTES, Content, read_paths, read_source
+from wavefolk_torch.io.reading import NOT_NOTES, Content, read_paths, read_source, read_upload
 from wavefolk_torch.io.voices.parts import Choice
 
 
@@ -244,3 +244,19 @@ def test_any_input_gives_melodies_or_our_own_error(tmp_path, name):
         except DataError:
             outcomes.add("refused")
     assert outcomes == {True, "refused"}
+
+
+@pytest.mark.parametrize(
+    ("name", "data", "said"),
+    [
+        ("a.pdf", b"%PDF-1.7\nK:G\n", "it is a PDF, which holds no notes"),
+        ("a.mid", b"%PDF-1.7\n", "it is a PDF, which holds no notes"),
+        ("scan", b"\x89PNG\r\n", "it is a picture, which holds no notes"),
+        ("a.jpg", b"\xff\xd8\xff\xe0", "it is a picture, which holds no notes"),
+        ("a.txt", b"Dear all", "neither a tune nor a recording"),
+    ],
+)
+def test_a_file_that_is_no_tune_is_told_in_one_line(name, data, said):
+    (problem,) = read_upload(name, data).problems
+    assert said in problem
+    assert len(problem) < 100

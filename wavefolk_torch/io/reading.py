@@ -24,10 +24,10 @@ from wavefolk_torch.io.files import expansion_limit, too_large
 from wavefolk_torch.io.formats import (
     MTCFEATURES,
     SOUND,
-    SUFFIXES,
     TABLE,
     ZIP,
     mtcfeatures,
+    not_a_tune,
     suffix_of,
     table,
     without_suffix,
@@ -172,6 +172,8 @@ def _read_file(file: InputFile, choice: Choice, content: Content) -> None:
         _read_zip(file, choice, content)
     elif file.format is MTCFEATURES:
         _read_mtcfeatures(file, content)
+    elif file.format is None and file.head and suffix_of(file.path.name) != ".xml":
+        raise not_a_tune(file.head)
     else:
         _read_scores(file, choice, content)
 
@@ -290,7 +292,7 @@ def _sources_of_tunes(listing: Listing, contents: Contents, reading: Reading) ->
             reading.ignored.append(printable(source.path.removeprefix(prefix_of(listing.root))))
     reading.unheard += sounds
     if listing.is_folder and not tunes:
-        cause = NOT_NOTES if sounds else f"the folder holds no tunes ({', '.join(SUFFIXES)})"
+        cause = NOT_NOTES if sounds else "the folder holds no tunes"
         reading.problems.append(f"{printable(listing.root)}: {cause}")
     return tunes
 

@@ -28,6 +28,13 @@ from wavefolk_torch.io.zips import ZIP_MARK, score_xml
 
 HEAD_BYTES = 1 << 16  # at the start of a file, which are enough to tell its format by
 
+# What people take for a tune's file, by the bytes with which it begins.
+_NO_TUNES = {
+    "a PDF": rb"%PDF-",
+    "a picture": rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|II\*\0|MM\0\*|RIFF....WEBP|BM....\0{4}",
+    "an office document": rb"\xd0\xcf\x11\xe0|\{\\rtf",
+}
+
 
 class Tunebook(NamedTuple):
     """The tunes of one file. Each is still to be read, so that a bad one costs no other."""
@@ -147,6 +154,8 @@ def format_of(name: str, head: bytes) -> Format | None:
     """
     suffix = suffix_of(name)
     named = _BY_SUFFIX.get(suffix)
+    if re.match(b"|".join(_NO_TUNES.values()), head, re.DOTALL) and named is not TABLE:
+        return None
     if head.startswith(ZIP_MARK):
         return named if named in (TABLE, XML) and suffix != ".xml" else ZIP
     for one in FORMATS:
@@ -166,6 +175,14 @@ def format_of(name: str, head: bytes) -> Format | None:
         return SOUND  # the decoder says what is wrong with it
     is_other_xml = suffix == ".xml" and re.search("<[A-Za-z]", text)
     return None if is_other_xml else named
+
+
+def not_a_tune(head: bytes) -> DataError:
+    """The error for a file that has no format, which says what it is if its first bytes tell."""
+    for kind, magic in _NO_TUNES.items():
+        if re.match(magic, head, re.DOTALL):
+            return DataError(f"it is {kind}, which holds no notes that wavefolk can read")
+    return DataError("it is neither a tune nor a recording, in any format that wavefolk reads")
 
 
 def suffix_of(name: str) -> str:
