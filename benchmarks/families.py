@@ -2,14 +2,17 @@
 
 import argparse
 import time
+from collections import Counter
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from benchmarks.common import labelled_corpora, parser, peak_memory, print_table, split
-from wavefolk_torch import Archive, Corpus
+from wavefolk_torch import Archive, Corpus, Melody
 from wavefolk_torch.evaluation.metrics import b_cubed
 from wavefolk_torch.families.auditing import audit_graph
 from wavefolk_torch.families.discovery import memberships
+from wavefolk_torch.families.folders import are_folders_families
 from wavefolk_torch.families.graph import Graph, neighbour_graph
 
 
@@ -33,6 +36,29 @@ def caught(corpus: Corpus, graph: Graph, seed: int) -> float:
     return float(np.mean([corpus[i].id in listed for i in wrong]))
 
 
+def in_folders(melodies: Sequence[Melody], folders: Iterable[object]) -> Corpus:
+    moved = [m.replace(family=str(folder)) for m, folder in zip(melodies, folders, strict=True)]
+    return Corpus(moved, label_origins={melody.id: "folder" for melody in moved})
+
+
+def folder_tests(corpus: Corpus, device: str, draws: int = 8) -> dict[str, str]:
+    """How often folders are taken for families, if they are some, and if filled by chance."""
+    random, several = np.random.default_rng(0), np.flatnonzero(np.bincount(corpus.labels) > 1)
+    passed: Counter[str] = Counter()
+    for count in (3, 20):
+        for _ in range(draws):
+            chosen = np.isin(corpus.labels, random.choice(several, count, replace=False))
+            melodies = [corpus[i] for i in np.flatnonzero(chosen).tolist()]
+            families = corpus.labels[chosen]
+            for kind, folders in (
+                ("families", families),
+                ("by chance", random.permutation(families)),
+            ):
+                archive = Archive(in_folders(melodies, folders), device=device)
+                passed[f"{count} {kind}"] += are_folders_families(archive)
+    return {kind: f"{count} of {draws}" for kind, count in passed.items()}
+
+
 def main(args: argparse.Namespace) -> None:
     if args.scale:
         start, corpus = time.perf_counter(), split("train", "dev", "unlabelled")
@@ -40,6 +66,10 @@ def main(args: argparse.Namespace) -> None:
         memberships(corpus, graph)
         audit_graph(corpus, graph)
         print(f"{len(corpus):,} melodies: {time.perf_counter() - start:.0f} s, {peak_memory()} MiB")
+        return
+    if args.folders:
+        corpora = labelled_corpora().items()
+        print_table([{"corpus": name, **folder_tests(one, args.device)} for name, one in corpora])
         return
     rows = []
     for name, corpus in labelled_corpora().items():
@@ -58,4 +88,7 @@ def main(args: argparse.Namespace) -> None:
 if __name__ == "__main__":
     options = parser(__doc__)
     options.add_argument("--scale", action="store_true", help="time all of MTC-FS-INST instead")
+    options.add_argument(
+        "--folders", action="store_true", help="test folders against chance instead"
+    )
     main(options.parse_args())

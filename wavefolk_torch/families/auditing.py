@@ -1,5 +1,6 @@
 """The labels that the melodies contradict."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -8,12 +9,15 @@ from statistics import fmean
 
 from wavefolk_torch.archive.archive import Archive, as_archive
 from wavefolk_torch.archive.where import Where
-from wavefolk_torch.families.discovery import CUT, NO_REFUSALS, Refusals, first_copies, groups_of
+from wavefolk_torch.families.discovery import CUT, NO_REFUSALS, Refusals, groups_of
+from wavefolk_torch.families.duplicates import first_copies
 from wavefolk_torch.families.graph import Graph, neighbour_graph
+from wavefolk_torch.io.text import folded
 from wavefolk_torch.melody import Corpus, Melody, require_labels
 
 _LEAST_DOUBT = 0.15
 _WITNESSES = 3
+_SHORTEST_MISSPELT = 4  # characters; names such as A and B differ by one on purpose
 _LONER_STRENGTH = 1.5  # stands in for the ties of a melody that has no relative to be tied to
 
 
@@ -70,13 +74,9 @@ def audit(
 def audit_graph(corpus: Corpus, graph: Graph, refusals: Refusals = NO_REFUSALS) -> Audit:
     """Audit a corpus whose neighbour graph is at hand, leaving out what a person has settled."""
     sizes = Counter(melody.family for melody in corpus if melody.family)
-    found = ((i, _doubt(corpus, graph, i, sizes)) for i in range(len(corpus)))
-    doubts = {
-        i: doubt
-        for i, doubt in found
-        if doubt and i not in refusals.settled and not refusals.refuses(i, doubt.better_family)
-    }
-    identical = _identical(corpus)
+    found = ((i, _doubt(corpus, graph, i, sizes, refusals)) for i in range(len(corpus)))
+    doubts = {i: doubt for i, doubt in found if doubt}
+    identical = _identical(corpus, graph)
     for twins in identical:
         doubts |= _doubts_among_twins(corpus, twins, sizes, doubts)
     ranked = sorted(doubts.values(), key=lambda doubt: -doubt.doubt)
@@ -86,10 +86,10 @@ def audit_graph(corpus: Corpus, graph: Graph, refusals: Refusals = NO_REFUSALS) 
     return Audit(ranked, merges, _splits(corpus, graph, sizes), ids)
 
 
-def _identical(corpus: Corpus) -> list[list[int]]:
+def _identical(corpus: Corpus, graph: Graph) -> list[list[int]]:
     """Find the groups of melodies that have the same notes but different labels."""
     copies = defaultdict(list)
-    for i, first in enumerate(first_copies(corpus)):
+    for i, first in enumerate(first_copies(corpus, graph)):
         if corpus[i].family:
             copies[first].append(i)
     return [twins for twins in copies.values() if len({corpus[i].family for i in twins}) > 1]
@@ -117,7 +117,9 @@ def _unlabelled_groups(graph: Graph, cut: float) -> list[list[int]]:
     return groups_of(graph, [-1] * len(graph.scores), cut)
 
 
-def _doubt(corpus: Corpus, graph: Graph, i: int, sizes: Counter[str]) -> Doubt | None:
+def _doubt(
+    corpus: Corpus, graph: Graph, i: int, sizes: Counter[str], refusals: Refusals
+) -> Doubt | None:
     melody = corpus[i]
     if not (own := melody.family):
         return None
@@ -132,13 +134,32 @@ def _doubt(corpus: Corpus, graph: Graph, i: int, sizes: Counter[str]) -> Doubt |
         counted = 1 if family == own else 2
         return fmean([*strengths, 0, 0][:counted])
 
-    if not (rivals := [family for family in ties if family != own]):
+    rivals = [family for family in ties if family != own and not refusals.refuses(i, family)]
+    if sizes[own] > 1:  # a misspelling of its own family is no rival
+        rivals = [family for family in rivals if sizes[family] > 1 or not _is_slip(family, own)]
+    if sizes[own] == 1 and (meant := [family for family in rivals if _is_slip(own, family)]):
+        better = max(meant, key=strength_to)  # even if the person typed that name themselves
+        doubt = max(strength_to(better), _LEAST_DOUBT)
+    elif rivals and i not in refusals.settled:
+        better = max(rivals, key=strength_to)
+        doubt = strength_to(better) - (strength_to(own) if sizes[own] > 1 else _LONER_STRENGTH)
+    else:
         return None
-    better = max(rivals, key=strength_to)
-    doubt = strength_to(better) - (strength_to(own) if sizes[own] > 1 else _LONER_STRENGTH)
     neighbours = [corpus[j].id for j, _ in ties[better][:_WITNESSES]]
     found = Doubt(melody.id, own, melody.title, better, round(doubt, 3), neighbours)
     return found if doubt >= _LEAST_DOUBT else None
+
+
+def _is_slip(name: str, meant: str) -> bool:
+    """Whether two names differ only by a slip of the pen. Another number is not one."""
+    a, b = (re.findall(r"[^\W_]", folded(text)) for text in (name, meant))
+    while a and b and a[0] == b[0]:
+        del a[0], b[0]
+    while a and b and a[-1] == b[-1]:
+        del a[-1], b[-1]
+    is_one_slip = max(len(a), len(b)) <= 1 or (len(a) == 2 and a == b[::-1])
+    is_long_enough = not (a or b) or len(meant) >= _SHORTEST_MISSPELT
+    return is_one_slip and is_long_enough and not any(map(str.isdigit, a + b))
 
 
 def _merges(corpus: Corpus, graph: Graph, sizes: Counter[str]) -> list[tuple[str, str]]:

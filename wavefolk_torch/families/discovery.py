@@ -6,6 +6,7 @@ group of their nearest neighbours (``settle``), and what a person has refused is
 
 import heapq
 import math
+from bisect import insort
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from collections.abc import Set as AbstractSet
@@ -20,6 +21,7 @@ from numpy.typing import NDArray
 from wavefolk_torch.archive.archive import Archive, as_archive
 from wavefolk_torch.archive.where import Where
 from wavefolk_torch.errors import check_number
+from wavefolk_torch.families.duplicates import first_copies
 from wavefolk_torch.families.graph import Edges, Graph, by_melody, neighbour_graph
 from wavefolk_torch.melody import Corpus, Melody
 
@@ -42,7 +44,8 @@ class Membership:
             ``proposed`` one, or stands ``alone``.
         typical: The id of the family's most typical member.
         firmness: From 0 to 1. Above 0.5, its ties to the family outweigh those to any other melody.
-        duplicate_of: The first melody with the same notes, in whichever key or note values.
+        duplicate_of: The first melody with the same notes, in whichever key or note values, and
+            whether its repeats are signs or are played out.
     """
 
     id: str
@@ -122,7 +125,7 @@ def memberships(
     corpus: Corpus, graph: Graph, strictness: float = 1.0, refusals: Refusals = NO_REFUSALS
 ) -> list[Membership]:
     """Say where each melody of a corpus belongs, given its neighbour graph."""
-    first = first_copies(corpus)
+    first = first_copies(corpus, graph)
     copies = [(i, j) for i, j in enumerate(first) if i != j]
     found: dict[int, Membership] = {}
     cut = CUT * strictness
@@ -153,22 +156,10 @@ def memberships(
     return [found[i] for i in range(len(corpus))]
 
 
-def first_copies(corpus: Corpus) -> list[int]:
-    """For each melody, the first with the same notes, in whichever key or note values."""
-    first: dict[bytes, int] = {}
-    keys = []
-    for melody in corpus:
-        steps = np.diff(melody.onset)
-        # The odd offset keeps simple ratios off the halves, where rounding could go either way.
-        rhythm = np.rint(steps / steps.mean() * 1000 + 0.123) if len(steps) else steps
-        keys.append(np.concatenate([np.diff(melody.pitch), rhythm]).tobytes())
-    return [first.setdefault(key, i) for i, key in enumerate(keys)]
-
-
 def _without_refused(
     groups: list[list[int]], corpus: Corpus, graph: Graph, cut: float, refusals: Refusals
 ) -> list[list[int]]:
-    """Take refused melodies out of their groups, and let them form new ones among themselves.
+    """Take refused melodies out of their groups, and offer them to others, or group them anew.
 
     This comes after the grouping, so that they draw no others away with them.
     """
@@ -185,12 +176,48 @@ def _without_refused(
     sifted = list(map(sift, groups))
     if not (refused := sorted(i for _, others in sifted for i in others)):
         return groups
+    remaining = [kept for kept, _ in sifted]
+    refused = _offer_to_next_family(refused, remaining, corpus, graph, cut, refusals)
+    if not refused:
+        return remaining
     a, b, strength = graph.edges
     among = np.isin(a, refused) & np.isin(b, refused)
     edges = np.searchsorted(refused, a[among]), np.searchsorted(refused, b[among]), strength[among]
     regrouped = _members(link([-1] * len(refused), edges, cut))
     again = [sift([refused[i] for i in group]) for group in regrouped]
-    return [kept for kept, _ in sifted + again] + [[i] for _, alone in again for i in alone]
+    return remaining + [kept for kept, _ in again] + [[i] for _, alone in again for i in alone]
+
+
+def _offer_to_next_family(
+    refused: list[int],
+    groups: list[list[int]],
+    corpus: Corpus,
+    graph: Graph,
+    cut: float,
+    refusals: Refusals,
+) -> list[int]:
+    """Add each melody to the best family that it was not refused for, and list those left over.
+
+    A family must hold it as firmly as ``settle`` asks, by as many ties as its size allows.
+    """
+    group_of = {corpus[i].family: group for group in groups for i in group if corpus[i].family}
+    left_over = []
+    for melody in refused:
+        ties = defaultdict(list)
+        for other, strength in graph.links[melody]:
+            if family := corpus[other].family:
+                ties[family].append(strength)
+        hold = {
+            family: sum(strengths[:_NEAREST]) / min(_NEAREST, len(group_of[family]))
+            for family, strengths in ties.items()
+            if melody in refusals.sift(group_of[family], [melody], family)[0]
+        }
+        best = max(hold, key=hold.__getitem__, default=None)
+        if best and hold[best] > _SETTLING * cut:
+            insort(group_of[best], melody)
+        else:
+            left_over.append(melody)
+    return left_over
 
 
 def _status(melody: Melody, given_family: str | None, family: str | None) -> Status:
