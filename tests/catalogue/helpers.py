@@ -21,3 +21,11 @@ def move(heap, folder, *ids):
     (heap / folder).mkdir(exist_ok=True)
     for id in ids:
         next(heap.rglob(f"{id}.mid")).rename(heap / folder / f"{id}.mid")
+
+
+def agree(heap):
+    """The catalogue, after a yes to its only question."""
+    catalogue = Catalogue.of(heap)
+    (question,) = catalogue.questions()
+    catalogue.answer(question, True)
+    return catalogue

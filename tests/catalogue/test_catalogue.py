@@ -45,23 +45,27 @@ class TestLabels:
         table.write_text(table.read_text().replace(old, new))
         return Catalogue.of(heap, read_corpus(heap, table))
 
-    def test_a_correction_in_the_table_wins_once_and_is_told(self, heap, table):
+    def test_a_name_that_is_corrected_in_the_table_is_asked_about_once(self, heap, table):
         catalogue = self.reopened(heap, table, "Mine", "Right")
+        (question,) = catalogue.questions()
+        assert (catalogue.labels()["a0"], question.details) == ("Mine", ("Mine becomes Right",))
+        catalogue.answer(question, True)
         assert decided(catalogue) == dict.fromkeys(["a0", "a1", "a2"], "Right")
-        assert "labels.csv changed a0, a1, a2 from Mine to Right" in catalogue.notices[0]
         assert not about(catalogue, "a3")  # the refusal went with the name
         catalogue.rename("Right", "Later")
         for again in (self.reopened(heap, table), Catalogue.of(heap)):
-            assert (again.labels()["a0"], again.notices) == ("Later", [])
-        assert self.reopened(heap, table, "Right", "Mine").labels()["a0"] == "Mine"
+            assert (again.labels()["a0"], again.questions()) == ("Later", [])
 
     def test_an_old_download_overrules_nothing(self, heap, table):
         sort(heap, a0="Moved", b0="New")
         catalogue = self.reopened(heap, table)
         assert decided(catalogue) == {"a0": "Moved", "a1": "Mine", "a2": "Mine", "b0": "New"}
 
-    def test_a_label_that_is_blanked_in_a_download_is_taken_away(self, heap, table):
-        assert decided(self.reopened(heap, table, "a1,Mine", "a1,")) == {"a0": "Mine", "a2": "Mine"}
+    def test_a_label_that_is_blanked_in_a_download_is_asked_about(self, heap, table):
+        catalogue = self.reopened(heap, table, "a1,Mine", "a1,")
+        assert catalogue.labels()["a1"] == "Mine"
+        catalogue.answer(*catalogue.questions(), True)
+        assert decided(catalogue) == {"a0": "Mine", "a2": "Mine"}
 
     def test_names_can_be_swapped_and_downloaded(self, tunes):
         catalogue = Catalogue.of(tunes)

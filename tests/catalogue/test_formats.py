@@ -1,4 +1,4 @@
-"""The same weeks of work, as formats 2 and 3 stored them."""
+"""The same weeks of work, as formats 2 to 4 stored them."""
 
 import shutil
 from pathlib import Path
@@ -22,7 +22,7 @@ def copy_of(name, tmp_path):
     return Path(shutil.copy(FIXTURES / f"{name}.sqlite", tmp_path))
 
 
-@pytest.mark.parametrize("name", ["format2-weeks", "format3-catalogue"])
+@pytest.mark.parametrize("name", ["format2-weeks", "format3-catalogue", "format4-catalogue"])
 def test_it_opens_whole_and_goes_on(name, tunes, demo, tmp_path):
     another = demo[5].replace(id="t11", family=None)
     catalogue = Catalogue([*tunes[:10], another], file := copy_of(name, tmp_path))
@@ -36,7 +36,7 @@ def test_it_opens_whole_and_goes_on(name, tunes, demo, tmp_path):
     assert catalogue.still_open([Suggestion("addition", "Één", ["t6"], [])]) == []
     assert [(one.id, one.family) for one in catalogue.questions()] == [("t11", "Asked")]
     assert catalogue.stretches().get("t6", []) == [LabelledStretch(1, 20.5, "B")] * (
-        name == "format3-catalogue"
+        name != "format2-weeks"
     )
 
     catalogue.undo(7)  # the merge of Other into Één

@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-from tests.catalogue.helpers import about, decided, move, sort
+from tests.catalogue.helpers import about, agree, decided, move, sort
 from tests.helpers import write_midi
 from wavefolk_torch import (
     Archive,
@@ -63,11 +63,12 @@ class TestFolders:
         assert (decided(catalogue), len(catalogue.questions())) == (all_in("Mine"), 1)
 
     @pytest.mark.parametrize("folder", ["Reels", "reels"])
-    def test_a_folder_that_names_a_family_wins_and_can_be_undone(self, heap, folder):
+    def test_a_folder_that_names_a_family_takes_only_undecided_tunes_unasked(self, heap, folder):
         sort(heap, b0="Reels")
-        move(heap, folder, "a1")
-        catalogue = Catalogue.of(heap)
-        assert (catalogue.labels()["a1"], len(catalogue.notices)) == ("Reels", 1)
+        move(heap, folder, "a1", "b1")
+        assert decided(Catalogue.of(heap)) == all_in("Mine") | all_in("Reels", ["b0", "b1"])
+        catalogue = agree(heap)
+        assert catalogue.labels()["a1"] == "Reels"
         catalogue.undo(catalogue.history()[0].number)
         assert Catalogue.of(heap).labels()["a1"] == "Mine"
 
@@ -85,18 +86,18 @@ class TestFolders:
     def test_a_new_folder_is_not_taken_by_a_family_that_once_had_its_name(self, heap):
         Catalogue.of(heap).rename("Mine", "Polkas")
         move(heap, "Mine", "b0")
-        assert Catalogue.of(heap).labels()["b0"] == "Mine"
+        assert agree(heap).labels()["b0"] == "Mine"
 
     def test_the_name_of_a_folder_that_is_away_is_taken(self, heap):
         move(heap, "Reels", "b0")
-        Catalogue.of(heap)
+        agree(heap)
         shutil.rmtree(heap / "Reels")
         with pytest.raises(NameTakenError):
             Catalogue.of(heap).rename("Mine", "Reels")
 
     def test_a_renamed_family_keeps_its_folder(self, heap):
         move(heap, "Reels", "b0")
-        Catalogue.of(heap).rename("Reels", "Polkas")
+        agree(heap).rename("Reels", "Polkas")
         for ids in (["b1"], ["b2"]):
             move(heap, "Reels", *ids)
             assert Catalogue.of(heap).labels()[ids[0]] == "Polkas"
@@ -105,9 +106,10 @@ class TestFolders:
 
     def test_a_folder_renamed_on_disk_takes_its_additions_along(self, heap):
         move(heap, "Reels", "b0", "b1")
-        sort(heap, b2="Reels")
+        agree(heap).assign("b2", "Reels")
         (heap / "Reels").rename(heap / "Polkas")
-        assert decided(Catalogue.of(heap)) == all_in("Mine") | all_in("Polkas", ["b0", "b1", "b2"])
+        assert decided(Catalogue.of(heap)) == all_in("Mine") | all_in("Reels", ["b0", "b1", "b2"])
+        assert decided(agree(heap)) == all_in("Mine") | all_in("Polkas", ["b0", "b1", "b2"])
 
     def test_ignoring_folders_for_a_day_overrules_nothing(self, heap):
         move(heap, "Mine", "a0", "b0")
@@ -123,6 +125,7 @@ class TestUndo:
         [
             (lambda tab: tab.rename("Mine", "Theirs"), "renamed Mine to Theirs"),
             (lambda tab: tab.assign("a3", None), "took a3 out of Mine"),
+            (lambda tab: tab.assign("b0", "Mine"), "put b0 in Mine"),
         ],
     )
     def test_it_is_refused_over_work_that_was_not_seen(self, heap, mine, other_work, told):
@@ -139,6 +142,22 @@ class TestUndo:
     def test_unrelated_work_does_not_stop_it(self, heap, mine):
         sort(heap, b0="B")
         assert (mine.undo(1, revision=1), decided(mine)) == ("", {"b0": "B"})
+
+    def test_nor_does_an_addition_that_was_itself_undone(self, mine):
+        mine.undo(mine.assign("b0", "Mine").number)
+        assert (mine.undo(1, revision=1), decided(mine)) == ("", {})
+
+    def test_a_verdict_that_is_redone_takes_the_place_of_a_later_one(self, mine):
+        ((card, _),) = mine.answered()
+        mine.undo(1)
+        mine.reject(card)
+        with pytest.raises(ConflictError, match="rejected"):
+            mine.redo(1, revision=2)
+        assert mine.redo(1, revision=3).startswith("this also undid: rejected a0")
+        assert (decided(mine), [one.undone for one in mine.history()]) == (
+            all_in("Mine"),
+            [True, False],
+        )
 
     def test_a_later_name_stays(self, mine):
         first = mine.rename("Mine", "B")
@@ -181,7 +200,7 @@ class TestUndo:
         (table := heap.parent / "labels.csv").write_text(mine.table())
         mine.undo(1)
         catalogue = Catalogue.of(heap, read_corpus(heap, table))
-        assert (decided(catalogue), "earlier download" in catalogue.notices[0]) == ({}, True)
+        assert (decided(catalogue), [one.kind for one in catalogue.questions()]) == ({}, ["labels"])
 
     @pytest.mark.usefixtures("mine")
     def test_ones_own_table_does_and_that_is_said(self, heap):

@@ -45,7 +45,7 @@ class Step:
     name: str | None = None
     into: Family | None = None
     left: list = field(default_factory=list)  # the families that the tunes came from
-    is_chosen: bool = True  # by the person, and not by a folder
+    labelled: list = field(default_factory=list)  # and those that their labels gave at the time
     stands: bool = True
 
 
@@ -54,6 +54,7 @@ class Model:
         self.families = [Family("A", 0), Family("B", 1)]
         self.of_folder = {"": None, "A": self.families[0], "B": self.families[1]}
         self.given = {tune: self.of_folder[folder] for tune, folder in FOLDERS.items()}
+        self.texts = dict(FOLDERS)
         self.steps, self.events = {}, []  # an event is a step that was made, undone or redone
 
     def standing(self):
@@ -109,6 +110,7 @@ class Model:
 
     def add(self, step):
         step.left = [self.family(tune) for tune in step.tunes]
+        step.labelled = [self.given[tune] for tune in step.tunes]
         self.events.append(step)
         self.steps[len(self.events)] = step
 
@@ -121,12 +123,36 @@ class Model:
             if step is not besides
         )
 
+    def has_gained(self, revision, family, besides):
+        whole = self.whole(family)
+        joined = (s for s in self.events[revision:] if s.stands and s.tunes and s is not besides)
+        return whole and any(self.whole(step.family) is whole for step in joined)
+
+    def contradicted(self):
+        """The tunes whose label gives another family, and those of them for which that is new."""
+        labelled = (tune for tune in FOLDERS if self.texts[tune] in ("A", "B"))
+        tunes = {t for t in labelled if self.whole(self.given[t]) is not self.family(t)}
+        known = {
+            (tune, self.whole(family))
+            for step in self.standing()
+            for tune, *families in zip(step.tunes, step.left, step.labelled, strict=True)
+            for family in families
+        }
+        return tunes, {tune for tune in tunes if (tune, self.whole(self.given[tune])) not in known}
+
+
+def asked_about(server):
+    """The one question about labels, and its tunes."""
+    questions = [one for one in server.questions() if one.kind == "labels"]
+    assert len(questions) <= 1
+    lines = [line for question in questions for line in question.details]
+    return questions, {tune for line in lines for tune in line.split(":")[0].split(", ")}
+
 
 def refused_if(condition, error=ConflictError):
     return pytest.raises(error) if condition else nullcontext()
 
 
-@seed(2013)
 class Archivists(RuleBasedStateMachine):
     """Two servers on one catalogue, each with a tab that is reloaded only now and then."""
 
@@ -135,17 +161,20 @@ class Archivists(RuleBasedStateMachine):
         self.home, self.model, self.seen = Path(tempfile.mkdtemp()), Model(), [0, 0]
         for melody, (tune, folder) in zip(MELODIES, FOLDERS.items(), strict=True):
             write_midi(self.home / "tunes" / folder / f"{tune}.mid", melody)
-        self.has_asked = False
         self.restart()
+
+    def corpus(self):
+        return read_corpus(self.home / "tunes")
 
     def teardown(self):
         shutil.rmtree(self.home)
 
     @rule()
     def restart(self):
-        corpus = read_corpus(self.home / "tunes")
+        corpus = self.corpus()
         self.servers = [Catalogue(corpus, self.home / "catalogue") for _ in self.seen]
 
+    @precondition(lambda self: type(self) is InFolders)
     @rule()
     def start_once_with_the_downloaded_table(self):
         (table := self.home / "labels.csv").write_text(self.servers[0].table())
@@ -198,32 +227,38 @@ class Archivists(RuleBasedStateMachine):
         model, server = self.model, self.servers[tab]
         step = model.steps[number := data.draw(st.sampled_from(sorted(model.steps)))]
         seen = max(self.seen[tab], number) if is_stale else len(model.events)
-        with refused_if(model.has_changed(seen, step.tunes, [step.family], besides=step)):
+        is_overtaken = model.has_changed(seen, step.tunes, [step.family], besides=step)
+        with refused_if(is_overtaken or model.has_gained(seen, step.family, besides=step)):
             (server.undo if step.stands else server.redo)(number, revision=seen)
             step.stands = not step.stands
             model.events.append(step)
 
-    @rule(tune=movable, folder=st.sampled_from(["", "A", "B"]))
-    def move_a_file(self, tune, folder):
-        model, new = self.model, self.model.of_folder[folder]
-        decided, old = model.family(tune), model.whole(model.given[tune])
-        is_chosen = [False, *(s.is_chosen for s in model.standing() if tune in s.tunes)][-1]
-        is_news = model.whole(new) not in (old, decided) and (
-            new or (old is decided and not is_chosen)
-        )
-        if model.is_placed(tune) and is_news:
-            model.add(Step([tune], model.whole(new), is_chosen=False))
-        model.given[tune] = new
-        move(self.home / "tunes", folder, tune)
+    @rule(tune=movable, text=st.sampled_from(["", "A", "B"]))
+    def relabel(self, tune, text):
+        self.model.given[tune], self.model.texts[tune] = self.model.of_folder[text], text
+        self.write_label(tune, text)
         self.restart()
 
-    @rule(tune=movable)
-    def move_a_file_to_a_folder_that_is_no_family(self, tune):
-        if self.has_asked or self.model.is_placed(tune):
-            move(self.home / "tunes", "checked", tune)
-            self.restart()
-            self.has_asked = True
-            assert [one.family for one in self.servers[0].questions()] == ["checked"]
+    @rule()
+    def search_once_with_an_old_table(self):
+        (table := self.home / "old.csv").write_text("id,family\nt0,B\nt1,Old\nt2,B\n")
+        corpus = read_corpus(self.home / "tunes", table)
+        labels = Catalogue(corpus, self.home / "catalogue").labels()
+        placed = filter(self.model.is_placed, FOLDERS)
+        assert all(bool(labels[tune]) == bool(self.model.family(tune)) for tune in placed)
+
+    @precondition(lambda self: len(asked_about(self.servers[0])[1]) == 1)
+    @rule(tab=tabs)
+    def follow_the_label(self, tab):
+        (question,), (tune,) = asked_about(self.servers[tab])
+        self.servers[tab].answer(question, True)
+        self.model.add(Step([tune], self.model.whole(self.model.given[tune])))
+
+    @invariant()
+    def labels_that_disagree_are_asked_about(self):
+        contradicted, new = self.model.contradicted()
+        emptied = {t for t in FOLDERS if not self.model.texts[t] and self.model.family(t)}
+        assert new <= asked_about(self.servers[0])[1] <= contradicted | emptied
 
     @invariant()
     def both_servers_agree_with_the_model(self):
@@ -236,9 +271,42 @@ class Archivists(RuleBasedStateMachine):
             assert (server.revision, server.trouble) == (len(self.model.events), [])
 
 
-TestArchivists = Archivists.TestCase
-TestArchivists.settings = settings(
-    max_examples=25,
+@seed(2013)
+class InFolders(Archivists):
+    def write_label(self, tune, text):
+        move(self.home / "tunes", text, tune)
+
+    @rule(tune=movable)
+    def move_a_file_to_a_new_folder(self, tune):
+        self.model.texts[tune] = "checked"
+        self.write_label(tune, "checked")
+        self.restart()
+
+    @invariant()
+    def the_new_folder_is_asked_about_while_it_holds_a_tune(self):
+        asked = [one.family for one in self.servers[0].questions() if one.kind == "folder"]
+        assert asked == ["checked"] * ("checked" in self.model.texts.values())
+
+
+@seed(2013)
+class InATable(Archivists):
+    def corpus(self, rows=None):
+        lines = [f"{tune},{text}\n" for tune, text in reversed(self.model.texts.items())]
+        (table := self.home / "own.csv").write_text("".join(["id,family\n", *lines[:rows]]))
+        return read_corpus(self.home / "tunes", table)
+
+    def write_label(self, tune, text):
+        pass  # the table is written at each start
+
+    @rule(rows=st.integers(2, 5))
+    def read_the_table_half_saved(self, rows):
+        Catalogue(self.corpus(rows), self.home / "catalogue")
+        self.restart()
+
+
+TestInFolders, TestInATable = InFolders.TestCase, InATable.TestCase
+TestInFolders.settings = TestInATable.settings = settings(
+    max_examples=13,
     stateful_step_count=40,
     deadline=None,
     database=None,

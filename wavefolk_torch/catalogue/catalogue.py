@@ -4,15 +4,14 @@ import os
 import threading
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 from wavefolk_torch.archive.archive import Archive, as_archive
 from wavefolk_torch.archive.where import Where
 from wavefolk_torch.catalogue import copies, deciding, finding, questions, review
-from wavefolk_torch.catalogue.deciding import (
-    Decision,
-)
+from wavefolk_torch.catalogue.deciding import Decision
 from wavefolk_torch.catalogue.file import CatalogueFile
 from wavefolk_torch.catalogue.labelling import Family, LabelledStretch, Labelling
 from wavefolk_torch.catalogue.migrations import take_over
@@ -25,6 +24,7 @@ from wavefolk_torch.families.auditing import Audit, audit_graph
 from wavefolk_torch.families.discovery import Membership, Refusals, memberships
 from wavefolk_torch.families.graph import Graph, GraphProgress, neighbour_graph
 from wavefolk_torch.families.suggesting import Suggestion
+from wavefolk_torch.io.corpus import folders_as_records, takes_folders
 from wavefolk_torch.io.sources import PathLike
 from wavefolk_torch.io.text import format_csv
 from wavefolk_torch.melody import Corpus, Melody, require_labels
@@ -48,7 +48,7 @@ class Catalogue:
             converted, and the original is kept.
 
     Attributes:
-        notices: What the person should be told, such as labels that overruled a decision.
+        notices: What the person should be told, such as that the collection has moved.
     """
 
     def __init__(self, melodies: Melodies, file: PathLike | finding.Location) -> None:
@@ -82,7 +82,10 @@ class Catalogue:
         those that it holds, if you have read them already.
         """
         archive = Archive.open(path) if melodies is None else as_archive(melodies)
-        return cls(archive, finding.of_collection(os.path.expanduser(path), archive.collection))
+        location = finding.of_collection(os.path.expanduser(path), archive.collection)
+        if melodies is None and finding.takes_folders(location) is False:
+            archive = archive.with_melodies(folders_as_records(archive.collection))
+        return cls(archive, location)
 
     @staticmethod
     def restore(file: PathLike) -> tuple[Path, Path | None]:
@@ -98,6 +101,15 @@ class Catalogue:
         with self._lock:
             self._recognise(archive.snapshot)
             self.archive = archive
+
+    def remember_folders(self) -> None:
+        """Note whether this collection was read with its subfolders as families, for next time."""
+
+        def plan(now: Labelling, changes: Changes) -> None:
+            if (setting := takes_folders(now.recognised.collection)) != now.contents.takes_folders:
+                changes.takes_folders = setting
+
+        self._change(plan)
 
     # What is known
 
@@ -124,6 +136,16 @@ class Catalogue:
         """The archive, its ``labels`` and the ``revision``, all of one moment."""
         with self._now() as now:
             return self._snapshot, now.labels(), now.contents.revision
+
+    def melody_keys(self) -> dict[str, int]:
+        """Give each melody's number in the catalogue, by id. It stays when the id changes."""
+        with self._now() as now:
+            return dict(now.recognised.keys)
+
+    def verdict_numbers(self) -> dict[str, int]:
+        """Give the number of each verdict that stands, by its suggestion's key."""
+        with self._now() as now:
+            return {key: entry.number for key, entry in now.state.verdicts.items()}
 
     def families(self) -> list[Family]:
         """List the families that have a member in the collection."""
@@ -160,8 +182,14 @@ class Catalogue:
             return self._labelling().corpus()  # as it was noted, whatever others have done since
 
     def table(self) -> str:
-        """A label table for ``--labels``, with the melodies' records."""
-        return format_csv([_row_of(melody) for melody in self.export()])
+        """Write a label table for ``--labels``, with the records, and a row for each stretch."""
+        with self._lock:
+            corpus, stretches = self.export(), self.stretches()
+        rows = []
+        for melody in corpus:
+            rows.append(_row_of(melody))
+            rows += [_row_of_stretch(melody, one) for one in stretches.get(melody.id, ())]
+        return format_csv(rows)
 
     def history(self) -> list[Decision]:
         """List all decisions, undone or not, newest first."""
@@ -179,15 +207,14 @@ class Catalogue:
     def answered(self) -> list[tuple[Suggestion, dict[str, Any]]]:
         """List the suggestions whose verdict stands, each with that verdict, under today's ids."""
         with self._now() as now:
-            verdicts = (entry.verdict for entry in now.state.verdicts.values() if entry.verdict)
-            answers = (review.as_answered(verdict, now) for verdict in verdicts)
+            answers = (review.as_answered(entry, now) for entry in now.state.verdicts.values())
             return [answer for answer in answers if answer]
 
     def verdict_on(self, key: str) -> tuple[Suggestion, dict[str, Any], int] | None:
         """One row of ``answered``, by the suggestion's key, and the number of its decision."""
         with self._now() as now:
             entry = now.state.verdicts.get(key)
-            row = review.as_answered(entry.verdict, now) if entry and entry.verdict else None
+            row = review.as_answered(entry, now) if entry else None
             return (*row, entry.number) if entry and row else None
 
     # What the melodies suggest
@@ -301,6 +328,8 @@ class Catalogue:
             keys = deciding.keys_of(now, ids)
             deciding.check_unchanged(now, revision, keys, name)
             if seconds:
+                if name and (frames := self._snapshot.recordings.get(ids[0])):
+                    deciding.check_within(seconds, ids[0], frames.end)
                 return deciding.assign_stretch(now, changes, keys[0], seconds, name, merge)
             return deciding.assign(now, changes, keys, name, merge)
 
@@ -350,11 +379,13 @@ class Catalogue:
     # Keeping in step with the file and the collection
 
     def _reverse(self, kind: Literal["undo", "redo"], number: int, seen: int | None) -> str:
+        def plan(now: Labelling, changes: Changes) -> tuple[LogEntry, list[str]]:
+            decision = deciding.reverse(now, changes, kind, number, seen)
+            return decision, [f"this also {entry.summary}" for entry in changes.log[:-1]]
+
         with self._lock:
-            decision = self._change(
-                lambda now, changes: deciding.reverse(now, changes, kind, number, seen), seen
-            )
-            return "; ".join(deciding.remarks_on(self._labelling(), decision))
+            decision, besides = self._change(plan, seen)
+            return "; ".join([*besides, *deciding.remarks_on(self._labelling(), decision)])
 
     def _change(
         self, plan: Callable[[Labelling, Changes], _Result], seen: int | None = None
@@ -398,10 +429,9 @@ class Catalogue:
             self._recognise(self.archive.snapshot)
 
     def _recognise(self, snapshot: Archive) -> None:
-        self._recognised, notices = recognise(self._storage, snapshot.collection)
+        self._recognised = recognise(self._storage, snapshot.collection)
         self._snapshot, self._replacements = snapshot, self._storage.replacements
         self._latest_labelling = None
-        self.notices += notices
 
     def _review_input(self) -> review.ReviewInput:
         with self._now() as now:
@@ -428,6 +458,12 @@ class Catalogue:
         return f"graph of {self._storage.contents.uuid}"
 
 
-def _row_of(melody: Melody) -> dict[str, str | None]:
+def _row_of(melody: Melody) -> dict[str, object]:
     own = {name: getattr(melody, name) for name in ("id", "family", "group", "title")}
     return own | {name: value for name, value in melody.record.items() if name not in own}
+
+
+def _row_of_stretch(recording: Melody, stretch: LabelledStretch) -> dict[str, object]:
+    """Its id is a media fragment, so that the row never labels the whole recording."""
+    id = f"{recording.id}#t={stretch.start:g},{stretch.end:g}"
+    return _row_of(recording) | {"id": id} | asdict(stretch)

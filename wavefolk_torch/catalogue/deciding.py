@@ -69,7 +69,7 @@ def accept(
     if namesake and namesake == former_id and suggestion.kind == "merge" and left_out:
         raise SettingError(f"those that you left out stay in {suggestion.was}: choose another name")
 
-    facts, details = [], list(_earlier_labels(now, taken))
+    facts, details = [], list(earlier_labels(now, taken))
     if namesake:
         family, name = namesake, now.name(namesake) or name
     elif proposed_id and suggestion.kind in ("addition", "merge") and name != suggestion.family:
@@ -84,7 +84,7 @@ def accept(
     if suggestion.kind == "merge":
         parts = [proposed_id] if left_out else [proposed_id, former_id]
         facts += [Fact.merged(part, family) for part in parts if part not in (None, family)]
-    facts += [Fact("in", key, family) for key in taken]
+    facts += _placing(now, taken, family)
     facts += [Fact("out", key, family) for key in left_out if now.family_of[key] != family]
     if left_out:
         details.append(f"left out {_listed(now, left_out)}")
@@ -121,10 +121,10 @@ def assign(
     family, name = _destination(now, changes, name, merge, ids)
     moved = [key for key in keys if now.family_of[key] != family]
     facts = [Fact("out", key, now.family_of[key]) for key in moved if now.family_of[key]]
-    facts += [Fact("in", key, family) for key in keys]
+    facts += _placing(now, keys, family)
     left = some_of(sorted({now.name(now.family_of[key]) or "" for key in moved} - {""}))
     summary = f"put {ids} in {name}" if name else f"took {ids} out of {left or 'any family'}"
-    return changes.add_entry("assigned", summary, facts, _earlier_labels(now, moved))
+    return changes.add_entry("assigned", summary, facts, earlier_labels(now, moved))
 
 
 def assign_stretch(
@@ -155,8 +155,16 @@ def rename(now: Labelling, changes: Changes, old: str, name: str, merge: bool) -
     if not merge:
         raise _name_taken(now, other, "merge the two, or choose another name")
     summary = f"merged {old} into {now.name(other)}"
-    details = _earlier_labels(now, now.members(family))
+    details = earlier_labels(now, now.members(family))
     return changes.add_entry("merged", summary, [Fact.merged(family, other)], details)
+
+
+def _placing(now: Labelling, keys: Sequence[int], family: int | None) -> Iterator[Fact]:
+    """Put melodies in a family, and note the labels that this overrules, lest Review ask."""
+    for key in keys:
+        yield Fact("in", key, family)
+        if (label := now.recognised.labels[key]) and now.label_contradicts(key, family):
+            yield Fact("despite", key, label.family)
 
 
 def _destination(
@@ -188,7 +196,7 @@ def _name_taken(now: Labelling, family: int, choice: str) -> NameTakenError:
     return NameTakenError(f"there already is a family {name}: {choice}", name)
 
 
-def _earlier_labels(now: Labelling, keys: Sequence[int]) -> Iterator[str]:
+def earlier_labels(now: Labelling, keys: Sequence[int]) -> Iterator[str]:
     """Say in sentences which families these melodies were in."""
     by_family = defaultdict(list)
     for key in keys:
@@ -225,18 +233,21 @@ def _verdict(
 def reverse(
     now: Labelling, changes: Changes, kind: Literal["undo", "redo"], number: int, seen: int | None
 ) -> LogEntry:
-    """Undo or redo a decision, unless that has been done. Returns the decision."""
+    """Undo or redo a decision, unless that has been done. Returns the decision.
+
+    A suggestion has one verdict at a time, so redoing one undoes any other.
+    """
     if not (decision := now.state.decisions.get(number)):
         raise DataError(f"there is no decision {number}")
     is_undone = number in now.state.undone
     if is_undone == (kind == "undo"):
         return decision
     action, verb = ("undone", "undid") if kind == "undo" else ("redone", "redid")
-    if seen is not None and (later := list(_related(now, decision, max(seen, number)))):
+    if seen is not None and (later := _related(now, decision, max(seen, number))):
         raise ConflictError(f"this was not {action}, because {_since_you_saw_it(later)}")
     verdict = decision.verdict
-    if kind == "redo" and verdict and verdict.suggestion_key in now.state.verdicts:
-        raise ConflictError("this suggestion has been decided anew: undo that first")
+    if kind == "redo" and verdict and (rival := now.state.verdicts.get(verdict.suggestion_key)):
+        changes.add_entry("undone", f"undid: {rival.summary}", [Fact("undo", other=rival.number)])
     changes.add_entry(action, f"{verb}: {decision.summary}", [Fact(kind, other=number)])
     return decision
 
@@ -251,7 +262,7 @@ def remarks_on(now: Labelling, decision: LogEntry) -> Iterator[str]:
     ]
     if standing:
         yield f"later decisions stand: {some_of(standing[::-1], 3)}"
-    if decision.number in state.undone and decision.action != "relabelled":
+    if decision.number in state.undone:
         yield from _on_labels_that_remain(now, decision)
     for family, name in now.names.items():
         if name != (own := now.own_name(family).text):
@@ -276,11 +287,33 @@ def _on_labels_that_remain(now: Labelling, undone: LogEntry) -> Iterator[str]:
         yield f"{recognised.source} is out of date now: download it again"
 
 
-def _related(now: Labelling, decision: LogEntry, revision: int) -> Iterator[LogEntry]:
-    """The entries after ``revision`` that concern the same melodies or families."""
-    families = {fact.family for fact in decision.facts if fact.kind != "out"}
-    later = _later_entries(now, revision, {fact.melody for fact in decision.facts}, families)
-    return (entry for entry in later if entry.reverses != decision.number)
+def _related(now: Labelling, decision: LogEntry, revision: int) -> list[LogEntry]:
+    """List the entries after ``revision`` that concern its melodies or families, newest first."""
+    facts = [fact for fact in decision.facts if fact.kind not in ("out", "despite")]
+    families = {fact.family for fact in facts}
+    later = [
+        *_later_entries(now, revision, {fact.melody for fact in decision.facts}, families),
+        *_later_additions(now, revision, families),
+    ]
+    by_number = {entry.number: entry for entry in later if entry.reverses != decision.number}
+    return [by_number[number] for number in sorted(by_number, reverse=True)]
+
+
+def _later_additions(
+    now: Labelling, revision: int, families: Collection[int | None]
+) -> Iterator[LogEntry]:
+    """Yield the entries after ``revision`` that gave these families members, and still stand."""
+    state = now.state
+    wholes = set(map(state.after_merges, families)) - {None}
+    for entry in _entries_after(now, revision):
+        decision = state.decisions[entry.reverses or entry.number]
+        joined = (fact.family for fact in decision.facts if fact.kind in ("in", "label", "stretch"))
+        if decision.number not in state.undone and wholes & {*map(state.after_merges, joined)}:
+            yield entry
+
+
+def _entries_after(now: Labelling, revision: int) -> Iterator[LogEntry]:
+    return takewhile(lambda entry: entry.number > revision, reversed(now.contents.log))
 
 
 # Conflicts: nobody may overrule a decision that they have not seen
@@ -342,7 +375,7 @@ def _later_entries(
     """
     state = now.state
     melodies, wholes = set(keys) - {None}, set(map(state.after_merges, families)) - {None}
-    for entry in takewhile(lambda entry: entry.number > revision, reversed(now.contents.log)):
+    for entry in _entries_after(now, revision):
         facts = state.decisions[entry.reverses or entry.number].facts
         reshaped = {fact.family for fact in facts if fact.kind in ("named", "merged")}
         reshaped |= {fact.other for fact in facts if fact.kind == "merged"}
@@ -374,6 +407,15 @@ def checked_seconds(stretch: object, ids: Sequence[str]) -> tuple[float, float]:
         case [int() | float() as start, int() | float() as end] if 0 <= start < end < math.inf:
             return round(float(start), 2), round(float(end), 2)
     raise SettingError("stretch: expected a start and a later end, in seconds")
+
+
+def check_within(seconds: tuple[float, float], id: str, length: float) -> None:
+    """Refuse a stretch that goes past the end of its recording, which may be rounded up."""
+    start, end = seconds
+    if start >= length or end > math.ceil(length):
+        raise SettingError(
+            f"stretch: {id} ends at {length:.1f} s, so it has no {start:g} to {end:g} s"
+        )
 
 
 def keys_of(now: Labelling, ids: Sequence[str]) -> list[int]:

@@ -8,11 +8,12 @@ from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import count
+from itertools import chain, count
 from typing import NamedTuple
 
 from wavefolk_torch.catalogue.rows import Contents, Fact, Label, LogEntry
 from wavefolk_torch.families.discovery import Refusals
+from wavefolk_torch.io.corpus import takes_folders
 from wavefolk_torch.melody import Corpus, Melody
 
 
@@ -53,6 +54,9 @@ class LogState:
         placed: The family that a decision gave a melody. It overrules the melody's label.
         chosen: The melodies that the person placed themselves, and not by changing a label.
         refused: For a melody, the families that it does not belong in.
+        despite: For a melody, the families of the labels that the person has decided against.
+        left: For a melody, the names of the families that a verdict took it out of.
+        misnamed: Families with the names that labels have for them, and the person has declined.
         apart: For a melody, the numbers of the rejected proposals that it was in.
         stretches: For a recording, the family of each start and end in seconds.
         names: Each name that a family was given after its first, the latest last.
@@ -91,6 +95,9 @@ class LogState:
                 self._apply(entry.number, fact)
             if entry.verdict:
                 self.verdicts[entry.verdict.suggestion_key] = entry
+                if entry.verdict.outcome == "accepted" and entry.verdict.was:
+                    for melody in entry.verdict.chosen:
+                        self.left[melody].add(entry.verdict.was)
 
     def after_merges(self, family: int | None) -> int | None:
         """The family that this one is a part of, after all merges. Mostly that is itself."""
@@ -102,8 +109,12 @@ class LogState:
         """The family that a label gives its melody, before merges and decisions."""
         if label is None:
             return None
-        is_mere_folder = label.family in new_folders and not self.is_family.get(label.family or 0)
-        return label.underneath if label.is_echo or is_mere_folder else label.family
+        counts = not (label.is_echo or self.is_mere_folder(label, new_folders))
+        return label.family if counts else label.underneath
+
+    def is_mere_folder(self, label: Label, new_folders: set[int]) -> bool:
+        """Whether a label is that of a new folder which the person has not called a family."""
+        return label.family in new_folders and not self.is_family.get(label.family or 0)
 
     def decisions_on(self, melody: int) -> Hashable | None:
         """All that was decided of a melody, in a form that can be compared."""
@@ -124,6 +135,9 @@ class LogState:
         self.placed: dict[int, int | None] = {}
         self.chosen: set[int] = set()
         self.refused: dict[int, set[int | None]] = defaultdict(set)
+        self.despite: dict[int, set[int | None]] = defaultdict(set)
+        self.left: dict[int, set[str]] = defaultdict(set)
+        self.misnamed: set[tuple[int, str]] = set()
         self.apart: dict[int, set[int]] = defaultdict(set)
         self.stretches: dict[int, dict[tuple[float, float], int | None]] = defaultdict(dict)
         self.names: dict[int, list[GivenName]] = {}
@@ -141,6 +155,10 @@ class LogState:
                 self._place(melody, family, is_chosen=fact.kind == "in")
             case Fact("out", int(melody), family):
                 self.refused[melody].add(family)
+            case Fact("despite", int(melody), family):
+                self.despite[melody].add(family)
+            case Fact("misnamed", _, int(family), name):
+                self.misnamed.add((family, name))
             case Fact("apart", int(melody)):
                 self.apart[melody].add(number)
             case Fact("stretch", int(melody), family, [start, end]):
@@ -176,6 +194,7 @@ class LogState:
         """Hand all that was decided about an earlier melody on to the one that it is now."""
         self.successor[earlier] = melody
         self.refused[melody] |= self.refused.pop(earlier, set())
+        self.despite[melody] |= self.despite.pop(earlier, set())
         self.apart[melody] |= self.apart.pop(earlier, set())
         self.stretches[melody] |= self.stretches.pop(earlier, {})
         if earlier in self.placed:
@@ -198,7 +217,8 @@ class Recognised:
     @property
     def source(self) -> str:
         """Where the labels come from, in words for a message."""
-        return self.collection.labelled_by or "the files"
+        is_table = takes_folders(self.collection) is None
+        return self.collection.labelled_by if is_table else "the folders and files"
 
     @property
     def is_labelled_by_folders(self) -> bool:
@@ -276,6 +296,41 @@ class Labelling:
     def refused_names(self, key: int) -> set[str]:
         return set(filter(None, map(self.name, self.state.refused.get(key, ()))))
 
+    # Labels against decisions
+
+    @cached_property
+    def sources(self) -> set[str]:
+        """The sources that have ever given labels, as ``TableRows.labels`` names them."""
+        return {source for source, _ in self.contents.labels}
+
+    def label_contradicts(self, key: int, family: int | None) -> bool:
+        """Whether a melody's label speaks against its being in this family.
+
+        An empty label is silent, unless a table gave that very family before it was emptied.
+        """
+        label, state = self.recognised.labels[key], self.state
+        if not label or state.is_mere_folder(label, self.contents.new_folders):
+            return False
+        if label.text:
+            return state.after_merges(label.family) != family
+        is_emptied = label.underneath and not (
+            label.is_echo or self.recognised.is_labelled_by_folders
+        )
+        return bool(is_emptied) and state.after_merges(label.underneath) == family
+
+    def has_overruled(self, key: int, family: int | None) -> bool:
+        """Whether the person has already decided against this family for a melody."""
+        state = self.state
+        left = (one for name in state.left.get(key, ()) for one in self.ever_called(name))
+        known = chain(state.despite.get(key, ()), state.refused.get(key, ()), left)
+        return family in map(state.after_merges, known)
+
+    def has_been_offered(self, family: int, name: str) -> bool:
+        """Whether a family has ever had this name, or the person has declined it."""
+        later = (given.text for given in self.state.names.get(family, ()))
+        is_declined = (self.state.after_merges(family), name) in self.state.misnamed
+        return is_declined or name in (self.contents.families[family], self.name(family), *later)
+
     # From a name to a family
 
     @cached_property
@@ -286,7 +341,7 @@ class Labelling:
         """The family of this name, even if it is empty now or its members are away."""
         if name in self.by_name:
             return self.by_name[name]
-        namesakes = (f for f in self._ever_called(name) if self.own_name(f).text == name)
+        namesakes = (f for f in self.ever_called(name) if self.own_name(f).text == name)
         return next((f for f in namesakes if f not in self.state.merged and self.is_known(f)), None)
 
     def called_in_any_case(self, name: str) -> int | None:
@@ -297,7 +352,7 @@ class Labelling:
 
     def once_called(self, name: str) -> int | None:
         """The family with members that had this name, or took in one that had it."""
-        wholes = map(self.state.after_merges, self._ever_called(name))
+        wholes = map(self.state.after_merges, self.ever_called(name))
         return next((family for family in wholes if family in self.sizes), None)
 
     def is_known(self, family: int) -> bool:
@@ -324,7 +379,7 @@ class Labelling:
         labels, new_folders = self.contents.labels.values(), self.contents.new_folders
         return {self.state.given(label, new_folders) for label in labels}
 
-    def _ever_called(self, name: str) -> list[int]:
+    def ever_called(self, name: str) -> list[int]:
         """The families that have ever had this name, newest first."""
         first = [family for family, text in self.contents.families.items() if text == name]
         later = [f for f, names in self.state.names.items() if any(n.text == name for n in names)]

@@ -2,7 +2,8 @@
 
 Format 1 is a JSON file of answers to suggestions, which names melodies by id. Its decisions are
 added to a catalogue's log. Format 2 is a SQLite file in which a family is its name, and an undo is
-a mark on its decision. It is converted as a whole.
+a mark on its decision. It is converted as a whole. Format 3 remembers what a folder's name stands
+for, but not what the texts of a table do, and lets labels write to its log. Those entries stay.
 """
 
 import json
@@ -24,6 +25,7 @@ from wavefolk_torch.catalogue.rows import (
 )
 from wavefolk_torch.errors import CatalogueError, first_line, some_of
 from wavefolk_torch.families.suggesting import Kind, Suggestion
+from wavefolk_torch.io.corpus import WITHOUT_FOLDERS
 
 # Format 1
 
@@ -144,9 +146,8 @@ def convert_format_2(old: Format2Tables) -> Contents:
         return Label(text, renamed or names.id_of(text))
 
     labels = {(source, melody): label(melody, text) for source, melody, text in old.labels}
-    of_folders = (one for (source, _), one in labels.items() if not source)
     place = old.about.get("place")
-    return Contents(
+    contents = Contents(
         revision=old.about["revision"],
         log=log,
         melodies=old.melodies,
@@ -156,12 +157,12 @@ def convert_format_2(old: Format2Tables) -> Contents:
             for melody, text in old.exported
         },
         families=names.families,
-        folders={one.text: one.family for one in of_folders if one.family},
         lookalikes=set(old.questions),
         places=[tuple(json.loads(place))] if place else [],
         has_format_1=bool(old.about.get("migrated")),
         uuid=old.about["uuid"],
     )
+    return convert_format_3(contents, folders={})
 
 
 class _Names:
@@ -214,3 +215,20 @@ def _verdict(answer: str | None) -> Verdict | None:
     said = stored["decision"]
     shown = (stored[name] for name in ("key", "kind", "family", "was", "members", "witnesses"))
     return Verdict._make([*shown, said["verdict"], said["family"], said["members"]])
+
+
+# Format 3
+
+
+def convert_format_3(contents: Contents, folders: dict[str, int]) -> Contents:
+    """Fill in what today's format adds. ``folders`` has the family of each folder, by its name."""
+    contents.meanings = {("", name): family for name, family in folders.items()}
+    for (source, melody), label in contents.labels.items():
+        if label.is_echo:  # format 3 forgot a download once it had come back
+            contents.exported.setdefault((melody, label.text), label)
+        elif label.family:
+            contents.meanings.setdefault((source, label.text), label.family)
+    sources = {source for source, _ in contents.labels}
+    if sources & {"", WITHOUT_FOLDERS}:
+        contents.takes_folders = "" in sources
+    return contents

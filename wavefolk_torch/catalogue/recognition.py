@@ -17,6 +17,7 @@ from wavefolk_torch.catalogue.file import CatalogueFile
 from wavefolk_torch.catalogue.labelling import Labelling, LogState, Recognised
 from wavefolk_torch.catalogue.relabelling import take_in_labels
 from wavefolk_torch.catalogue.rows import Changes, Contents, KnownMelody
+from wavefolk_torch.io.corpus import takes_folders
 from wavefolk_torch.melody import Corpus, Melody
 
 _CORRECTED = 0.85  # the share of its notes that a corrected melody keeps
@@ -32,19 +33,19 @@ _CLUES: list[Callable[[KnownMelody], Hashable]] = [
 ]
 
 
-def recognise(file: CatalogueFile, collection: Corpus) -> tuple[Recognised, list[str]]:
-    """Bring the catalogue up to date with the collection.
+def recognise(file: CatalogueFile, collection: Corpus) -> Recognised:
+    """Note the collection's melodies and labels, and key them. The log stays as it is."""
 
-    Returns the melodies under their keys, and what to tell the person.
-    """
-
-    def plan(changes: Changes) -> tuple[list[int], list[str]]:
+    def plan(changes: Changes) -> list[int]:
         keys = _identify(collection, file.contents, file.state, changes)
         before = _with_labels(collection, keys, file.contents)
-        return keys, take_in_labels(Labelling(before, file.contents, file.state), changes)
+        take_in_labels(Labelling(before, file.contents, file.state), changes)
+        if file.contents.takes_folders is None:
+            changes.takes_folders = takes_folders(collection)
+        return keys
 
-    keys, notices = file.change(plan)
-    return _with_labels(collection, keys, file.contents), notices
+    keys = file.change(plan)
+    return _with_labels(collection, keys, file.contents)
 
 
 def notes_of(melody: Melody) -> str:

@@ -1,47 +1,41 @@
-"""Labels that changed in a table or a folder, and what they do to the decisions.
+"""Which family each label of a table or a folder stands for.
 
-A label is news if its source last said something else. News wins over an earlier decision, in an
-entry of the log that can be undone. Two things are no news: a label that we handed out ourselves,
-since that download may be older than the latest decision, and a new folder around decided tunes,
-since it may be called ``checked`` or ``to do``. About that, the person is asked.
+Nothing here writes to the log. Labels are only noted as they are now, and where one disagrees with
+a decision, ``questions`` asks. A text keeps its meaning while it is away, so a table that is read
+half saved, or a file that is moved and moved back, leaves no trace.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
 
 from wavefolk_torch.catalogue.labelling import Labelling
-from wavefolk_torch.catalogue.rows import Changes, Fact, Label
-from wavefolk_torch.errors import some_of
+from wavefolk_torch.catalogue.rows import Changes, Label
 
 
-class _Differences(NamedTuple):
-    """Between the labels of the collection, and those that their source gave before. By key."""
-
-    texts: dict[int, str]  # all that differ
-    echoes: dict[int, Label]  # those of them that we had handed out
-    news: set[int]  # the melodies whose label the person has changed
-
-
-def take_in_labels(before: Labelling, changes: Changes) -> list[str]:
-    """``before`` has the melodies of today, with the labels that their source last gave them.
-
-    Returns what to tell the person.
-    """
-    differences = _differences(before)
-    labels = differences.echoes | _new_labels(before, differences, changes)
-    source = before.recognised.collection.labelled_by
-    changes.labels |= {(source, key): label for key, label in labels.items()}
-
-    new_folders = before.contents.new_folders | changes.new_folders
-    new_family_of = {k: before.state.given(labels.get(k), new_folders) for k in differences.news}
-    _overrule(before, new_family_of, changes)
-
-    changes.spent_exports |= {(key, echo.text) for key, echo in differences.echoes.items()}
-    changes.spent_exports |= {
-        (k, text) for k, text in before.contents.exported if k in new_family_of
+def take_in_labels(before: Labelling, changes: Changes) -> None:
+    """Note the labels that differ from those that their source last gave, which ``before`` has."""
+    recognised = before.recognised
+    last_text_of = {key: label.text for key, label in recognised.labels.items() if label}
+    texts = {
+        key: text
+        for key, melody in recognised.melodies.items()
+        if (text := melody.family or "") != last_text_of.get(key)
     }
-    return [*(entry.summary for entry in changes.log), *_on_echoes(before, differences.echoes)]
+    if not texts:
+        return
+    echoes = _echoes(texts, before)
+    keys_with = defaultdict(list)
+    for key, text in texts.items():
+        if key not in echoes:
+            keys_with[text].append(key)
+    labels = echoes | _blanks(keys_with.pop("", []), echoes, before)
+    unchanged = (label for key, label in recognised.labels.items() if label and key not in texts)
+    in_use = _commonest_meanings([*unchanged, *echoes.values()])
+    for text, keys in keys_with.items():
+        family = in_use.get(text) or _family_for(text, keys, before, changes)
+        labels |= {key: Label(text, family, underneath=before.given(key)) for key in keys}
+    source = recognised.collection.labelled_by
+    changes.labels |= {(source, key): label for key, label in labels.items()}
 
 
 def note_export(labelling: Labelling, changes: Changes) -> None:
@@ -53,7 +47,7 @@ def note_export(labelling: Labelling, changes: Changes) -> None:
 
 
 def family_that_moves_along(
-    keys: Sequence[int], labelling: Labelling, still_labelled: Sequence[int]
+    keys: Sequence[int], labelling: Labelling, still_labelled: Iterable[int]
 ) -> int | None:
     """When melodies get a new label together: their family, if that amounts to renaming it.
 
@@ -68,147 +62,82 @@ def family_that_moves_along(
     return family if not staying or (had_its_label and staying.isdisjoint(still_labelled)) else None
 
 
-def _differences(before: Labelling) -> _Differences:
-    recognised, contents = before.recognised, before.contents
-    text_of = {key: melody.family or "" for key, melody in recognised.melodies.items()}
-    last_text_of = {key: label.text for key, label in recognised.labels.items() if label}
-    if not (texts := {key: text for key, text in text_of.items() if last_text_of.get(key) != text}):
-        return _Differences({}, {}, set())
-    # A folder that is named as the catalogue once said is still the person's doing.
-    exported = {} if recognised.is_labelled_by_folders else contents.exported
-    echoes = {key: exported[key, text] for key, text in texts.items() if (key, text) in exported}
-    seen = defaultdict(set)  # in any source
-    for (_, key), label in contents.labels.items():
-        if key in texts:
-            seen[key].add(label.text)
-
-    def is_news(key: int, text: str) -> bool:
-        # A source that is new to a melody brings no news by repeating another, or by being silent.
-        return key in last_text_of or bool(text and seen[key] and text not in seen[key])
-
-    news = {key for key, text in texts.items() if key not in echoes and is_news(key, text)}
-    is_our_download = any(one.text and one.text not in seen[key] for key, one in echoes.items())
-    if is_our_download:  # then an empty cell is a label that was taken away
-        handed_out_filled = {key for key, _ in exported if (key, "") not in exported}
-        news |= {key for key in handed_out_filled if text_of.get(key) == ""}
-    return _Differences(texts, echoes, news)
+def _echoes(texts: Mapping[int, str], before: Labelling) -> dict[int, Label]:
+    """Find the labels that only repeat a table that we handed out."""
+    if (
+        before.recognised.is_labelled_by_folders
+    ):  # a folder is the person's doing, whatever its name
+        return {}
+    found = ((key, before.contents.exported.get((key, text))) for key, text in texts.items())
+    return {key: label for key, label in found if label and (label.text or label.underneath)}
 
 
-def _new_labels(before: Labelling, differences: _Differences, changes: Changes) -> dict[int, Label]:
-    """For the texts that differ, and are no echoes."""
-    keys_with = defaultdict(list)
-    for key, text in differences.texts.items():
-        if key not in differences.echoes:
-            keys_with[text].append(key)
-    meanings = _meanings(before, differences) if keys_with else {}
-    origins = before.recognised.collection.label_origins
-    labels: dict[int, Label] = {}
-    for text, keys in keys_with.items():
-        family = meanings.get(text)
-        if text and any(origins.get(id) == "folder" for id in before.recognised.ids(keys)):
-            family = family or _family_for_folder(text, keys, differences, before, changes)
-            if before.contents.folders.get(text) != family:
-                changes.folders[text] = family
-        elif text:
-            family = family or _family_for_text(text, keys, differences, before, changes)
-        labels |= {key: Label(text, family, underneath=before.given(key)) for key in keys}
-    return labels
+def _blanks(
+    keys: Sequence[int], echoes: Mapping[int, Label], before: Labelling
+) -> dict[int, Label]:
+    """Make the empty labels, each with the family that it has ceased to give."""
+    exported, withdrawn = before.contents.exported, {}
+    if any(echo.family != echo.underneath for echo in echoes.values()):  # so it is our download
+        withdrawn = {
+            key: one.family for (key, _), one in exported.items() if (key, "") not in exported
+        }
+    withdrawn |= {key: label.family for key in keys if (label := before.recognised.labels[key])}
+    return {key: Label("", None, underneath=withdrawn.get(key)) for key in keys}
 
 
-def _meanings(before: Labelling, differences: _Differences) -> dict[str, int | None]:
-    """The family that each text stands for in this source, whatever it is called by now."""
-    unchanged = (
-        one for key, one in before.recognised.labels.items() if key not in differences.texts
-    )
-    labels = filter(None, [*unchanged, *differences.echoes.values()])
+def _commonest_meanings(labels: Iterable[Label]) -> dict[str, int | None]:
     meanings: dict[str, int | None] = {}
     for (text, family), _ in Counter((one.text, one.family) for one in labels).most_common():
         meanings.setdefault(text, family)
     return meanings
 
 
-def _family_for_folder(
-    name: str, keys: list[int], differences: _Differences, before: Labelling, changes: Changes
-) -> int:
-    """For a folder whose tunes, ``keys``, are all new in it."""
-    if family := before.called(name) or _unclaimed_family_of(name, before):
-        return family
-    if _holds_decided_tunes(keys, before):
-        changes.new_folders.add(family := changes.add_family(name))
-        return family
-    return _family_for_text(name, keys, differences, before, changes)
-
-
-def _family_for_text(
-    text: str, keys: list[int], differences: _Differences, before: Labelling, changes: Changes
-) -> int:
-    """For a text that no unchanged label has. ``keys`` are the melodies that have it now."""
-    if family := before.called(text):
-        return family
-    if before.state.mentioned and not differences.news.isdisjoint(keys):
-        labelled = [key for key, melody in before.recognised.melodies.items() if melody.family]
-        family = family_that_moves_along(keys, before, labelled)
-        if family and family in before.state.mentioned:  # renamed, so its decisions go with it
-            summary = _summary(before, keys, before.name(family), text)
-            changes.add_entry("relabelled", summary, [Fact.named(family, text)])
-            return family
-    return changes.add_family(text)
-
-
-def _unclaimed_family_of(folder: str, before: Labelling) -> int | None:
-    """The one that it stood for until it was emptied, or one with its name in another case."""
-    earlier = before.contents.folders.get(folder)
-    if earlier not in before.contents.new_folders and earlier not in before.state.mentioned:
-        earlier = None  # nothing was ever decided about it, so the folder is as good as new
-    for family in filter(None, [earlier, before.called_in_any_case(folder)]):
-        labels = filter(None, before.recognised.labels.values())
-        if not any(label.family == family and label.text != folder for label in labels):
-            return family
-    return None
-
-
-def _holds_decided_tunes(keys: list[int], before: Labelling) -> bool:
-    """Whether the person has placed any of them, or has renamed or merged its family."""
-    state = before.state
-    reshaped = {*state.names, *state.merged.values()}
-    return any(key in state.placed or before.family_of[key] in reshaped for key in keys)
-
-
-def _overrule(before: Labelling, new_family_of: Mapping[int, int | None], changes: Changes) -> None:
-    state, moves = before.state, defaultdict(list)
-    for key in sorted(new_family_of.keys() & state.placed.keys()):
-        families = state.placed[key], before.given(key), new_family_of[key]
-        decided, old, new = map(state.after_merges, families)
-        # A file that comes back to its folder says nothing new. One that goes to no folder at all
-        # loses only a family that its old folder gave it.
-        is_silent = new == old or (new is None and (key in state.chosen or old != decided))
-        if new != decided and not (is_silent and before.recognised.is_labelled_by_folders):
-            moves[decided, new].append(key)
-    for (decided, new), keys in moves.items():
-        facts = [Fact("label", key, new) for key in keys]
-        facts += [Fact("out", key, decided) for key in keys if decided]
-        name = changes.families.get(new or 0) or before.name(new)
-        changes.add_entry("relabelled", _summary(before, keys, before.name(decided), name), facts)
-
-
-def _on_echoes(before: Labelling, echoes: Mapping[int, Label]) -> Iterator[str]:
-    """A label that does not count must not be passed over in silence."""
-    state = before.state
-    outdated = [
-        key
-        for key, echo in echoes.items()
-        if state.after_merges(echo.family)
-        != state.after_merges(state.placed.get(key, echo.underneath))
-    ]
-    if outdated:
-        yield (
-            f"{before.recognised.source} labels {some_of(before.recognised.ids(outdated))} as an "
-            "earlier download did, so what you have decided or undone since then still stands"
-        )
-
-
-def _summary(before: Labelling, keys: list[int], old: str | None, new: str | None) -> str:
-    return (
-        f"{before.recognised.source} changed {some_of(before.recognised.ids(keys))} from "
-        f"{old or 'no family'} to {new or 'no family'}, which wins over your earlier decision"
+def _family_for(text: str, keys: Sequence[int], before: Labelling, changes: Changes) -> int:
+    """Find or make the family for a text that no unchanged label has. ``keys`` have it now."""
+    recognised, contents = before.recognised, before.contents
+    source, origins = recognised.collection.labelled_by, recognised.collection.label_origins
+    is_folder = any(origins.get(id) == "folder" for id in recognised.ids(keys))
+    family = (
+        _own_family_called(text, keys, before)
+        or before.called(text)
+        or contents.meanings.get((source, text))
     )
+    if not family and is_folder:
+        family = _in_another_case(text, before)
+    if not family and not is_folder and (renamed := _renamed_by(keys, before)):
+        return renamed  # which keeps its name, until the person agrees to this one
+    if not family:
+        family = changes.add_family(text)
+        if is_folder and source in before.sources:  # it was not there at the start
+            changes.new_folders.add(family)
+    if contents.meanings.get((source, text)) != family:
+        changes.meanings[source, text] = family
+    return family
+
+
+def _own_family_called(text: str, keys: Sequence[int], before: Labelling) -> int | None:
+    """Find a family that once had this name, and that a label has put one of these melodies in."""
+    if not before.state.names:  # no family has had any name but its present one
+        return None
+    labels = (
+        before.contents.labels.get((source, key)) for source in before.sources for key in keys
+    )
+    own = {family for one in labels if one for family in (one.family, one.underneath)}
+    own |= {before.family_of[key] for key in keys}
+    meant = before.contents.meanings.get((before.recognised.collection.labelled_by, text))
+    return next((one for one in (meant, *before.ever_called(text)) if one and one in own), None)
+
+
+def _in_another_case(folder: str, before: Labelling) -> int | None:
+    """Find the family with a folder's name in another case, unless another folder gives that."""
+    family, labels = before.called_in_any_case(folder), before.recognised.labels.values()
+    return None if any(label and label.family == family for label in labels) else family
+
+
+def _renamed_by(keys: Sequence[int], before: Labelling) -> int | None:
+    """Find the family that decisions speak of, and that a new label of these melodies renames."""
+    if not before.state.mentioned:
+        return None
+    labelled = (key for key, melody in before.recognised.melodies.items() if melody.family)
+    family = family_that_moves_along(keys, before, labelled)
+    return family if family in before.state.mentioned else None

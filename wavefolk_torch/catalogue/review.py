@@ -9,7 +9,7 @@ import numpy as np
 
 from wavefolk_torch.archive.archive import Archive
 from wavefolk_torch.catalogue.labelling import Labelling
-from wavefolk_torch.catalogue.rows import Verdict
+from wavefolk_torch.catalogue.rows import LogEntry
 from wavefolk_torch.families.discovery import Refusals
 from wavefolk_torch.families.graph import LARGE, Comparisons, Graph, GraphProgress, neighbour_graph
 from wavefolk_torch.families.provisional import Places, surroundings, with_new_melodies
@@ -66,22 +66,28 @@ def provisional_suggestions(
     return _with_free_keys((one for one in proposed if asked & {*one.members}), given.answered)
 
 
-def as_answered(verdict: Verdict, now: Labelling) -> tuple[Suggestion, dict[str, Any]] | None:
-    """A stored verdict's suggestion and answer under today's ids, unless all members are away."""
+def as_answered(entry: LogEntry, now: Labelling) -> tuple[Suggestion, dict[str, Any]] | None:
+    """An entry's suggestion and verdict under today's ids and names, unless no member is here."""
 
     def ids(keys: list[int]) -> list[str]:
         today = (now.state.successor.get(key, key) for key in keys)
         return now.recognised.ids(key for key in today if key in now.recognised.melodies)
 
-    if not (members := ids(verdict.members)):
+    if not (verdict := entry.verdict) or not (members := ids(verdict.members)):
         return None
+    is_accepted = verdict.outcome == "accepted"
+    families = (
+        fact.family for fact in entry.facts if fact.kind == ("in" if is_accepted else "out")
+    )
+    name = now.name(next(families, None)) or verdict.family
+    proposed = verdict.proposed if is_accepted else name
     kind = cast(Kind, verdict.kind)
     suggestion = Suggestion(
-        kind, verdict.proposed, members, ids(verdict.witnesses), verdict.was, verdict.suggestion_key
+        kind, proposed, members, ids(verdict.witnesses), verdict.was, verdict.suggestion_key
     )
     return suggestion, {
         "verdict": verdict.outcome,
-        "family": verdict.family,
+        "family": name,
         "members": ids(verdict.chosen),
     }
 

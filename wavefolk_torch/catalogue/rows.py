@@ -11,11 +11,13 @@ from typing import Any, Literal, NamedTuple
 
 FactKind = Literal[
     "in",  # the person put ``melody`` in ``family``, which may be none
-    "label",  # the same, by a label that they changed in a table or a folder
+    "label",  # the same, by agreeing to a label in a table or a folder
+    "despite",  # they decided on ``melody`` although its label gave ``family``, which may be none
     "out",  # ``melody`` does not belong in ``family``
     "apart",  # ``melody`` does not belong with the entry's other melodies that are ``apart``
     "stretch",  # the seconds ``other`` of the recording ``melody`` are in ``family``
     "named",  # ``family`` is called ``other``
+    "misnamed",  # ``family`` is not called ``other``, although labels call it that
     "merged",  # ``family`` is a part of the family ``other``
     "same",  # ``melody`` is the earlier melody ``other``
     "distinct",  # ``melody`` is not the earlier melody ``other``
@@ -91,7 +93,8 @@ class Label(NamedTuple):
     Attributes:
         text: As it is written. No family is ``""``.
         family: The family that the text named when it was first seen.
-        underneath: The family that holds instead wherever this label does not count.
+        underneath: The family that holds instead wherever this label does not count. For an empty
+            label that is no echo, it is the family that the label gave before it was emptied.
         is_echo: It only repeats the catalogue, in a table that we handed out. So it does not count.
     """
 
@@ -110,11 +113,12 @@ class TableRows:
         families: The name that each was first given.
         melodies: Every melody that was ever in the collection.
         labels: By source and melody. The source is a table's name, or ``""`` for the files.
-        exported: Labels that we handed out, by melody and text. They are no news on their return.
+        exported: Labels that we handed out, by melody and text. They are echoes on their return.
         lookalikes: A melody and an earlier one that it may be, where ids and notes do not tell.
-        folders: The family that each folder last stood for, by its name.
+        meanings: The family that each text last stood for, by source and text.
         new_folders: Families that only a new folder would make, which the person is asked about.
         places: Where the collection has been, the latest last, as a path and an inode.
+        takes_folders: Whether the subfolders are families, once that has been settled.
     """
 
     revision: int = 0
@@ -124,9 +128,10 @@ class TableRows:
     labels: dict[tuple[str, int], Label] = field(default_factory=dict)
     exported: dict[tuple[int, str], Label] = field(default_factory=dict)
     lookalikes: set[tuple[int, int]] = field(default_factory=set)
-    folders: dict[str, int] = field(default_factory=dict)
+    meanings: dict[tuple[str, str], int] = field(default_factory=dict)
     new_folders: set[int] = field(default_factory=set)
     places: list[tuple[str, int | None]] = field(default_factory=list)
+    takes_folders: bool | None = None
     has_format_1: bool = False  # whether a JSON file of decisions has been taken over
 
 
@@ -143,13 +148,13 @@ class Contents(TableRows):
         self.families |= changes.families
         self.melodies |= changes.melodies
         self.labels |= changes.labels
-        for spent in changes.spent_exports:
-            del self.exported[spent]
         self.exported |= changes.exported
         self.lookalikes |= changes.lookalikes
-        self.folders |= changes.folders
+        self.meanings |= changes.meanings
         self.new_folders |= changes.new_folders
         self.places = changes.places or self.places
+        if changes.takes_folders is not None:
+            self.takes_folders = changes.takes_folders
         self.has_format_1 |= changes.has_format_1
 
     @property
@@ -160,9 +165,8 @@ class Contents(TableRows):
 
 @dataclass
 class Changes(TableRows):
-    """TableRows that are new or replace others, to be written all together or not at all."""
+    """Rows that are new or replace others, to be written all together or not at all."""
 
-    spent_exports: set[tuple[int, str]] = field(default_factory=set)
     earlier_families: int = 0  # how many the catalogue has
 
     @classmethod

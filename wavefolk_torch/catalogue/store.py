@@ -15,9 +15,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import quote
 
-from wavefolk_torch.catalogue.migrations import Format2Tables, convert_format_2
+from wavefolk_torch.catalogue.migrations import Format2Tables, convert_format_2, convert_format_3
 from wavefolk_torch.catalogue.rows import (
-    Changes,
     Contents,
     Fact,
     KnownMelody,
@@ -29,7 +28,7 @@ from wavefolk_torch.catalogue.rows import (
 from wavefolk_torch.errors import CatalogueError, first_line
 from wavefolk_torch.io.saving import write_atomically
 
-FORMAT_VERSION = 3  # format 1 was a JSON file
+FORMAT_VERSION = 4  # format 1 was a JSON file
 
 _APPLICATION = 0x77666C6B  # "wflk"
 PATIENCE = 30.0  # seconds that a transaction waits for others
@@ -50,10 +49,10 @@ _TABLES = {
     "exported_labels": """melody INTEGER, text TEXT, family INTEGER, underneath INTEGER,
         PRIMARY KEY (melody, text)""",
     "lookalikes": "melody INTEGER, earlier INTEGER, PRIMARY KEY (melody, earlier)",
-    "folders": "name TEXT PRIMARY KEY, family INTEGER",
+    "meanings": "source TEXT, text TEXT, family INTEGER, PRIMARY KEY (source, text)",
     "new_folders": "family INTEGER PRIMARY KEY",
 }
-_TABLES_OF_FORMAT_2 = ("about", "melodies", "labels", "exported", "decisions", "facts", "questions")
+_FORMER_TABLES = ("labels", "exported", "decisions", "facts", "questions", "folders")
 
 
 class DamagedError(CatalogueError):
@@ -104,44 +103,36 @@ class Transaction:
         if (finding := self._pragma("quick_check")) != "ok":
             raise DamagedError(self._path, finding.splitlines()[-1])
         with self._decoding_rows():
-            return self._read_format_3() if version == FORMAT_VERSION else self._read_format_2()
+            if version == 2:
+                return self._read_format_2()
+            contents = self._read_rows()
+            if version == 3:
+                return convert_format_3(contents, folders=dict(self._select("folders")))
+            meanings = self._select("meanings")
+            contents.meanings = {(source, text): family for source, text, family in meanings}
+            return contents
 
     def outline(self) -> Outline:
         """Read the outline, without the log and the labels, and without a search for damage."""
-        is_current = self.format() == FORMAT_VERSION
+        version = self.format()
         melodies = self._database.execute("SELECT notes, is_present FROM melodies").fetchall()
         with self._decoding_rows():
             about = dict(self._select("about"))
-            places = _places_in(about) if is_current else self._read_format_2().places
+            places = self._read_format_2().places if version == 2 else _places_in(about)
             return Outline(places, melodies, about["revision"] > 0)
 
-    def write(self, changes: Changes, stamp: str) -> None:
-        spent = "DELETE FROM exported_labels WHERE melody = ? AND text = ?"
-        self._database.executemany(spent, changes.spent_exports)
-        self._insert_rows(changes, stamp)
+    def takes_folders(self) -> bool | None:
+        """Read that one setting of the file's ``Contents``."""
+        if self.format() < FORMAT_VERSION:
+            return self.read().takes_folders
+        return _takes_folders_in(dict(self._select("about")))
 
-    def rewrite(self, contents: Contents) -> None:
-        """Make this file one of today's format. It is new, or of format 2."""
-        for table in _TABLES_OF_FORMAT_2:
-            self._database.execute(f"DROP TABLE IF EXISTS {table}")
-        for table, columns in _TABLES.items():
-            self._database.execute(f"CREATE TABLE {table} ({columns})")
-        self._database.execute(f"PRAGMA application_id = {_APPLICATION}")
-        self._database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
-        self._insert("about", [("uuid", contents.uuid)])
-        self._insert_rows(contents, contents.stamp)
-
-    @contextmanager
-    def _decoding_rows(self) -> Iterator[None]:
-        try:
-            yield
-        except (ValueError, TypeError, LookupError) as error:
-            raise DamagedError(self._path, f"a row is garbled ({first_line(error)})") from None
-
-    def _insert_rows(self, rows: TableRows, stamp: str) -> None:
+    def write(self, rows: TableRows, stamp: str) -> None:
         about: list[tuple[str, object]] = [("revision", rows.revision), ("stamp", stamp)]
         if rows.places:
             about.append(("places", json.dumps(rows.places)))
+        if rows.takes_folders is not None:
+            about.append(("takes_folders", rows.takes_folders))
         if rows.has_format_1:
             about.append(("migrated", True))
         self._insert("about", about)
@@ -154,10 +145,29 @@ class Transaction:
         exported = [(*key, one.family, one.underneath) for key, one in rows.exported.items()]
         self._insert("exported_labels", exported)
         self._insert("lookalikes", list(rows.lookalikes))
-        self._insert("folders", list(rows.folders.items()))
+        self._insert("meanings", [(*key, family) for key, family in rows.meanings.items()])
         self._insert("new_folders", [(family,) for family in rows.new_folders])
 
-    def _read_format_3(self) -> Contents:
+    def rewrite(self, contents: Contents) -> None:
+        """Make this file one of today's format. It is new, or of an earlier one."""
+        for table in (*_TABLES, *_FORMER_TABLES):
+            self._database.execute(f"DROP TABLE IF EXISTS {table}")
+        for table, columns in _TABLES.items():
+            self._database.execute(f"CREATE TABLE {table} ({columns})")
+        self._database.execute(f"PRAGMA application_id = {_APPLICATION}")
+        self._database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+        self._insert("about", [("uuid", contents.uuid)])
+        self.write(contents, contents.stamp)
+
+    @contextmanager
+    def _decoding_rows(self) -> Iterator[None]:
+        try:
+            yield
+        except (ValueError, TypeError, LookupError) as error:
+            raise DamagedError(self._path, f"a row is garbled ({first_line(error)})") from None
+
+    def _read_rows(self) -> Contents:
+        """Read the tables that today's format shares with format 3."""
         about = dict(self._select("about"))
         return Contents(
             revision=about["revision"],
@@ -173,9 +183,9 @@ class Transaction:
                 for melody, text, family, underneath in self._select("exported_labels")
             },
             lookalikes=set(self._select("lookalikes")),
-            folders=dict(self._select("folders")),
             new_folders={family for (family,) in self._select("new_folders")},
             places=_places_in(about),
+            takes_folders=_takes_folders_in(about),
             has_format_1="migrated" in about,
             uuid=about["uuid"],
             stamp=about["stamp"],
@@ -297,6 +307,10 @@ def _connect(path: Path) -> sqlite3.Connection:
 
 def _places_in(about: dict[str, Any]) -> list[tuple[str, int | None]]:
     return [(path, inode) for path, inode in json.loads(about.get("places", "[]"))]
+
+
+def _takes_folders_in(about: dict[str, Any]) -> bool | None:
+    return bool(about["takes_folders"]) if "takes_folders" in about else None
 
 
 def _checksum(row: Sequence[object]) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from argparse import Namespace
 from collections.abc import Iterable, Sequence
 from dataclasses import fields
@@ -10,13 +11,14 @@ from typing import TYPE_CHECKING, Any
 
 from wavefolk_torch.cli.console import say, warn
 from wavefolk_torch.cli.startup import making_lasting_objects
-from wavefolk_torch.errors import CatalogueError, SettingError
+from wavefolk_torch.errors import CatalogueError, SettingError, some_of
 
 if TYPE_CHECKING:
     from wavefolk_torch.archive.archive import Archive
     from wavefolk_torch.archive.following import Follower
     from wavefolk_torch.audio.reading import QueryFiles
     from wavefolk_torch.catalogue.catalogue import Catalogue
+    from wavefolk_torch.catalogue.finding import Location
     from wavefolk_torch.io.sources import PathLike
     from wavefolk_torch.melody import Corpus
 
@@ -33,21 +35,38 @@ def open_paths(paths: Sequence[str], args: Namespace, **changes: Any) -> Archive
     return archive
 
 
-def open_archive(path: str, args: Namespace, with_decisions: bool = True) -> Archive:
+def open_archive(path: str, args: Namespace) -> Archive:
     """Open the collection that a command searches, with the families of its catalogue if asked."""
     has_queries = "paths" in args or "path" in args
     archive = open_paths([path], args, **(_FOR_THE_QUERIES if has_queries else {}))
     say_if_demo(archive)
-    if with_decisions and (catalogue := asked_catalogue(path, archive, args)):
+    if catalogue := _asked_catalogue(path, archive, args):
         return archive.with_melodies(catalogue.corpus())
     return archive
 
 
+def open_for_sorting(path: str, args: Namespace) -> tuple[Archive, Catalogue | None]:
+    """Open the collection of ``discover`` or ``audit``, and its catalogue if that is asked for."""
+    from wavefolk_torch.io.corpus import folders_as_records
+
+    archive = open_paths([path], args)
+    say_if_demo(archive)
+    if catalogue := _asked_catalogue(path, archive, args):
+        return catalogue.archive, catalogue
+    if not (args.folder_families or _are_folders_families(archive)):
+        archive = archive.with_melodies(folders_as_records(archive.collection))
+    return archive, None
+
+
 def follow(path: str, args: Namespace) -> Follower:
+    """Open the collection of ``serve``."""
     with making_lasting_objects():
         from wavefolk_torch.archive.following import Follower
 
         follower = Follower(path, **_opening_options(args))
+        location = _locate(path, follower.snapshot.collection, args.decisions)
+        if not (args.folder_families or _are_folders_families(follower.snapshot, location)):
+            follower = Follower(path, **dict(_opening_options(args), ignore_folders=True))
     _announce(follower.snapshot)
     say_if_demo(follower.snapshot)
     return follower
@@ -74,29 +93,76 @@ def _announce(archive: Archive) -> None:
     warn([*(f"skipped {problem}" for problem in problems), *archive.collection.notices])
 
 
-def asked_catalogue(path: str, archive: Archive, args: Namespace) -> Catalogue | None:
+def _are_folders_families(archive: Archive, location: Location | None = None) -> bool:
+    """Let the catalogue say, or else the melodies. If the answer is no, the user is told."""
+    from wavefolk_torch.catalogue import finding
+    from wavefolk_torch.families.folders import are_folders_families
+
+    corpus = archive.collection
+    folders = sorted({m.family or "" for m in corpus if corpus.label_origins.get(m.id) == "folder"})
+    if corpus.labelled_by:  # by a table or a checkpoint, or the folders are ignored anyway
+        return True
+    settled = finding.takes_folders(location) if location else None
+    if not folders:
+        return settled is not False
+    if settled or (settled is None and are_folders_families(archive)):
+        return True
+    cause = "as the melodies do not bear them out" if settled is None else "as in the catalogue"
+    say(
+        f"the subfolders ({some_of(folders, 3)}) are not taken for families, {cause}. "
+        "They are the field folder of each record; --folder-families makes them families"
+    )
+    return False
+
+
+def _asked_catalogue(path: str, archive: Archive, args: Namespace) -> Catalogue | None:
     """The catalogue that ``--catalogue`` or ``--decisions`` asks for."""
     file = getattr(args, "decisions", None)
-    is_asked = file or getattr(args, "catalogue", False)
-    return open_catalogue(path, archive, file, must_exist=True) if is_asked else None
+    if not (file or getattr(args, "catalogue", False)):
+        return None
+    return open_catalogue(path, archive, file, True, getattr(args, "folder_families", False))
 
 
 def open_catalogue(
-    path: str, melodies: Archive | Corpus, file: Path | None, must_exist: bool = False
+    path: str,
+    melodies: Archive | Corpus,
+    file: Path | None,
+    must_exist: bool = False,
+    folder_families: bool = False,
 ) -> Catalogue:
-    from wavefolk_torch.catalogue.catalogue import Catalogue
+    """Open the catalogue in ``file``, or else the collection's own, and say what is to be known.
 
-    if (
-        file
-        and must_exist
-        and not any(Path(f"{file.expanduser()}{end}").exists() for end in ("", ".sqlite"))
-    ):
+    A command that only reads it, ``must_exist``, takes the subfolders as the catalogue does.
+    The server has settled that in ``follow``, and the catalogue remembers how.
+    """
+    from wavefolk_torch.archive.archive import as_archive
+    from wavefolk_torch.catalogue.catalogue import Catalogue
+    from wavefolk_torch.io.corpus import folders_as_records
+
+    names = [f"{file.expanduser()}{end}" for end in ("", ".sqlite")] if file else []
+    if names and must_exist and not any(map(os.path.exists, names)):
         raise CatalogueError(f"{file}: there is no such catalogue")
-    catalogue = Catalogue(melodies, file) if file else Catalogue.of(path, melodies)
+    archive = as_archive(melodies)
+    location = _locate(path, archive.collection, file)
+    if must_exist and not (folder_families or _are_folders_families(archive, location)):
+        archive = archive.with_melodies(folders_as_records(archive.collection))
+    catalogue = Catalogue(archive, location)
+    if not must_exist:
+        catalogue.remember_folders()
     warn(catalogue.notices)
+    if asked := [one.text for one in catalogue.questions() if one.kind != "identity"]:
+        warn([f"your decisions stand until you answer in Review: {some_of(asked, 2)}"])
     if must_exist and not catalogue.revision:
         warn([f"the catalogue of {path} holds no decisions yet"])
     return catalogue
+
+
+def _locate(path: str, corpus: Corpus, file: Path | None) -> Location:
+    from wavefolk_torch.catalogue import finding
+
+    if file:
+        return finding.named(file.expanduser())
+    return finding.of_collection(os.path.expanduser(path), corpus)
 
 
 def read_queries(paths: Iterable[PathLike], args: Namespace | None = None) -> QueryFiles:

@@ -69,8 +69,12 @@ def add_opening(command: ArgumentParser) -> None:
     command.add_argument("--labels", metavar="FILE", help="a table of id and family")
     command.add_argument("--family", metavar="COLUMN", help="in that table, or a table of tunes")
     command.add_argument("--encoding", help="of that table, such as cp1250 (detected)")
-    command.add_argument(
-        "--ignore-folders", action="store_true", help="do not take subfolders for families"
+    folders = command.add_mutually_exclusive_group()
+    folders.add_argument(
+        "--folder-families", action="store_true", help="take subfolders for families"
+    )
+    folders.add_argument(
+        "--ignore-folders", action="store_true", help="take them for the field folder instead"
     )
     add_reading(command)
     add_trust(command)

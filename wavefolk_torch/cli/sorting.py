@@ -13,11 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from wavefolk_torch.cli import inputs, options
 from wavefolk_torch.cli.console import say
-from wavefolk_torch.errors import (
-    SettingError,
-    counted,
-    some_of,
-)
+from wavefolk_torch.errors import DataError, SettingError, counted, some_of
 from wavefolk_torch.io.text import format_csv, format_table, visible
 
 if TYPE_CHECKING:
@@ -55,15 +51,16 @@ def discover(args: Namespace) -> int:
     from wavefolk_torch.families import discovery
     from wavefolk_torch.melody import Corpus
 
-    archive = inputs.open_archive(args.collection, args, with_decisions=False)
     if args.ignore_labels and (args.catalogue or args.decisions):
         raise SettingError("--ignore-labels starts from no families, so it takes no catalogue")
-    if args.ignore_labels:
+    archive, catalogue = inputs.open_for_sorting(args.collection, args)
+    where = args.where
+    if args.ignore_labels:  # narrowed first, since a condition may name a family
+        archive, where = archive.narrowed(where), []
         unlabelled = (melody.replace(family=None) for melody in archive.collection)
         archive = archive.with_melodies(Corpus(unlabelled, archive.collection.name))
-    catalogue = inputs.asked_catalogue(args.collection, archive, args)
     propose = catalogue.discover if catalogue else partial(discovery.discover, archive)
-    found = propose(strictness=args.strictness, progress=True, where=args.where)
+    found = propose(strictness=args.strictness, progress=True, where=where)
     if args.json:
         print(json.dumps([_with_record(member, archive) for member in found], indent=2))
     elif args.csv:
@@ -104,8 +101,12 @@ def _family_rows(found: list[Membership]) -> list[dict[str, object]]:
 def audit(args: Namespace) -> int:
     from wavefolk_torch.families import auditing
 
-    archive = inputs.open_archive(args.collection, args, with_decisions=False)
-    catalogue = inputs.asked_catalogue(args.collection, archive, args)
+    archive, catalogue = inputs.open_for_sorting(args.collection, args)
+    if not (catalogue.corpus() if catalogue else archive.collection).families:
+        raise DataError(
+            f"{archive.collection.name}: no melody has a family, so there is nothing to audit; "
+            "give a label table with --labels, or let wavefolk discover propose families"
+        )
     check = catalogue.audit if catalogue else partial(auditing.audit, archive)
     found = check(progress=True, where=args.where)
     if args.json:

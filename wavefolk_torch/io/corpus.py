@@ -21,6 +21,9 @@ from wavefolk_torch.melody import Corpus, Melody
 
 _FORMAT_NAMES = ("humdrum", "musescore", "midis", "txt")  # beside the extensions
 
+# The ``labelled_by`` of a corpus whose subfolders are no families. Catalogues store this text.
+WITHOUT_FOLDERS = "the files without their folders"
+
 
 @dataclass(frozen=True)
 class ReadingOptions:
@@ -38,7 +41,7 @@ class ReadingOptions:
         track: The MIDI track, spine, voice or staff that holds the melody, counted from 1.
         channel: The MIDI channel that holds the melody, from 1 to 16.
         skip_unreadable: Record unreadable inputs in ``skipped`` and go on, instead of raising.
-        ignore_folders: Do not take subfolders for families.
+        ignore_folders: Take subfolders for the field ``folder`` of the records, not for families.
         exclude_ann: Leave out the melodies that MTCFeatures marks as related to MTC-ANN. That mark
             is also on every melody without a family, since any might be related. By default only
             ``mtc_fs_inst`` leaves them out.
@@ -132,18 +135,43 @@ def corpus_of(reading: Reading, paths: list[Path], options: ReadingOptions) -> C
         labelling = _label_by_table(reading.melodies, table)
         reading = replace(reading, ignored=others)
     else:
-        labelling = _label_by_place(reading.melodies, paths, options.ignore_folders)
+        labelling = _label_by_place(reading.melodies, paths)
     melodies, notices = labelling.melodies, reading.notices + labelling.notices
     if options.exclude_ann and reading.related_to_ann:
         melodies = _without_ann(melodies, reading.related_to_ann, options.keep_unlabelled, notices)
-    return Corpus(
+    corpus = Corpus(
         melodies,
         some_of([printable(os.path.basename(os.path.abspath(one))) for one in paths]),
-        notices=notices + _case_twins(melodies),
+        notices=notices,
         skipped=reading.problems,
         labelled_by=labelling.labelled_by,
         label_origins={m.id: labelling.origins.get(m, "file") for m in melodies if m.family},
     )
+    if options.ignore_folders:
+        corpus = folders_as_records(corpus)
+    corpus.notices += _case_twins(corpus)
+    return corpus
+
+
+def takes_folders(corpus: Corpus) -> bool | None:
+    """Whether subfolders were taken for families. It is ``None`` if a table gave the labels."""
+    return {"": True, WITHOUT_FOLDERS: False}.get(corpus.labelled_by)
+
+
+def folders_as_records(corpus: Corpus) -> Corpus:
+    """Turn each family that a subfolder gave into the field ``folder`` of the melody's record."""
+    if not takes_folders(corpus):
+        return corpus
+    others = {id: origin for id, origin in corpus.label_origins.items() if origin != "folder"}
+    melodies = (
+        melody.replace(family=None, record={"folder": melody.family, **melody.record})
+        if corpus.label_origins.get(melody.id) == "folder"
+        else melody
+        for melody in corpus
+    )
+    changed = corpus.with_melodies(melodies, others)
+    changed.labelled_by = WITHOUT_FOLDERS
+    return changed
 
 
 def relabelled(corpus: Corpus, options: ReadingOptions) -> Corpus:
@@ -174,7 +202,7 @@ def _label_by_table(melodies: Sequence[Melody], table: LabelTable) -> _Labelling
     )
 
 
-def _label_by_place(melodies: list[Melody], roots: list[Path], ignore_folders: bool) -> _Labelling:
+def _label_by_place(melodies: list[Melody], roots: list[Path]) -> _Labelling:
     """Label the tunes under each root from its release's table, or else by their subfolders."""
     under, table_near = _unlabelled_under(roots, melodies), cache(_release_table_near)
     changed: dict[Melody, Melody] = {}
@@ -184,7 +212,7 @@ def _label_by_place(melodies: list[Melody], roots: list[Path], ignore_folders: b
         inside = [m for m in under[printable(root)] if not changed.get(m, m).family]
         if table := table_near(_folder_of(root)):
             released[table, root.is_dir()] += inside
-        elif inside and not ignore_folders:
+        elif inside:
             labelled = _label_by_folder(inside, printable(root))
             changed |= zip(inside, labelled, strict=True)
             origins |= dict.fromkeys(labelled, "folder")
@@ -195,8 +223,7 @@ def _label_by_place(melodies: list[Melody], roots: list[Path], ignore_folders: b
             changed |= zip(inside, labelled, strict=True)
             origins |= dict.fromkeys(labelled, "table")
             notices += said * is_folder
-    labelled_by = "the files without their folders" if ignore_folders else ""
-    return _Labelling([changed.get(m, m) for m in melodies], notices, origins, labelled_by)
+    return _Labelling([changed.get(m, m) for m in melodies], notices, origins, "")
 
 
 def _unlabelled_under(roots: list[Path], melodies: list[Melody]) -> dict[str, list[Melody]]:
@@ -264,13 +291,13 @@ def _without_ann(
     return kept
 
 
-def _case_twins(melodies: list[Melody]) -> list[str]:
+def _case_twins(melodies: Iterable[Melody]) -> tuple[str, ...]:
     spellings = defaultdict(set)
     for melody in melodies:
         if melody.family:
             spellings[melody.family.casefold()].add(melody.family)
-    return [
+    return tuple(
         f"family names that differ only in case are kept apart: {', '.join(sorted(names))}"
         for names in spellings.values()
         if len(names) > 1
-    ]
+    )

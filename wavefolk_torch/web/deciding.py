@@ -31,7 +31,7 @@ def review() -> Json:
     if request.args.get("open") == "true":
         rows = [row for row in rows if row["decision"] is None]
     page = page_of(rows)
-    _add_own_families(page["items"])
+    _complete(page["items"])
     progress = {} if is_ready else {"compared": state.review.compared, "melodies": len(labels())}
     is_provisional = not state.review.is_current
     return {
@@ -69,9 +69,9 @@ def decide(key: str) -> Json:
         catalogue.accept(suggestion, family=family, members=members, merge=_merge(), revision=seen)
     else:
         catalogue.reject(suggestion, revision=seen)
-    _, decision, number = catalogue.verdict_on(key) or (suggestion, None, None)
-    row = _row(suggestion, decision, catalogue.revision) | {"number": number, "notice": notice}
-    _add_own_families([row])
+    _, decision, _ = catalogue.verdict_on(key) or (suggestion, None, None)
+    row = _row(suggestion, decision, catalogue.revision) | {"notice": notice}
+    _complete([row])
     return row
 
 
@@ -120,7 +120,7 @@ def questions() -> Json:
 def answer(key: str) -> Json:
     check_flag("same", is_yes := json_body().get("same"))
     if not (question := next((one for one in _catalogue().questions() if one.key == key), None)):
-        abort(409, "this question has been settled since")
+        abort(409, "this question has changed, or has been settled since")
     return asdict(_catalogue().answer(question, bool(is_yes), revision=_revision()))
 
 
@@ -149,6 +149,18 @@ def _merge() -> bool:
 
 def _row(suggestion: Suggestion, decision: dict[str, Any] | None, revision: int) -> Json:
     return vars(suggestion) | {"decision": decision, "revision": revision}
+
+
+def _complete(rows: list[Json]) -> None:
+    """Add to each suggestion what its card needs from the catalogue."""
+    catalogue = _catalogue()
+    keys, numbers = catalogue.melody_keys(), catalogue.verdict_numbers()
+    sizes = {family.name: family.size for family in catalogue.families()}
+    for row in rows:
+        row["member_keys"] = [keys.get(id) for id in row["members"]]
+        row["number"] = numbers.get(row["key"]) if row["decision"] else None
+        row["size"] = sizes.get((row["decision"] or row)["family"], 0)
+    _add_own_families(rows)
 
 
 def _add_own_families(rows: list[Json]) -> None:

@@ -94,7 +94,8 @@ class ServerState:
             named = {*change.added, *change.changed, *change.removed, *change.moved.values(), *ids}
             if summary := replace(change, relabelled=ids).summary:
                 sentences.append(f"{summary}: {some_of(sorted(named), 3)}")
-        if sentences and self.catalogue.questions():
+        is_relabelled = any(change.relabelled for change in changes)
+        if (sentences or is_relabelled) and self.catalogue.questions():
             sentences.append("Review has a question for you")
         return ". ".join(sentences)
 

@@ -1,0 +1,101 @@
+"""What the commands take for families: folders that are borne out, and the catalogue of today."""
+
+import json
+from argparse import ArgumentParser
+from pathlib import Path
+
+import pytest
+
+from tests.catalogue.helpers import decided, move, sort
+from tests.helpers import write_midi
+from wavefolk_torch import Archive, Catalogue, SettingError, parse_notes, read_corpus
+from wavefolk_torch.cli import inputs, options
+from wavefolk_torch.datasets.sounds import DEMO_NOTES, hummed
+from wavefolk_torch.io.text import parse_csv
+
+
+@pytest.fixture
+def by_year(tmp_path, demo):
+    for n, melody in enumerate(demo[:60]):
+        write_midi(tmp_path / "songs" / str(1956 + n % 4) / f"{melody.id}.mid", melody)
+    return tmp_path / "songs"
+
+
+def served(folder, *flags):
+    """The catalogue, opened as ``wavefolk serve`` does it."""
+    options.add_opening(parser := ArgumentParser())
+    options.add_catalogue(parser)
+    follower = inputs.follow(str(folder), parser.parse_args(flags))
+    return inputs.open_catalogue(str(folder), follower.snapshot, None)
+
+
+def test_folders_by_year_are_a_field_and_no_families(by_year, wavefolk):
+    answer = wavefolk("discover", by_year, "--json", "--where", "folder!=1956")
+    rows = json.loads(answer.out)
+    assert {row["record"]["folder"] for row in rows} == {"1957", "1958", "1959"}
+    assert sum(row["status"] == "proposed" for row in rows) > 40
+    assert "are not taken for families" in answer.err
+    assert "nothing to audit" in wavefolk("audit", by_year).err
+    assert "195" in wavefolk("audit", by_year, "--folder-families").out
+    assert wavefolk("train", "--data", by_year, "--checkpoint", "a.pt").code == 0
+    assert len(Archive.load("a.pt").collection.families) == 4
+
+
+def test_folders_that_are_borne_out_are_families(heap, wavefolk):
+    for letter in "abc":
+        move(heap, letter.upper(), *(f"{letter}{n}" for n in range(3)))
+    for flags, given in (([], 9), (["--ignore-folders"], 0)):
+        answer = wavefolk("discover", heap, "--json", *flags)
+        assert [row["status"] for row in json.loads(answer.out)].count("given") == given
+        assert "not taken" not in answer.err
+    assert served(heap).corpus().families == ("A", "B", "C")
+
+
+def test_the_catalogue_remembers_how_its_folders_were_taken(by_year, wavefolk, demo):
+    served(by_year).assign(demo[0].id, "Mine")
+    for catalogue in (served(by_year), Catalogue.of(by_year)):
+        assert decided(catalogue) == {demo[0].id: "Mine"}
+        assert catalogue.archive.melody(demo[0].id).record["folder"] == "1956"
+    assert wavefolk("train", "--data", by_year, "--catalogue", "--checkpoint", "a.pt").code == 0
+    assert Archive.load("a.pt").collection.families == ("Mine",)
+    for flags in (["--folder-families"], []):
+        catalogue = served(by_year, *flags)
+        assert (len(catalogue.families()), catalogue.labels()[demo[0].id]) == (5, "Mine")
+
+
+def test_a_catalogue_that_exists_keeps_its_families(by_year):
+    Catalogue.of(by_year)
+    assert len(served(by_year).families()) == 4
+
+
+def test_where_reads_the_families_as_they_are_now(heap, wavefolk):
+    def ids(*words):
+        return [row["id"] for row in json.loads(wavefolk("discover", heap, "--json", *words).out)]
+
+    for letter in "ab":
+        move(heap, letter.upper(), *(f"{letter}{n}" for n in range(4)))
+    assert ids("--ignore-labels", "--where", "family=A") == ["a0", "a1", "a2", "a3"]
+    catalogue = sort(heap, a0="B", c0="A")
+    catalogue.rename("A", "New")
+    now, asked = ["a1", "a2", "a3", "c0"], ("--catalogue", "--where", "family=New")
+    assert sorted(one.id for one in catalogue.discover(where="family=New")) == now
+    assert sorted(ids(*asked)) == now
+    found = json.loads(wavefolk("search", heap, heap / "A/a0.mid", "--json", *asked).out)
+    assert sorted(match["id"] for match in found[0]["matches"]) == now
+    assert wavefolk("audit", heap, *asked).code == 0
+    assert "no tune has" in wavefolk("audit", heap, "--catalogue", "--where", "family=A").err
+
+
+def test_a_stretch_lies_within_its_recording_and_is_in_the_table(heap):
+    (heap / "tape.wav").write_bytes(hummed(parse_notes(DEMO_NOTES)))
+    catalogue = Catalogue.of(heap, Archive.open(heap, recordings=True))
+    with pytest.raises(SettingError, match="tape ends at"):
+        catalogue.assign("tape", "Mine", stretch=(1, 600))
+    catalogue.assign("tape", "Mine", stretch=(1, 2.5))
+    catalogue.assign("a0", "Mine")
+    Path("t.csv").write_text(table := catalogue.table())
+    rows = [(row["id"], row["start"], row["end"]) for row in parse_csv(table) if row["family"]]
+    assert rows == [("a0", "", ""), ("tape#t=1,2.5", "1.0", "2.5")]
+    again = Catalogue.of(heap, Archive.open(heap, "t.csv", recordings=True))
+    assert (again.table(), again.questions()) == (table, [])
+    assert read_corpus(heap, "t.csv").families == ("Mine",)
