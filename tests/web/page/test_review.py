@@ -116,6 +116,8 @@ def test_a_doubt_is_scored_against_both_families(site, open_page, demo):
             (site.folder / f"{melody.id}.mid").unlink(missing_ok=True)
             write_midi(site.folder / folder / f"{melody.id}.mid", melody)
     site.state.look_at_the_files()
+    for question in site.state.catalogue.questions():
+        site.state.catalogue.answer(question, True)
     page = open_page("#review?kind=doubt")
     expect(card(page, 0).locator("summary")).to_have_count(2)
     expect(card(page, 0)).to_contain_text("In its own family Grace")
@@ -133,3 +135,73 @@ def test_a_verdict_that_cannot_be_sent_is_kept_and_the_page_recovers(page, site)
     first.get_by_role("button", name="Accept").click()
     expect(first).to_contain_text("Accepted")
     assert site.members_of("Mine")
+
+
+def colleague_decides(site, page, suggestion, verdict):
+    answer = site.client.put(f"/api/review/{suggestion['key']}", json={"verdict": verdict})
+    assert answer.status_code == 200
+    poll_now(page)
+
+
+def test_a_colleagues_verdict_is_not_mine_to_undo_and_leaves_me_my_place(page, site):
+    first, second = site.get("review")["items"][:2]
+    page.keyboard.type("jr")
+    expect(card(page, 0)).to_contain_text("Rejected")
+    card(page, 1).get_by_role("checkbox").first.focus()
+    colleague_decides(site, page, first, None)
+    colleague_decides(site, page, first, "accepted")
+    colleague_decides(site, page, second, "accepted")
+    expect(page.locator("article.accepted")).to_have_count(2)
+    expect(card(page, 1)).to_be_focused()
+    page.keyboard.press("u")
+    expect(page.locator("#news")).to_contain_text("already been undone")
+    assert len(site.decisions()) == 2
+
+
+def test_a_draft_belongs_to_its_tunes_and_its_card(page, site):
+    members = site.get("review")["items"][0]["members"]
+    name_on(card(page, 0)).fill("Mine")
+    page.keyboard.press("Escape")
+    page.keyboard.type("23456789")
+    (site.folder / f"{members[1]}.mid").rename(site.folder / f"{members[1]}b.mid")
+    site.state.look_at_the_files()
+    poll_now(page)
+    card(page, 0).get_by_role("button", name="Update").click()
+    expect(card(page, 0).get_by_label(f"Include {members[1]}b")).not_to_be_checked()
+
+    # The verdict arrives, but its answer is lost.
+    page.route("**/api/review/*", lambda route: (route.fetch(), route.abort()))
+    page.keyboard.press("a")
+    expect(card(page, 0).get_by_role("heading").first).to_have_text("1 melody put in Mine")
+    expect(card(page, 0)).to_contain_text("Accepted")
+    expect(page.get_by_text("ot saved")).to_have_count(0)
+    page.unroute("**/api/review/*")
+
+    site.post("rename", family="Mine", name="Ours")
+    site.post("assign", ids=["book#1"], family="Ours")
+    poll_now(page)
+    expect(card(page, 0)).to_contain_text("1 melody put in Ours, which has 2 now")
+    left_out = next(
+        one for one in site.get("review", open="true")["items"] if members[2] in one["members"]
+    )
+    page.get_by_role("button", name="More suggestions").click()
+    page.get_by_role("button", name="More suggestions").click()
+    left_out_card = page.locator(f"article[data-key='{left_out['key']}']")
+    expect(name_on(left_out_card)).to_have_value(left_out["family"])
+    expect(left_out_card.get_by_role("checkbox", checked=False)).to_have_count(0)
+
+
+def test_review_says_what_a_new_name_or_a_yes_would_change(site, open_page, demo):
+    site.post("assign", ids=[demo[0].id, demo[3].id], family="Ducks")
+    site.post("assign", ids=[demo[9].id], family="Grace")
+    (site.folder / "Grace").mkdir()
+    (site.folder / f"{demo[3].id}.mid").rename(site.folder / "Grace/moved.mid")
+    site.state.look_at_the_files()
+    page = open_page("#review?kind=addition")
+    expect(page.locator(".question")).to_contain_text("moved: from Ducks to Grace")
+    addition = page.locator("article", has_text="fits Ducks")
+    name_on(addition).fill("Geese")
+    expect(addition).to_contain_text("renames the whole family Ducks, of 2, to Geese")
+    page.get_by_role("button", name="No, keep my decisions").click()
+    expect(page.locator(".question")).to_have_count(0)
+    assert "moved" in site.members_of("Ducks")

@@ -5,11 +5,11 @@
 
 import { collection, decide } from "../core/collection.js";
 import { $, button, el, fill, isOnScreen, row, soft, tools } from "../core/dom.js";
-import { showError, showNews } from "../core/messages.js";
-import { count } from "../core/words.js";
+import { clearError, showError, showNews } from "../core/messages.js";
+import { count, numeral } from "../core/words.js";
 import { unlessOvertaken } from "../parts/families.js";
 import { tidyName } from "../parts/naming.js";
-import { draftOf, keepDraft } from "./drafts.js";
+import { draftOf, keepDraft, spendDrafts } from "./drafts.js";
 import { Members } from "./members.js";
 import { forgetVerdict, noteVerdict, numberVerdict, ownVerdicts } from "./verdicts.js";
 
@@ -21,6 +21,9 @@ const HEADINGS = {
   merge: ({ was, family }) => `${was} and ${family} look like one family`,
   split: ({ was }) => `These stand apart from the rest of ${was}`,
 };
+const headingOfAccepted = ({ members, family }, size) =>
+  `${count(members.length, "melody", "melodies")} put in ${family}` +
+  (size && size !== members.length ? `, which has ${numeral(size)} now` : "");
 const VERDICTS = { accepted: "Accepted", rejected: "Rejected" };
 
 export const cards = () => [...$("suggestions").children].map((element) => element.card);
@@ -41,7 +44,9 @@ export class Card {
   #accept = button("Accept", () => void this.decide("accepted"), "primary");
   #reject = button("Reject", () => void this.decide("rejected"), "");
   #undo = button("Undo", () => void this.undo(), "");
+  #renaming = el("p", { className: "soft renaming", role: "status" });
   #problem = el("div", { className: "row warning" });
+  #floatingProblem; // the same, as it is shown at the foot of the window
   #members;
   #listeners;
   #unsaved = 0; // writes that have not been answered
@@ -49,7 +54,7 @@ export class Card {
 
   constructor(suggestion, listeners /* {onChange, onOutdated} */) {
     this.#listeners = listeners;
-    this.#members = new Members(suggestion, () => this.#keepDraft());
+    this.#members = this.#newMembers(suggestion);
     this.#name.oninput = () => this.#keepDraft();
     this.#name.onkeydown = (event) => {
       if (event.isComposing || event.repeat) return;
@@ -63,6 +68,7 @@ export class Card {
     this.element.append(
       this.#heading,
       row(soft("Family"), this.#name, actions),
+      this.#renaming,
       this.#problem,
       this.#members.element,
     );
@@ -104,9 +110,11 @@ export class Card {
   update(suggestion) {
     const isSameRun = suggestion.outages === this.suggestion.outages; // a restore lowers revisions
     if (this.isSaving || (isSameRun && suggestion.revision < this.suggestion.revision)) return;
-    const look = ({ decision, family }) => JSON.stringify([decision, family]);
-    const hasChanged = look(suggestion) !== look(this.suggestion);
-    if (this.isOutdated) fill(this.#problem);
+    const differsIn = (name) =>
+      JSON.stringify(suggestion[name]) !== JSON.stringify(this.suggestion[name]);
+    const hasChanged = ["decision", "family", "members"].some(differsIn);
+    if (this.isOutdated || differsIn("decision")) this.#clearProblem();
+    if (differsIn("members")) this.#replaceMembers(suggestion);
     this.isOutdated = false;
     this.#take(suggestion);
     if (hasChanged) this.#fillIn();
@@ -137,6 +145,7 @@ export class Card {
     if (!members.length) return this.#refuse("No member is ticked. Tick at least one, or reject.");
 
     noteVerdict(this.key);
+    this.#keepDraft(); // so that an inherited one is its own, and comes back after an undo
     const body = () => ({ verdict, family, members, merge, revision: this.suggestion.revision });
     this.#send({ verdict, family, members }, body).catch((error) => {
       forgetVerdict(this.key);
@@ -147,12 +156,13 @@ export class Card {
 
   undo() {
     if (!this.decision) return;
+    const own = ownVerdicts().find(({ key }) => key === this.key);
     forgetVerdict(this.key);
     // The revision is looked up in the write's turn, since the verdict itself may be on its way.
     const send = (revision) =>
       this.#send(null, () => ({ verdict: null, revision: revision ?? this.#decidedAt })).catch(
         (error) => {
-          if (this.decision) noteVerdict(this.key, this.#decidedAt);
+          if (this.decision && own) noteVerdict(this.key, own.number ?? this.#decidedAt);
           throw error;
         },
       );
@@ -160,16 +170,16 @@ export class Card {
   }
 
   async #send(decision, bodyOf) {
-    const hadFocus = this.element.contains(document.activeElement);
+    if (this.#hasFocus) this.focus(); // so that the next letter is a key
     this.decision = decision;
     this.#unsaved += 1;
-    fill(this.#problem);
+    this.#clearProblem();
     this.#show();
-    if (hadFocus) this.focus(); // its button has gone
     try {
       const answer = await decide("PUT", `review/${this.key}`, bodyOf);
       this.suggestion = { ...this.suggestion, ...answer };
       this.#decidedAt = answer.number ?? answer.revision;
+      if (answer.decision) spendDrafts(this.suggestion);
       numberVerdict(this.key, this.#decidedAt);
       return answer;
     } finally {
@@ -182,12 +192,11 @@ export class Card {
   }
 
   #take(suggestion) {
-    if (suggestion.decision?.verdict !== this.decision?.verdict) {
-      const own = ownVerdicts().find(({ key }) => key === suggestion.key);
-      if (!suggestion.decision) forgetVerdict(suggestion.key);
+    if (suggestion.number !== this.suggestion?.number) {
       // After a reload, a verdict of this tab's own still dates from when it was given.
-      const isNewCard = !this.suggestion;
-      this.#decidedAt = (isNewCard && own?.number) || suggestion.revision;
+      const isOwn = ownVerdicts().some(({ number }) => number === suggestion.number);
+      this.#decidedAt = isOwn ? suggestion.number : suggestion.revision;
+      if (suggestion.decision && this.suggestion) spendDrafts(suggestion);
     }
     [this.suggestion, this.decision] = [suggestion, suggestion.decision];
     this.#show();
@@ -203,25 +212,66 @@ export class Card {
     this.#members.unticked = accepted
       ? members.filter((id) => !accepted.members.includes(id))
       : draft.unticked;
+    this.#showRenaming();
+  }
+
+  #newMembers(suggestion) {
+    return new Members(suggestion, () => this.#keepDraft());
+  }
+
+  // A decided suggestion keeps its key when a member's file is renamed.
+  #replaceMembers(suggestion) {
+    const old = this.#members.element;
+    if (old.contains(document.activeElement)) this.focus();
+    this.#members = this.#newMembers(suggestion);
+    old.replaceWith(this.#members.element);
+  }
+
+  get #hasFocus() {
+    return this.element.contains(document.activeElement);
   }
 
   #keepDraft() {
     const name = this.#name.value === this.suggestion.family ? null : this.#name.value;
     keepDraft(this.suggestion, { name, unticked: this.#members.unticked });
-    if (!this.isOutdated) fill(this.#problem);
+    if (!this.isOutdated) this.#clearProblem();
+    this.#showRenaming();
+  }
+
+  #showRenaming() {
+    const { kind, family, size } = this.suggestion;
+    const name = tidyName(this.#name.value);
+    const renames = ["addition", "merge"].includes(kind) && name && name !== family;
+    this.#renaming.textContent =
+      renames && !this.decision
+        ? `Accepting renames the whole family ${family}, of ${numeral(size)}, to ${name}.`
+        : "";
   }
 
   #show() {
+    const focused = this.#hasFocus && document.activeElement;
     const verdict = this.decision?.verdict;
     const state = this.isSaving ? "saving" : (verdict ?? "");
     this.element.className = `card ${state} ${this.isOutdated ? "outdated" : ""}`;
-    this.#heading.textContent = HEADINGS[this.suggestion.kind](this.suggestion);
+    this.#heading.textContent =
+      verdict === "accepted"
+        ? headingOfAccepted(this.decision, !this.isSaving && this.suggestion.size)
+        : HEADINGS[this.suggestion.kind](this.suggestion);
     this.#verdict.textContent = this.isSaving && verdict ? "Saving…" : (VERDICTS[verdict] ?? "");
     this.#accept.hidden = this.#reject.hidden = Boolean(verdict);
     this.#accept.disabled = this.#reject.disabled = this.isOutdated;
     this.#undo.hidden = this.#verdict.hidden = !verdict;
     // Not disabled: that would drop the focus, and the rest of a name would be taken for keys.
     this.#name.readOnly = this.#members.element.hidden = Boolean(verdict);
+    this.#showRenaming();
+    // Whoever has decided, the person's place stays on this card when their control goes.
+    if (focused && (focused.disabled || focused.closest("[hidden]"))) this.focus();
+  }
+
+  #clearProblem() {
+    fill(this.#problem);
+    if (this.#floatingProblem && $("error").textContent.includes(this.#floatingProblem)) clearError();
+    this.#floatingProblem = null;
   }
 
   #say(text, ...actions) {
@@ -244,7 +294,8 @@ export class Card {
     }
     if (isOnScreen(this.#problem)) return;
     const showCard = this.element.offsetParent && button("Show the card", () => this.visit());
-    showError(new Error(`Your verdict on ${family} was not saved: ${error.message}`), showCard);
+    this.#floatingProblem = `Your verdict on ${family} was not saved: ${error.message}`;
+    showError(new Error(this.#floatingProblem), showCard);
   }
 }
 
@@ -256,7 +307,10 @@ export function undoOwnVerdict() {
   const card = cards().find((one) => one.key === key);
   if (card) {
     card.visit();
-    return card.undo();
+    const isStillOwn = card.isSaving || (card.decision && (!number || card.suggestion.number === number));
+    if (isStillOwn) return card.undo();
+    forgetVerdict(key);
+    return showNews("Your last verdict has already been undone, so nothing was changed.");
   }
   async function send(revision) {
     const answer = await decide("PUT", `review/${key}`, () => ({ verdict: null, revision }));

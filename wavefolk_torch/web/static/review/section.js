@@ -125,5 +125,7 @@ export async function show({ kind, open }) {
     $("tally").textContent = "Loading…";
   }
   await collectionKnown;
-  await Promise.all([load(kind), showQuestions()]);
+  // The cards come last. Keys act as soon as they are there, and the page scrolls when this ends.
+  await showQuestions();
+  await load(kind);
 }
