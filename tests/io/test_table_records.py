@@ -92,3 +92,17 @@ def test_our_own_table_reads_back_to_the_same_records(book, tmp_path):
     book.write_text(book.read_text().replace("K:", "T:Reel\nK:"))
     first = read_corpus(book, table)[0]
     assert (first.family, first.group, first.record) == ("A", "g", record)
+
+
+def test_a_title_column_gives_titles_and_loses_none(book, tmp_path):
+    book.write_text(book.read_text().replace("K:", "T:Own\nK:"))
+    (table := tmp_path / "labels.csv").write_text(
+        "id,family,Title\nbook#1,A,Reel; or Jig\nbook#1,A,Second\nbook#2,,Own\nbook#3,B,\n"
+    )
+    corpus = read_corpus(book, table)
+    assert [melody.title for melody in corpus] == ["Reel; or Jig", "Own", "Own"]
+    assert list(records(corpus).values()) == [{"other_titles": "Second; Own"}, {}, {}]
+
+    rows = [{"id": m.id, "family": m.family, "title": m.title, **m.record} for m in corpus]
+    table.write_text(format_csv(rows))
+    assert records(read_corpus(book, table)) == records(corpus)

@@ -2,7 +2,7 @@
 
 The table's layout is not guessed from its looks. The separator and the id column are those that
 name the most melodies. The family column is named by the header, or is the only other one.
-The remaining columns of a table with a header go into the melodies' records.
+A column named ``title`` gives the melodies their titles, and all others go into their records.
 """
 
 import re
@@ -22,7 +22,7 @@ from wavefolk_torch.io.labels.sheets import (
     read_sheets,
     tidy,
 )
-from wavefolk_torch.io.records import record_of
+from wavefolk_torch.io.records import SEPARATOR, field_name, record_of
 from wavefolk_torch.io.zips import read_maybe_packed
 from wavefolk_torch.melody import Melody
 
@@ -91,12 +91,19 @@ class LabelTable:
 def _labelled(melody: Melody, labels: _Labels, rows: list[Row], layout: _Layout) -> Melody:
     family, group = labels
     cells = [(name, row.cell(column)) for row in rows for column, name in layout.fields.items()]
-    record = record_of(cells)
-    if record.get("title") == melody.title:  # as in the tables that we write
-        del record["title"]
-    if not record:
+    # The table's title holds, and no other is lost: not that of a second row, nor the file's own.
+    given = [" ".join(text.split()) for name, text in cells if field_name(name) == "title"]
+    titles = list(dict.fromkeys(filter(None, given)))
+    described = record_of((name, text) for name, text in cells if field_name(name) != "title")
+    if not (titles or described):
         return melody.replace(family=family, group=group)
-    return melody.replace(family=family, group=group, record={**melody.record, **record})
+    title, record = melody.title, {**melody.record, **described}
+    if titles and titles != [own := " ".join(title.split())]:
+        title, known = titles[0], record.get("other_titles", "").split(SEPARATOR)
+        others = [text for text in (*known, *titles, own) if text != title]
+        record.pop("other_titles", None)
+        record |= record_of(("other_titles", text) for text in others)
+    return melody.replace(family=family, group=group, title=title, record=record)
 
 
 def _notices(
