@@ -20,7 +20,7 @@ def path(tmp_path):
 @pytest.fixture
 def get(path):
     app = Flask(__name__)
-    app.get("/")(lambda: playback.playable(path))
+    app.get("/")(lambda: playback.playable(playback.SoundFile.at(path)))
     return lambda span=None: app.test_client().get(
         "/", headers={"Range": f"bytes={span}"} if span else {}
     )

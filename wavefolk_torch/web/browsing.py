@@ -1,33 +1,38 @@
 """The calls that list the collection. ``docs/json.md`` describes each."""
 
 import re
-from collections.abc import Iterable
+import secrets
+from collections import Counter
 from dataclasses import asdict
+from typing import NamedTuple
 
-from flask import Blueprint, abort, request
+from flask import Blueprint, abort, current_app, request
 
 from wavefolk_torch.archive.archive import Archive
-from wavefolk_torch.archive.where import fields_of, narrow
+from wavefolk_torch.archive.where import fields_of
+from wavefolk_torch.audio.recording import as_melody
 from wavefolk_torch.datasets.demo import DEMO_NAME
+from wavefolk_torch.errors import DataError
 from wavefolk_torch.io.text import folded
-from wavefolk_torch.melody import Melody
+from wavefolk_torch.web.members import Member, asked_member, members
 from wavefolk_torch.web.messages import (
     Json,
     archive,
-    labelled_melodies,
     labels,
     melody_as_json,
-    melody_with,
     page_of,
     server_state,
+    stretches,
     view,
     whole_number,
 )
 
 browsing = Blueprint("browsing", __name__, url_prefix="/api")
+browsing.record_once(lambda setup: setup.app.config.update(RUN=secrets.token_hex(8)))
 
 _MOST_VALUES = 200  # of one field
 _MOST_WORDS = 10
+_LEFT_ASIDE = "recordings that were left aside"  # as a notice of the reading begins
 _JOINERS = re.compile("[-'`\u00b4\u02bc\u2010-\u2015\u2018\u2019.]")  # apostrophes, hyphens, stops
 
 
@@ -36,17 +41,20 @@ def collection() -> Json:
     state = server_state()
     version, change = state.version, state.change  # first, so that they are never ahead of the rest
     corpus = archive().collection
+    sizes = Counter({family.name: family.size for family in state.catalogue.families()})
+    family_field = [_field("family", sizes.most_common(_MOST_VALUES))] if sizes else []
     return {
         "name": "A demo of synthetic tunes" if corpus.name == DEMO_NAME else corpus.name,
         "melodies": len(corpus),
-        "families": len(state.catalogue.families()),
+        "families": len(sizes),
         "unlabelled": list(labels().values()).count(None),
         "revision": view().revision,
+        "run": current_app.config["RUN"],
         "version": version,
         "change": change,
-        "notices": state.notices,
+        "notices": [*state.notices, *archive().derived(_left_aside)],
         "trouble": state.trouble,
-        "fields": archive().derived(_fields),
+        "fields": [*archive().derived(_fields_of_files), *family_field],
     }
 
 
@@ -55,8 +63,9 @@ def families() -> Json:
     found = server_state().catalogue.families()
     rows = [{"id": family.id, "family": family.name, "size": family.size} for family in found]
     if request.args.getlist("where"):
-        fitting = {melody.family for melody in _narrowed()}
-        rows = [row for row in rows if row["family"] in fitting]
+        fitting = Counter(member.family for member in members())
+        pairs = zip(rows, (fitting[family.name] for family in found), strict=True)
+        rows = [row | {"fitting": count} for row, count in pairs if count]
     words = _words()
     rows = [row for row in rows if _has_all(_plain(str(row["family"])), words)]
     return page_of(sorted(rows, key=lambda row: _plain(str(row["family"]))))
@@ -74,55 +83,90 @@ def family() -> Json:
 
 @browsing.get("/melodies")
 def melodies() -> Json:
-    family_of, family, words = labels(), request.args.get("family"), _words()
-    with_a_stretch = {
-        id
-        for id, own in server_state().catalogue.stretches().items()
-        if any(one.family == family for one in own)
-    }
+    family, words = request.args.get("family"), _words()
     texts = archive().derived(_searchable)
     found = [
-        melody
-        for melody in _narrowed()
-        if _has_all(texts[melody.id], words)
-        and (family in (None, family_of[melody.id] or "") or melody.id in with_a_stretch)
+        member
+        for member in members()
+        if family in (None, member.family or "") and _has_all(texts[member.whole.id].all, words)
     ]
-    found.sort(key=lambda melody: texts[melody.id])
-    return page_of(
-        [
-            {"id": m.id, "title": m.title, "family": family_of[m.id], "record": m.record}
-            for m in found
-        ]
-    )
+    found.sort(key=lambda member: texts[member.whole.id].all)
+    if words:
+        found.sort(key=lambda member: texts[member.whole.id].rank(words))
+    page = page_of(found)
+    return page | {"items": [_row_of(member) for member in page["items"]]}
 
 
 @browsing.get("/melody")
 def melody() -> Json:
-    found = melody_with(request.args.get("id", ""))
-    own = [asdict(one) for one in server_state().catalogue.stretches().get(found.id, [])]
-    known = {"family": labels()[found.id], "revision": view().revision, "stretches": own}
-    return melody_as_json(found) | known | {"is_recording": found.id in archive().recordings}
+    member = asked_member()
+    whole = member.whole
+    try:
+        notes = melody_as_json(as_melody(member.notes()))
+    except DataError:
+        notes = melody_as_json(whole) | {"onset": [], "duration": [], "pitch": []}
+    own = [] if member.stretch else stretches().get(whole.id, [])
+    return {
+        **notes,
+        **_row_of(member),
+        "revision": view().revision,
+        "is_recording": whole.id in archive().recordings,
+        "stretches": list(map(asdict, own)),
+    }
 
 
-def _narrowed() -> Iterable[Melody]:
-    where = request.args.getlist("where")
-    return narrow(labelled_melodies(), where) if where else archive().collection
+def _row_of(member: Member) -> Json:
+    whole, stretch = member.whole, member.stretch and asdict(member.stretch)
+    names = {"id": whole.id, "title": whole.title, "family": member.family}
+    return names | {"record": whole.record, "stretch": stretch}
 
 
-def _fields(searched: Archive) -> list[Json]:
+def _left_aside(searched: Archive) -> list[str]:
     return [
-        {"name": field.name, "values": [{"value": text, "count": n} for text, n in field.values]}
-        | {"years": field.years}
-        for field in fields_of(searched.collection, top=_MOST_VALUES)
+        f"{notice}. To search them too, start wavefolk serve with --recordings"
+        for notice in searched.collection.notices
+        if notice.startswith(_LEFT_ASIDE)
     ]
 
 
-def _searchable(searched: Archive) -> dict[str, str]:
-    """Each melody's title, id and record, by id. The text also sorts them."""
-    return {
-        m.id: _plain("\n".join([m.title or m.id, m.id, *m.record.values()]))
-        for m in searched.collection
-    }
+def _fields_of_files(searched: Archive) -> list[Json]:
+    """List the fields that no decision changes."""
+    found = fields_of(searched.collection, top=_MOST_VALUES)
+    return [_field(one.name, one.values, one.years) for one in found if one.name != "family"]
+
+
+def _field(name: str, values: list[tuple[str, int]], years: tuple[int, int] | None = None) -> Json:
+    counted = [{"value": text, "count": count} for text, count in values]
+    return {"name": name, "values": counted, "years": years}
+
+
+# Finding by words.
+
+
+class _Texts(NamedTuple):
+    """What a melody is found by, as ``_plain`` text."""
+
+    title: str  # or the id, if it has none
+    names: str  # the title, the id and the other titles
+    all: str  # with the record too. It also sorts the melodies
+
+    def rank(self, words: list[str]) -> int:
+        """Say how well it is found, from 0 for whole words of the title to 3 for the record."""
+        if {*words} <= {*self.title.split()}:
+            return 0
+        if _has_all(self.title, words):
+            return 1
+        return 2 if _has_all(self.names, words) else 3
+
+
+def _searchable(searched: Archive) -> dict[str, _Texts]:
+    texts = {}
+    for melody in searched.collection:
+        title = _plain(melody.title or melody.id)
+        names = f"{title}\n" + _plain(f"{melody.id}\n{melody.record.get('other_titles', '')}")
+        record = _plain("\n".join(melody.record.values()))
+        texts[melody.id] = _Texts(title, names, f"{names}\n{record}")
+    return texts
 
 
 def _words() -> list[str]:

@@ -1,11 +1,12 @@
 """What the calls share: the archive of a request, its arguments, and lists and melodies as JSON."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeVar
 
 from flask import abort, current_app, g, request
 
 from wavefolk_torch.archive.archive import Archive
-from wavefolk_torch.catalogue.labelling import with_families
+from wavefolk_torch.catalogue.labelling import LabelledStretch
 from wavefolk_torch.errors import DataError, SettingError
 from wavefolk_torch.io.originals import has_original
 from wavefolk_torch.melody import Melody
@@ -41,6 +42,7 @@ def view() -> CatalogueView:
 
 
 def archive() -> Archive:
+    """The collection with the labels of its files. ``members`` has the families of now."""
     return view().snapshot
 
 
@@ -49,9 +51,11 @@ def labels() -> dict[str, str | None]:
     return view().labels
 
 
-def labelled_melodies() -> list[Melody]:
-    """The collection, with the families that the catalogue gives."""
-    return with_families(archive().collection, labels())
+def stretches() -> dict[str, list[LabelledStretch]]:
+    """The parts of recordings that have a family, by the recording's id."""
+    if "stretches" not in g:
+        g.stretches = server_state().catalogue.stretches()
+    return g.stretches
 
 
 def melody_with(id: str) -> Melody:
@@ -89,10 +93,15 @@ def whole_number(name: str, default: int, low: int, high: int) -> int:
     return int(text)
 
 
+def uploaded_name() -> str:
+    """Read the name of an uploaded file. It serves only for messages, and to hint at the format."""
+    return request.args.get("file", "").replace("\\", "/").rpartition("/")[2]
+
+
 # Lists and melodies as JSON
 
 
-def page_of(rows: list[Json]) -> Json:
+def page_of(rows: Sequence[object]) -> Json:
     """Cut out the rows that the request's ``offset`` and ``limit`` ask for."""
     offset = whole_number("offset", 0, 0, 10**8)
     limit = whole_number("limit", 50, 1, 1000)

@@ -2,25 +2,26 @@
 
 import io
 from collections.abc import Sequence
+from typing import NoReturn
 
 from flask import Blueprint, Response, abort, request, send_file
 
+from wavefolk_torch.audio.recording import as_melody
 from wavefolk_torch.errors import DataError, check_choice
 from wavefolk_torch.io.originals import GoneError, originals_of
+from wavefolk_torch.io.text import visible
 from wavefolk_torch.io.writing.abc import to_abc
 from wavefolk_torch.io.writing.files import file_name, to_zip
-from wavefolk_torch.io.writing.midi import to_midi, to_midi_zip
+from wavefolk_torch.io.writing.midi import to_midi
 from wavefolk_torch.io.writing.repeats import performance_of
 from wavefolk_torch.melody import Melody
 from wavefolk_torch.web.engraving import engrave
+from wavefolk_torch.web.members import asked_member, members
 from wavefolk_torch.web.messages import (
     Json,
-    archive,
     field,
     json_body,
-    labels,
     melody_from_json,
-    melody_with,
     whole_number,
 )
 
@@ -52,51 +53,65 @@ def play() -> Json:
 @rendering.get("/download")
 def download() -> Response:
     check_choice("format", kind := request.args.get("format"), ("abc", "midi", "original"))
-    family_of = labels()
     if family := request.args.get("family"):
-        chosen = [melody for melody in archive().collection if family_of[melody.id] == family]
-    else:
-        chosen = [melody_with(request.args.get("id", ""))]
-    if not chosen:
-        abort(404, "there is no such family")
-    if kind == "original":
-        return _originals(chosen, family)
-    if kind == "abc":
-        book = to_abc([melody.replace(family=family_of[melody.id]) for melody in chosen])
-        return _attachment(family or chosen[0].id, ".abc", book.encode())
-    if family:
-        return _attachment(family, ".zip", to_midi_zip(chosen))
-    return _attachment(chosen[0].id, ".mid", to_midi(chosen[0]))
+        return _download_family(family, kind)
+    melody = as_melody(asked_member().notes())
+    if kind != "original":
+        return _download_melody(melody, kind)
+    originals, errors = originals_of([melody])
+    if errors:
+        _refuse(errors[0])
+    return _attachment(*originals[0])
 
 
 @rendering.post("/download")
 def download_given() -> Response:
     """Send a melody that is not in the collection, such as a query, as a file."""
     check_choice("format", kind := request.args.get("format"), ("abc", "midi"))
-    melody = _given_melody()
-    if kind == "abc":
-        return _attachment(melody.id, ".abc", to_abc([melody]).encode())
-    return _attachment(melody.id, ".mid", to_midi(melody))
+    return _download_melody(_given_melody(), kind)
 
 
 def _given_melody() -> Melody:
     return melody_from_json(field(json_body(), "melody", dict))
 
 
-def _originals(melodies: Sequence[Melody], family: str | None) -> Response:
-    """Send a melody's original file, or a zip of a family's with a note on those missing."""
-    originals, errors = originals_of(melodies)
-    if not originals:
-        abort(_status_of(errors[0]), str(errors[0]))
-    if not family:
-        return _attachment(*originals[0])
+def _download_melody(melody: Melody, kind: str | None) -> Response:
+    if kind == "abc":
+        return _attachment(melody.id, ".abc", to_abc([melody]).encode())
+    return _attachment(melody.id, ".mid", to_midi(melody))
+
+
+def _download_family(family: str, kind: str | None) -> Response:
+    """Send a family as one ABC book or as a zip, which also names those that could not be had."""
+    if not (chosen := [member for member in members() if member.family == family]):
+        abort(404, "there is no such family, or none of its members fits")
+    melodies, errors = [], []
+    for member in chosen:
+        try:
+            melodies.append(as_melody(member.notes()))
+        except DataError as error:
+            errors.append(error)
+    if not melodies:
+        _refuse(errors[0])
+    if kind == "abc":
+        comments = "".join(f"\n% Left out: {visible(str(error))}\n" for error in errors)
+        return _attachment(family, ".abc", (to_abc(melodies) + comments).encode())
+    files: Sequence[tuple[str, str, bytes]]
+    if kind == "midi":
+        files = [(melody.id, ".mid", to_midi(melody)) for melody in melodies]
+    else:
+        files, unavailable = originals_of(melodies)
+        errors = unavailable + errors
+    if not files:
+        _refuse(errors[0])
     note = "".join(f"{error}\n" for error in errors).encode(errors="replace")
-    missing = [("missing originals", ".txt", note)] if errors else []
-    return _attachment(family, ".zip", to_zip([*originals, *missing]))
+    missing = "missing originals" if kind == "original" else "missing melodies"
+    notes = [(missing, ".txt", note)] if errors else []
+    return _attachment(family, ".zip", to_zip([*files, *notes]))
 
 
-def _status_of(error: DataError) -> int:
-    return 404 if isinstance(error, GoneError) else 409
+def _refuse(error: DataError) -> NoReturn:
+    abort(404 if isinstance(error, GoneError) else 409, str(error))
 
 
 def _attachment(name: str, suffix: str, content: bytes) -> Response:

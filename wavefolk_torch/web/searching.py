@@ -5,25 +5,25 @@ from typing import Any, NamedTuple
 
 from flask import Blueprint, request
 
-from wavefolk_torch.archive.answers import SearchResult
-from wavefolk_torch.archive.search import search_readings
+from wavefolk_torch.archive.answers import Match, RecordingMatch, SearchResult
+from wavefolk_torch.archive.search import answer, search_readings
 from wavefolk_torch.audio.correction import corrected
 from wavefolk_torch.audio.reading import read_uploaded_query
 from wavefolk_torch.audio.recording import Query, Recording, as_melody
 from wavefolk_torch.errors import SettingError, UnreadableError
 from wavefolk_torch.io.typed import likely_readings, notation_of, note_names, parse_notes
+from wavefolk_torch.web.members import asked_member, family_at, searched_archive
 from wavefolk_torch.web.messages import (
     Json,
     archive,
     field,
     json_body,
-    labels,
     melody_as_json,
     melody_from_json,
     melody_with,
+    uploaded_name,
     whole_number,
 )
-from wavefolk_torch.web.recordings import caller_has_gone
 
 searching = Blueprint("searching", __name__, url_prefix="/api")
 
@@ -39,22 +39,26 @@ class _Upload(NamedTuple):
 
 @searching.post("/search")
 def search() -> Json:
-    options = _options()
-    options["from_start"] = request.args.get("from_start") == "true"
-    if name := request.args.get("file"):  # only a name for messages, and a hint of the format
-        upload = _uploaded(name.replace("\\", "/").rpartition("/")[2] or "file")
-        (result,) = archive().search(upload.query, **options)
+    options: dict[str, Any] = {
+        "top": _top(),
+        "from_start": request.args.get("from_start") == "true",
+    }
+    if request.args.get("file"):
+        upload = _uploaded(uploaded_name() or "file")
+        (result,) = searched_archive().search(upload.query, **options)
         return _answer(upload.query, result, upload.remarks) | {"tunes": upload.titles}
     if "melody" in json_body():
         query = melody_from_json(field(json_body(), "melody", dict))
-        return _answer(query, archive().search(query, **options)[0], [])
+        return _answer(query, searched_archive().search(query, **options)[0], [])
     return _search_typed(field(json_body(), "notes", str), options)
 
 
 @searching.get("/similar")
 def similar() -> Json:
-    query = melody_with(request.args.get("id", ""))
-    return _answer(query, archive().similar(query.id, **_options()), [])
+    member = asked_member()
+    id = member.whole.id
+    query = member.notes() if member.stretch else archive().member(id)
+    return _answer(query, answer(searched_archive(), query, _top(), without=id), [])
 
 
 @searching.get("/compare")
@@ -62,7 +66,8 @@ def compare() -> Json:
     """Compare a melody with some others, and answer with its best match among them."""
     query = melody_with(request.args.get("id", ""))
     ids = dict.fromkeys(request.args.getlist("with")[:_MOST_COMPARED] or [""])
-    return asdict(archive().compare(archive().member(query.id), [melody_with(id) for id in ids]))
+    others = [melody_with(id) for id in ids]
+    return _match_as_json(archive().compare(archive().member(query.id), others))
 
 
 @searching.post("/notation")
@@ -71,17 +76,21 @@ def notation() -> Json:
     return {"notation": notation_of(field(json_body(), "notes", str))}
 
 
-def _options() -> dict[str, Any]:
-    return {"top": whole_number("top", 8, 1, 100), "where": request.args.getlist("where")}
+def _top() -> int:
+    return whole_number("top", 8, 1, 100)
+
+
+def _match_as_json(match: Match) -> Json:
+    seconds = match.seconds if isinstance(match, RecordingMatch) else None
+    return asdict(match) | {"family": family_at(match.id, seconds)}
 
 
 def _answer(query: Query, result: SearchResult, remarks: list[str]) -> Json:
-    family_of = labels()
     return {
         "query": melody_as_json(as_melody(query)),
         "weak": result.weak,
         "remarks": remarks,
-        "matches": [asdict(match) | {"family": family_of[match.id]} for match in result.matches],
+        "matches": list(map(_match_as_json, result.matches)),
         "heard": isinstance(query, Recording),
         "readings": [],
         "tunes": [],
@@ -91,7 +100,7 @@ def _answer(query: Query, result: SearchResult, remarks: list[str]) -> Json:
 def _search_typed(text: str, options: dict[str, Any]) -> Json:
     """Search typed notes in the octaves that match best, unless the request names a reading."""
     readings = likely_readings(text)
-    ranked = search_readings(archive(), readings, **options)
+    ranked = search_readings(searched_archive(), readings, **options)
     if "reading" in request.args:
         wanted = readings[whole_number("reading", 0, 0, len(readings) - 1)]
         ranked.sort(key=lambda pair: pair[0] is not wanted)
@@ -111,7 +120,7 @@ def _search_typed(text: str, options: dict[str, Any]) -> Json:
 
 
 def _uploaded(name: str) -> _Upload:
-    files = read_uploaded_query(name, request.get_data(), caller_has_gone)
+    files = read_uploaded_query(name, request.get_data(), _caller_has_gone)
     content = files.reading
     if not (melodies := content.melodies):
         raise UnreadableError(content.problems[:3])
@@ -128,3 +137,9 @@ def _uploaded(name: str) -> _Upload:
         which = f"number {place + 1:,} of those" if place else "the first"
         remarks.append(f"the file holds {total:,} tunes, and this is {which} that could be read")
     return _Upload(query, [one.title or one.id for one in melodies[:_MOST_TUNES]], remarks)
+
+
+def _caller_has_gone() -> bool:
+    """Whether the browser has closed this request's connection, as far as waitress can tell."""
+    is_disconnected = request.environ.get("waitress.client_disconnected")
+    return bool(is_disconnected and is_disconnected())

@@ -88,6 +88,26 @@ def test_records_narrow_and_a_phone_shows_what_was_opened(site, open_page):
     expect(page.locator("#matches h4")).to_have_count(8)
 
 
+def test_a_place_narrows_all_that_is_opened_from_it(site, open_page):
+    site.post("assign", ids=["book#1", "book#2"], family="Book")
+    page = open_page("#browse?where=place%3DSligo")
+    page.get_by_role("link", name="Book 1 of 2").click()
+    expect(page.locator("#shown h4")).to_have_text(["Fisher's Hornpipe"])
+    book = downloaded(page, page.get_by_role("button", name="ABC").first).path().read_text()
+    assert book.count("X:") == 1
+    page.get_by_role("link", name="Find similar").click()
+    expect(page.get_by_role("button", name="Remove place: Sligo")).to_be_visible()
+    page.go_back()
+    page.get_by_role("link", name="Show all").click()
+    expect(page.locator("#shown h4")).to_have_count(2)
+
+    page.goto(site.url + "#search?notes=CCGG+AAG2+FFEE&where=family%3DBook")
+    expect(page.locator("#matches h4")).to_have_count(2)
+    site.post("assign", ids=["book#1"], family="Other")
+    poll_now(page)
+    expect(page.locator("#matches h4")).to_have_text(["Fisher's Hornpipe"])
+
+
 def test_trouble_is_shown_for_as_long_as_it_lasts(site, open_page):
     page = open_page("#browse")
     expect(page.locator("#titles a")).to_have_count(42)

@@ -98,6 +98,45 @@ def test_the_keyboard_replaces_deletes_and_keeps_the_notation(open_page):
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
 
 
+def test_a_correction_changes_one_note_and_can_be_taken_back(open_page):
+    page = open_page()
+    for text, picked, key, corrected in (
+        ("CCGGBAG", (4, 5), "A4", "CCGG=A=AG"),
+        ("DEF2GF|F", (2, 3), "F#4", "DE^F2G=F|F"),
+        ("C4,C4,G4,F4,A4", (9, 10), "G4", "C4,C4,G4,G4,A4"),
+    ):
+        page.fill("#notes", text)
+        page.eval_on_selector("#notes", "(field, at) => field.setSelectionRange(...at)", picked)
+        button(page, key).click()
+        expect(page.locator("#notes")).to_have_value(corrected)
+        button(page, "Take back").click()
+        expect(page.locator("#notes")).to_have_value(text)
+    page.press("#notes", "Control+Shift+z")
+    expect(page.locator("#notes")).to_have_value(corrected)
+
+    page.fill("#notes", "C4:0.5 E4:0.5 G4:2")
+    button(page, "Note 2: E4").click()
+    for key in ("D4", "A4"):
+        button(page, key).click()
+    expect(page.locator("#notes")).to_have_value("C4:0.5 D4:0.5 G4:2 A4:0.5")
+
+
+def test_a_file_that_cannot_be_read_is_blamed_itself(open_page, tmp_path):
+    (tmp_path / "book.abc").write_text(BOOK)
+    with (tmp_path / "large.pdf").open("wb") as file:  # too large for the page to copy
+        file.write(b"%PDF-1.4")
+        file.truncate(17 * 2**20)
+    page = open_page()
+    page.set_input_files("#file", [tmp_path / "book.abc", tmp_path / "large.pdf"])
+    expect(best(page)).to_have_text(TITLE)
+    for name in ("book.abc", "large.pdf"):
+        (tmp_path / name).rename(tmp_path / f"old {name}")
+    page.get_by_label("Search with its tune").select_option(label="Fisher's Hornpipe")
+    expect(best(page)).to_have_text("Fisher's Hornpipe")
+    page.get_by_role("link", name="large.pdf").click()
+    expect(page.get_by_role("alert")).to_contain_text("large.pdf can no longer be read")
+
+
 def test_one_player_plays_the_repeats_and_stops_on_a_move(open_page, site):
     (jig,) = site.get("melodies", q="onerror")["items"]
     page = open_page(f"#search?like={jig['id']}")

@@ -1,20 +1,34 @@
 // What is opened in Browse: a family's variants one under another, the melodies without a family,
-// or one melody.
+// or one member. The lists are narrowed as the page is.
 
-import { amend, here } from "../core/address.js";
+import { amend, here, linkWith } from "../core/address.js";
 import { stamp } from "../core/collection.js";
-import { $, button, card, el, fill, grow, note, row, soft, tools, warning } from "../core/dom.js";
+import {
+  $,
+  button,
+  card,
+  el,
+  fill,
+  grow,
+  linkButton,
+  note,
+  row,
+  soft,
+  tools,
+  warning,
+} from "../core/dom.js";
 import { readList, Reads, wasCancelled } from "../core/requests.js";
-import { count } from "../core/words.js";
+import { count, numeral, onlyWhere } from "../core/words.js";
 import { downloadButtons } from "../parts/downloads.js";
 import { renameFamily } from "../parts/families.js";
 import { drawRows, PagedList } from "../parts/lists.js";
-import { readMelody, tune } from "../parts/tune.js";
+import { memberKey, readMelody, tune } from "../parts/tune.js";
 
 const PAGE_SIZE = 30;
 const GONE = {
   family: "There is no such family now. History shows what became of it.",
   melody: "There is no such melody now. Its file may have been renamed or removed.",
+  stretch: "This stretch has no family now, or its recording has been renamed or removed.",
 };
 
 // Each of these makes a panel: `{element, load(read)}`. `load` is called again after each change.
@@ -23,12 +37,12 @@ const GONE = {
 function listPanel(name, { showFamily, ask }) {
   const [heading, box] = [el("div"), el("div")];
   const draw = (melody) => tune(melody, { showFamily });
-  const list = new PagedList(box, { pageSize: PAGE_SIZE, keyOf: ({ id }) => id, draw });
+  const list = new PagedList(box, { pageSize: PAGE_SIZE, keyOf: memberKey, draw });
   async function load(read) {
     const { query, describe, drawHeading } = await ask(read);
     async function loadMelodies(read, wanted) {
       const { total, items } = await readList(read, "melodies", query, wanted);
-      const melodies = await Promise.all(items.map(({ id }) => readMelody(read, id)));
+      const melodies = await Promise.all(items.map((one) => readMelody(read, one.id, one.stretch)));
       drawRows(heading, [describe(melodies, total)], () => "heading", drawHeading);
       return { total, items: melodies };
     }
@@ -37,15 +51,24 @@ function listPanel(name, { showFamily, ask }) {
   return { element: card(heading, box), load, cancel: () => list.cancel() };
 }
 
-function familyHeading({ family, total, hasOriginal }) {
+// `total` of its `size` members fit the conditions, and only those are shown and downloaded.
+function familyHeading({ family, total, size, where, hasOriginal }) {
   const rename = button("Rename or merge…", () => renameFamily(family));
-  const actions = tools(rename, ...downloadButtons({ family }, hasOriginal));
-  return row(el("h2", {}, family), soft(count(total, "variant", "variants")), grow(), actions);
+  const downloads = total ? downloadButtons({ family, where }, hasOriginal) : [];
+  const variants = count(size, "variant", "variants");
+  const isPart = total < size && where.length > 0;
+  return row(
+    el("h2", {}, family),
+    soft(isPart ? `${numeral(total)} of ${variants}, ${onlyWhere(where)}` : variants),
+    isPart && linkButton("Show all", linkWith({ where: [] })),
+    grow(),
+    tools(rename, ...downloads),
+  );
 }
 
-function familyPanel(name, { family_id, family: familyName }) {
+function familyPanel(name, { family_id, family: familyName, where }) {
   async function ask(read) {
-    const { id, family } = await read(
+    const { id, family, size } = await read(
       "family",
       family_id ? { id: family_id } : { name: familyName },
     );
@@ -56,9 +79,11 @@ function familyPanel(name, { family_id, family: familyName }) {
     const describe = (melodies, total) => ({
       family,
       total,
+      size,
+      where,
       hasOriginal: melodies.some((melody) => melody.has_original),
     });
-    return { query: { family }, describe, drawHeading: familyHeading };
+    return { query: { family, where }, describe, drawHeading: familyHeading };
   }
   return { ...listPanel(name, { showFamily: false, ask }), gone: GONE.family };
 }
@@ -75,18 +100,19 @@ function unlabelledPanel(name, { q, where }) {
   return listPanel(name, { showFamily: false, ask });
 }
 
-function melodyPanel(id) {
+function memberPanel(id, stretch) {
   const element = card();
-  const load = async (read) => drawRows(element, [await readMelody(read, id)], () => id, tune);
-  return { element, load, gone: GONE.melody };
+  const load = async (read) =>
+    drawRows(element, [await readMelody(read, id, stretch)], memberKey, tune);
+  return { element, load, gone: stretch ? GONE.stretch : GONE.melody };
 }
 
-function choosePanel({ family_id, family, id, unlabelled, q, where }) {
+function choosePanel({ family_id, family, id, start, end, unlabelled, q, where }) {
   if (family_id || family) {
-    const name = family_id ? `family ${family_id}` : `family named ${family}`;
-    return [name, () => familyPanel(name, { family_id, family })];
+    const name = `family ${JSON.stringify([family_id, family, where])}`;
+    return [name, () => familyPanel(name, { family_id, family, where })];
   }
-  if (id) return [`melody ${id}`, () => melodyPanel(id)];
+  if (id) return [`melody ${[id, start, end]}`, () => memberPanel(id, start && { start, end })];
   if (unlabelled) {
     const name = `unlabelled ${JSON.stringify([q, where])}`;
     return [name, () => unlabelledPanel(name, { q, where })];

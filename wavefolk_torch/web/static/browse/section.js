@@ -1,15 +1,17 @@
 // Browse: the lists of families and melodies, and beside them the one that is opened.
 //
 // The address has the filter `q` and the conditions `where`. What is opened is a family by its
-// `family_id` or its name `family`, a melody by its `id`, or all the `unlabelled`.
+// `family_id` or its name `family`, a melody by its `id`, a stretch with its `start` and `end` too,
+// or all the `unlabelled`.
 
-import { amend, go, here, link } from "../core/address.js";
+import { amend, go, here, link, linkWith } from "../core/address.js";
 import { collection, collectionKnown } from "../core/collection.js";
 import { $, el, soft } from "../core/dom.js";
 import { readList } from "../core/requests.js";
-import { numeral, titleOf } from "../core/words.js";
+import { numeral, spanOf, titleOf } from "../core/words.js";
 import { drawRows, PagedList } from "../parts/lists.js";
 import { Narrowing } from "../parts/records.js";
+import { memberKey } from "../parts/tune.js";
 import { showOpened } from "./opened.js";
 
 const TYPING_MILLISECONDS = 150;
@@ -33,17 +35,17 @@ function showLists({ q, where }) {
       return { total, items: items.map(entryOf) };
     },
   });
-  const familyEntry = ({ id, family, size }) => ({
+  const familyEntry = ({ id, family, size, fitting = size }) => ({
     key: id,
     text: family,
-    remark: numeral(size),
+    remark: fitting < size ? `${numeral(fitting)} of ${numeral(size)}` : numeral(size),
     href: linkTo({ family_id: id }),
   });
   const melodyEntry = (melody) => ({
-    key: melody.id,
+    key: memberKey(melody),
     text: titleOf(melody),
-    remark: melody.title && melody.id,
-    href: linkTo({ id: melody.id }),
+    remark: melody.stretch ? spanOf(melody.stretch) : melody.title && melody.id,
+    href: linkTo({ id: melody.id, ...melody.stretch }),
   });
   const unlabelled = {
     text: "Melodies without a family",
@@ -59,7 +61,7 @@ function showLists({ q, where }) {
 }
 
 function markOpened() {
-  const openedBy = (hash) => hash.match(/[?&]((?:family_id|id|unlabelled)=[^&]*)/)?.[1];
+  const openedBy = (hash) => hash.match(/\b(family_id|id|start|end|unlabelled)=[^&]*/g)?.join();
   for (const anchor of $("view-browse").querySelectorAll(".list a")) {
     anchor.ariaCurrent = openedBy(anchor.hash) === openedBy(location.hash) ? "true" : null;
   }
@@ -74,9 +76,7 @@ export function setUp() {
   const rows = { pageSize: 50, keyOf: ({ key }) => key, draw: entry };
   families = new PagedList($("families"), rows);
   titles = new PagedList($("titles"), rows);
-  narrowing = new Narrowing($("browse-narrowing"), (where) =>
-    go(link("browse", { q: here().values.q, where })),
-  );
+  narrowing = new Narrowing($("browse-narrowing"), (where) => go(linkWith({ where })));
   $("filter").oninput = () => {
     clearTimeout(typingTimer);
     typingTimer = setTimeout(applyFilter, TYPING_MILLISECONDS);

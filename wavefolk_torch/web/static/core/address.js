@@ -28,6 +28,13 @@ export function link(section, values = {}) {
   return query ? `#${section}?${query}` : `#${section}`;
 }
 
+// Makes an anchor lead to a place that is narrowed as the page is, also after that has changed.
+export function keepNarrowed(anchor, section, values) {
+  anchor.dataset.narrowed = JSON.stringify([section, values]);
+  anchor.href = link(section, { ...values, where: here().values.where });
+  return anchor;
+}
+
 // A link to here, with some values changed.
 export function linkWith(changes) {
   const { section, values } = here();
@@ -48,6 +55,9 @@ export function amend(changes) {
 
 function announceStep(isReturn = Boolean(history.state?.wasShown)) {
   history.replaceState({ wasShown: true }, "");
+  for (const anchor of document.querySelectorAll("a[data-narrowed]")) {
+    keepNarrowed(anchor, ...JSON.parse(anchor.dataset.narrowed));
+  }
   listener({ isStep: true, isReturn });
 }
 

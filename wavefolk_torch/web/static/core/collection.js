@@ -61,7 +61,8 @@ export async function checkCollection() {
     showBanners(error.message);
     return;
   }
-  if (!isReachable || collection.revision < before.revision) {
+  const hasRestarted = before.run && before.run !== collection.run; // perhaps between two polls
+  if (!isReachable || hasRestarted || collection.revision < before.revision) {
     collection.outages += 1;
     clearError(); // which was about the outage
   }

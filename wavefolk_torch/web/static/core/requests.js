@@ -17,10 +17,37 @@ async function request(path, query, { body, method = body ? "POST" : "GET", sign
     body: isJson ? JSON.stringify(body) : body,
   }).catch(() => null);
   const content = await contentOf(response).catch(() => null);
+  if (!response && body instanceof Blob) await checkFile(body);
   signal?.throwIfAborted();
   if (response?.ok && content) return content;
-  const message = content?.error ?? NO_ANSWER;
-  throw Object.assign(new Error(message), content, { status: response?.status });
+  throw errorOf(response, content);
+}
+
+function errorOf(response, content) {
+  const status = response?.status;
+  const isRefusal = status >= 400 && status < 500; // one that is not in JSON is a proxy's
+  const cause = isRefusal ? `A proxy refused the request, with status ${status}.` : NO_ANSWER;
+  return Object.assign(new Error(content?.error ?? cause), content, { status });
+}
+
+// A browser does not hold a chosen file, only the way to it.
+async function checkFile(file) {
+  const reader = file.stream().getReader();
+  await reader.read().catch(() => {
+    throw new Error(
+      `${file.name} can no longer be read: it has been renamed, moved or changed since you ` +
+        "chose it. Choose or drop it again.",
+    );
+  });
+  await reader.cancel();
+}
+
+// Throws the reason why a sound, which is a File or an address, cannot be had. An audio element
+// does not tell.
+export async function checkSound(source) {
+  if (source instanceof Blob) return checkFile(source);
+  const response = await fetch(source, { headers: { Range: "bytes=0-0" } }).catch(() => null);
+  if (!response?.ok) throw errorOf(response, await contentOf(response).catch(() => null));
 }
 
 async function contentOf(response) {

@@ -5,6 +5,10 @@ export const count = (number, one, many) => `${numeral(number)} ${number === 1 ?
 export const titleOf = (melody) => melody.title || melody.id;
 export const fieldName = (field) => field.replaceAll("_", " ");
 
+// The condition "place==Clare" is "place: Clare".
+export const conditionText = (condition) => condition.replace(/^([^=<>!]+)==?/, "$1: ");
+export const onlyWhere = (conditions) => `only where ${conditions.map(conditionText).join(", ")}`;
+
 export const spanOf = ({ start, end }) => `${clock(start)} to ${clock(end)}`;
 
 // 75 seconds are "1:15", and 3675 are "1:01:15".

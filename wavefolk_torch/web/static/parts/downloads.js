@@ -27,7 +27,7 @@ export function downloadOnClick(anchor, path, query) {
 export const downloadButton = (text, path, query, body) =>
   button(text, async () => save(await readOnce(path, query, body)));
 
-// `what` is `{id}` or `{family}` of the collection, or any `{melody}`.
+// `what` is `{id}`, `{id, start, end}` or `{family, where}` of the collection, or any `{melody}`.
 export function downloadButtons(what, hasOriginal = false) {
   const [query, body] = what.melody ? [{}, what] : [what];
   return ["abc", "midi", ...(hasOriginal ? ["original"] : [])].map((format) => {

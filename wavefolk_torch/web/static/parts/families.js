@@ -1,6 +1,6 @@
 // Changing families by hand, and taking such a decision back.
 
-import { link } from "../core/address.js";
+import { keepNarrowed } from "../core/address.js";
 import { collection, decide } from "../core/collection.js";
 import { button, el } from "../core/dom.js";
 import { showError, showNews } from "../core/messages.js";
@@ -59,21 +59,21 @@ export function chooseFamily(melody) {
   });
 }
 
-// `stretch` is `{start, end, family}`. Without one, the person also types its times.
-export function chooseStretchFamily(recording, stretch, proposedName) {
+// `stretch` is `{start, end, family}`. Without one, the person gives its times, by the `sound`.
+export function chooseStretchFamily(recording, stretch, { proposedName, sound } = {}) {
   const assign = deciding("assign");
   const times = () => (stretch ? [stretch.start, stretch.end] : typedTimes());
   askName({
     heading: `The family of ${stretch ? spanOf(stretch) : "a stretch"} in ${titleOf(recording)}`,
     name: stretch?.family ?? proposedName,
     canTakeOut: Boolean(stretch?.family),
-    asksTimes: !stretch,
+    timesIn: !stretch && sound,
     store: (family, merge) => assign({ ids: [recording.id], stretch: times(), family, merge }),
   });
 }
 
 export const familyLink = (family) =>
-  el("a", { className: "family", href: link("browse", { family }) }, family);
+  keepNarrowed(el("a", { className: "family" }, family), "browse", { family });
 
 export function renameFamily(family) {
   const rename = deciding("rename");

@@ -3,7 +3,8 @@
 
 import { $, el, fill } from "../core/dom.js";
 import { Reads } from "../core/requests.js";
-import { secondsIn } from "../core/words.js";
+import { clock, secondsIn } from "../core/words.js";
+import { movePlayer, playButton, positionIn } from "../sound/sound.js";
 
 const reads = new Reads();
 
@@ -21,6 +22,23 @@ export function typedTimes() {
   throw new Error("Give a start and a later end, such as 1:05 and 3:40.");
 }
 
+// The dialog makes all else deaf, so while it asks for times the player stands in it.
+function askTimesIn(sound) {
+  $("stretch-times").hidden = !sound;
+  movePlayer(sound && $("stretch-times"));
+  $("naming").onclose = () => $("naming").open || movePlayer(null);
+  if (!sound) return;
+  fill($("stretch-sound"), playButton("Play the recording", sound));
+  for (const id of ["stretch-start", "stretch-end"]) {
+    $(id).value = "";
+    $(`${id}-now`).onclick = () => {
+      const seconds = positionIn(sound);
+      showProblem(seconds === null ? "Play the recording first, or type the time." : "");
+      if (seconds !== null) $(id).value = clock(seconds);
+    };
+  }
+}
+
 // `taken` is the name of another family, which the person may choose to join.
 function showProblem(text, taken, joining) {
   $("naming-problem").textContent = text;
@@ -28,12 +46,13 @@ function showProblem(text, taken, joining) {
   $("merge").textContent = `${joining} ${taken}`;
 }
 
-// `store(name, merge)` makes the decision. The name is null for "take it out".
+// `store(name, merge)` makes the decision. The name is null for "take it out". With a sound
+// as `timesIn`, the dialog also asks for a start and an end in that.
 export function askName({
   heading,
   name,
   canTakeOut = false,
-  asksTimes = false,
+  timesIn = null,
   joining = "Put it in",
   store,
 }) {
@@ -72,8 +91,7 @@ export function askName({
   };
   $("naming-heading").textContent = heading;
   $("take-out").hidden = !canTakeOut;
-  $("stretch-times").hidden = !asksTimes;
-  $("stretch-start").value = $("stretch-end").value = "";
+  askTimesIn(timesIn);
   $("new-name").value = name ?? "";
   showProblem("");
   $("naming").showModal();

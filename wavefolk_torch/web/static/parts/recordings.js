@@ -12,10 +12,17 @@ import { staff } from "./staff.js";
 export const HEARD_QUARTER = 0.5; // seconds: heard notes have the recording's own times
 const SAME_TIME = 0.5; // seconds
 
-export function memberSound(recording, { start = 0, end }) {
-  const source = urlOf("sound", { id: recording.id });
+export const soundAddress = (id) => urlOf("sound", { id });
+
+export function memberSound(recording, { start = 0, end } = {}) {
   const name = `recording ${recording.id} from ${start} to ${end}`;
-  return recordingSound(name, titleOf(recording), source, { start, end });
+  return recordingSound(name, titleOf(recording), soundAddress(recording.id), { start, end });
+}
+
+// The family of the stretch in which these seconds lie, or else that of the whole recording.
+export function familyAt({ family, stretches }, seconds) {
+  const middle = seconds ? (seconds.start + seconds.end) / 2 : NaN;
+  return stretches.findLast(({ start, end }) => start <= middle && middle <= end)?.family ?? family;
 }
 
 // The notes that were heard in these seconds. A whole tape would fill pages.
@@ -40,11 +47,11 @@ export function excerptStaff(recording, { start, end }, colours = []) {
 export function stretchFamily(recording, { start, end }, proposedName) {
   const isSame = (other) => Math.abs(other.start - start) + Math.abs(other.end - end) < SAME_TIME;
   const stretch = recording.stretches.find(isSame) ?? { start, end };
-  const choose = () => chooseStretchFamily(recording, stretch, proposedName);
+  const choose = () => chooseStretchFamily(recording, stretch, { proposedName });
   return [stretch.family && familyLink(stretch.family), button("Family of this stretch…", choose)];
 }
 
-// The stretches that have a family, and the ways to one more: the `matched` seconds, or typed times.
+// The stretches that have a family, and the ways to one more: the `matched` seconds, or any times.
 export function stretchesOf(recording, matched) {
   const entry = (stretch) =>
     row(
@@ -52,7 +59,7 @@ export function stretchesOf(recording, matched) {
       soft(spanOf(stretch)),
       ...stretchFamily(recording, stretch),
     );
-  const choose = () => chooseStretchFamily(recording, matched);
+  const choose = () => chooseStretchFamily(recording, matched, { sound: memberSound(recording) });
   const more = tools(
     linkButton("Name the tunes along it", link("search", { along: recording.id })),
     button(`Give ${matched ? spanOf(matched) : "a stretch"} a family…`, choose),

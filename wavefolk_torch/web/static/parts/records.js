@@ -3,7 +3,7 @@
 import { link } from "../core/address.js";
 import { collection } from "../core/collection.js";
 import { button, el, fill, row, soft, tools } from "../core/dom.js";
-import { count, fieldName, numeral } from "../core/words.js";
+import { conditionText, count, fieldName, numeral } from "../core/words.js";
 
 const FIELDS_IN_VIEW = 4;
 const SHORT_VALUE = 60; // characters
@@ -107,7 +107,7 @@ export class Narrowing {
   }
 
   #chip(condition) {
-    const text = condition.replace(/^([^=<>!]+)==?/, "$1: ");
+    const text = conditionText(condition);
     const remove = () => this.#onChange(this.#conditions.filter((other) => other !== condition));
     return Object.assign(button(`${text} ×`, remove, "small chip"), {
       ariaLabel: `Remove ${text}`,

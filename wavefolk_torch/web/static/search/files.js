@@ -3,6 +3,7 @@
 
 const KEPT_MILLISECONDS = 7 * 24 * 3600 * 1000;
 const LARGEST_KEPT = 256 * 2 ** 20; // bytes. Of a larger tape, only the name outlives a reload.
+const LARGEST_COPIED = 16 * 2 ** 20; // bytes
 const inMemory = new Map(); // which also serves where the browser refuses to store anything
 
 const resultOf = (request) =>
@@ -20,13 +21,24 @@ async function openStore() {
 // Tokens begin with their time, so the old ones are a range of keys.
 const tokenAt = (time) => time.toString(36);
 
+// A copy still serves when the file is renamed or moved.
+async function copyOf(file) {
+  if (file.size > LARGEST_COPIED) return file;
+  const content = await file.arrayBuffer().catch(() => null); // searching it will say why not
+  return content ? new File([content], file.name, { type: file.type }) : file;
+}
+
 export function keepFiles(files) {
   const token = tokenAt(Date.now()) + Math.random().toString(36).slice(2, 6);
-  inMemory.set(token, files);
-  const kept = files.map((file) => (file.size > LARGEST_KEPT ? { name: file.name } : file));
-  openStore()
-    .then((store) => store.put(kept, token))
-    .catch(() => null);
+  const copying = Promise.all(files.map(copyOf));
+  inMemory.set(token, copying);
+  async function store() {
+    const kept = (await copying).map((file) =>
+      file.size > LARGEST_KEPT ? { name: file.name } : file,
+    );
+    (await openStore()).put(kept, token);
+  }
+  store().catch(() => null);
   return token;
 }
 

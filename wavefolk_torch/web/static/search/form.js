@@ -62,8 +62,8 @@ function options(where = narrowing.take()) {
 // What the form now asks for, as values of an address.
 function query() {
   const notes = $("notes").value.trim();
-  const { like, along, files, file, place, tune, heard, timeline, job } = shown;
-  if (!notes) return { like, along, files, file, place, tune, heard, timeline, job };
+  const { like, start, end, along, files, file, place, tune, heard, timeline, job } = here().values;
+  if (!notes) return { like, start, end, along, files, file, place, tune, heard, timeline, job };
   if (!heardNotes() || !$("with-recording").checked) return { notes };
   return { files, file, place, timeline, notes: notes === heardNotes() ? null : notes };
 }

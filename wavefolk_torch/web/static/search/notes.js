@@ -1,12 +1,20 @@
 // The field of notes, as the keyboards write in it. A key writes at the caret, or over the selected
-// note. Under the field each note is also a button, since a finger cannot easily select a word.
+// notes. Under the field each note is also a button, since a finger cannot easily select a word.
 
 import { $, button, fill } from "../core/dom.js";
 import { readOnce } from "../core/requests.js";
+import { forgetChanges, noteState, setUpUndo } from "./undo.js";
 
 const NAMES = ["C", "C#", "D", "Eb", "E", "F", "F#", "G", "G#", "A", "Bb", "B"];
 const FULL_NAME = /^(?:[A-G][#b]?(?<octave>\d)|r)(?<length>:[\d./]+)?$/;
-const ABC_NOTE_AT_END = /[\^_=]*[A-Ga-gz][,']*[\d/]*[^A-Ga-gz]*$/;
+const NAME = /[^\s,;|\u2013\u2014-]+/g;
+// A note of ABC, or else something whose letters are no notes: a line of the header, a field, a
+// chord symbol, a decoration or a comment.
+const ABC_TOKEN = new RegExp(
+  String.raw`^[A-JN-Zw]:.*|^[KLM]:.*(?=\n)|\[[A-Z]:[^\]]*\]|[KLM]: ?\S+|"[^"]*"|![^!\s]*!|%.*|` +
+    String.raw`(?<note>[\^_=]*[A-Ga-gz][,']*[\d/]*)`,
+  "gm",
+);
 const MOST_BUTTONS = 200;
 const QUARTER_MILLISECONDS = 500;
 
@@ -24,12 +32,15 @@ export function namesOf({ onset, duration, pitch }, most = 1000) {
   return pitch.slice(0, most).map(word).join(" ");
 }
 
-export const wordsOf = (text) =>
-  [...text.matchAll(/\S+/g)].map(({ 0: word, index }) => ({
-    word,
-    start: index,
-    end: index + word.length,
-  }));
+const placeOf = ({ 0: word, index }) => ({ word, start: index, end: index + word.length });
+
+export const wordsOf = (text) => [...text.matchAll(/\S+/g)].map(placeOf);
+
+// Where each note stands in the text. In ABC, one word may hold many.
+function notesIn(text, notation) {
+  if (notation === "names") return [...text.matchAll(NAME)].map(placeOf);
+  return [...text.matchAll(ABC_TOKEN)].filter(({ groups }) => groups.note).map(placeOf);
+}
 
 // With its accidental spelt out, so that it holds in any key.
 function abcOf(pitch) {
@@ -57,28 +68,32 @@ async function notationOf(text) {
   return (await readOnce("notation", {}, { notes: text })).notation;
 }
 
-// The words that the selection touches. With a mere caret, the empty place after its word.
-function selectedRange() {
-  const { selectionStart: from, selectionEnd: to, value } = field();
-  const touched = wordsOf(value).filter(({ start, end }) => start < to && end > from);
+// The notes that the selection touches. With a mere caret, the empty place after its note.
+function selectedRange(notes) {
+  const { selectionStart: from, selectionEnd: to } = field();
+  const touched = notes.filter(({ start, end }) => start < to && end > from);
   if (from < to && touched.length) return [touched[0].start, touched.at(-1).end];
   const place = touched[0]?.end ?? to;
   return [place, place];
 }
 
-// `rewrite(before, selected, after, notation)` gives the new text before the caret.
+// `rewrite(before, selected, after, notation)` gives the new text before and after the caret.
 function edit(rewrite, time = null) {
   const done = edits.then(async () => {
     const notation = await notationOf(field().value);
     if (notation !== "names" && !notation.startsWith("abc")) {
       throw new Error("The keyboard writes note names or ABC. Press Clear to use it.");
     }
-    const [text, [start, end]] = [field().value, selectedRange()];
-    const after = text.slice(end).replace(/^ +/, "");
-    const head = rewrite(text.slice(0, start), text.slice(start, end), after, notation);
-    field().value = head && after ? `${head} ${after}` : head + after;
-    field().setSelectionRange(head.length, head.length);
-    lastEdit = { text: field().value, notation, time };
+    noteState();
+    const text = field().value;
+    const [start, end] = selectedRange(notesIn(text, notation));
+    const parts = [text.slice(0, start), text.slice(start, end), text.slice(end)];
+    const [head, tail] = rewrite(...parts, notation);
+    field().value = head + tail;
+    // Once picked notes are corrected, playing goes on at the end of the tune.
+    const caret = start < end ? field().value.length : head.length;
+    field().setSelectionRange(caret, caret);
+    lastEdit = { text: field().value, notation, time: start < end ? null : time };
     field().dispatchEvent(new Event("input", { bubbles: true }));
   });
   edits = done.catch(() => null);
@@ -87,33 +102,68 @@ function edit(rewrite, time = null) {
 
 const joined = (before, word) => (/\S$/.test(before) ? `${before} ${word}` : before + word);
 
+// An accidental holds to the end of its bar, so the next note of that letter is given the one that
+// it had. Under a key signature, which only the server reads, that is known only from the bar.
+function keepingItsPitch(letter, earlier, after) {
+  const isNamesake = ({ word }) => word.toUpperCase().includes(letter.toUpperCase());
+  const accidentalOf = ({ word }) => word.match(/^[\^_=]*/)[0];
+  const next = notesIn(after.split("|")[0], "abc").find(isNamesake);
+  if (!next || accidentalOf(next)) return after;
+  const inBar = notesIn(earlier.split("|").at(-1), "abc").filter(isNamesake);
+  const had = inBar.map(accidentalOf).findLast(Boolean) ?? (earlier.includes("K:") ? "" : "=");
+  return after.slice(0, next.start) + had + after.slice(next.start);
+}
+
+function writeAbc(pitch, before, selected, after) {
+  const note = abcOf(pitch);
+  const length = notesIn(selected, "abc")[0]?.word.match(/[\d/]*$/)[0] ?? "";
+  const head = selected || after ? before + note + length : joined(before, note);
+  return [head, keepingItsPitch(note[1], before + selected, after)];
+}
+
+// Among notes that all have a length, as heard ones do, a new one is as long as the usual one.
+function usualLength(text) {
+  const lengths = wordsOf(text).map(({ word }) => Number(word.split(":")[1]));
+  if (!lengths.length || lengths.some(Number.isNaN)) return "";
+  return `:${lengths.sort((a, b) => a - b)[Math.floor((lengths.length - 1) / 2)]}`;
+}
+
 // `time` is when the key was struck, in milliseconds.
 export function writeNote(pitch, time) {
-  return edit((before, selected, after, notation) => {
-    if (notation !== "names") return joined(before, abcOf(pitch));
+  function rewrite(before, selected, after, notation) {
+    if (notation !== "names") return writeAbc(pitch, before, selected, after);
     const followsAKey = lastEdit.time && lastEdit.text === field().value && !selected && !after;
     if (followsAKey && $("timed").checked) {
       const quarters = Math.min(Math.max((time - lastEdit.time) / QUARTER_MILLISECONDS, 0.05), 6);
       before = before.replace(/(:[\d./]+)?$/, `:${quarters.toFixed(2)}`); // it lasted until now
     }
-    const word = nameOf(pitch) + (selected.match(/:[\d./]+/)?.[0] ?? "");
-    const all = wordsOf(`${before} ${word} ${after}`).map((one) => one.word);
+    const length = selected ? (selected.match(/:[\d./]+/)?.[0] ?? "") : usualLength(before + after);
+    const named = nameOf(pitch) + length;
+    const all = notesIn(`${before} ${named} ${after}`, notation).map((one) => one.word);
     // A length, which ABC never writes so, keeps the whole text note names.
     const isClear = arePlainlyNames(all) || all.some((one) => one.includes(":"));
-    return joined(before, isClear ? word : `${word}:1`);
-  }, time);
+    const word = isClear ? named : `${named}:1`;
+    if (selected) return [before + word, after];
+    return [joined(before, word), /^\S/.test(after) ? ` ${after}` : after];
+  }
+  return edit(rewrite, time);
 }
 
 // The selected notes, or else the one before the caret.
 export function deleteNote() {
   return edit((before, selected, after, notation) => {
-    const lastNote = notation === "names" ? /[^\s,;|-]+[\s,;|-]*$/ : ABC_NOTE_AT_END;
-    return (selected ? before : before.replace(lastNote, "")).trimEnd();
+    const last = selected ? null : notesIn(before, notation).at(-1);
+    const head = last ? before.slice(0, last.start) : before;
+    const tail = last ? before.slice(last.end) + after : after;
+    if (!tail.trim()) return [head.trimEnd(), ""];
+    // One of the separators around it goes with it.
+    const separator = notation === "names" ? /^[ ,;-]+/ : /^ +/;
+    return [head, /^$|[\s,;-]$/.test(head) ? tail.replace(separator, "") : tail];
   });
 }
 
 function showSelection() {
-  const [from, to] = selectedRange();
+  const [from, to] = selectedRange(wordsOf(field().value));
   const line = $("note-buttons");
   for (const [i, { start, end }] of wordsOf(field().value).entries()) {
     const element = line.children[i];
@@ -151,7 +201,10 @@ function showNotes() {
 }
 
 export function setNotes(text) {
-  if (field().value !== text) field().value = text;
+  if (field().value !== text) {
+    field().value = text;
+    forgetChanges();
+  }
   showNotes();
 }
 
@@ -160,4 +213,5 @@ export function setUpNotes() {
   for (const name of ["select", "keyup", "pointerup"])
     field().addEventListener(name, showSelection);
   $("delete-note").onclick = deleteNote;
+  setUpUndo();
 }

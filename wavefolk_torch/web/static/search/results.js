@@ -16,10 +16,10 @@ import {
 } from "../core/dom.js";
 import { showNews } from "../core/messages.js";
 import { Reads } from "../core/requests.js";
-import { count, spanOf, titleOf } from "../core/words.js";
+import { count, onlyWhere, spanOf, titleOf } from "../core/words.js";
 import { downloadButtons, saveTable } from "../parts/downloads.js";
 import { drawRows } from "../parts/lists.js";
-import { HEARD_QUARTER } from "../parts/recordings.js";
+import { familyAt, HEARD_QUARTER, soundAddress } from "../parts/recordings.js";
 import { sharedNotes, staff } from "../parts/staff.js";
 import { readMelody, scoreBadge, tune } from "../parts/tune.js";
 import { playButton } from "../sound/sound.js";
@@ -49,12 +49,13 @@ const timelineButton = () =>
     linkWith({ timeline: true, notes: null, heard: null, top: null }),
   );
 
-export function showFailure(error, values) {
+export function showFailure(error, values, tryAgain) {
   clearResults("");
   showOutcome(error.message, { className: "warning", role: "alert" });
   if (values.files && values.notes) fill($("more-matches"), correctionHelp(values));
   else if (values.files && /longer than the limit/.test(error.message))
     fill($("more-matches"), timelineButton());
+  else if (error.mayPass) fill($("more-matches"), button("Try again", tryAgain, "more"));
 }
 
 // Each of several files is a search of its own.
@@ -80,6 +81,14 @@ export async function showFileChoice(values) {
 }
 
 // What was asked
+
+// The recording that was searched with, as `{name, source}`: a file, or a member of the collection.
+function recordingOf({ query, heard, file }, { like }) {
+  if (!heard) return null;
+  return like
+    ? { name: titleOf(query), source: soundAddress(like) }
+    : { name: file.name, source: file };
+}
 
 function headingOf({ query, heard, file }, { like, notes, file: fileName }) {
   if (like) return `Melodies like ${titleOf(query)}`;
@@ -148,19 +157,25 @@ function querySound({ query, heard }) {
 }
 
 function queryCard(answer, values) {
-  const { query, heard, file, remarks } = answer;
+  const { query, heard, file, recording, remarks } = answer;
+  const stretch = values.start && { start: Number(values.start), end: Number(values.end) };
+  const isLong = query.onset.at(-1) * HEARD_QUARTER > SEVERAL_TUNES;
   const heading = headingOf(answer, values);
   const actions = tools(
-    heard && playButton("Play the recording", recordingSound("recording", file.name, file)),
+    heard &&
+      playButton(
+        "Play the recording",
+        recordingSound("recording", recording.name, recording.source, stretch),
+      ),
     playButton(heard ? "Play the notes" : "Play", querySound(answer)),
-    heard && query.onset.at(-1) * HEARD_QUARTER > SEVERAL_TUNES && timelineButton(),
+    heard && file && isLong && timelineButton(),
     ...(heard ? downloadButtons({ melody: query }) : []),
     button("Download the results", () => saveMatches(heading, answer)),
     navigator.clipboard && button("Copy link", copyLink),
   );
   const options = [
     values.from_start && "openings only",
-    ...values.where.map((text) => `only ${text}`),
+    values.where.length > 0 && onlyWhere(values.where),
   ];
   return card(
     row(el("h3", {}, heading), grow(), actions),
@@ -168,7 +183,7 @@ function queryCard(answer, values) {
     tuneChoice(answer, values),
     otherReadings(answer, values),
     heard && staff(query),
-    heard && correctionHelp(values),
+    heard && file && correctionHelp(values),
   );
 }
 
@@ -180,13 +195,14 @@ function querySide(match, answer, whose) {
   const label = transposition
     ? `${whose}, ${steps} ${transposition > 0 ? "lower" : "higher"}`
     : whose;
-  const seconds = answer.heard && passages[0]?.seconds;
+  const { recording } = answer;
+  const seconds = recording && passages[0]?.seconds;
   const name = (what) => `${what} beside ${match.id}`;
   const actions = tools(
     seconds &&
       playButton(
         "Play that recording",
-        recordingSound(name("recording"), answer.file.name, answer.file, seconds),
+        recordingSound(name("recording"), recording.name, recording.source, seconds),
       ),
     playButton("Play yours", { ...querySound(answer), name: name("query") }),
   );
@@ -213,11 +229,15 @@ function matchCard({ match, melody }, answer, whose) {
 }
 
 // The melodies are read anew each time, since their families may have changed.
-export async function showResults(answer, values) {
+export async function showResults(found, values) {
+  const answer = { ...found, recording: recordingOf(found, values) };
   const read = reads.start();
   const melodies = await Promise.all(answer.matches.map(({ id }) => readMelody(read, id)));
   const pairs = melodies.map((melody, i) => ({ match: answer.matches[i], melody }));
-  const matches = pairs.map(({ match, melody }) => ({ ...match, family: melody.family }));
+  const matches = pairs.map(({ match, melody }) => ({
+    ...match,
+    family: familyAt(melody, match.seconds),
+  }));
   const whose = values.like ? titleOf(answer.query) : "Yours";
 
   drawRows(

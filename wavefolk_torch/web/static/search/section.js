@@ -1,8 +1,8 @@
 // Search: the address says what is asked, and this section asks it and shows the answer.
 //
 // The query is one of these:
-//   notes           typed text, and which `reading` of its octaves, if not the one that matches best
-//   like            the id of a melody of the collection
+//   notes           typed text, and which `reading` of its octaves, if not the best one
+//   like            the id of a member of the collection, with `start` and `end` if it is a stretch
 //   along           the id of a recording of the collection, for its timeline
 //   files           a token for files that this browser keeps, with the `file` that is searched
 //                   (by its `place` among them) and the `tune` in it. `heard` has the file's notes,
@@ -12,7 +12,7 @@
 // Its options are `from_start`, `where` and `top`.
 
 import { amend, here, link } from "../core/address.js";
-import { collectionKnown, filesStamp } from "../core/collection.js";
+import { collectionKnown, filesStamp, stamp } from "../core/collection.js";
 import { $ } from "../core/dom.js";
 import { Reads, wasCancelled } from "../core/requests.js";
 import { keptFiles } from "./files.js";
@@ -25,14 +25,14 @@ const MAX_FILE_BYTES = 256 * 2 ** 20;
 const NOTES_IN_A_LINK = 120;
 
 const reads = new Reads();
-let asked = {}; // the query's `name`, the `stamp` of the files that it searched, and its `answer`
+let asked = {}; // the query's `name`, the `stamp` of what it searched, and its `answer`
 
 // Resolves to the server's answer, with the `file` that was sent, if any.
 async function ask(read, values) {
-  const { notes, like, reading, tune, from_start, where, top } = values;
+  const { notes, like, start, end, reading, tune, from_start, where, top } = values;
   const options = { from_start, where, top };
   const timeline = async (file) => ({ timeline: await askTimeline(read, file, values) });
-  if (like) return read("similar", { id: like, where, top });
+  if (like) return read("similar", { id: like, start, end, where, top });
   if (values.along) return timeline(null);
   if (!values.files) return read("search", { ...options, reading }, { notes });
 
@@ -57,6 +57,10 @@ async function ask(read, values) {
 const nameOf = (values) => link("search", { ...values, heard: null, job: null });
 const isShown = (name) => here().section === "search" && nameOf(here().values) === name;
 
+// Decisions change who is searched only if the conditions ask for a family.
+const stampFor = ({ where }) =>
+  where.some((condition) => /^\W*family\W*[=!<>]/i.test(condition)) ? stamp() : filesStamp();
+
 export const setUp = setUpForm;
 
 export async function show(values, { isStep }) {
@@ -75,12 +79,14 @@ export async function show(values, { isStep }) {
   showNarrowing(values.where);
   if (!hasQuery) return null;
 
-  if (mine.stamp !== filesStamp()) {
-    mine.stamp = filesStamp();
+  // The server may have let a tape go, so each step to a timeline asks for it again.
+  if (mine.stamp !== stampFor(values) || (isStep && mine.isTimeline)) {
+    mine.stamp = stampFor(values);
     mine.answer = ask(reads.start(), values);
   }
   try {
     const answer = await mine.answer;
+    mine.isTimeline = Boolean(answer.timeline);
     if (answer.file && !values.notes && isShown(name)) {
       if (answer.heard) offerHeardNotes(namesOf(answer.query));
       const heard = namesOf(answer.query, NOTES_IN_A_LINK);
@@ -91,7 +97,7 @@ export async function show(values, { isStep }) {
     if (wasCancelled(error)) throw error;
     if (asked !== mine) return null;
     mine.stamp = null; // so that the same search can be tried again
-    showFailure(error, values);
+    showFailure(error, values, () => show(here().values, {}));
   }
   return $("answer");
 }

@@ -15,8 +15,9 @@ import {
   soft,
   tools,
 } from "../core/dom.js";
+import { recall, remember } from "../core/memory.js";
 import { unlessGone, urlOf, write } from "../core/requests.js";
-import { clock, count, spanOf, titleOf } from "../core/words.js";
+import { clock, count, onlyWhere, spanOf, titleOf } from "../core/words.js";
 import { downloadButton } from "../parts/downloads.js";
 import { drawRows } from "../parts/lists.js";
 import { HEARD_QUARTER, stretchFamily } from "../parts/recordings.js";
@@ -28,10 +29,11 @@ import { reads, showOutcome } from "./results.js";
 
 const LONGEST_CLIP = 90; // seconds
 const LARGEST_CLIP = 16 * 2 ** 20; // bytes, for a recording whose length the browser cannot tell
+const MAYBE_SOUND = /^$|audio|video|ogg|octet/; // of a file's media type
 const POLL_MILLISECONDS = 700;
 const UNNAMED = { unknown: "Music that is not in the collection", speech: "Speech" };
 
-let unfinished = null; // the id of this tab's job, while the server works on it
+let shownJob = null; // its id, which changes if the tape has to be sent again
 
 // NaN if it is no sound that the browser knows, and Infinity if it does not state its length.
 function secondsOf(file) {
@@ -42,59 +44,69 @@ function secondsOf(file) {
   }).finally(() => URL.revokeObjectURL(audio.src));
 }
 
-export async function isTape(file, { timeline, job, notes }) {
+// The server keeps a tape that it was sent. So a tab notes the job of each, and comes back to it.
+const jobName = ({ files, place }) => `job ${[files, place ?? 0]}`;
+
+export async function isTape(file, values) {
+  const { timeline, job, notes, heard } = values;
   if (timeline) return timeline === "true";
-  if (job || notes || !file) return Boolean(job);
+  if (job || notes) return Boolean(job);
+  if (!file) return !heard && Boolean(recall(jobName(values)));
   const seconds = await secondsOf(file);
-  return Number.isFinite(seconds) ? seconds > LONGEST_CLIP : file.size > LARGEST_CLIP;
+  if (Number.isFinite(seconds)) return seconds > LONGEST_CLIP;
+  return file.size > LARGEST_CLIP && MAYBE_SOUND.test(file.type);
 }
 
 // Where the browser could not tell the length, the search has.
 export const isHeardAsTape = ({ heard, query }, { timeline, notes }) =>
   heard && !timeline && !notes && query.onset.at(-1) * HEARD_QUARTER > LONGEST_CLIP;
 
-// The server works on one tape at a time, so one that was given up must not hold up the next.
-async function cancelUnfinished() {
-  const id = unfinished;
-  unfinished = null;
-  if (id) await write("DELETE", `timelines/${id}`, () => undefined).catch(unlessGone);
-}
+const jobPath = (id) => `timelines/${encodeURIComponent(id)}`;
+const removeJob = (id) => write("DELETE", jobPath(id), () => undefined);
 
 async function findOrStartJob(read, file, values) {
-  const known =
-    values.job && (await read(`timelines/${encodeURIComponent(values.job)}`).catch(unlessGone));
-  if (known) return known;
-  await cancelUnfinished();
-  if (values.along) return read("timelines", { id: values.along }, {});
+  const { along, where } = values;
+  if (along) return read("timelines", { id: along, where }, {}); // the server knows if it has it
+  const id = recall(jobName(values)) ?? values.job;
+  const known = id && (await read(jobPath(id), { where }).catch(unlessGone));
+  if (known && (known.state !== "failed" || !file)) return known;
   if (!file) {
     throw new Error(
       `The timeline of ${values.file} is no longer kept. Choose or drop the file again.`,
     );
   }
+  if (known) await removeJob(id);
   showOutcome(`Sending ${file.name}…`);
-  return read("timelines", { file: file.name }, file);
+  const job = await read("timelines", { file: file.name, where }, file);
+  remember(jobName(values), job.id);
+  return job;
 }
 
-// Resolves to the finished job.
+// Resolves to the finished job. The server begins anew if the collection's tunes have changed.
 export async function askTimeline(read, file, values) {
   let job = await findOrStartJob(read, file, values);
+  shownJob = job.id;
   const progress = el("progress", { ariaLabel: "Seconds analysed" });
   function cancel() {
-    go(link("search"));
-    return cancelUnfinished();
+    go(link("search", { where: values.where }));
+    return removeJob(job.id);
   }
-  fill($("more-matches"), progress, button("Cancel", cancel, "more"));
+  const controls = [progress, button("Cancel", cancel, "more")];
   while (true) {
     const now = here();
-    if (now.section === "search" && now.values.job !== job.id) amend({ job: job.id });
-    unfinished = ["waiting", "running"].includes(job.state) ? job.id : null;
-    if (job.state === "failed") throw new Error(job.error);
+    const isOwnAddress = now.section === "search" && now.values.files;
+    if (isOwnAddress && now.values.job !== job.id) amend({ job: job.id });
+    if (job.state === "failed") throw Object.assign(new Error(job.error), { mayPass: true });
     if (job.state === "done") return job;
     const ofTotal = job.total ? ` of ${clock(job.total)}` : "";
-    showOutcome(`Listening to ${fileName(job)}: ${clock(job.done)}${ofTotal}`);
+    const doing = job.state === "waiting" ? "Waiting to listen to" : "Listening to";
+    showOutcome(`${doing} ${fileName(job)}: ${clock(job.done)}${ofTotal}`);
+    if (!progress.isConnected) fill($("more-matches"), ...controls);
     if (job.total) Object.assign(progress, { max: job.total, value: job.done });
     await new Promise((resolve) => setTimeout(resolve, POLL_MILLISECONDS));
-    job = await read(`timelines/${job.id}`);
+    job = await read(jobPath(job.id), { where: values.where }).catch((error) => {
+      throw Object.assign(error, { mayPass: true });
+    });
   }
 }
 
@@ -107,7 +119,7 @@ function soundOf(job, stretch) {
   return recordingSound(
     `tape ${stretch.start}`,
     title,
-    urlOf(`timelines/${job.id}/sound`),
+    () => urlOf(`timelines/${shownJob}/sound`),
     stretch,
   );
 }
@@ -137,7 +149,7 @@ function overview(job) {
 
 function tapeCard(job, values) {
   const download = (text, format) =>
-    downloadButton(text, `timelines/${job.id}/download`, { format });
+    downloadButton(text, `timelines/${job.id}/download`, { format, where: values.where });
   const actions = tools(
     download("Download as CSV", "csv"),
     download("Audacity labels", "audacity"),
@@ -185,7 +197,7 @@ export async function showTimeline(job, values) {
   });
   const rows = await Promise.all(job.stretches.map(withMelody));
   const named = rows.filter(({ stretch, melody }) => melody && !stretch.weak).length;
-  const narrowed = values.where.length ? " A timeline always searches the whole collection." : "";
+  const narrowed = values.where.length ? ` Searched ${onlyWhere(values.where)}.` : "";
   fill($("more-matches"));
   drawRows(
     $("heard"),

@@ -3,13 +3,14 @@
 
 import { $, button } from "../core/dom.js";
 import { recall, remember } from "../core/memory.js";
+import { clock } from "../core/words.js";
 import { record } from "./microphone.js";
 import { tone } from "./synthesiser.js";
 
 const LONGEST_RECORDING = 30; // seconds
 
 let context;
-let playing = null; // {name, controller}
+let playing = null; // {name, controller, transport}
 let recording = null; // {finish, cancel}
 
 // Safari on iOS suspends a context, also when the page has been left, and only a tap may resume it.
@@ -20,6 +21,49 @@ function audioContext() {
 }
 
 // Playing
+
+// What the bar and a sound tell each other. Times are in seconds, as at full speed.
+class Transport {
+  position = 0;
+  isPaused = false;
+  #sought = null;
+
+  get speed() {
+    return $("tempo").value / 100;
+  }
+
+  seek(position) {
+    this.position = this.#sought = position;
+  }
+
+  // Where the person has moved the slider since the last call, or null.
+  takeSought() {
+    const sought = this.#sought;
+    this.#sought = null;
+    return sought;
+  }
+
+  // A browser's own recording does not state its length, and then there is no seeking.
+  show(position, length) {
+    const hasLength = Number.isFinite(length);
+    this.position = Math.min(Math.max(position, 0), hasLength ? length : Infinity);
+    $("clock").textContent = clock(this.position) + (hasLength ? ` / ${clock(length)}` : "");
+    $("pause").textContent = this.isPaused ? "Go on" : "Pause";
+    Object.assign($("position"), { disabled: !hasLength, max: hasLength ? Math.ceil(length) : 0 });
+    if (!$("position").matches(":active")) $("position").value = this.position;
+    $("position").ariaValueText = clock(this.position);
+  }
+}
+
+// Where in this sound the player is, or null if it plays another or none.
+export const positionIn = ({ name }) =>
+  playing?.name === name ? playing.transport.position : null;
+
+// Into another box, or with null back to the foot of the window.
+export function movePlayer(box) {
+  if (box) box.append($("player"));
+  else $("listening").before($("player"));
+}
 
 function showPlaying() {
   $("player").hidden = !playing;
@@ -41,16 +85,17 @@ export function stopPlaying() {
 }
 
 // A sound is `{name, title, perform}`, and `name` tells it from all others.
-// `perform({context, speed, signal})` resolves when it is over, and ends early on the signal.
+// `perform({context, transport, signal})` resolves when it is over, and ends early on the signal.
 export async function play({ name, title, perform }) {
   if (recording) throw new Error("The microphone is on. Stop or cancel the recording first.");
   stopPlaying();
-  const mine = (playing = { name, controller: new AbortController() });
+  const transport = new Transport();
+  const mine = (playing = { name, controller: new AbortController(), transport });
+  transport.show(0, NaN);
   $("now-playing").textContent = title;
   showPlaying();
-  const speed = () => $("tempo").value / 100;
   try {
-    await perform({ context: audioContext(), speed, signal: mine.controller.signal });
+    await perform({ context: audioContext(), transport, signal: mine.controller.signal });
   } finally {
     if (playing === mine) stopPlaying();
   }
@@ -108,6 +153,8 @@ export function setUpSound() {
     showTempo();
   };
   $("stop").onclick = stopPlaying;
+  $("pause").onclick = () => (playing.transport.isPaused = !playing.transport.isPaused);
+  $("position").oninput = ({ target }) => playing?.transport.seek(target.valueAsNumber);
   $("finish-recording").onclick = finishRecording;
   $("cancel-recording").onclick = cancelRecording;
   addEventListener("keydown", ({ key }) => key === "Escape" && stopPlaying());

@@ -1,9 +1,10 @@
 // What can be played: a melody, two passages together, or a stretch of a recording.
 
-import { readOnce } from "../core/requests.js";
+import { checkSound, readOnce } from "../core/requests.js";
 import { performNotes } from "./synthesiser.js";
 
 const USUAL_NOTE = 0.36; // seconds
+const TICK_MILLISECONDS = 50;
 const CANNOT_PLAY =
   "This browser cannot play the recording. Open it in another program, or convert it to mp3.";
 
@@ -47,23 +48,36 @@ export function duetSound(name, title, query, melody, { passages, transposition 
   return { name, title, perform: (player) => performNotes(notes(), player) };
 }
 
-// `source` is a File or an address. `start` and `end` are in seconds.
+// It stops at `end`, unless the person has moved it elsewhere.
+async function performAudio(audio, end, { transport, signal }) {
+  await audio.play();
+  while (!signal.aborted && !audio.ended && audio.currentTime < end) {
+    if (audio.error) throw audio.error;
+    const sought = transport.takeSought();
+    if (sought !== null) [audio.currentTime, end] = [sought, Infinity];
+    audio.playbackRate = transport.speed;
+    transport.show(audio.currentTime, audio.duration);
+    if (transport.isPaused) audio.pause();
+    else if (audio.paused) await audio.play();
+    await new Promise((resolve) => setTimeout(resolve, TICK_MILLISECONDS));
+  }
+}
+
+// `source` is a File, an address, or a function that gives one. `start` and `end` are in seconds.
 export function recordingSound(name, title, source, { start = 0, end = Infinity } = {}) {
-  async function perform({ speed, signal }) {
-    const isFile = source instanceof Blob;
-    const audio = new Audio(isFile ? URL.createObjectURL(source) : source);
-    signal.addEventListener("abort", () => audio.pause());
+  async function perform(player) {
+    const given = source instanceof Function ? source() : source;
+    const audio = new Audio(given instanceof Blob ? URL.createObjectURL(given) : given);
+    player.signal.addEventListener("abort", () => audio.pause());
     try {
-      audio.currentTime = start;
-      await audio.play();
-      while (!audio.paused && !audio.error && audio.currentTime < end) {
-        audio.playbackRate = speed();
-        await new Promise((resolve) => setTimeout(resolve, 50));
-      }
+      audio.currentTime = Math.max(start, 0);
+      await performAudio(audio, end, player);
     } catch {
-      if (!signal.aborted) throw new Error(CANNOT_PLAY);
+      if (player.signal.aborted) return;
+      await checkSound(given); // the browser is to blame only if the sound is there
+      throw new Error(CANNOT_PLAY);
     } finally {
-      if (isFile) URL.revokeObjectURL(audio.src);
+      if (given instanceof Blob) URL.revokeObjectURL(audio.src);
       audio.removeAttribute("src");
       audio.load(); // which stops it, and its download
     }

@@ -1,0 +1,144 @@
+"""The members of the families as they are now, which every list, search and download reads.
+
+An archive's melodies carry the labels of their files. ``members`` lays the catalogue over them,
+adds the stretches of recordings that were given a family, and applies the request's ``where``.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
+from typing import NamedTuple
+
+from flask import abort, request
+
+from wavefolk_torch.archive.answers import Seconds
+from wavefolk_torch.archive.archive import Archive
+from wavefolk_torch.archive.where import field_in, narrow
+from wavefolk_torch.audio.frames import Frames, joined
+from wavefolk_torch.audio.kinds import muted
+from wavefolk_torch.audio.recording import Query, with_notes
+from wavefolk_torch.errors import DataError
+from wavefolk_torch.io.text import format_time, parse_time
+from wavefolk_torch.melody import Melody
+from wavefolk_torch.web.messages import archive, labels, melody_with, stretches
+
+
+class Member(NamedTuple):
+    """A melody, a recording or a stretch of a recording, with the family that it has now."""
+
+    whole: Melody  # as the archive has it. For a stretch, that is all of its recording
+    family: str | None
+    stretch: Seconds | None = None
+
+    @property
+    def name(self) -> str:
+        """Its id in downloads and messages, such as ``tape 1:05 to 3:40``."""
+        return self.whole.id + self._times
+
+    def notes(self) -> Query:
+        """Give its own notes, with its family. Those of a recording come with their sound.
+
+        Raises:
+            DataError: If it is a stretch in which no tune can be heard.
+        """
+        whole = self.whole
+        if not self.stretch:
+            return whole.replace(family=self.family)
+        frames = archive().recordings.get(whole.id)
+        part = frames and frames.between(self.stretch.start, self.stretch.end)
+        if not (heard := part and part.seconds and with_notes(part, self.name, whole.source)):
+            raise DataError(f"too few notes can be heard in {self.name}")
+        title = whole.title and whole.title + self._times
+        return heard.replace(title=title, family=self.family, record=whole.record)
+
+    @property
+    def _times(self) -> str:
+        if not self.stretch:
+            return ""
+        # Rounded down, as the page's clock does.
+        return f" {format_time(int(self.stretch.start))} to {format_time(int(self.stretch.end))}"
+
+
+def members() -> list[Member]:
+    """List the members that meet the request's ``where``. A recording's stretches follow it."""
+    family_of, stretches_of = labels(), stretches()
+    found = []
+    for melody in archive().collection:
+        found.append(Member(melody, family_of[melody.id]))
+        if melody.id in stretches_of:
+            found += _stretches_of(melody)
+    if not (conditions := request.args.getlist("where")):
+        return found
+    by_labelled = {_labelled(member): member for member in found}
+    return [by_labelled[melody] for melody in narrow(by_labelled, conditions)]
+
+
+def asked_member() -> Member:
+    """Find the member with the request's ``id``, and with its ``start`` and ``end``, if any."""
+    melody = melody_with(request.args.get("id", ""))
+    if "start" not in request.args:
+        return Member(melody, labels()[melody.id])
+    asked = Seconds(*(parse_time(request.args.get(name, "")) for name in ("start", "end")))
+    found = next((one for one in _stretches_of(melody) if one.stretch == asked), None)
+    return found or abort(404, "this stretch of the recording has no family now")
+
+
+def family_at(id: str, seconds: Seconds | None = None) -> str | None:
+    """Give a melody's family, or that of the stretch in which these seconds of a recording lie."""
+    if seconds:
+        middle = (seconds.start + seconds.end) / 2
+        if around := [one for one in stretches().get(id, []) if one.start <= middle <= one.end]:
+            return around[-1].family  # of two that overlap, the one that began last
+    return labels()[id]
+
+
+def _stretches_of(recording: Melody) -> list[Member]:
+    own = stretches().get(recording.id, [])
+    return [Member(recording, one.family, Seconds(one.start, one.end)) for one in own]
+
+
+def _labelled(member: Member) -> Melody:
+    """Give a melody with the member's record and family. No two members get the same object."""
+    is_as_read = not member.stretch and member.family == member.whole.family
+    return member.whole if is_as_read else member.whole.replace(family=member.family)
+
+
+# The members as an archive, for searching them.
+
+
+def searched_archive() -> Archive:
+    """Give an archive of the ``members``. Its melodies' own families may be out of date."""
+    conditions = request.args.getlist("where")
+    if "family" not in map(field_in, conditions):  # then no decision can change who they are
+        return archive().narrowed(conditions)
+    if not (fitting := members()):
+        raise DataError(f"{archive().collection.name}: no tune has {' and '.join(conditions)}")
+    return archive().derived(_archives_of_members)(tuple(fitting))
+
+
+def _archives_of_members(whole: Archive) -> Callable[[Sequence[Member]], Archive]:
+    """Keep the latest few, for as long as the archive that they are parts of lives."""
+    return lru_cache(maxsize=2)(partial(_archive_of, whole))
+
+
+def _archive_of(whole: Archive, chosen: Sequence[Member]) -> Archive:
+    """Make an archive in which a recording is silent outside its chosen stretches."""
+    parts: dict[Melody, list[Seconds | None]] = defaultdict(list)
+    for member in chosen:
+        parts[member.whole].append(member.stretch)
+    frames = {
+        melody.digest: _only_during(whole.recordings[melody.id], list(filter(None, spans)))
+        for melody, spans in parts.items()
+        if all(spans) and melody.id in whole.recordings
+    }
+    return whole.with_melodies(whole.collection.part(list(parts)), frames)
+
+
+def _only_during(frames: Frames, spans: list[Seconds]) -> Frames:
+    """Mute all but these spans, which come in order of their starts and may overlap."""
+    pieces, reached = [], frames.start
+    for span in spans:
+        start, end = max(span.start, reached), max(span.end, reached)
+        pieces += [muted(frames.between(reached, start)), frames.between(start, end)]
+        reached = end
+    return joined([*pieces, muted(frames.between(reached, frames.end))])
