@@ -97,9 +97,11 @@ def faults_of(melodies: Sequence[Melody]) -> Iterator[tuple[str, str, str]]:
     for melody, copy, (heard, errors) in zip(melodies, copies, abc2midi(book), strict=True):
         timing, midi = timing_of(melody), to_midi(melody)
         records = [copy.record, read_upload("tune.mid", midi).all_melodies()[0].record]
+        # abc2midi follows repeats and P:, but no da capo or dal segno.
+        unjumped = melody.replace(signs=[sign for sign in melody.signs if sign.kind != "jump"])
         faults = {
             "ABC": "; ".join(errors[:2])
-            or difference(heard, melody, _ROUNDING[timing], with_lengths=timing == "written"),
+            or difference(heard, unjumped, _ROUNDING[timing], with_lengths=timing == "written"),
             "MIDI": difference(midi_notes(midi), melody, 0.005, with_lengths=True),
             "record": None if records == [melody.record] * 2 else "it reads back differently",
         }

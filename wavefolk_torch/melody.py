@@ -23,11 +23,13 @@ class Sign(NamedTuple):
     """Something that a staff shows between the notes.
 
     ``value`` is a metre, a key, ``start`` or ``end`` for a repeat, an ending's numbers, or
-    ``double`` for a bar line.
+    ``double`` for a bar line. The other kinds give the order of play. A mark is ``segno``,
+    ``coda``, ``to coda`` or ``fine``, and a jump is such as ``D.C.`` or ``D.S. al Coda``. A section
+    has a capital letter, and the order, at time 0, lists those as they are played: ``ABACA``.
     """
 
     time: float  # qn
-    kind: Literal["metre", "key", "repeat", "ending", "bar"]
+    kind: Literal["metre", "key", "repeat", "ending", "bar", "mark", "jump", "section", "order"]
     value: str
 
 
@@ -50,8 +52,8 @@ class Melody:
         key: The first key, as it sounds, such as ``F# minor`` or ``A dorian``.
         upbeat: From the first note to the first bar line in qn, or 0 if that is a whole bar.
         bar_lines: ``[bars]``, their times in qn.
-        signs: Later changes of metre and key, repeats, endings and double bars, each as a time,
-            a kind and a value.
+        signs: Later changes of metre and key, repeats, endings, double bars and the order of
+            play, each as a time, a kind and a value.
         spelling: The notes' names as the source writes them, such as ``B A# B``. Staves and
             downloads ignore a spelling that does not fit the pitches.
         final_rest: The written silence after the last note, in qn.

@@ -15,7 +15,7 @@ from wavefolk_torch.io.reading import read_upload
 CASES = FIXTURES / "cases"
 TUNES = {
     f"{folder}/{name}": case
-    for folder in ("notation", "midi", "scores", "scholarly")
+    for folder in ("notation", "midi", "scores", "scholarly", "published")
     for name, case in read_json(CASES / folder / "expected.json").items()
 }
 TEXTS = [name for name in TUNES if not name.endswith((".mid", ".zip", ".mscz"))]

@@ -62,7 +62,7 @@ def test_signs_and_properties_outside_the_measures():
 @pytest.mark.parametrize(
     ("in_note", "warning"),
     [
-        ("<tuning>-50</tuning>", "quarter tone"),
+        ("<tuning>-50</tuning>", "rounded 1 microtone"),
         ("<Accidental><subtype>19</subtype></Accidental>", "microtonal"),
         ("<userAccidental>6</userAccidental>", "microtonal"),
     ],

@@ -193,6 +193,8 @@ SEEDS = {
     "a.mscx": zipfile.ZipFile(FIXTURES / "cases/notation/mscz.mscz").read("mscz.mscx"),
     "old.mscx": (FIXTURES / "musescore1.mscx").read_bytes(),
     "a.mei": (FIXTURES / "cases/scores/song.mei").read_bytes(),
+    "marc.xml": (FIXTURES / "cases/published/marc.xml").read_bytes(),
+    "order.abc": b'X:1\nP:(AB)2\nm:~n2=no\nK:C ^/f\nP:A\nS~G2_/B"Fine"|\nP:B\nx2&c2!D.S.!|]\n',
     "a.gabc": b"name:A;\n%%\n(cb3) Lux(fg/hvv) no(h.)va(ixih) (;) (c4) ve(g[ll:1]f) (::)\n",
     "a.pae": b"@clef:G-2\n@keysig:xF\n@timesig:3/4\n@data:'4G8{AB}(6CDE)/2''xC+4C/=2/\n",
     "tunes.csv": b'id,volpiano,abc\n1,1---g--h-ij---4,\n2,1--f--g---3,"K:G\nAB|c2"\n',

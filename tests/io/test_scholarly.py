@@ -361,7 +361,7 @@ MEI = {
         "C4:12",
         "imperfection",
     ),
-    "a quarter tone": (bar(note("b4", 'accid="1qf"')), "B4", "bar 1: the accidental '1qf'"),
+    "a quarter tone": (bar(note("b4", 'accid="1qf"')), "B4", "microtone to the nearest semitone"),
     "tablature": (bar(notes("c4") + '<note dur="4" tab.fret="2"/>'), "C4", "in tablature"),
     "no length": (bar(notes("c4", 8) + '<note pname="d" oct="4"/>'), "C4:0.5 D4:1.5", "no length"),
     "no octave": (bar(notes("c5") + '<note pname="d" dur="4"/>'), "C5 D5", "without an octave"),
@@ -375,7 +375,7 @@ MEI = {
     ),
     "colla parte": (bar(CD, beside="<cpMark/>"), "C4 D4", "<cpMark>"),
     "a gap": (bar(CD + "<gap/>"), "C4 D4", "gap"),
-    "nothing to repeat": (bar("<mRpt/>") + bar(G), "r:2 G4:2", "no bars before it"),
+    "nothing to repeat": (bar("<mRpt/>") + bar(G), "r:2 G4:2", "no notes before it"),
     "an unknown element": (bar(CD + "<novelty/>"), "C4 D4", "<novelty> was not understood"),
 }
 

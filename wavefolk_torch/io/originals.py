@@ -15,6 +15,7 @@ import numpy as np
 
 from wavefolk_torch.errors import DataError
 from wavefolk_torch.io.formats import MIDI, MTCFEATURES, SOUND, TABLE, Tunebook, mtcfeatures
+from wavefolk_torch.io.reading import tunebook_of
 from wavefolk_torch.io.score import Score
 from wavefolk_torch.io.sources import InputFile, printable
 from wavefolk_torch.io.voices.parts import Choice, melody_of
@@ -90,7 +91,7 @@ class _SourceFile:
 
     @cached_property
     def _book(self) -> Tunebook:
-        return self._file.tunebook(Choice())
+        return tunebook_of(self._file, Choice())
 
     def _find_score(self, melody: Melody) -> Original | None:
         for score in self._candidates(melody):

@@ -22,16 +22,20 @@ from typing import Literal
 from wavefolk_torch.errors import DataError, UnreadableError, some_of
 from wavefolk_torch.io.files import expansion_limit, too_large
 from wavefolk_torch.io.formats import (
+    MARC,
     MTCFEATURES,
     SOUND,
     TABLE,
     ZIP,
+    Tunebook,
+    marc,
     mtcfeatures,
     not_a_tune,
     suffix_of,
     table,
     without_suffix,
 )
+from wavefolk_torch.io.score import MAX_SCORE_NOTES, Entry, Score, ShorthandError
 from wavefolk_torch.io.sources import (
     InputFile,
     Listing,
@@ -56,6 +60,7 @@ _NEVER_TUNES = (
     *(".pt", ".resume", ".sqlite", ".bak", "~", ","),
 )
 _MAX_BAD_LINES = 1000  # of an MTCFeatures file
+_SHORTHAND_PER_NOTE = 5  # that each written note adds to its file's budget
 
 
 @dataclass
@@ -82,6 +87,36 @@ class Content:
 
 
 Contents = Mapping[Source, Content]
+
+
+class _OverBudgetError(Exception):
+    """A source's shorthand stands for too much. Unlike a ``DataError``, it costs all its tunes."""
+
+
+@dataclass
+class _Budget:
+    """The notes that the shorthand of one source, be it a book or a zip, may still expand to.
+
+    Written notes add to it, so a real book of any length fits, and a small file cannot grow large.
+    """
+
+    left: int
+
+    def read(self, entry: Entry) -> Score:
+        """Read a tune, and pay for its shorthand."""
+        try:
+            score = entry.read()
+        except ShorthandError:
+            self._spend(MAX_SCORE_NOTES)
+            raise
+        written = sum(part.note_count for part in score.parts) - score.shorthand
+        self._spend(score.shorthand - _SHORTHAND_PER_NOTE * max(written, 0))
+        return score
+
+    def _spend(self, count: int) -> None:
+        self.left -= count
+        if self.left < 0:
+            raise _OverBudgetError
 
 
 @dataclass
@@ -147,8 +182,24 @@ def read_source(source: Source, choice: Choice) -> Content:
     with content.attempt(file.path):
         if file.format is SOUND:
             return Content("sound")
-        _read_file(file, choice, content)
+        try:
+            _read_file(file, choice, content, _Budget(MAX_SCORE_NOTES))
+        except _OverBudgetError:
+            content.melodies, content.problems = [], []
+            raise DataError(
+                f"its shorthand expands to over {MAX_SCORE_NOTES:,} notes, "
+                f"and to over {_SHORTHAND_PER_NOTE} times the notes that it writes out"
+            ) from None
     return content
+
+
+def tunebook_of(file: InputFile, choice: Choice) -> Tunebook:
+    """The tunes of a file in any format that holds scores."""
+    if file.format is MARC:
+        return Tunebook(list(marc.read_marc(file.lines())))
+    if file.format is None and file.head and suffix_of(file.path.name) != ".xml":
+        raise not_a_tune(file.head)
+    return file.tunebook(choice)
 
 
 def _may_hold_tunes(file: InputFile) -> bool:
@@ -167,20 +218,18 @@ def _may_hold_tunes(file: InputFile) -> bool:
         return suffix == ".xml"  # reading it as a tune will name the cause
 
 
-def _read_file(file: InputFile, choice: Choice, content: Content) -> None:
+def _read_file(file: InputFile, choice: Choice, content: Content, budget: _Budget) -> None:
     if file.format is ZIP:
-        _read_zip(file, choice, content)
+        _read_zip(file, choice, content, budget)
     elif file.format is MTCFEATURES:
         _read_mtcfeatures(file, content)
-    elif file.format is None and file.head and suffix_of(file.path.name) != ".xml":
-        raise not_a_tune(file.head)
     else:
-        _read_scores(file, choice, content)
+        _read_scores(file, choice, content, budget)
 
 
-def _read_scores(file: InputFile, choice: Choice, content: Content) -> None:
+def _read_scores(file: InputFile, choice: Choice, content: Content, budget: _Budget) -> None:
     """Make a melody of each tune. Its id is ``file``, ``file#number``, or the id of its row."""
-    book, source = file.tunebook(choice), printable(file.path)
+    book, source = tunebook_of(file, choice), printable(file.path)
     if file.format is TABLE:
         content.tables[source] = book.blank_rows
     for number, entry in book.numbered():
@@ -189,10 +238,11 @@ def _read_scores(file: InputFile, choice: Choice, content: Content) -> None:
         else:
             id = file.stem if len(book.entries) == 1 else f"{file.stem}#{number}"
         with content.attempt(f"{file.path}, tune {id}" if entry.number else file.path):
-            content.melodies.append(melody_of(id, entry.read(), choice).replace(source=source))
+            melody = melody_of(id, budget.read(entry), choice)
+            content.melodies.append(melody.replace(source=source))
 
 
-def _read_zip(file: InputFile, choice: Choice, content: Content) -> None:
+def _read_zip(file: InputFile, choice: Choice, content: Content, budget: _Budget) -> None:
     """Read a zip as if it were a folder of its own name."""
     with file.open_zip() as zipped:
         room = limit = expansion_limit(file.size)
@@ -205,19 +255,19 @@ def _read_zip(file: InputFile, choice: Choice, content: Content) -> None:
                 continue
             with content.attempt(member.path):
                 if (room := room - member.expanded_size()) >= 0:
-                    _read_member(member, choice, content)
+                    _read_member(member, choice, content, budget)
             if room < 0:
                 raise too_large("what it expands to", limit)
     if not (content.melodies or content.problems):
         raise DataError("the zip file holds no tunes")
 
 
-def _read_member(member: InputFile, choice: Choice, content: Content) -> None:
+def _read_member(member: InputFile, choice: Choice, content: Content, budget: _Budget) -> None:
     if member.format is ZIP:
         raise DataError("a zip inside a zip is not opened: unpack the outer one")
     if member.format is SOUND:
         raise DataError("a recording inside a zip is not heard: unpack it")
-    _read_file(member, choice, content)
+    _read_file(member, choice, content, budget)
 
 
 def _read_mtcfeatures(file: InputFile, content: Content) -> None:

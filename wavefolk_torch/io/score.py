@@ -1,24 +1,38 @@
 """What every reader gives: a ``Score`` of parts with their notes, and the tune's title and record.
 
-``voices.parts.melody_of`` then makes one melody of it. The limits, and the names of keys and notes,
-which all readers share, are here too. Times are in quarter notes (qn), or in ``TICKS`` where that
-is said.
+A reader only reports the signs that it meets, and what they mean is decided here for all formats:
+
+- a microtone is rounded to the nearest semitone (``Part.add_note``);
+- a simile mark stands for the notes before it (``Score.repeat``);
+- tied notes are one note (``with_ties_joined``);
+- words such as *da capo* direct the order of play (``Score.add_words``);
+- shorthand expands only within a budget (``Score.count_shorthand``).
+
+``voices.parts.melody_of`` then makes one melody of the score. The names of keys and notes are here
+too. Times are in quarter notes (qn), or in ``TICKS`` where that is said.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cache
-from typing import NamedTuple
+from operator import attrgetter
+from typing import NamedTuple, TypeVar
 
 from wavefolk_torch.errors import DataError
+from wavefolk_torch.io.directions import sign_of
 from wavefolk_torch.melody import MAX_NOTES, Sign
 
 MAX_SCORE_NOTES = 10 * MAX_NOTES  # in all parts of one file
 MAX_PARTS = 256
 TICKS = 2**10 * 3**3 * 5 * 7  # in a quarter note; note values are whole in them, so sums are exact
+SLACK = 1e-6  # qn; times that differ by less are the same
+
+NOTHING_TO_REPEAT = "a repeat sign has no notes before it to repeat"
 
 # What readers pass over, in the words that the page shows.
 CHORD_SYMBOLS, GRACE_NOTES, ORNAMENTS = "chord symbols", "grace notes", "ornaments"
+SLASHES = "slashes"  # they mark beats for an accompanist, and have no pitch
 
 SEMITONES = {"C": 0, "D": 2, "E": 4, "F": 5, "G": 7, "A": 9, "B": 11}
 FIFTHS = "FCGDAEB"
@@ -41,7 +55,7 @@ NOTE_VALUES = {name: 32 * TICKS / 2**halvings for halvings, name in enumerate(_N
 
 
 class Note(NamedTuple):
-    """One sounding note, with its ties merged. Its pitch is a MIDI note number."""
+    """One note. Its pitch is a MIDI note number."""
 
     onset: float  # qn
     duration: float  # qn
@@ -49,6 +63,17 @@ class Note(NamedTuple):
     ends_phrase: bool = False
     velocity: int = 0
     letter: str = ""  # "A" to "G" at sounding pitch, if the source spells its notes
+    is_tied: bool = False  # to the note of its pitch that starts at its end
+
+
+class Rest(NamedTuple):
+    """A printed rest. A hidden one is not reported: it only leaves room for another voice."""
+
+    onset: float  # qn
+    duration: float  # qn
+
+
+_Timed = TypeVar("_Timed", Note, Rest)
 
 
 @dataclass
@@ -65,9 +90,9 @@ class Part:
     signs: list[Sign] = field(default_factory=list)
     end: float = 0.0  # qn, with its final rests; needed only if no bar line stands there
     syllables: list[float] = field(default_factory=list)  # of the words that stand under it, in qn
-    rests: list[float] = field(default_factory=list)  # where a voice has one that is printed, in qn
+    rests: list[Rest] = field(default_factory=list)
+    microtones: list[float] = field(default_factory=list)  # the onsets of notes that were rounded
     voices: dict[int, "Part"] = field(default_factory=dict)  # a staff has its notes in these
-    _tied: dict[int, int] = field(default_factory=dict, repr=False)  # pitch to the open note
 
     def __str__(self) -> str:
         return f"track {self.track}" + (f", channel {self.channel}" if self.channel else "")
@@ -76,6 +101,11 @@ class Part:
     def note_count(self) -> int:
         """The number of notes in all voices of the part."""
         return len(self.notes) + sum(len(voice.notes) for voice in self.voices.values())
+
+    @property
+    def with_voices(self) -> list["Part"]:
+        """The part and its voices, any of which may hold notes."""
+        return [self, *self.voices.values()]
 
     def voice(self, number: int) -> "Part":
         """The voice with this number, which is added if the part does not have it yet."""
@@ -100,24 +130,56 @@ class Part:
         self.signs += [Sign(time, "repeat", name) for name, is_there in marks.items() if is_there]
 
     def add_note(
-        self, start: float, length: float, pitch: int, is_tied: bool = False, letter: str = ""
+        self, start: float, length: float, pitch: float, is_tied: bool = False, letter: str = ""
     ) -> None:
-        """Add a note, with times in ``TICKS``, or prolong a tied one of its pitch that ends there.
+        """Add a note, with times in ``TICKS``. ``is_tied`` says that a tie leads to the next.
 
-        ``is_tied`` says that a tie leads from this note to the next.
+        A microtone has a fraction in its pitch.
         """
-        onset, duration, notes = start / TICKS, length / TICKS, self.notes
-        if not (self._tied or is_tied):
-            notes.append(Note(onset, duration, pitch, False, 0, letter))
-            return
-        index = self._tied.pop(pitch, None)
-        if index is not None and abs(notes[index].onset + notes[index].duration - onset) < 1e-6:
-            notes[index] = notes[index]._replace(duration=notes[index].duration + duration)
+        onset, whole = start / TICKS, int(pitch)
+        if whole != pitch:
+            whole = _nearest_semitone(pitch, letter)
+            self.microtones.append(onset)
+        elif self.microtones and (last := self.notes[-1]).onset == self.microtones[-1]:
+            # Some formats have a microtone only in its accidental, which a tie does not repeat.
+            is_same_head = last.letter == letter and whole % 12 == SEMITONES.get(letter)
+            if last.is_tied and is_same_head and abs(last.pitch - whole) <= 2:
+                whole = last.pitch
+                self.microtones.append(onset)
+        self.notes.append(Note(onset, length / TICKS, whole, False, 0, letter, is_tied))
+
+    def add_rest(self, start: float, length: float) -> None:
+        """Add a printed rest, with times in ``TICKS``."""
+        self.rests.append(Rest(start / TICKS, length / TICKS))
+
+
+def _nearest_semitone(pitch: float, letter: str) -> int:
+    """A microtone as a MIDI note number. An exact quarter tone goes towards its plain letter."""
+    is_flattened = letter in SEMITONES and (pitch - SEMITONES[letter]) % 12 > 6
+    return math.floor(pitch + 0.5) if is_flattened else math.ceil(pitch - 0.5)
+
+
+def with_ties_joined(notes: list[Note]) -> list[Note]:
+    """The notes with each chain of ties as one note. A tie that finds no note here stays open."""
+    if not any(map(attrgetter("is_tied"), notes)):
+        return notes
+    joined: list[Note] = []
+    open_ties: dict[int, int] = {}  # by pitch, the index of the tied note
+    for note in notes:
+        index = open_ties.pop(note.pitch, None)
+        held = note if index is None else joined[index]
+        if index is not None and abs(held.onset + held.duration - note.onset) < SLACK:
+            joined[index] = held._replace(
+                duration=held.duration + note.duration,
+                ends_phrase=held.ends_phrase or note.ends_phrase,
+                is_tied=note.is_tied,
+            )
         else:
-            index = len(notes)
-            notes.append(Note(onset, duration, pitch, letter=letter))
-        if is_tied:
-            self._tied[pitch] = index
+            index = len(joined)
+            joined.append(note)
+        if note.is_tied:
+            open_ties[note.pitch] = index
+    return joined
 
 
 class Excerpt(NamedTuple):
@@ -141,6 +203,76 @@ class Score:
     record: dict[str, str] = field(default_factory=dict)  # as ``records.record_of`` gives it
     left_out: set[str] = field(default_factory=set)  # such as CHORD_SYMBOLS; no cause for a warning
     excerpt: Excerpt | None = None
+    directions: list[Sign] = field(default_factory=list)  # the order of play, for all parts
+    shorthand: int = 0  # the notes and bars that were not written out in the file
+
+    def add_words(self, words: str, time: float, bar_end: float) -> None:
+        """Take any words that stand at a time in qn, in a bar that ends at ``bar_end``."""
+        if sign := sign_of(words, time, bar_end):
+            self.directions.append(sign)
+
+    def count_shorthand(self, count: int) -> None:
+        """Count notes or bars that shorthand stands for, before they are made."""
+        self.shorthand += count
+        if self.shorthand > MAX_SCORE_NOTES:
+            raise ShorthandError(
+                f"its shorthand expands to over {MAX_SCORE_NOTES:,} notes; "
+                f"a melody's limit is {MAX_NOTES:,}"
+            )
+
+    def repeat(self, voice: Part, start: float, stop: float, distance: float) -> bool:
+        """Take a simile mark, by which a voice has what it had ``distance`` earlier. All in qn.
+
+        Notes that the file writes out under the mark stay, and rests there only hold its place.
+        Returns whether the mark stands for any notes or rests.
+        """
+        if _starting_from(voice.notes, start):
+            return True
+        if not SLACK < distance <= start + SLACK:
+            return False
+        del voice.rests[len(voice.rests) - len(_starting_from(voice.rests, start)) :]
+        notes = _starting_from(voice.notes, start - distance)
+        rests = _starting_from(voice.rests, start - distance)
+        times = math.ceil((stop - start - SLACK) / distance) if notes or rests else 0
+        self.count_shorthand(times * (len(notes) + len(rests)))
+        for shift in (distance * (time + 1) for time in range(times)):
+            voice.notes += _shifted(notes, shift, stop)
+            voice.rests += _shifted(rests, shift, stop)
+        return bool(times)
+
+    def repeat_bar(self, staff: Part, bars_back: int) -> None:
+        """Take a simile mark in the bar that a staff has just ended, for all of its voices."""
+        if len(staff.bar_lines) <= bars_back:
+            self.remarks += [] if NOTHING_TO_REPEAT in self.remarks else [NOTHING_TO_REPEAT]
+            return
+        source, *_, start, stop = [0.0, *staff.bar_lines[-2 - bars_back :]][-2 - bars_back :]
+        if not any(_starting_from(voice.notes, start) for voice in staff.with_voices):
+            for voice in staff.with_voices:
+                self.repeat(voice, start, stop, start - source)
+
+    def join_ties(self) -> None:
+        """Make one note of the tied notes in each voice, once all have been read."""
+        for part in self.parts:
+            for voice in part.with_voices:
+                voice.notes = with_ties_joined(voice.notes)
+
+
+def _starting_from(events: Sequence[_Timed], time: float) -> Sequence[_Timed]:
+    """The last of some notes or rests, as far back as they start at or after a time."""
+    first = len(events)
+    while first and events[first - 1].onset > time - SLACK:
+        first -= 1
+    return events[first:]
+
+
+def _shifted(events: Sequence[_Timed], shift: float, stop: float) -> list[_Timed]:
+    """Copies of notes or rests ``shift`` qn later, as far as they start before ``stop``."""
+    shift_in_ticks = round(shift * TICKS, 3)  # so that a copy lies where a written note would
+    return [
+        event._replace(onset=(round(event.onset * TICKS, 3) + shift_in_ticks) / TICKS)
+        for event in events
+        if event.onset + shift < stop - SLACK
+    ]
 
 
 class Entry(NamedTuple):
@@ -148,6 +280,10 @@ class Entry(NamedTuple):
 
     number: str  # what the file calls it, if it may hold several
     read: Callable[[], Score]
+
+
+class ShorthandError(DataError):
+    """The shorthand of one tune stands for more than a score may hold."""
 
 
 def too_many_notes() -> DataError:

@@ -9,8 +9,9 @@ import re
 import unicodedata
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import dropwhile
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -153,6 +154,24 @@ def parse_xml(data: bytes) -> ElementTree.Element:
         for element in root.iter():
             element.tag = element.tag.rpartition("}")[2]
     return root
+
+
+def stream_elements(lines: Iterable[str], tag: str) -> Iterator[ElementTree.Element]:
+    """Each element of this name in XML of any length, without namespaces. None is kept after."""
+    parser: ElementTree.XMLPullParser[ElementTree.Element] = ElementTree.XMLPullParser()
+    try:
+        for line in dropwhile(lambda line: not line.strip(), lines):
+            refuse_entities(line)
+            parser.feed(line.lstrip("\ufeff").strip() + "\n")
+            for *_, element in parser.read_events():
+                if isinstance(element, ElementTree.Element):
+                    element.tag = element.tag.rpartition("}")[2]
+                    if element.tag == tag:
+                        yield element
+                        element.clear()
+        parser.close()
+    except ElementTree.ParseError as error:
+        raise DataError(f"not valid XML: {error}") from None
 
 
 def number_in(element: ElementTree.Element, path: str, default: float = 0) -> float:

@@ -16,8 +16,10 @@ import numpy as np
 import verovio
 
 from wavefolk_torch.errors import SettingError, WavefolkError
+from wavefolk_torch.io.directions import CODA, FINE, SEGNO, TO_CODA
 from wavefolk_torch.io.writing.bars import Bar
 from wavefolk_torch.io.writing.layout import VALUES, Group, Layout, Measure, Symbol
+from wavefolk_torch.io.writing.repeats import order_of
 from wavefolk_torch.io.writing.rounding import timing_of
 from wavefolk_torch.melody import Melody
 
@@ -35,6 +37,9 @@ _LINES = {
     "final": "end",
 }
 _TIES = {(False, True): "i", (True, True): "m", (True, False): "t"}  # by continued, and going on
+_UPRIGHT_BOLD = 'fontstyle="normal" fontweight="bold"'
+_GLYPHS = {SEGNO: "U+E047", CODA: "U+E048"}  # in SMuFL
+_WORDS = {FINE: "Fine", TO_CODA: "To Coda"}
 _TIMING_NOTICES = {
     "played": "The note values are rounded.",
     "free": "Played in free time, so the note values are a guess.",
@@ -119,7 +124,7 @@ def to_mei(melody: Melody, colours: Mapping[int, str]) -> str:
             body.append(f"<scoreDef{signatures}/>")
         if number in opens:
             body.append(f'<ending n="{measure.bar.ending}" label="{measure.bar.ending}.">')
-        body.append(writer.measure(measure))
+        body.append(writer.measure(measure, order_of(melody) if number == 0 else ""))
         if number in closes:
             body.append("</ending>")
     return (
@@ -134,7 +139,8 @@ def _drawn_bars(bars: list[Bar]) -> tuple[int, int]:
     """The range of bars to draw. Silent ones at the start go, unless a repeat may play them."""
     notes = [[e.note for e in bar.events if e.note is not None] for bar in bars]
     first = next(number for number, inside in enumerate(notes) if inside)
-    if first <= _LONGEST_ENDING and any(bar.line == "repeat" for bar in bars):
+    goes_back = any(bar.line == "repeat" or bar.exits or bar.section for bar in bars)
+    if first <= _LONGEST_ENDING and goes_back:
         first = 0
     beyond = (n for n, inside in enumerate(notes) if inside and inside[0] >= MAX_DRAWN_NOTES)
     return first, min(next(beyond, len(bars)), first + _MAX_DRAWN_BARS)
@@ -180,16 +186,33 @@ def _ending_brackets(bars: Sequence[Bar]) -> tuple[set[int], set[int]]:
     return opens, closes
 
 
+def _directions(bar: Bar, order: str) -> Iterator[str]:
+    """What stands above a bar and directs the order of play. ``order`` is for the first bar."""
+    above = 'staff="1" place="above"'
+    for mark in bar.entries:
+        # An ornament is drawn as a shape. A <repeatMark> would need a font that the page lacks.
+        yield f'<mordent {above} tstamp="1" glyph.auth="smufl" glyph.num="{_GLYPHS[mark]}"/>'
+    if bar.section:
+        yield f'<dir {above} tstamp="0"><rend {_UPRIGHT_BOLD}>{bar.section}</rend></dir>'
+    if order:
+        yield f'<dir {above} tstamp="0">Play {order}</dir>'
+    if words := ", ".join(_WORDS.get(one, one) for one in bar.exits):
+        beats = bar.length * int(bar.metre.name.partition("/")[2] or 4) / 4
+        end = f"{float(1 + beats):.3f}"  # time stamps count from 1
+        yield f'<dir {above} tstamp="{end}"><rend halign="right">{words}</rend></dir>'
+
+
 class _MeiWriter:
     def __init__(self, layout: Layout, colours: Mapping[int, str], has_stems: bool) -> None:
         self._layout, self._colours, self._has_stems = layout, colours, has_stems
         self._heads: Counter[int] = Counter()  # how many heads each note has had so far
 
-    def measure(self, measure: Measure) -> str:
+    def measure(self, measure: Measure, order: str) -> str:
         left = ' left="rptstart"' if measure.bar.starts_repeat else ""
         layer = "".join(map(self._group, measure.groups))
         staff = f'<staff n="1"><layer n="1">{layer}</layer></staff>'
-        return f'<measure{left} right="{_LINES[measure.bar.line]}">{staff}</measure>'
+        content = staff + "".join(_directions(measure.bar, order))
+        return f'<measure{left} right="{_LINES[measure.bar.line]}">{content}</measure>'
 
     def _group(self, group: Group) -> str:
         drawn = [s for s in group.symbols if s.note is None or s.note < MAX_DRAWN_NOTES]

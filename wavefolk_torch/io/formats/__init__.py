@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 from wavefolk_torch.errors import DataError
 from wavefolk_torch.io.files import decode_text
-from wavefolk_torch.io.formats import gabc, plaine_easie, table
+from wavefolk_torch.io.formats import gabc, marc, plaine_easie, table
 from wavefolk_torch.io.formats.abc import read_abc
 from wavefolk_torch.io.formats.esac import read_esac
-from wavefolk_torch.io.formats.kern import read_kern
+from wavefolk_torch.io.formats.kern import read_pieces
 from wavefolk_torch.io.formats.mei import read_mei
 from wavefolk_torch.io.formats.midi import read_midi
 from wavefolk_torch.io.formats.musescore import read_musescore
@@ -61,7 +61,7 @@ class Format:
 
     name: str
     suffixes: tuple[str, ...]
-    read: Reader | None = None  # a recording, a zip and MTCFeatures hold no scores
+    read: Reader | None = None  # none for a recording, a zip, and what is read line by line
     sign: str | None = None  # a pattern that is somewhere in the head of such a text
     magic: bytes | None = None  # a pattern with which such a binary file begins
 
@@ -113,6 +113,7 @@ FORMATS = (
         sign=r"<(?:\w{1,20}:)?(?:score-partwise|score-timewise|museScore)[\s>]",
     ),
     MEI := Format("MEI", (".mei",), _several(read_mei), sign=r"<(?:\w{1,20}:)?mei[\s>]"),
+    MARC := Format("MARCXML", (".marcxml",), sign=marc.SIGN),
     Format("GABC", (".gabc",), _several(gabc.read_chants), sign=gabc.SIGN),
     Format(
         "Plaine & Easie", (".pae",), _several(plaine_easie.read_incipits), sign=plaine_easie.SIGN
@@ -121,7 +122,7 @@ FORMATS = (
     Format(
         "**kern",
         (".krn", ".kern"),
-        _single(read_kern),
+        _several(read_pieces),
         sign=r"^(?:\*\*\w{1,20}\t{1,4}){0,64}\*\*kern\s",
     ),
     Format("EsAC", (".esac", ".sm", ".esa"), _several(read_esac), sign=r"^ {0,8}MEL ?\["),
@@ -165,7 +166,7 @@ def format_of(name: str, head: bytes) -> Format | None:
     text = decode_text(head, hint="latin-1")[0]  # the signs are ASCII, so nothing need be guessed
     shown = [one for one in FORMATS if one.sign and re.search(one.sign, text, re.MULTILINE)]
     # A table's cells show the signs of other formats, so it is looked for before they count.
-    is_certain = named is not TABLE and any(one in shown for one in (named, XML, MEI))
+    is_certain = named is not TABLE and any(one in shown for one in (named, XML, MEI, MARC))
     if not is_certain and table.begins_table(text):
         return TABLE
     if shown:

@@ -202,7 +202,7 @@ class _ChantReader:
     def _sing(self, step: int, shape: str) -> None:
         times, ficta = _meaning_of(shape)
         alteration = self._accidentals.alteration(step) if ficta is None else ficta
-        notes, pitch = self.part.notes, pitch_of(step, alteration)
+        notes, pitch = self.part.notes, int(pitch_of(step, alteration))
         for _ in range(times):
             notes.append(Note(len(notes), 1, pitch, letter=letter_of(step)))
 

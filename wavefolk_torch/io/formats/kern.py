@@ -1,17 +1,21 @@
-"""Humdrum **kern. Repeats are taken as written, ties make one note, and grace notes are dropped.
+"""Humdrum **kern. Repeats are taken as written, and grace notes are dropped.
 
 Each column of the text is a *spine*. A line holds interpretations, which start with ``*``, or bar
 lines, or the notes that start together. The record comes from the ``!!!`` reference records.
 """
 
 import re
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import lru_cache
+from functools import lru_cache, partial
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 from wavefolk_torch.errors import DataError
+from wavefolk_torch.io.directions import section_signs
 from wavefolk_torch.io.files import decode
+from wavefolk_torch.io.formats.notation import Doubts, in_ticks
 from wavefolk_torch.io.records import record_of
 from wavefolk_torch.io.score import (
     GRACE_NOTES,
@@ -20,7 +24,8 @@ from wavefolk_torch.io.score import (
     MODES,
     ORNAMENTS,
     SEMITONES,
-    Note,
+    Entry,
+    Excerpt,
     Part,
     Score,
     key_name,
@@ -29,7 +34,14 @@ from wavefolk_torch.io.score import (
 )
 from wavefolk_torch.melody import MAX_QUARTER_NOTES, Sign
 
-_DURATION = re.compile(r"([0-9]+)(?:%([0-9]+))?")
+_DURATION = re.compile(r"([0-9]+(?:\.[0-9]+)?)(?:%([0-9]+))?")
+_NO_EVENT = re.compile(r"\W*")  # such as a phrase mark that stands alone
+_PROSE = re.compile(r"[h-mopr-z]")  # a token without a length that has these is a word
+_PIECE = re.compile(r"^[ \t]*(?:\*\*\S+\t+)*\*\*kern(?:\t+\*\*\S+)*[ \t]*$", re.MULTILINE)
+_HEADING = re.compile(r"^(?:!!!!SEGMENT|!!!(?:COM|OTL)|[ \t]*\n!)", re.MULTILINE)
+_NO_COMMENT = re.compile(r"^[ \t]*[^!\s].*\n?", re.MULTILINE)
+_WORDS = re.compile(r"!LO:TX:(?:[^\t]*?:)?t=([^:\t]*)")
+_EXPANSION = re.compile(r"\*>\[(.*)\]")
 _PITCH = re.compile(r"[a-gA-G]+")
 _TITLE = re.compile(r"^!!!OTL[^:\n]*:(.*)", re.MULTILINE)
 _METRE = re.compile(r"(?:^|\t)\*M([0-9]{1,3}/[0-9]{1,3})\b", re.MULTILINE)
@@ -67,9 +79,10 @@ _NOT_OF_THE_TUNE = ("RDF", "VTS", "filter", "verovio")  # they tell programs how
 
 
 class _KernNote(NamedTuple):
-    duration: Fraction | None  # qn
-    pitch: int | None  # None for a rest
+    duration: Fraction | None = None  # qn
+    pitch: int | None = None  # None for a rest
     letter: str = ""
+    is_odd: bool = False  # it was read only as far as it makes sense
 
 
 @dataclass
@@ -79,51 +92,129 @@ class _Spine:
     voice: int = 1  # a spine that splits keeps its voice on the left
     has_words: bool = False
     section: str | None = None  # the latest label without a number, such as A
-    ties: dict[int, int] = field(default_factory=dict)  # pitch to the open note's index
+    value: Fraction = Fraction(1)  # of its latest note, in qn
+
+
+def read_pieces(data: bytes) -> Iterator[Entry]:
+    """One entry for the file's piece, or one for each if several follow each other."""
+    text = decode(data)
+    starts = [0]
+    for before, opening in pairwise(_PIECE.finditer(text)):
+        # The comments between two pieces belong to the second from its heading on.
+        *_, last_line = _NO_COMMENT.finditer(text, before.start(), opening.start())
+        heading = _HEADING.search(text, last_line.end(), opening.start())
+        starts.append((heading or opening).start())
+    for number, (start, stop) in enumerate(pairwise([*starts, len(text)]), 1):
+        yield Entry(str(number) if len(starts) > 1 else "", partial(_read_piece, text[start:stop]))
 
 
 def read_kern(data: bytes) -> Score:
-    """The score in a **kern file, with a part for each **kern spine."""
-    text = decode(data)
-    parts: list[Part] = []
-    spines: list[_Spine] = []
-    events, note_tokens = 0, set[str]()
+    """The score of one piece, with a part for each **kern spine."""
+    return _read_piece(decode(data))
+
+
+def _read_piece(text: str) -> Score:
+    reader = _PieceReader()
     for number, line in enumerate(text.split("\n"), 1):
-        if not (line := line.strip()) or line.startswith("!"):
-            continue
-        tokens = [token.strip() for token in re.split("\t+", line)]
         try:
-            if not spines:
-                if parts or not line.startswith("**"):
-                    raise DataError("more follows the score's end" if parts else "expected **kern")
-                spines = [_Spine(None) for _ in tokens]
-            if len(tokens) != len(spines):
-                raise DataError(f"{len(tokens)} tab-separated fields for {len(spines)} spines")
-            if line.startswith("*"):
-                spines = _interpret(tokens, spines, parts)
-            elif line.startswith("="):
-                _end_bar(line, spines)
-            else:
-                _add_syllables(tokens, spines)
-                events += sum(map(_add_chord, tokens, spines))
-                note_tokens.update(t for t, spine in zip(tokens, spines, strict=True) if spine.part)
+            reader.read(number, line.strip())
         except DataError as error:
             raise DataError(f"line {number}: {error}") from None
-        if events > MAX_SCORE_NOTES:
-            raise too_many_notes()
-    if not parts:
-        raise DataError("it has no **kern spine")
-    for spine in spines:  # that no *- has ended
-        _end_spine(spine)
+    score = reader.finish()
     named, metre = _TITLE.search(text), _METRE.search(text)
-    title = named[1].strip() if named else ""
-    return Score(
-        parts,
-        title,
-        metre[1] if metre else None,
-        record=_record(text, title),
-        left_out={name for name, mark in _MARKS.items() if any(map(mark.search, note_tokens))},
-    )
+    score.title, score.metre = named[1].strip() if named else "", metre[1] if metre else None
+    score.record, score.excerpt = _record(text, score.title), Excerpt(text, ".krn")
+    return score
+
+
+class _PieceReader:
+    """Takes the lines of one piece in order. An odd line or token costs only itself."""
+
+    def __init__(self) -> None:
+        self._score, self._doubts = Score(), Doubts()
+        self._spines: list[_Spine] = []
+        self._event_count, self._note_tokens = 0, set[str]()
+        self._words: list[tuple[str, float]] = []  # of the open bar, with their times
+        self._labels: list[tuple[float, str]] = []  # of the sections, after their times
+        self._order: list[str] = []  # the labels, as an expansion list has them
+
+    def read(self, number: int, line: str) -> None:
+        if not line or line.startswith("!"):
+            self._words += [(words, self._time) for words in _WORDS.findall(line)]
+            return
+        self._doubts.place = f"line {number}"
+        if not (tokens := self._tokens_of(line)):
+            return
+        if line.startswith("*"):
+            self._read_sections(tokens[0])
+            self._spines = _interpret(tokens, self._spines, self._score.parts)
+        elif line.startswith("="):
+            self._report_words()
+            _end_bar(line, self._spines)
+        else:
+            _add_syllables(tokens, self._spines)
+            for token, spine in zip(tokens, self._spines, strict=True):
+                if spine.part and token != ".":
+                    self._note_tokens.add(token)
+                    self._event_count += _add_chord(token, spine, spine.part, self._doubts)
+            if self._event_count > MAX_SCORE_NOTES:
+                raise too_many_notes()
+
+    def finish(self) -> Score:
+        score = self._score
+        if not score.parts:
+            raise DataError("it has no **kern spine")
+        for spine in self._spines:  # that no *- has ended
+            _end_spine(spine)
+        self._report_words()
+        score.remarks = self._doubts.remarks()
+        score.left_out = {
+            name for name, mark in _MARKS.items() if any(map(mark.search, self._note_tokens))
+        }
+        score.directions += self._section_signs()
+        return score
+
+    @property
+    def _time(self) -> float:
+        """The time in qn that all spines have reached."""
+        times = [float(spine.time) for spine in self._spines if spine.part]
+        return min(times) if times else max((part.end for part in self._score.parts), default=0)
+
+    def _tokens_of(self, line: str) -> list[str]:
+        """A token for each spine, or none if the line lies outside the piece."""
+        tokens = [token.strip() for token in line.split("\t") if token]
+        if not self._spines and line.startswith("**"):
+            self._spines = [_Spine(None) for _ in tokens]
+        elif not self._spines:
+            self._doubts.add("text outside the spines was passed over")
+            return []
+        if missing := len(self._spines) - len(tokens):
+            self._doubts.add("a line has more or fewer fields than there are spines")
+            tokens += ["*" if line.startswith("*") else "."] * missing
+        return tokens[: len(self._spines)]
+
+    def _report_words(self) -> None:
+        for words, time in self._words:
+            self._score.add_words(words, time, self._time)
+        self._words = []
+
+    def _read_sections(self, token: str) -> None:
+        if expansion := _EXPANSION.fullmatch(token):
+            self._order = [label.strip() for label in expansion[1].split(",")]
+        elif _SECTION.fullmatch(token):
+            self._labels.append((self._time, token[2:]))
+
+    def _section_signs(self) -> list[Sign]:
+        """The order of play, if the expansion list says more than the repeat signs do."""
+        labels, order = self._labels, self._order
+        if any(sign.kind == "repeat" for sign in self._score.parts[0].signs):
+            names = {label for _, label in labels}
+            endings = {name for name in names if name[-1:].isdigit() and name[:-1] in names}
+            labels = [(time, label) for time, label in labels if label not in endings]
+            order = [label for label, _ in groupby(one for one in order if one not in endings)]
+        if not order or order == [label for _, label in labels]:
+            return []
+        return section_signs(labels, order, self._score.remarks)
 
 
 def _interpret(tokens: list[str], spines: list[_Spine], parts: list[Part]) -> list[_Spine]:
@@ -156,7 +247,7 @@ def _interpret(tokens: list[str], spines: list[_Spine], parts: list[Part]) -> li
             after.append(spine)
         if token == "*^":  # it splits in two
             voice = 1 + max(other.voice for other in [*spines, *after] if other.part is spine.part)
-            after.append(replace(spine, voice=voice, ties={}))
+            after.append(replace(spine, voice=voice))
         elif token == "*+":  # a new spine starts beside it
             after.append(_Spine(None, max(other.time for other in spines)))
     if max(len(after), len(parts)) > MAX_PARTS:
@@ -205,30 +296,32 @@ def _add_syllables(tokens: list[str], spines: list[_Spine]) -> None:
             singer.part.syllables.append(float(singer.time))
 
 
-def _add_chord(chord: str, spine: _Spine) -> int:
+def _add_chord(chord: str, spine: _Spine, part: Part, doubts: Doubts) -> int:
     """Add a note, chord or rest to its spine. Returns how many of them it held."""
-    if spine.part is None or chord == ".":
-        return 0
     if len(texts := chord.split()) > 128:
         raise DataError("a chord has more than 128 notes")
-    voice = spine.part.voice(spine.voice)
-    notes = voice.notes
+    voice, start = part.voice(spine.voice), in_ticks(spine.time)
     advance = None  # the duration of the chord's first note, by which the spine moves on
     for text in texts:
         if "q" in text or "Q" in text:
             continue
-        duration, pitch, letter = _read_token(text)
+        duration, pitch, letter, is_odd = _read_token(text)
+        if is_odd:
+            doubts.add(f"{text[:20]!r} was not understood")
+        if duration is None and not letter:  # it takes no time
+            continue
         if (duration := duration or advance) is None:
-            raise DataError(f"{text!r} has no duration")
+            doubts.add("a note has no length, and got that of the one before")
+            duration = spine.value
         advance = advance or duration
-        if pitch is not None:
-            note = Note(float(spine.time), float(duration), pitch, letter=letter)
-            _add_note(text, note, spine, notes)
+        if pitch is not None:  # [ opens a tie, and _ goes on with it
+            voice.add_note(start, in_ticks(duration), pitch, "[" in text or "_" in text, letter)
         elif "yy" not in text:  # which hides it
-            voice.rests.append(float(spine.time))
-    if "}" in chord and notes:
-        notes[-1] = notes[-1]._replace(ends_phrase=True)
-    spine.time += advance or 0
+            voice.add_rest(start, in_ticks(duration))
+    if "}" in chord and voice.notes:
+        voice.notes[-1] = voice.notes[-1]._replace(ends_phrase=True)
+    if advance:
+        spine.time, spine.value = spine.time + advance, advance
     if spine.time > MAX_QUARTER_NOTES:
         raise DataError(f"it lasts longer than the limit of {MAX_QUARTER_NOTES:,} quarter notes")
     if spine.time.denominator > 2**40:
@@ -236,43 +329,29 @@ def _add_chord(chord: str, spine: _Spine) -> int:
     return len(texts)
 
 
-def _add_note(text: str, note: Note, spine: _Spine, notes: list[Note]) -> None:
-    """Add a note, or prolong a tied one: ``[`` opens a tie, ``_`` goes on and ``]`` ends it."""
-    index = spine.ties.pop(note.pitch, None)
-    if index is not None and ("]" in text or "_" in text) and _ends_at(notes[index], spine.time):
-        notes[index] = notes[index]._replace(duration=notes[index].duration + note.duration)
-    else:
-        index = len(notes)
-        notes.append(note)
-    if "[" in text or "_" in text:
-        spine.ties[note.pitch] = index
-
-
-def _ends_at(note: Note, time: Fraction) -> bool:
-    return abs(note.onset + note.duration - time) < 1e-6
-
-
 @lru_cache(maxsize=4096)
 def _read_token(text: str) -> _KernNote:
+    if len(text) > 64:
+        return _KernNote(is_odd=True)
     letters, values = _PITCH.findall(text), _DURATION.findall(text)
-    is_note = len(letters) == 1 and len(set(letters[0])) == 1
-    if len(text) > 64 or len(values) > 1 or not (is_note or "r" in text):
-        raise DataError(f"{text[:20]!r} is not a note or a rest")
-    duration = _duration(text.count("."), *values[0]) if values else None
+    duration = _duration(_DURATION.sub("", text).count("."), *values[0]) if values else None
+    is_odd = len(values) > 1 or bool(values and not duration)
     if "r" in text:
-        return _KernNote(duration, None)
+        return _KernNote(duration, is_odd=is_odd or not values)
+    is_word = not values and _PROSE.search(text)
+    if is_word or len(letters) != 1 or len(set(letters[0])) != 1:
+        return _KernNote(duration, is_odd=not _NO_EVENT.fullmatch(text))
     name = letters[0]
     octave = 4 + len(name) if name.islower() else 5 - len(name)
     accidental = text.count("#") - text.count("-")
     letter = name[0].upper()
-    return _KernNote(duration, 12 * octave + SEMITONES[letter] + accidental, letter)
+    return _KernNote(duration, 12 * octave + SEMITONES[letter] + accidental, letter, is_odd)
 
 
 def _duration(dots: int, divisor: str, multiple: str) -> Fraction:
-    """The length in qn of a value such as ``4``, ``3%2`` or ``0``, which is a breve."""
-    if int(multiple or 1) == 0:
-        raise DataError(f"{divisor}%{multiple} is not a duration")
-    wholes = Fraction(int(multiple or 1), int(divisor)) if int(divisor) else 2 ** len(divisor)
+    """The length in qn of a value such as ``4``, ``3%2``, ``1.5`` or ``0``, which is a breve."""
+    parts = Fraction(divisor)
+    wholes = int(multiple or 1) / parts if parts else 2 ** len(divisor)
     return 4 * wholes * (2 - Fraction(1, 2**dots))
 
 

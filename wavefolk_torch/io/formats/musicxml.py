@@ -1,4 +1,4 @@
-"""MusicXML and MXL: sounding pitch, ties merged, repeats as written, one part for each staff."""
+"""MusicXML and MXL: sounding pitch, repeats as written, one part for each staff."""
 
 import re
 from collections.abc import Iterator
@@ -6,6 +6,7 @@ from typing import Any
 from xml.etree.ElementTree import Element
 
 from wavefolk_torch.errors import DataError
+from wavefolk_torch.io.formats.notation import MICROTONES
 from wavefolk_torch.io.records import record_of
 from wavefolk_torch.io.score import (
     CHORD_SYMBOLS,
@@ -15,6 +16,7 @@ from wavefolk_torch.io.score import (
     NOTE_VALUES,
     ORNAMENTS,
     SEMITONES,
+    SLASHES,
     TICKS,
     Part,
     Score,
@@ -28,6 +30,13 @@ from wavefolk_torch.melody import MAX_QUARTER_NOTES, Sign, bar_length
 
 _MARKS = {"harmony": CHORD_SYMBOLS, "grace": GRACE_NOTES, "ornaments": ORNAMENTS}
 _DOUBLE_BARS = ("light-light", "light-heavy", "heavy-light", "heavy-heavy")
+# The attributes of <sound> that direct the order of play, in words.
+_SOUNDS = {
+    "dacapo": "da capo",
+    "dalsegno": "dal segno",
+    "tocoda": "to coda",
+    **{name: name for name in ("segno", "coda", "fine")},
+}
 
 _XML_ROLES = {
     "": "composer",
@@ -90,23 +99,35 @@ class _PartReader:
         self._time = 0.0
         self._onset = 0.0  # of the latest note, which the others of its chord share
         self._voice = 1
+        # The place in the bar by the file's durations, which may be rounded, and the true time of
+        # each such place that a voice has reached.
+        self._stated, self._true_times = 0.0, dict[float, float]()
+        self._styles: dict[tuple[str, str], Element] = {}  # that have started, by tag and staff
 
     def read_measure(self, measure: Element) -> None:
         start = end = self._onset = self._time
-        self._voice = 1
+        self._voice, self._stated, self._true_times = 1, 0.0, {0.0: start}
+        words: list[tuple[str, float]] = []  # with their times
         for element in measure:
             if element.tag == "note":
                 self._read_note(element)
-            elif element.tag == "forward":
-                self._time += self._length(element)
-            elif element.tag == "backup":
-                self._voice += 1  # unless the notes name theirs
-                self._time = max(self._time - self._length(element), start)
+            elif element.tag in ("forward", "backup"):
+                self._move(element, start)
             elif element.tag == "attributes":
                 self._read_attributes(element)
+            elif element.tag in ("direction", "sound", "barline"):
+                words += [(text, self._time) for text in _words_in(element)]
             end = max(end, self._time)
-        self._time = end if end > start else start + self._bar_length
+        # An empty bar is a whole one, and so is a bar that misses that only by rounding.
+        is_near = abs(end - start - self._bar_length) < self._ticks_per_division
+        is_rounded = is_near and any(start + at != time for at, time in self._true_times.items())
+        self._time = start + self._bar_length if end == start or is_rounded else end
         self._bar_lines.append(self._time / TICKS)
+        for text, time in words:
+            self._score.add_words(text, min(time, self._time) / TICKS, self._time / TICKS)
+        for number, staff in self.staves.items():
+            if (sign := self._style("measure-repeat", number)) is not None:
+                self._score.repeat_bar(staff, max(int(number_in(sign, ".", 1)), 1))
         for line in measure.iterfind("barline"):
             if (line.findtext("bar-style") or "").strip() in _DOUBLE_BARS:
                 self._mark(start if line.get("location") == "left" else self._time, "bar", "double")
@@ -115,6 +136,18 @@ class _PartReader:
             self._mark(start if is_start else self._time, "repeat", "start" if is_start else "end")
         for ending in measure.iterfind("barline/ending[@type='start']"):
             self._mark(start, "ending", ending.get("number", "").replace(" ", ""))
+
+    def _move(self, element: Element, bar_start: float) -> None:
+        """Take a ``forward`` or a ``backup``."""
+        step = self._length(element)
+        if element.tag == "backup":
+            self._voice, step = self._voice + 1, -step  # unless the notes name their voice
+        self._stated = max(self._stated + step, 0.0)
+        self._time = self._true_times.get(self._stated, bar_start + self._stated)
+
+    def _style(self, tag: str, staff: int) -> Element | None:
+        """The ``measure-style`` of this kind that holds on a staff, if one does."""
+        return self._styles.get((tag, str(staff)), self._styles.get((tag, "")))
 
     def _mark(self, time: float, kind: Any, value: str) -> None:
         self._signs.append(Sign(time / TICKS, kind, value))
@@ -151,44 +184,110 @@ class _PartReader:
                 self._shifts[int(staff)] = semitones
             else:
                 self._shifts = {0: semitones}
+        for style in element.findall("measure-style"):
+            for sign in style:
+                if sign.get("type") == "start":
+                    self._styles[sign.tag, style.get("number", "")[:2]] = sign
+                else:
+                    self._styles.pop((sign.tag, style.get("number", "")[:2]), None)
+                    self._styles.pop((sign.tag, ""), None)
         if self._key and self._time and element.find("key") is not None:
             self._mark(self._time, "key", key_name(*self._key, self._shifts[0]))
 
     def _length(self, element: Element) -> float:
         """The ticks that an element lasts: by its ``duration``, or else by its note value."""
         if (length := number_in(element, "duration", -1) * self._ticks_per_division) < 0:
-            dots = min(len(element.findall("dot")), 8)
-            length = NOTE_VALUES.get(element.findtext("type") or "", 0) * (2 - 0.5**dots)
+            length = _written_length(element)
         if length > MAX_QUARTER_NOTES * TICKS:
             raise DataError(f"a note is longer than {MAX_QUARTER_NOTES:,} quarter notes")
         return round(length, 3)
 
+    def _unrounded(self, note: Element, stated: float) -> float:
+        """The true length of a note in a tuplet, which the divisions may be unable to express."""
+        written, division = _written_length(note), self._ticks_per_division
+        is_expressible = abs(written / division - round(written / division)) < 1e-6
+        # The last note may make up for the rounding of all the others.
+        most = division * number_in(note, "time-modification/actual-notes", 1)
+        return stated if is_expressible or abs(written - stated) >= most else round(written, 3)
+
     def _read_note(self, note: Element) -> None:
         if note.find("grace") is not None:
             return
-        length = self._length(note)
+        stated = self._length(note)
+        length = stated if note.find("time-modification") is None else self._unrounded(note, stated)
         if note.find("chord") is None:
             self._onset, self._time = self._time, self._time + length
+            self._stated += stated
+            self._true_times[self._stated] = self._time
         number, pitch = int(number_in(note, "staff", 1)), note.find("pitch")
         name = (note.findtext("voice") or "").strip()[:4]
         self._voice = int(name) if name.isdecimal() else self._voice
         staff, shift = self._staff(number), self._shifts.get(number, self._shifts[0])
-        if note.find("rest") is not None and note.get("print-object") != "no":
-            staff.voice(self._voice).rests.append(self._onset / TICKS)
+        if self._is_slash(note, number):
+            self._score.left_out.add(SLASHES)
+            return
+        if note.find("rest") is not None:
+            self._read_rest(note, number, length)
         if pitch is None or note.find("cue") is not None or not length:
             return
         if (step := (pitch.findtext("step") or "").strip().upper()) not in SEMITONES:
             raise DataError(f"not valid MusicXML: {step[:20]!r} is not a step")
-        written = SEMITONES[step] + number_in(pitch, "alter") + 12 * number_in(pitch, "octave") + 12
-        ties = (*note.findall("tie"), *note.findall("notations/tied"))
+        # Programs that cannot play a microtone give only its accidental.
+        accidental = (note.findtext("accidental") or "").strip()
+        alteration = number_in(pitch, "alter") or MICROTONES.get(accidental, 0)
+        written = SEMITONES[step] + alteration + 12 * number_in(pitch, "octave") + 12
+        ties = (*note.findall("tie"), *note.iter("tied"))
         is_tied = any(tie.get("type") in ("start", "continue") for tie in ties)
         if self._key and staff.key is None and not staff.note_count:
             staff.key = key_name(*self._key, shift)
         voice = staff.voice(self._voice)
         letter = sounding_letter(step, shift, self._key[0] if self._key else 0)
-        voice.add_note(self._onset, length, round(written) + shift, is_tied, letter)
+        voice.add_note(self._onset, length, written + shift, is_tied, letter)
         if note.find("lyric") is not None:
             voice.syllables.append(self._onset / TICKS)
+
+    def _is_slash(self, note: Element, staff: int) -> bool:
+        if self._styles and (style := self._style("slash", staff)) is not None:
+            return str(self._voice) not in (voice.text for voice in style.findall("except-voice"))
+        return (note.findtext("notehead") or "").strip() == "slash"
+
+    def _read_rest(self, rest: Element, staff: int, length: float) -> None:
+        voice = self._staff(staff).voice(self._voice)
+        if (sign := self._style("beat-repeat", staff)) is not None:
+            value = NOTE_VALUES.get(sign.findtext("slash-type") or "", TICKS)
+            beat = value * (2 - 0.5 ** len(sign.findall("slash-dot")))
+            start, stop = self._onset / TICKS, (self._onset + length) / TICKS
+            if self._score.repeat(voice, start, stop, beat / TICKS):
+                return
+        if rest.get("print-object") != "no":
+            voice.add_rest(self._onset, length)
+
+
+def _written_length(note: Element) -> float:
+    """The ticks that a note lasts by its value, its dots and its tuplet, or 0 without a value."""
+    dots = min(len(note.findall("dot")), 8)
+    count = max(number_in(note, "time-modification/actual-notes", 1), 1)
+    in_time_of = abs(number_in(note, "time-modification/normal-notes", 1))
+    return NOTE_VALUES.get(note.findtext("type") or "", 0) * (2 - 0.5**dots) * in_time_of / count
+
+
+def _words_in(element: Element) -> list[str]:
+    """What a direction or a bar line says, with its symbols and its playback put into words."""
+    played = [
+        words
+        for sound in element.iter("sound")
+        for name, words in _SOUNDS.items()
+        if sound.get(name, "no") != "no"
+    ]
+    printed = [
+        inner.text or "" if inner.tag == "words" else inner.tag
+        for inner in element.iter()
+        if inner.tag in ("words", "segno", "coda")
+    ]
+    # One symbol serves for leaving and for arriving, and only the playback tells which.
+    if played and printed in (["segno"], ["coda"]):
+        return played
+    return [*played, " ".join(printed)]
 
 
 def _record(root: Element, title: str) -> dict[str, str]:

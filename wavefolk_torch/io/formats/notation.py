@@ -17,7 +17,43 @@ _MOST_SHOWN = 5  # doubts in the remark of one tune
 LETTERS = "CDEFGAB"
 CLEF_STEPS = {"F": 24, "C": 28, "G": 32}  # of the line on which each clef stands
 
-Signature = dict[str, int]
+Signature = dict[str, float]
+
+_COMMA = 12 / 53  # semitones; Turkish music measures its accidentals in these
+# The alteration of each microtonal accidental, with its names in MusicXML, MEI and MuseScore.
+_MICROTONE_NAMES = [
+    (0.5, "quarter-sharp 1qs accidentalQuarterToneSharpStein"),
+    (-0.5, "quarter-flat 1qf accidentalQuarterToneFlatStein mirrored-flat"),
+    (1.5, "three-quarters-sharp 3qs accidentalThreeQuarterTonesSharpStein"),
+    (-1.5, "three-quarters-flat 3qf accidentalThreeQuarterTonesFlatZimmermann mirrored-flat2"),
+    (0.5, "natural-up nu accidentalQuarterToneSharpNaturalArrowUp arrow-up accidentalArrowUp"),
+    (-0.5, "natural-down nd accidentalQuarterToneFlatNaturalArrowDown"),
+    (-0.5, "arrow-down accidentalArrowDown"),
+    (1.5, "sharp-up su accidentalThreeQuarterTonesSharpArrowUp"),
+    (0.5, "sharp-down sd accidentalQuarterToneSharpArrowDown"),
+    (-0.5, "flat-up fu accidentalQuarterToneFlatArrowUp"),
+    (-1.5, "flat-down fd accidentalThreeQuarterTonesFlatArrowDown"),
+    (2.5, "double-sharp-up xu accidentalFiveQuarterTonesSharpArrowUp"),
+    (1.5, "double-sharp-down xd accidentalThreeQuarterTonesSharpArrowDown"),
+    (-1.5, "flat-flat-up ffu accidentalThreeQuarterTonesFlatArrowUp"),
+    (-2.5, "flat-flat-down ffd accidentalFiveQuarterTonesFlatArrowDown"),
+    (0.5, "sori accidentalSori"),
+    (-0.5, "koron accidentalKoron"),
+    (1 * _COMMA, "sharp-1 ks accidental1CommaSharp accidentalKomaSharp"),
+    (2 * _COMMA, "sharp-2 accidental2CommaSharp"),
+    (3 * _COMMA, "sharp-3 accidental3CommaSharp"),
+    (4 * _COMMA, "bs accidentalBakiyeSharp"),
+    (5 * _COMMA, "sharp-5 accidental5CommaSharp"),
+    (5 * _COMMA, "slash-quarter-sharp kms accidentalKucukMucennebSharp"),
+    (8 * _COMMA, "slash-sharp bms accidentalBuyukMucennebSharp"),
+    (-1 * _COMMA, "flat-1 kf accidental1CommaFlat accidentalKomaFlat"),
+    (-2 * _COMMA, "flat-2 accidental2CommaFlat"),
+    (-3 * _COMMA, "flat-3 accidental3CommaFlat"),
+    (-4 * _COMMA, "flat-4 accidental4CommaFlat slash-flat bf accidentalBakiyeFlat flat-slash"),
+    (-5 * _COMMA, "kmf accidentalKucukMucennebFlat"),
+    (-8 * _COMMA, "double-slash-flat bmf accidentalBuyukMucennebFlat flat-slash2"),
+]
+MICROTONES = {name: semitones for semitones, names in _MICROTONE_NAMES for name in names.split()}
 
 # So many notes in the time of so many. For other numbers it depends on the metre and the writer.
 _PLAIN_TUPLETS = {1: 1, 2: 3, 3: 2, 4: 3, 6: 4}
@@ -52,8 +88,8 @@ def letter_of(step: int) -> str:
 
 
 @cache
-def pitch_of(step: int, alteration: int) -> int:
-    """The MIDI note number of a step with its alteration."""
+def pitch_of(step: int, alteration: float) -> float:
+    """The MIDI note number of a step with its alteration. That of a microtone has a fraction."""
     return 12 * (step // 7 + 1) + SEMITONES[letter_of(step)] + alteration
 
 
@@ -64,7 +100,7 @@ def signature_of(sharps: int) -> Signature:
 
 def sharps_in(signature: Signature) -> int | None:
     """The number of sharps in a signature, or ``None`` if it belongs to no usual key."""
-    sharps = sum(signature.values())
+    sharps = round(sum(signature.values()))
     return sharps if dict.fromkeys(LETTERS, 0) | signature == signature_of(sharps) else None
 
 
@@ -73,14 +109,14 @@ class Accidentals:
 
     def __init__(self) -> None:
         self.signature: Signature = {}
-        self._written: dict[int, tuple[int, Fraction | int]] = {}  # by step: alteration and time
+        self._written: dict[int, tuple[float, Fraction | int]] = {}  # by step, with its time
 
-    def alteration(self, step: int) -> int:
+    def alteration(self, step: int) -> float:
         if step in self._written:
             return self._written[step][0]
         return self.signature.get(letter_of(step), 0)
 
-    def write(self, step: int, alteration: int, time: Fraction | int = 0) -> None:
+    def write(self, step: int, alteration: float, time: Fraction | int = 0) -> None:
         self._written[step] = alteration, time
 
     def cancel(self, step: int) -> None:

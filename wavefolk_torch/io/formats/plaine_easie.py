@@ -22,6 +22,7 @@ from wavefolk_torch.io.files import decode
 from wavefolk_torch.io.formats.notation import (
     Accidentals,
     Doubts,
+    Signature,
     dotted,
     in_ticks,
     letter_of,
@@ -55,7 +56,7 @@ _FIELD = re.compile(r"^[ \t]*@([A-Za-z]\w*) ?:(.*)", re.MULTILINE)
 _DATA = re.compile(r"^[ \t]*@data ?:(.*(?:\n[^@\n]+)*)", re.MULTILINE)  # it may be wrapped
 # The subfields of field 031 in MARC 21. In the music, $p, a $ may also change the key.
 _SUBFIELD = re.compile(r"\$([a-z2])((?<=p)(?:[^$]|\$(?=[xb]\[?[A-G]|n? ))*|[^$]*)")
-_SUBFIELD_NAMES = {
+SUBFIELD_NAMES = {
     "g": "clef",
     "n": "keysig",
     "o": "timesig",
@@ -114,7 +115,7 @@ class _CodeEvent(NamedTuple):
     """A note or a chord, as steps with their alterations, or without any a rest."""
 
     length: Fraction
-    notes: tuple[tuple[int, int], ...] = ()
+    notes: tuple[tuple[int, float], ...] = ()
     is_tied: bool = False  # to the next
 
 
@@ -211,26 +212,27 @@ def _fields_in(text: str) -> dict[str, str]:
         return fields | {"data": "".join(_DATA.findall(text)[:1])}
     if "$p" in text:
         subfields = dict(_SUBFIELD.findall(text))
-        return {name: subfields.get(code, "") for code, name in _SUBFIELD_NAMES.items()}
+        return {name: subfields.get(code, "") for code, name in SUBFIELD_NAMES.items()}
     # On a single line, the clef and the signatures are written as changes within the music.
     return {"data": text.removeprefix(";pe2"), "version": "pe2" if text.startswith(";pe2") else ""}
 
 
 def _read_code(clef: str, key: str, metre: str, code: str, is_version_2: bool) -> Score:
-    reader = _CodeReader(is_version_2)
+    score = Score()
+    reader = _CodeReader(score, is_version_2)
     reader.change_clef(clef)
     reader.change_key(key)
     reader.change_metre(metre)
     reader.read(code)
-    score = _score_of(reader.items)
-    score.remarks, score.left_out = reader.doubts.remarks(), reader.left_out
+    _add_part(score, reader.items)
+    score.remarks = reader.doubts.remarks()
     return score
 
 
-def _score_of(items: list[_CodeEvent | _CodeSign]) -> Score:
-    """Lay the events end to end, in a score of one part."""
+def _add_part(score: Score, items: list[_CodeEvent | _CodeSign]) -> None:
+    """Lay the events end to end, as the one part of the score."""
     part, time = Part(1), Fraction(0)
-    score = Score([part])
+    score.parts.append(part)
     for item in items:
         if isinstance(item, _CodeEvent):
             start, length = in_ticks(time), in_ticks(item.length)
@@ -249,15 +251,14 @@ def _score_of(items: list[_CodeEvent | _CodeSign]) -> Score:
             score.metre = score.metre or item.value
             part.signs.append(Sign(float(time), "metre", item.value))
     part.end = float(time)
-    return score
 
 
 class _CodeReader:
     """Reads the code of the music into ``items``: its events and signs, in order."""
 
-    def __init__(self, is_version_2: bool) -> None:
+    def __init__(self, score: Score, is_version_2: bool) -> None:
         self.items: list[_CodeEvent | _CodeSign] = []
-        self.doubts, self.left_out = Doubts(), set[str]()
+        self._score, self.doubts = score, Doubts()
         self._is_version_2, self._is_mensural = is_version_2, False
         self._bar_length: Fraction | None = None
         self._accidentals = Accidentals()
@@ -276,7 +277,7 @@ class _CodeReader:
 
         self._has_notes = False
         self._last: int | None = None  # the place of the last event among the items
-        self._tied_over: dict[int, int] = {}  # alterations by step, from a note tied to this one
+        self._tied_over: dict[int, float] = {}  # alterations by step, from a note tied to this one
         self._figure: list[_CodeEvent] = []
         self._bar_start, self._last_bar = 0, list[_CodeEvent]()
 
@@ -341,7 +342,7 @@ class _CodeReader:
             case "bar_again":
                 self._repeat(self._last_bar, "i has no bar before it to repeat")
             case "trill":
-                self.left_out.add(ORNAMENTS)
+                self._score.left_out.add(ORNAMENTS)
             case "validity" if text == "~?":
                 self.doubts.add("the cataloguer notes a mistake that was not corrected", "")
             case "unknown":
@@ -355,7 +356,9 @@ class _CodeReader:
         """Take a signature, which names each letter that it alters. Brackets mark added ones."""
         key = re.sub(r"[][$\s]", "", key)
         signs = re.findall("([xbn])([A-G]*)", key)
-        signature = {letter: _ALTERATIONS[sign] for sign, letters in signs for letter in letters}
+        signature: Signature = {
+            letter: _ALTERATIONS[sign] for sign, letters in signs for letter in letters
+        }
         names_a_letter_twice = re.search(r"([A-G]).*\1", key[:99])
         if names_a_letter_twice or not re.fullmatch("(?:[xb][A-G]+|n[A-G]*)*", key):
             self.doubts.add(f"the key signature {key[:20]!r} was not understood")
@@ -394,8 +397,6 @@ class _CodeReader:
         return value
 
     def _add(self, event: _CodeEvent) -> None:
-        if len(self.items) > MAX_SCORE_NOTES:
-            raise too_many_notes()
         before = self._last_event()
         if before and before.is_tied and not {*before.notes} & {*event.notes}:
             self.doubts.add("a tie joins different pitches, and both notes were kept")
@@ -420,7 +421,7 @@ class _CodeReader:
             if self._grace != "g":  # an appoggiatura has a written value, and uses up its turn
                 self._next_value()
             self._grace, self._follows_grace = "", True
-            self.left_out.add(GRACE_NOTES)
+            self._score.left_out.add(GRACE_NOTES)
         elif joins_chord and before and self._last is not None:
             if note not in before.notes:
                 self.items[self._last] = before._replace(notes=(*before.notes, note))
@@ -429,7 +430,7 @@ class _CodeReader:
                 self._tie(False)  # in mensural notation, + between two pitches is a ligature
             self._add(_CodeEvent(self._next_value(), (note,)))
 
-    def _alteration(self, step: int) -> int:
+    def _alteration(self, step: int) -> float:
         written, self._accidental = self._accidental, None
         if written is not None:
             self._accidentals.write(step, written)
@@ -445,11 +446,13 @@ class _CodeReader:
             self.doubts.add("_ was taken as in version 2 of the code, for a tied note")
         if event := self._last_event():
             self._tie()
+            self._score.count_shorthand(len(event.notes))
             self._add(_CodeEvent(self._next_value(), event.notes))
 
     def _rest_for_bars(self, count: int) -> None:
         if self._bar_length is None and self._has_notes:  # before them, it moves nothing
             self.doubts.add("the length of a bar's rest is not known, and was taken as 4/4")
+        self._score.count_shorthand(max(count - 1, 0))
         for bar in range(count):
             if bar:
                 self.items.append(_CodeSign("bar", "/"))
@@ -476,6 +479,7 @@ class _CodeReader:
     def _repeat(self, events: list[_CodeEvent], doubt: str) -> None:
         if not events:
             self.doubts.add(doubt)
+        self._score.count_shorthand(sum(len(event.notes) or 1 for event in events))
         for event in events:
             self._add(event)
 

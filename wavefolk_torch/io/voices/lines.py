@@ -5,14 +5,14 @@ guesses: it keeps the top of each chord and drops the accompaniment. ``without_o
 played trills and grace notes back into plain notes.
 """
 
+import math
 from bisect import bisect_right
-from collections.abc import Sequence
-from functools import partial
-from itertools import pairwise
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, pairwise
 from operator import attrgetter
 from statistics import median
 
-from wavefolk_torch.io.score import Note, Part
+from wavefolk_torch.io.score import SLACK, Note, Part, Rest
 
 _TOGETHER = 1 / 24  # qn; overlapping notes that start closer than this are one chord
 _ROLL_STEP, _ROLL_SPAN = 1 / 8, 3 / 8  # qn between the notes of a rolled chord, and over all
@@ -32,19 +32,26 @@ def line_of(part: Part) -> list[Note]:
         if _is_above(voice, lead):
             lead = voice
 
-    # A bar that the leading voice has no part in, not even a rest, is sung by the next voice.
-    bar_at = partial(bisect_right, sorted(part.bar_lines))
-    notes: list[Note] = []
-    taken_bars: set[int] = set()
-    for voice in [lead, *(voice for voice in voices if voice is not lead)]:
-        first_bars = [bar_at(note.onset + 1e-6) for note in voice.notes]
-        placed = list(zip(voice.notes, first_bars, strict=True))
-        notes += [note for note, bar in placed if bar not in taken_bars]
-        for note, first_bar in placed:
-            last_bar = bar_at(note.onset + note.duration - 1e-6)
-            taken_bars.update(range(first_bar, last_bar + 1))
-        taken_bars.update(bar_at(time + 1e-6) for time in voice.rests)
+    # Where the leading voice has nothing, not even a printed rest, the next voice sings.
+    notes = list(lead.notes)
+    taken: list[Note | Rest] = [*lead.notes, *lead.rests]
+    for voice in voices:
+        if voice is not lead:
+            notes += _in_gaps(voice.notes, taken)
+            taken += [*voice.notes, *voice.rests]
     return top_line(notes, may_be_accompanied=False)
+
+
+def _in_gaps(notes: list[Note], taken: Sequence[Note | Rest]) -> Iterator[Note]:
+    """The notes that start where nothing of ``taken`` lasts, each cut at the end of its gap."""
+    spans = sorted((event.onset, event.onset + event.duration) for event in taken)
+    starts = [*(start for start, _ in spans), math.inf]
+    taken_until = [0.0, *accumulate((end for _, end in spans), max)]
+    for note in notes:
+        following = bisect_right(starts, note.onset + SLACK)
+        if taken_until[following] < note.onset + SLACK:
+            room = starts[following] - note.onset
+            yield note if note.duration < room + SLACK else note._replace(duration=room)
 
 
 def _is_above(voice: Part, other: Part) -> bool:

@@ -6,6 +6,7 @@ tell, the part with the highest *merit* is taken, which measures how much it is 
 """
 
 import re
+from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -13,7 +14,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wavefolk_torch.errors import DataError, check_integer
-from wavefolk_torch.io.score import MAX_PARTS, Note, Part, Score, note_name, too_many_parts
+from wavefolk_torch.io.directions import each_once
+from wavefolk_torch.io.score import (
+    MAX_PARTS,
+    SLACK,
+    Note,
+    Part,
+    Score,
+    note_name,
+    too_many_parts,
+    with_ties_joined,
+)
 from wavefolk_torch.io.voices.lines import line_of, without_ornaments
 from wavefolk_torch.melody import MAX_QUARTER_NOTES, Melody, Sign, bar_length
 
@@ -69,6 +80,7 @@ class Choice:
 
 def melody_of(id: str, score: Score, choice: Choice) -> Melody:
     """Pick the melody's part and take its top line. The melody's remark says what was left out."""
+    score.join_ties()
     parts = _allowed_parts(score, choice)
     lines = [line_of(part) for part in parts]
     best, rival = _choose(parts, lines, score.syllables) if len(parts) > 1 else (0, None)
@@ -82,16 +94,20 @@ def melody_of(id: str, score: Score, choice: Choice) -> Melody:
     if lower := part.note_count - len(line):
         remarks.append(f"kept the top line and left out {lower} lower notes")
         left_out.append(_counted(lower, "lower note") + " of chords or other voices")
+    remarks += _microtone_remarks(part)
+    if len(part.voices) > 1:
+        line = with_ties_joined(line)  # those that lead from one voice into another
     if score.is_played:
         played, line = line, without_ornaments(line)
         if ornaments := len(played) - len(line):
             remarks.append(f"left out {ornaments} notes of played ornaments")
             left_out.append(_counted(ornaments, "note") + " of played ornaments")
 
-    onset, duration, pitch, ends_phrase, _, letters = zip(*line, strict=True)
+    onset, duration, pitch, ends_phrase, _, letters, _ = zip(*line, strict=True)
     last_note_end = onset[-1] + duration[-1]
     end = last_note_end if score.is_played else _written_end(part, last_note_end)
-    bar_lines = sorted({time for time in part.bar_lines if 0 < time <= end + 1e-6})
+    bar_lines = sorted({time for time in part.bar_lines if 0 < time <= end + SLACK})
+    signs = _without_needless_double_bars(_without_restatements(part, score.metre), end)
     return Melody(
         id,
         onset,
@@ -106,7 +122,7 @@ def melody_of(id: str, score: Score, choice: Choice) -> Melody:
         upbeat=_upbeat(score.metre, bar_lines, onset[0]),
         bar_lines=bar_lines or None,
         record=score.record,
-        signs=_without_needless_double_bars(_without_restatements(part, score.metre), end),
+        signs=sorted([*signs, *each_once(score.directions)], key=lambda sign: sign.time),
         spelling=_spelling(letters, pitch),
         final_rest=end - last_note_end,
         left_out=[*left_out, *sorted(score.left_out)],
@@ -171,7 +187,7 @@ def _are_sung(
 
 
 def _syllables_of(part: Part) -> set[float]:
-    return {time for owner in (part, *part.voices.values()) for time in owner.syllables}
+    return {time for owner in part.with_voices for time in owner.syllables}
 
 
 def _fit_to_lyrics(line: list[Note], syllables: _Floats) -> float:
@@ -226,6 +242,14 @@ def _pitch_at(line: _Floats, times: _Floats) -> _Floats:
     return pitch[latest] * is_held
 
 
+def _microtone_remarks(part: Part) -> list[str]:
+    onsets = [onset for voice in part.with_voices for onset in voice.microtones]
+    if not onsets:
+        return []
+    bar = 1 + bisect_right(sorted({time for time in part.bar_lines if time}), min(onsets) + SLACK)
+    return [f"rounded {_counted(len(onsets), 'microtone')} to the nearest semitone, from bar {bar}"]
+
+
 def _counted(count: int, thing: str) -> str:
     return f"{count:,} {thing}{'s' * (count != 1)}"
 
@@ -233,7 +257,7 @@ def _counted(count: int, thing: str) -> str:
 def _written_end(part: Part, last_note_end: float) -> float:
     """Where the part ends in qn, with the rests that are written after its last note."""
     end = max([part.end, *part.bar_lines])
-    return end if last_note_end + 1e-6 < end <= MAX_QUARTER_NOTES else last_note_end
+    return end if last_note_end + SLACK < end <= MAX_QUARTER_NOTES else last_note_end
 
 
 def _spelling(letters: Sequence[str], pitches: Sequence[int]) -> str:
@@ -248,7 +272,7 @@ def _without_needless_double_bars(signs: list[Sign], end: float) -> list[Sign]:
     return [
         sign
         for sign in signs
-        if sign.kind != "bar" or (0 < sign.time < end - 1e-6 and sign.time not in repeats)
+        if sign.kind != "bar" or (0 < sign.time < end - SLACK and sign.time not in repeats)
     ]
 
 
@@ -268,8 +292,8 @@ def _without_restatements(part: Part, metre: str | None) -> list[Sign]:
 def _upbeat(metre: str | None, bar_lines: list[float], first_onset: float) -> float | None:
     """From the first note to the next bar line in qn: 0 for a whole bar, ``None`` if unknown."""
     length = bar_length(metre)
-    first_line = next((time for time in bar_lines if time > first_onset + 1e-6), None)
+    first_line = next((time for time in bar_lines if time > first_onset + SLACK), None)
     if not (length and first_line):
         return None
     upbeat = first_line - first_onset
-    return upbeat if upbeat < length - 1e-6 else 0.0
+    return upbeat if upbeat < length - SLACK else 0.0

@@ -3,10 +3,12 @@
 import re
 from collections.abc import Iterator, Sequence
 
+from wavefolk_torch.io.directions import TO_CODA
 from wavefolk_torch.io.formats.abc.fields import FIELDS, OUR_MARK, named_note
 from wavefolk_torch.io.text import visible
 from wavefolk_torch.io.writing.files import record_lines
 from wavefolk_torch.io.writing.layout import Group, Layout, Measure, Symbol
+from wavefolk_torch.io.writing.repeats import order_of
 from wavefolk_torch.io.writing.spelling import Key
 from wavefolk_torch.melody import Melody
 
@@ -38,6 +40,8 @@ def _tune_lines(number: int, melody: Melody) -> Iterator[str]:
     yield "L:1/8"
     if layout.times.timing == "free":  # so that it lasts as long as it was played
         yield f"Q:1/4={min(max(round(_USUAL_TEMPO * layout.times.stretch), 10), 999)}"
+    if order := order_of(melody):
+        yield f"P:{order}"
     yield f"K:{_key_text(first.key)}"
     if is_hornpipe:
         yield "%%MIDI ratio 1 1"
@@ -77,18 +81,24 @@ def _music_lines(layout: Layout) -> Iterator[str]:
     followers = [*layout.bars[1:], None]
     for measure, following in zip(layout.measures(), followers, strict=True):
         bar = measure.bar
+        if bar.section:
+            yield f"P:{bar.section}"
         if bar is not layout.bars[0]:
             words += _opening_signs(measure)
         elif bar.starts_repeat:  # the first key and metre are in the header
             words.append("|:")
+        words += map(_decoration, bar.entries)
         words += [_group_text(group, layout) for group in measure.groups]
+        words += map(_decoration, bar.exits)
         is_upbeat = bar.line != "unseen" and bar.events[0].time != 0 and bool(bar.metre.name)
         count += 0 if is_upbeat else 1
         opens_part = following is not None and following.starts_repeat
-        if bar.line != "unseen" and not (opens_part and bar.line == "single"):
+        opens_section = following is not None and bool(following.section)
+        is_replaced = opens_part and bar.line == "single" and not opens_section  # by the |:
+        if bar.line != "unseen" and not is_replaced:
             words.append(_BAR_LINES[bar.line])
         is_full = count >= _BARS_IN_A_LINE or bar.line in ("double", "repeat")
-        if following is None or opens_part or (is_full and not following.ending):
+        if following is None or opens_part or opens_section or (is_full and not following.ending):
             yield " ".join(words)
             words, count = [], 0
 
@@ -102,6 +112,13 @@ def _opening_signs(measure: Measure) -> list[str]:
         f"[M:{bar.metre.name}]": measure.shows_metre,
     }
     return [sign for sign, is_shown in signs.items() if is_shown]
+
+
+def _decoration(direction: str) -> str:
+    """A direction as ABC writes it, such as ``!segno!`` or ``!D.C.alfine!``."""
+    start, _, end = direction.partition(" al ")
+    name = "dacoda" if direction == TO_CODA else start + (f"al{end.lower()}" if end else "")
+    return f"!{name}!"
 
 
 def _group_text(group: Group, layout: Layout) -> str:

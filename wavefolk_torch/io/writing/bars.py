@@ -10,10 +10,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from itertools import accumulate, pairwise
+from string import ascii_uppercase
 from typing import Literal, NamedTuple
 
 import numpy as np
 
+from wavefolk_torch.io.directions import CODA, FINE, JUMPS, SEGNO, TO_CODA
 from wavefolk_torch.io.writing.repeats import written_signs
 from wavefolk_torch.io.writing.rounding import NoteSpan, WrittenTimes, as_fraction, odd_part
 from wavefolk_torch.io.writing.spelling import Key
@@ -106,6 +108,9 @@ class Bar:
     line: BarLine = "unseen"  # at its end
     starts_repeat: bool = False
     ending: str = ""  # the numbers of an ending that starts here
+    section: str = ""  # the letter of one that starts here
+    entries: list[str] = field(default_factory=list)  # a segno or a coda at its start
+    exits: list[str] = field(default_factory=list)  # a fine, a way to the coda or a jump at its end
     events: list[BarEvent] = field(default_factory=list)
 
 
@@ -193,15 +198,21 @@ def _unseen_lines(
 
 
 def _apply_signs(bars: list[Bar], starts: list[Fraction], signs: Sequence[_PlacedSign]) -> None:
-    """Give each bar its kind of line, its repeat sign and ending, and its metre and key."""
+    """Give each bar its kind of line, its repeats and directions, and its metre and key."""
     metres: dict[int, Metre] = {}
     keys: dict[int, Key] = {}
     for time, kind, value in signs:
         number = bisect_left(starts, time)
         if (kind, value) == ("repeat", "end") and number:
             bars[number - 1].line = "repeat"
+        elif kind in ("mark", "jump") and value in (FINE, TO_CODA, *JUMPS) and number:
+            bars[number - 1].exits.append(value)
         elif number == len(bars):
             continue
+        elif kind == "mark" and value in (SEGNO, CODA):
+            bars[number].entries.append(value)
+        elif kind == "section" and value in [*ascii_uppercase]:
+            bars[number].section = value
         elif kind == "bar" and number and bars[number - 1].line != "repeat":
             bars[number - 1].line = "double"
         elif (kind, value) == ("repeat", "start"):

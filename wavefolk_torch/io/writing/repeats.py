@@ -1,7 +1,8 @@
-"""What a melody's repeat signs and endings mean. Staves, ABC, MIDI and Play all go by this.
+"""What a melody's repeats and its order of play mean. Staves, ABC, MIDI and Play all go by this.
 
 The signs are first read into repeated sections with their endings. ``performance_of`` plays those
-out, and ``written_signs`` writes them again in full.
+out, in the order that the melody's jumps or lettered sections give, and ``written_signs`` writes
+them again in full.
 """
 
 import hashlib
@@ -9,17 +10,19 @@ import re
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from wavefolk_torch.io.directions import CODA, FINE, JUMPS, MAX_PLAYED_SECTIONS, SEGNO, TO_CODA
 from wavefolk_torch.melody import Melody, Sign
 
 _Interval = tuple[float, float]  # from and to, in qn
 
 _MAX_PASSES = 8
+_MAX_JUMPS = 16  # da capos and dal segnos that are followed
 _SLACK = 1e-6  # qn
 _FINGERPRINT_GRID = 48  # in a quarter note; coarser than the ticks to which MIDI files are rounded
 
@@ -40,6 +43,14 @@ class _RepeatedSection:
     endings: list[_Ending] = field(default_factory=list)
 
 
+class _Leg(NamedTuple):
+    """Written time that is played through, between two jumps of the order of play. In qn."""
+
+    start: float
+    stop: float
+    takes_repeats: bool = True
+
+
 class Performance(NamedTuple):
     """A melody with its repeats played out. Times are in qn."""
 
@@ -51,7 +62,7 @@ class Performance(NamedTuple):
 
 
 def performance_of(melody: Melody) -> Performance:
-    """The melody with its repeats played out.
+    """The melody with its repeats played out, in its order of play.
 
     A tie that leads into a jump is cut there, and one that a jump lands on is struck again.
     """
@@ -78,7 +89,7 @@ def played_fingerprint(melody: Melody) -> str:
     A score shares it with a MIDI file that plays out its repeats. It is not meant to be stored.
     """
     onset, pitch = melody.onset, melody.pitch
-    if any(sign.kind == "repeat" for sign in melody.signs):
+    if any(sign.kind in ("repeat", "jump", "order") for sign in melody.signs):
         played = performance_of(melody)
         onset, pitch = played.onset, pitch[played.note]
     steps = np.rint(np.diff(onset) * _FINGERPRINT_GRID).astype(np.int64)
@@ -114,14 +125,88 @@ def _end_of(melody: Melody) -> float:
     return float(melody.onset[-1] + melody.duration[-1]) + melody.final_rest
 
 
+def order_of(melody: Melody) -> str:
+    """The letters of the melody's sections as they are played, or nothing if it gives no order."""
+    order = next((sign.value for sign in melody.signs if sign.kind == "order"), "")
+    labels = {sign.value for sign in melody.signs if sign.kind == "section"}
+    is_sound = re.fullmatch(f"[A-Z]{{1,{MAX_PLAYED_SECTIONS}}}", order) and {*order} <= labels
+    return order if is_sound else ""
+
+
 def _play_order(melody: Melody) -> list[_Interval]:
     """The intervals of written time that are played, one after another."""
-    stretches, position = [], 0.0
-    for section in _sections(melody):
-        for leaves_at, goes_to in _jumps(section):
+    sections, stretches = _sections(melody), list[_Interval]()
+    for start, stop, takes_repeats in _by_letters(melody) or _by_jumps(melody):
+        position = start
+        for leaves_at, goes_to in _jumps_between(sections, start, stop, takes_repeats):
             stretches.append((position, leaves_at))
             position = goes_to
-    return [*stretches, (position, max(_end_of(melody), position))]
+        stretches.append((position, stop))
+
+    joined: list[_Interval] = []  # so that a tie from one section into the next holds
+    for start, stop in stretches:
+        if joined and joined[-1][1] == start < stop:
+            joined[-1] = joined[-1][0], stop
+        elif start < stop:
+            joined.append((start, stop))
+    return joined or [(0.0, _end_of(melody))]
+
+
+def _by_letters(melody: Melody) -> list[_Leg]:
+    """The way through a melody that lists its sections. What precedes them is played first."""
+    if not (order := order_of(melody)):
+        return []
+    end = _end_of(melody)
+    labels = sorted(sign for sign in melody.signs if sign.kind == "section")
+    edges = [*(min(max(sign.time, 0.0), end) for sign in labels), end]
+    legs = {sign.value: _Leg(*edge) for sign, edge in zip(labels, pairwise(edges), strict=True)}
+    return [_Leg(0.0, edges[0]), *(legs[letter] for letter in order)]
+
+
+def _by_jumps(melody: Melody) -> list[_Leg]:
+    """The way through a melody by its da capos and dal segnos, each of which is taken once.
+
+    The player goes back, and plays on without repeats to the fine or the way to the coda. Any
+    music after the jump follows then, so that no note stays unplayed.
+    """
+    end, lines, legs, position = _end_of(melody), _lines_of(melody), [], 0.0
+    signs = sorted(sign for sign in melody.signs if 0 <= sign.time <= end + _SLACK)
+    marks = [(sign.time, sign.value) for sign in signs if sign.kind == "mark"]
+    jumps = [sign for sign in signs if sign.kind == "jump" and sign.value in JUMPS]
+    for time, _, words in jumps[:_MAX_JUMPS]:
+        if time <= position:
+            continue
+        # A segno in the jump's own bar only shows which sign is meant.
+        bar_start = max((line for line in lines if line < time - _SLACK), default=0.0)
+        segnos = [at for at, mark in marks if mark == SEGNO and at <= bar_start]
+        target = segnos[-1] if segnos and words.startswith("D.S.") else 0.0
+        coda = next((at for at, mark in marks if mark == CODA and time <= at < end), None)
+        seeks_coda = "Coda" in words or (coda is not None and "Fine" not in words)
+        exits = (TO_CODA, CODA) if seeks_coda else (FINE,)
+        stop = next((at for at, mark in marks if target < at < time and mark in exits), time)
+        if (stop, CODA) in marks:  # unlike the other exits, it may stand anywhere in its bar
+            stop = min([time, *(line for line in lines if line > stop - _SLACK)])
+        legs += [_Leg(position, time), _Leg(target, stop, takes_repeats=False)]
+        position = coda if seeks_coda and coda is not None else time
+    return [*legs, _Leg(position, end)]
+
+
+def _lines_of(melody: Melody) -> list[float]:
+    return [] if melody.bar_lines is None else sorted(melody.bar_lines.tolist())
+
+
+def _jumps_between(
+    sections: list[_RepeatedSection], start: float, stop: float, takes_repeats: bool
+) -> Iterator[tuple[float, float]]:
+    """The jumps that repeats make in one leg. Without them, only last endings are played."""
+    for section in sections:
+        if not start < section.stop <= stop + _SLACK:
+            continue
+        jumps = list(_jumps(section))
+        if not takes_repeats:  # unless the leg ends in an earlier ending
+            jumps = [jump for jump in jumps[-1:] if section.stop < jump[1] < stop]
+        if all(leaves_at <= stop + _SLACK for leaves_at, _ in jumps):
+            yield from ((leaves_at, max(goes_to, start)) for leaves_at, goes_to in jumps)
 
 
 def _jumps(section: _RepeatedSection) -> Iterator[tuple[float, float]]:
@@ -160,13 +245,16 @@ def _sections(melody: Melody) -> list[_RepeatedSection]:
         return []
     end = _end_of(melody)
     signs = sorted(sign for sign in melody.signs if 0 <= sign.time <= end + _SLACK)
-    reader = _SignReader([] if melody.bar_lines is None else sorted(melody.bar_lines.tolist()))
+    reader = _SignReader(_lines_of(melody))
+    is_ordered = bool(order_of(melody))
     for time, group in groupby(signs, lambda sign: sign.time):
         here = [(sign.kind, sign.value) for sign in group]
         if ("repeat", "end") in here:
             reader.end_repeat(time)
         if ("bar", "double") in here:
             reader.double_bar(time)
+        if is_ordered and "section" in dict(here):
+            reader.start_part(time)
         if ("repeat", "start") in here and time < end - _SLACK:
             reader.start_repeat(time)
         if (label := dict(here).get("ending")) is not None and time < end - _SLACK:
@@ -188,6 +276,10 @@ class _SignReader:
         if self._is_marked and not self._endings:  # a slip for :|:
             self.end_repeat(time)
         self._start, self._is_marked, self._endings = time, True, []
+
+    def start_part(self, time: float) -> None:
+        """Take the start of a lettered section, out of which no repeat leads back."""
+        self._start, self._is_marked, self._endings = time, False, []
 
     def end_repeat(self, time: float) -> None:
         if self._is_in_ending and (len(self._endings) == 1 or time <= self._latest_stop()):

@@ -1,7 +1,7 @@
 """ABC 2.1 and its older spellings, read as tolerantly as a player reads them.
 
 This module finds the tunes in a book, among prose and the leftovers of mail. ``fields`` reads the
-values of their fields, and ``music`` their notes.
+values of their fields, ``macros`` expands their shorthand, and ``music`` reads their notes.
 """
 
 import re
@@ -13,12 +13,17 @@ from typing import NamedTuple
 
 from wavefolk_torch.errors import DataError
 from wavefolk_torch.io.files import decode_text
-from wavefolk_torch.io.formats.abc.fields import OUR_MARK, Texts, record_from, texts_of
+from wavefolk_torch.io.formats.abc.fields import ACCIDENTAL, OUR_MARK, Texts, record_from, texts_of
 from wavefolk_torch.io.formats.abc.music import Tune
 from wavefolk_torch.io.score import Entry, Excerpt, Score
 
 _FIELD = re.compile(r"([A-Za-z+]):(?![|:])|([H-Z]):(?=:)|([XTKML]) :")
-_DIRECTIVE = re.compile(r"(?:%%|I:)\s*(MIDI\s+(?:r?transpose|channel)|propagate-accidentals)\b(.*)")
+_DIRECTIVE = re.compile(
+    r"(?:%%|I:)\s*(MIDI\s+(?:r?transpose|channel)|propagate-accidentals|sound|shift)(?=\s|$)(.*)"
+)
+_GOES_ON = re.compile(r"([A-Za-z+]):(?![|:])(.*(?<!\\))\\")  # a field that ends in one backslash
+# Accidentals and properties, with which a K: or a V: may go on.
+_SETTING = re.compile(rf"(?:(?:{ACCIDENTAL})[A-Ga-g] ?){{0,14}}(?:[a-z]{{2,12}} ?=.*)?")
 _CHARSET = re.compile(rb"^(?:%%|I:) ?abc-charset +([\w-]{1,20})", re.MULTILINE)
 _MAIL_CODE = re.compile(r"=(3D|20|09|0D|0A)")
 _MAIL_LETTERS = re.compile(r"(?:=[89A-F][0-9A-F])+")
@@ -27,10 +32,11 @@ _QUOTED = re.compile(r"^(?:> ?){1,8}", re.MULTILINE)
 _NOT_MUSIC = re.compile(r'"[^"]*"|![^!]{0,40}!|\+[^+]{0,20}\+|\[[A-Za-z]:[^\[\]]*\]|%.*')
 _LETTER, _PROSE_LETTER = re.compile(r"[^\W\d_]"), re.compile(r"[^\W\d_a-gA-Zkuvxyz]|[INRUWY]")
 _CHARSET_LINE = re.compile(r"^((?:%%|I:) ?abc-charset +)[\w-]+", re.MULTILINE)
+_LONGEST_FIELD = 4000  # characters, of one that is continued
 _MAX_HEADER_LINES = 100  # of a book, which are copied for each of its tunes
 _MAY_STAND_APART = ("N", "H", "W", "+")  # notes and words are the tune's even after a blank line
 
-_BEARS_ON_NOTES = ("L", "M", "%")  # the kinds of line in a book's header that each tune starts with
+_BEARS_ON_NOTES = "LM%mU"  # the kinds of line in a book's header that each tune starts with
 
 _CleanLine = tuple[int, str, bool]  # its number, its text, and whether mail encoding was undone
 
@@ -131,8 +137,10 @@ class _BookReader:
         self._fields: list[_AbcLine] = []  # that no tune has claimed yet
         self._is_apart = True  # a blank line lies between here and the tune's music
         self._in_prose = False
+        self._macro_letters: dict[int, None] = {}  # which are music, whatever they look like
         in_text = False  # between %%begintext and %%endtext, or their like
-        for number, line, is_mended in _without_tables(_without_mail_encoding(text)):
+        lines = _without_tables(_without_mail_encoding(text))
+        for number, line, is_mended in _with_fields_joined(lines):
             if line.startswith("%%begin") or in_text:
                 in_text = not line.startswith(("%%end", "X:"))
                 if not line.startswith("X:"):
@@ -152,6 +160,8 @@ class _BookReader:
         elif named := _FIELD.match(line):
             kind, value = named[1] or named[2] or named[3], line[named.end() :].strip()
             self._in_prose = False
+            if kind in "mU":
+                self._macro_letters |= dict.fromkeys(map(ord, value.partition("=")[0][:31]))
             if kind == "X" or (kind == "x" and value.isdigit()):
                 self._settle_fields()
                 self._begin(value.partition("%")[0].strip()[:40], number)
@@ -162,7 +172,8 @@ class _BookReader:
 
     def _read_music_or_prose(self, number: int, line: str) -> None:
         kinds = {kind for _, kind, _ in self._fields}
-        if _is_prose(line) or (self._is_apart and "|" not in line and not kinds & {"K", "V", "P"}):
+        bare = line.translate(self._macro_letters) if self._macro_letters else line
+        if _is_prose(bare) or (self._is_apart and "|" not in line and not kinds & {"K", "V", "P"}):
             self._in_prose = self._is_apart
             if not self._is_apart:
                 self.tunes[-1].guesses.append((number, "took this line for text"))
@@ -195,9 +206,41 @@ class _BookReader:
             for line in self._fields:
                 if line.kind in _BEARS_ON_NOTES:
                     # Of the lines on one subject, the last holds.
-                    subject = line.text[:8] if line.kind == "%" else line.kind
-                    self._defaults[subject] = line._replace(text=line.text[:80])
+                    about = {"%": line.text[:8], "m": line.text, "U": line.text}.get(line.kind, "")
+                    if len(self._defaults) < _MAX_HEADER_LINES:
+                        subject = line.kind + about.partition("=")[0]
+                        self._defaults[subject] = line._replace(text=line.text[:250])
         self._fields = []
+
+
+def _with_fields_joined(lines: Iterator[_CleanLine]) -> Iterator[_CleanLine]:
+    """The lines, with each field that a backslash continues on one line."""
+    number, text, is_mended = next(lines, (1, "", False))
+    for following in lines:
+        field = text.endswith("\\") and _GOES_ON.fullmatch(text)
+        if field and (more := _continuation(field[1], following[1])) is not None:
+            text = f"{field[1]}:{field[2][:_LONGEST_FIELD].rstrip()} {more}"
+        else:
+            yield number, text[:-1] if field else text, is_mended
+            number, text, is_mended = following
+    yield number, text, is_mended
+
+
+def _continuation(kind: str, line: str) -> str | None:
+    """What a line adds to the field before it, or ``None`` if it is a line of its own.
+
+    Old books also put a backslash after a change of key or metre, only to stay on their staff.
+    """
+    if named := _FIELD.match(line):
+        return (
+            line[named.end() :].strip() if named[1] in (kind, "+") and kind not in "XLMP" else None
+        )
+    if kind in "KVLMQPX":
+        return (
+            line if kind in "KV" and line and "|" not in line and _SETTING.fullmatch(line) else None
+        )
+    is_music = "|" in line and kind not in "wm" and not _is_prose(line)
+    return None if is_music or not line or line.startswith("%") else line
 
 
 def _without_tables(lines: Iterator[_CleanLine]) -> Iterator[_CleanLine]:

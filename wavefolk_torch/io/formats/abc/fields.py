@@ -10,26 +10,36 @@ import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from wavefolk_torch.io.formats.notation import signature_of
+from wavefolk_torch.io.directions import MAX_PLAYED_SECTIONS
+from wavefolk_torch.io.formats.notation import Signature, signature_of
 from wavefolk_torch.io.records import field_name, record_of
-from wavefolk_torch.io.score import MODES, TICKS, key_name, sharps_of
+from wavefolk_torch.io.score import MODES, SEMITONES, TICKS, key_name, sharps_of
 
-ACCIDENTALS = {"^^": 2, "^": 1, "=": 0, "_": -1, "__": -2}
+# A microtone is a sharp or a flat with a fraction of a semitone, as in _3/4B or ^/c.
+ACCIDENTAL = r"[\^_][0-9]{0,3}/[0-9]{0,3}|\^\^?|__?|="
+_PITCH = rf"(?:{ACCIDENTAL})?[A-Ga-g][,']{{0,6}}"
 
 _LONGEST_TEXT = 12_000  # characters: a record's longest value, with each one spelt out
 _COMMENT = r"(?<![\\0-9])%.*"
 _COMMENT_AFTER_URL = r"(?<!\S)%.*"  # in an address, %20 is a space
+_PROPERTIES = "clef|middle|transpose|octave|sound|shift|score|instrument|stafflines"
 _KEY = re.compile(
     r"(H[Pp]|none)\b|([A-G]|[a-g](?![a-z]{2})|[a-g](?=m[ai]|dor))"
-    r"([#b♯♭]?) ?((?!(?:clef|transpose|octave|t) ?=)[A-Za-z]*)"
+    rf"([#b♯♭]?) ?((?!(?:{_PROPERTIES}|t) ?=)[A-Za-z]*)"
 )
-_KEY_ACCIDENTAL = re.compile(r"(?<![a-z]{3})(\^\^?|__?|=)([A-Ga-g])(?![a-z])")
+_KEY_ACCIDENTAL = re.compile(rf"({ACCIDENTAL})([A-Ga-g])(?![a-z])")
+_PROPERTY = re.compile(
+    rf'(?:(?:{_PROPERTIES}) ?= ?|(?<![\^_=/0-9])\b[a-z]{{1,12}}=)(?:"[^"]*"|\S*)'
+)
+_INTERVAL = re.compile(rf"\b(sound|shift) ?= ?({_PITCH})({_PITCH})")
+_INSTRUMENT = re.compile(rf"\binstrument ?= ?({_PITCH})(?:/({_PITCH}))?")
 _CLEF = re.compile(
     r"\b(?:clef ?= ?[A-Za-z]{1,9}|treble|bass|alto|tenor|baritone|perc)[1-5]?([+-]8|[+-]15)?"
 )
 _SHIFT = re.compile(r"\b(transpose|t|octave) ?= ?([+-]?[0-9]{1,3})")
 _NAME = re.compile(r'\b(?:name|nm) ?= ?(?:"([^"]*)"|(\S+))')
 _FRACTION = re.compile(r"\(?([0-9]{1,3}(?:\+[0-9]{1,3}){0,12})\)? ?/ ?([0-9]{1,4})")
+_REPEATED_PARTS = re.compile(r"\(([A-Z]*)\)([0-9]*)|([A-Z])([0-9]+)")
 _ESCAPE = re.compile(
     r"""\\u([0-9a-fA-F]{4})|\\([`'^~"cuvHo])\{?([A-Za-z])\}?|\\(ss|ae|AE|oe|OE|aa|AA|/o|/O|[\\%&])"""
 )
@@ -68,7 +78,7 @@ Texts = dict[str, list[str]]  # the lines of each field, by its letter
 class VoiceSettings:
     """How letters become pitches and times. The header sets it, and each voice changes its own."""
 
-    signature: dict[str, int] = field(default_factory=dict)  # semitones, by capital letter
+    signature: Signature = field(default_factory=dict)
     key: tuple[int, str] | None = None  # sharps and mode
     metre: tuple[int, int] | None = None
     unit: float | None = None  # the length of a note without a number, in ticks
@@ -76,6 +86,7 @@ class VoiceSettings:
     octave: int = 0
     transpose: int = 0
     midi_transpose: int = 0
+    intervals: dict[str, int] = field(default_factory=dict)  # of sound= and shift=, which add up
     accidental_reach: str = (
         "pitch"  # how far an accidental reaches in its bar: not, octave or pitch
     )
@@ -85,7 +96,8 @@ class VoiceSettings:
     @property
     def shift(self) -> int:
         """By how many semitones the voice sounds higher than it is written."""
-        return self.clef + self.octave + self.transpose + self.midi_transpose
+        by_intervals = sum(self.intervals.values())
+        return self.clef + self.octave + self.transpose + self.midi_transpose + by_intervals
 
     @property
     def key_name(self) -> str | None:
@@ -103,8 +115,9 @@ class VoiceSettings:
             is_understood = self._set_tonic_and_mode(*found.groups(""))
             is_explicit = re.search(r"\bexp\b", value)  # only the listed accidentals hold
             self.signature = signature_of(self.key[0] if self.key and not is_explicit else 0)
-        for sign, letter in _KEY_ACCIDENTAL.findall(re.sub(r"\b[a-z]{1,12}=[^ ]*", "", value)):
-            self.signature = self.signature | {letter.upper(): ACCIDENTALS[sign]}
+            value = value[found.end() :] if is_understood else value
+        for sign, letter in _KEY_ACCIDENTAL.findall(_PROPERTY.sub("", value)):
+            self.signature = self.signature | {letter.upper(): alteration_of(sign)}
             is_understood = True
         return is_understood
 
@@ -132,7 +145,13 @@ class VoiceSettings:
                 self.octave = 12 * int(amount)
             else:
                 self.transpose = int(amount)
-        return bool(clef or shifts)
+        intervals = {
+            kind: _pitch_of(to) - _pitch_of(start) for kind, start, to in _INTERVAL.findall(value)
+        }
+        if instrument := _INSTRUMENT.search(value):  # it names what a c in the code sounds as
+            intervals["sound"] = _pitch_of(instrument[2] or instrument[1]) - _pitch_of("c")
+        self.intervals = self.intervals | intervals
+        return bool(clef or shifts or intervals)
 
     def set_metre(self, value: str) -> bool:
         """Take an M: field. Returns whether it was understood."""
@@ -153,7 +172,9 @@ class VoiceSettings:
         *words, value = directive.split()[:3]
         command = words[-1] if words else ""
         amount = int(value) if re.fullmatch(r"[+-]?[0-9]{1,3}", value) else 0
-        if command == "channel":
+        if command in ("sound", "shift"):
+            self.set_voice(f"{command}={value}")
+        elif command == "channel":
             self.is_drums = amount == 10
         elif command == "transpose":
             self.midi_transpose = amount
@@ -161,6 +182,40 @@ class VoiceSettings:
             self.midi_transpose += amount
         elif value in ("not", "octave", "pitch"):
             self.accidental_reach = value
+
+
+def alteration_of(accidental: str) -> float:
+    """The semitones by which an accidental such as ``^``, ``__`` or ``_3/4`` alters its note."""
+    direction = accidental.count("^") - accidental.count("_")
+    top, is_fraction, bottom = accidental[1:].partition("/")
+    return direction * int(top or 1) / (int(bottom or 2) or 1) if is_fraction else direction
+
+
+def natural_of(letter: str, octaves: str) -> int:
+    """The pitch of a letter without an accidental. ``octaves`` are its commas and apostrophes."""
+    octave = 5 + letter.islower() + len(octaves) - 2 * octaves.count(",")
+    return 12 * octave + SEMITONES[letter.upper()]
+
+
+def _pitch_of(note: str) -> int:
+    accidental, letter, octaves = re.split("([A-Ga-g])", note)
+    return natural_of(letter, octaves) + int(alteration_of(accidental))
+
+
+def order_in(value: str) -> list[str]:
+    """The parts as a P: field such as ``A(BC)2.A`` lists them, or none if it is only words."""
+    order = re.sub(r"[\s.,]", "", value)
+    if not re.fullmatch(r"[A-Z(][A-Z()0-9]*", order):
+        return []
+
+    def repeated(found: re.Match[str]) -> str:
+        times = min(int(found[2] or found[4] or 1), MAX_PLAYED_SECTIONS + 1)
+        return ((found[1] or found[3] or "") * times)[: MAX_PLAYED_SECTIONS + 1]
+
+    count = 1
+    while count:  # from the innermost parentheses outwards
+        order, count = _REPEATED_PARTS.subn(repeated, order)
+    return list(order) if order.isalpha() else []
 
 
 def _fraction(value: str) -> tuple[int, int] | None:

@@ -8,16 +8,25 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
+from itertools import groupby
 from typing import Any, NamedTuple
 
-from wavefolk_torch.io.formats.abc.fields import ACCIDENTALS, VoiceSettings, plain_text
+from wavefolk_torch.io.directions import meaning_of, section_signs
+from wavefolk_torch.io.formats.abc.fields import (
+    ACCIDENTAL,
+    VoiceSettings,
+    alteration_of,
+    natural_of,
+    order_in,
+    plain_text,
+)
+from wavefolk_torch.io.formats.abc.macros import Macros
 from wavefolk_torch.io.score import (
     CHORD_SYMBOLS,
     GRACE_NOTES,
     MAX_PARTS,
     MAX_SCORE_NOTES,
     ORNAMENTS,
-    SEMITONES,
     TICKS,
     Part,
     Score,
@@ -28,7 +37,7 @@ from wavefolk_torch.io.score import (
 from wavefolk_torch.melody import Sign
 
 _LENGTH = r"[0-9]{0,4}(?:/{1,6}[0-9]{0,4})?"
-_NOTE = rf"(?:\^\^?|__?|=)?[A-Ga-g][,'\u2019]{{0,6}}{_LENGTH}"
+_NOTE = rf"(?:{ACCIDENTAL})?[A-Ga-g][,'\u2019]{{0,6}}{_LENGTH}"
 # Old tunes break their lines with !, so notes between two of them are no decoration. Words are.
 _NO_WORD = r'(?:[^!|"h-tw]|"[^"!|]{0,40}"){0,40}'
 _MUSIC = rf"(?!a\ (?:due|2|3)!)(?:{_NOTE}){{1,16}}\ {_NO_WORD}"
@@ -53,10 +62,12 @@ _TOKEN = re.compile(
     """,
     re.VERBOSE,
 )
-_NOTE_PARTS = re.compile(r"([\^_=]*)([A-Ga-g])([,'\u2019]*)(.*)")
+_NOTE_PARTS = re.compile(r"([^A-Ga-g]*)([A-Ga-g])([,'\u2019]*)(.*)")
 _DOUBLE_BAR = re.compile(r"\|\||(?<!\[)\|\]|\[\|(?!\])")  # [|] is an unseen bar line
 _ORNAMENT = re.compile(r"[!+].*(?:trill|mordent|turn|roll|slide)|[^!+]*[~MPT]")
 _CHORD_SYMBOL = re.compile(r'"[ (]*[A-G](?![a-z]{4})')
+_SYMBOLS = {"S": "segno", "O": "coda"}  # the decorations of one letter that direct the player
+_LABEL = re.compile(r"(?:[Pp]art )?([A-Z])(?![A-Za-z'])")
 _TUPLET_TIME = {2: 3, 3: 2, 4: 3, 6: 2, 8: 3}  # the others depend on the metre
 _MAX_CHARACTERS = 5 * MAX_SCORE_NOTES
 _MAX_GUESSES = 3  # that a warning spells out
@@ -64,7 +75,7 @@ _MAX_GUESSES = 3  # that a warning spells out
 
 class _NoteHead(NamedTuple):
     written: int  # the pitch of its letter and octave
-    pitch: int
+    pitch: float
     letter: str
     is_tied: bool = False
 
@@ -74,6 +85,15 @@ class _AbcEvent(NamedTuple):
 
     length: float  # ticks
     heads: Sequence[_NoteHead]
+    is_hidden: bool = False  # as the rest x is
+
+
+class _Words(NamedTuple):
+    """A direction such as ``D.C.``. Its place and the end of its bar are numbers of events."""
+
+    text: str
+    place: int
+    bar_end: int
 
 
 class _AbcVoice:
@@ -84,10 +104,13 @@ class _AbcVoice:
         self.events: list[_AbcEvent] = []
         self.bars: list[int] = []  # the number of events before each bar line
         self.signs: list[Sign] = []  # their times are still numbers of events
+        self.words: list[_Words] = []
+        self.open_words: list[tuple[str, int]] = []  # whose bar has not ended yet
+        self.sections: list[tuple[int, str]] = []  # the event that each starts with, and its label
         self.overlays: list[tuple[int, list[_AbcEvent]]] = []  # the event that each starts with
         self.long_overlay: int | None = None  # the event at which an open (& stands
         self.target = self.events  # where events go: here, or to the overlay
-        self.accidentals: dict[int, int] = {}  # of this bar, by pitch or by pitch class
+        self.accidentals: dict[int, float] = {}  # of this bar, by pitch or by pitch class
         # What each note's text means, until an accidental or a field changes that.
         self.note_cache: dict[str, _AbcEvent] = {}
         self.tied: Sequence[_NoteHead] = ()  # to the next event
@@ -99,7 +122,7 @@ class _AbcVoice:
         """Add an event, under the tuplet or broken rhythm that bears on it."""
         if self.tuplet_left or self.broken_ratio != 1:
             factor = self.broken_ratio * (self.tuplet_ratio if self.tuplet_left else 1)
-            event = _AbcEvent(round(event.length * factor, 3), event.heads)
+            event = event._replace(length=round(event.length * factor, 3))
             self.broken_ratio, self.tuplet_left = 1.0, max(self.tuplet_left - 1, 0)
         self.target.append(event)
         self.tied, self.is_plain = (), not self.tuplet_left
@@ -113,27 +136,40 @@ class _AbcVoice:
         if self.long_overlay is None or self.target is self.events:
             self.target = self.events
             self.bars.append(len(self.events))
+        if self.open_words:
+            self.close_words()
 
-    def parts(self) -> tuple[Part, Part]:
-        """Two parts: the voice itself, and the notes that ``&`` lays over it."""
+    def close_words(self) -> None:
+        self.words += [_Words(text, place, len(self.events)) for text, place in self.open_words]
+        self.open_words = []
+
+    def add_to(self, score: Score, sections: list[tuple[float, str]]) -> None:
+        """Add the voice to a score as a part, with what ``&`` lays over it as further voices."""
         settings = self.settings
-        own = Part(0, name=settings.name, is_drums=settings.is_drums, key=self.key)
-        times = _lay_end_to_end(self.events, 0.0, own)
-        own.bar_lines = [times[count] / TICKS for count in self.bars]
-        own.end = times[-1] / TICKS
-        own.signs = [sign._replace(time=times[int(sign.time)] / TICKS) for sign in self.signs]
-        other = Part(0, is_drums=own.is_drums, key=own.key, bar_lines=own.bar_lines)
-        for first, events in self.overlays:
-            _lay_end_to_end(events, times[first], other)
-        return own, other
+        part = Part(len(score.parts) + 1, None, settings.name, [], settings.is_drums, self.key)
+        times = _lay_end_to_end(self.events, 0.0, part.voice(1) if self.overlays else part)
+        for first, overlays in groupby(self.overlays, key=lambda overlay: overlay[0]):
+            for number, (_, events) in enumerate(overlays, 2):
+                _lay_end_to_end(events, times[first], part.voice(min(number, MAX_PARTS)))
+        part.bar_lines = [times[count] / TICKS for count in self.bars]
+        part.end = times[-1] / TICKS
+        part.signs = [sign._replace(time=times[int(sign.time)] / TICKS) for sign in self.signs]
+        self.close_words()
+        for text, place, bar_end in self.words:
+            score.add_words(text, times[place] / TICKS, times[bar_end] / TICKS)
+        sections += [(times[place] / TICKS, label) for place, label in self.sections]
+        if part.note_count:
+            score.parts.append(part)
 
 
 def _lay_end_to_end(events: list[_AbcEvent], time: float, part: Part) -> list[float]:
     """Add events to a part from a time in ticks. Returns each one's start, and the last end."""
     times = [time]
-    for length, heads in events:
+    for length, heads, is_hidden in events:
         for _, pitch, letter, is_tied in heads:
             part.add_note(time, length, pitch, is_tied, letter)
+        if not (heads or is_hidden):
+            part.add_rest(time, length)
         time += length
         times.append(time)
     return times
@@ -155,6 +191,9 @@ class Tune:
         self._open_chord: list[_AbcEvent] | None = None  # its notes, while it is open
         self._characters = 0
         self._passed_over: set[str] = set()  # text and decorations among the notes
+        self._score = Score()
+        self._macros = Macros(self._score.count_shorthand)
+        self._order: list[str] = []  # of the sections, from the header's P:
 
     def read(self, number: int, kind: str, text: str) -> None:
         """Take a line. ``kind`` is a field's letter, ``%`` for a directive, or empty for music."""
@@ -169,18 +208,22 @@ class Tune:
             if "[K:" not in text:
                 self._guess("there is no K: line, so the key is taken as C")
             self._end_header()
-        self._read_music(text)
+        self._read_music(self._macros.expand(text))
+        voice = self._voice
+        if voice.open_words and voice.open_words[0][1] == len(voice.events):
+            voice.close_words()  # they follow the last bar line, and belong to that
 
     def score(self) -> Score:
-        """The tune so far, with a part for each voice, and after those for each overlay."""
+        """The tune, with a part for each voice. Take it once, after the last line."""
         self._end_unclosed_chord(self._voice)
-        voices, overlays = zip(*(voice.parts() for voice in self._voices.values()), strict=True)
-        parts = [part for part in (*voices, *overlays) if part.notes]
-        for number, part in enumerate(parts, 1):
-            part.track = number
-        metre = self._metre and "{}/{}".format(*self._metre)
-        left_out = set(filter(None, map(_kind_of_mark, self._passed_over)))
-        return Score(parts, self._title, metre, remarks=self._remarks(), left_out=left_out)
+        score, sections = self._score, list[tuple[float, str]]()
+        for voice in self._voices.values():
+            voice.add_to(score, sections)
+        score.title, score.metre = self._title, self._metre and "{}/{}".format(*self._metre)
+        score.left_out = set(filter(None, map(_kind_of_mark, self._passed_over)))
+        score.remarks = self._remarks()
+        score.directions += section_signs(sections, self._order, score.remarks)
+        return score
 
     def _remarks(self) -> list[str]:
         """The first few guesses, each with the first line at which it was made."""
@@ -228,15 +271,30 @@ class Tune:
     def _read_field(self, kind: str, text: str) -> None:
         if kind == "T":
             self._title = self._title or plain_text(text)[:1000]
-        if kind not in "KLMV%":
+        if kind not in "KLMV%PmU":
             return
-        value = text[:400].partition("%")[0].strip()
-        if kind == "V":
+        value = text[:400].partition("%")[0].strip().rstrip("\\ ")
+        if kind in "mU":
+            if not self._macros.define(value):
+                self._guess(f"{kind}:{value[:20]} is not understood")
+        elif kind == "P":
+            self._read_part_field(value)
+        elif kind == "V":
             self._read_voice_field(value)
         elif self._in_header:
             self._read_header_field(kind, value)
         else:
             self._read_body_field(self._voice, kind, value)
+
+    def _read_part_field(self, value: str) -> None:
+        """Take a P: field: the order of play before the notes, or among them a section's label."""
+        order = order_in(value)
+        if self._in_header or (len(order) > 1 and not self._voice.events):
+            self._order = order or self._order
+        elif meaning_of(value):
+            self._voice.open_words.append((value, len(self._voice.events)))
+        elif label := _LABEL.match(value):
+            self._voice.sections.append((len(self._voice.events), label[1]))
 
     def _read_voice_field(self, value: str) -> None:
         name, _, properties = value.replace("\t", " ").partition(" ")
@@ -294,6 +352,8 @@ class Tune:
                 else:
                     self._open_chord.append(note)
             elif kind in ("space", "text", "decoration"):
+                if directions := _directions_in(word):
+                    voice.open_words += [(words, len(voice.events)) for words in directions]
                 self._passed_over.add(word)
             elif kind == "field":
                 self._read_field(word[1], word[3:-1].strip())
@@ -337,7 +397,7 @@ class Tune:
             length = (
                 voice.settings.bar_length * units if word[0] in "ZX" else self._length(voice, units)
             )
-            voice.add(_AbcEvent(length, ()))
+            voice.add(_AbcEvent(length, (), is_hidden=word[0] in "xX"))
 
     def _bar(self, voice: _AbcVoice, word: str) -> None:
         self._end_unclosed_chord(voice)
@@ -364,13 +424,13 @@ class Tune:
         short = 0.5 ** len(word)
         first, voice.broken_ratio = (2 - short, short) if word[0] == ">" else (short, 2 - short)
         before = voice.target[-1]
-        voice.target[-1] = _AbcEvent(before.length * first, before.heads)
+        voice.target[-1] = before._replace(length=before.length * first)
 
     def _tie(self, voice: _AbcVoice, word: str) -> None:
         events = voice.target if self._open_chord is None else self._open_chord
         if events:
             heads = [head._replace(is_tied=True) for head in events[-1].heads]
-            events[-1] = _AbcEvent(events[-1].length, heads)
+            events[-1] = events[-1]._replace(heads=heads)
             voice.tied = heads if self._open_chord is None else voice.tied
 
     def _tuplet(self, voice: _AbcVoice, word: str) -> None:
@@ -431,17 +491,26 @@ def _kind_of_mark(word: str) -> str | None:
     if word.startswith("{"):
         return GRACE_NOTES
     if word.startswith(('"', "%")):
-        return CHORD_SYMBOLS if _CHORD_SYMBOL.match(word) else None
+        return CHORD_SYMBOLS if _CHORD_SYMBOL.match(word) and not _directions_in(word) else None
     return ORNAMENTS if _ORNAMENT.match(word) else None
 
 
 @lru_cache(maxsize=4096)
-def _read_note(word: str) -> tuple[int | None, str, int, float]:
+def _directions_in(word: str) -> tuple[str, ...]:
+    """What some text, a decoration or a run of one-letter decorations says of the order of play."""
+    if word.startswith(('"', "!", "+")):
+        text = word[1:-1].lstrip("^_<>@")[:80]
+        return (text,) if meaning_of(text) else ()
+    is_music = not word.startswith(("{", "%"))
+    return tuple(words for letter, words in _SYMBOLS.items() if is_music and letter in word)
+
+
+@lru_cache(maxsize=4096)
+def _read_note(word: str) -> tuple[float | None, str, int, float]:
     """A note's accidental, capital letter, pitch without an accidental, and length in units."""
     sign, letter, octaves, length = _NOTE_PARTS.findall(word)[0]
-    octave = 5 + letter.islower() + len(octaves) - 2 * octaves.count(",")
-    written = 12 * octave + SEMITONES[letter.upper()]
-    return ACCIDENTALS.get(sign), letter.upper(), written, _read_length(length)
+    alteration = alteration_of(sign) if sign else None
+    return alteration, letter.upper(), natural_of(letter, octaves), _read_length(length)
 
 
 def _read_length(text: str) -> float:

@@ -17,6 +17,7 @@ from itertools import accumulate, pairwise
 from xml.etree.ElementTree import Element
 
 from wavefolk_torch.errors import DataError
+from wavefolk_torch.io.directions import meaning_of
 from wavefolk_torch.io.formats.mei.definitions import (
     ID,
     LayerEvent,
@@ -100,7 +101,7 @@ def _read_document(root: Element) -> Score:
     doubts = Doubts()
     try:
         score = Score(title=_title_in(root), record=_record_in(root))
-        resolve_edition(music, doubts)
+        resolve_edition(music, score, doubts)
         has_interpretation = any(map(is_interpreted, music.iter("note")))
         walker = _MusicWalker(music, score, DocumentState(doubts, has_interpretation))
         walker.walk(music)
@@ -296,6 +297,16 @@ class _MusicWalker:
 
         if staves:
             self._end_bars(measure, self._lengths_of(measure, layers), staves)
+            self._read_words(measure, start, length_of_beat(staves[0].settings))
+
+    def _read_words(self, measure: Element, start: Fraction, beat: Fraction) -> None:
+        """Report the directions of the ``measure`` that has just been read."""
+        for element in (*measure.iter("dir"), *measure.iter("repeatMark")):
+            time = start + max((decimal(element.get("tstamp")) or 1) - 1, 0) * beat
+            symbols = [inner.get("glyph.name", "") for inner in element.iter("symbol")]
+            printed = " ".join([_text(element), *symbols])
+            words = printed if meaning_of(printed) else element.get("func", "")
+            self._score.add_words(words, float(min(time, self._time)), float(self._time))
 
     def _lengths_of(self, measure: Element, layers: list[LayerReader]) -> list[Fraction]:
         """The lengths of the bars in a ``measure``: one, unless it rests or repeats for more."""
@@ -322,6 +333,7 @@ class _MusicWalker:
         if by_metre is None and start > 0:
             self._doubts.add("the length of a bar's rest is not known, and was taken as 4/4")
         count = max((layer.bars_rested for layer in layers), default=1)
+        self._score.count_shorthand(max(count - 1, 0) * len(self.staves))
         return [max(by_metre or Fraction(4), longest)] * max(count, 1)
 
     def _is_followed_by_blank(self, measure: Element, layer: LayerReader) -> bool:

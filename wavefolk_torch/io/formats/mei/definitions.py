@@ -15,6 +15,7 @@ from xml.etree.ElementTree import Element
 from wavefolk_torch.io.formats.notation import (
     CLEF_STEPS,
     LETTERS,
+    MICROTONES,
     Doubts,
     Signature,
     letter_of,
@@ -27,6 +28,7 @@ from wavefolk_torch.melody import bar_length
 StaffSettings = dict[str, str]
 
 SETTING_TAGS = ("clef", "clefGrp", "keySig", "meterSig", "meterSigGrp", "mensur", "proport")
+SIMILE_TAGS = ("mRpt", "mRpt2", "multiRpt", "beatRpt", "halfmRpt")
 DIVISIONS = ("prolatio", "tempus", "modusminor", "modusmaior")  # from the semibreve upwards
 
 _PREFIXES = {"clef": "clef.", "meterSig": "meter.", "mensur": "mensur."}
@@ -43,9 +45,6 @@ ID = "{http://www.w3.org/XML/1998/namespace}id"
 _INTEGER = re.compile(r" *[-+]?[0-9]{1,6} *")
 _ALTERATIONS = {"n": 0, "s": 1, "ns": 1, "ss": 2, "x": 2, "xs": 3, "sx": 3, "ts": 3}
 _ALTERATIONS |= {"f": -1, "nf": -1, "ff": -2, "tf": -3}
-# A sign with an arrow up or down, or three quarters of a tone. Smaller ones count as naturals.
-_MICROTONES = {"su": 1, "sd": 1, "fu": -1, "fd": -1, "xu": 2, "xd": 2, "ffu": -2, "ffd": -2}
-_MICROTONES |= {"3qs": 1, "3qf": -1, "bs": 1, "kms": 1, "bms": 2, "bf": -1, "kmf": -1, "bmf": -2}
 
 
 class LayerEvent(NamedTuple):
@@ -56,10 +55,9 @@ class LayerEvent(NamedTuple):
     settings: StaffSettings  # those in force there
     place: str  # for warnings, such as "bar 12"
     voice: int = 1
-    length: Fraction = Fraction(0)  # 0 for a grace note
+    length: Fraction = Fraction(0)  # 0 for a grace note; of a repeat sign, what it stands for
     chord: Element | None = None  # the one that a note belongs to
     is_cue: bool = False
-    original: "LayerEvent | None" = None  # the note that a repeat sign stands for
 
 
 @dataclass
@@ -216,8 +214,9 @@ def stated_ratio(element: Element) -> Fraction | None:
     return Fraction(in_time_of, count) if count > 0 and in_time_of > 0 else None
 
 
-def alteration_of(accidental: str, doubts: Doubts) -> int:
+def alteration_of(accidental: str, doubts: Doubts) -> float:
     """The semitones by which an accidental such as ``s`` or ``ff`` alters its note."""
-    if accidental not in _ALTERATIONS:
-        doubts.add(f"the accidental {accidental[:9]!r} is unknown or a microtone, and was rounded")
-    return _ALTERATIONS.get(accidental, _MICROTONES.get(accidental, 0))
+    alteration = _ALTERATIONS.get(accidental, MICROTONES.get(accidental))
+    if alteration is None:
+        doubts.add(f"the accidental {accidental[:9]!r} is unknown, and was taken as a natural")
+    return alteration or 0

@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element
 from wavefolk_torch.io.formats.mei.definitions import ID, integer, reference
 from wavefolk_torch.io.formats.mei.layers import TUPLET_RATIO, tuplet_ratio
 from wavefolk_torch.io.formats.notation import Doubts
-from wavefolk_torch.io.score import MAX_SCORE_NOTES, too_many_notes
+from wavefolk_torch.io.score import Score
 
 # Of the alternatives in each of these, the first that is named here, or else the first of all.
 _PREFERRED = {
@@ -23,21 +23,20 @@ _WRAPPERS = {
     *("add", "subst", "restore", "supplied", "unclear", "damage"),
 }
 _TIMED = ("note", "chord", "rest", "space", "tabGrp")
-_MOST_ELEMENTS = MAX_SCORE_NOTES  # that copies and tuplets may ask us to go through
 
 # A note, chord or rest, with the numbers of the <tuplet>s around it.
 _VoiceEvent = tuple[Element, tuple[int | None, ...]]
 
 
-def resolve_edition(music: Element, doubts: Doubts) -> None:
+def resolve_edition(music: Element, score: Score, doubts: Doubts) -> None:
     """Change ``music`` in place: keep one reading, mark tuplets, and fill in the copies.
 
     Tuplets are marked before copies are made, so that a copy takes its tuplet along.
     """
     by_id = {element.get(ID, ""): element for element in music.iter() if ID in element.attrib}
     _choose_readings(music)
-    _mark_tuplet_spans(music, doubts)
-    copier = _Copier(by_id, doubts)
+    _mark_tuplet_spans(music, score, doubts)
+    copier = _Copier(by_id, score, doubts)
     for element in list(music.iter()):
         copier.fill(element)
 
@@ -64,13 +63,12 @@ def names_its_notes(span: Element) -> bool:
     return "startid" in span.attrib or "plist" in span.attrib
 
 
-def _mark_tuplet_spans(music: Element, doubts: Doubts) -> None:
+def _mark_tuplet_spans(music: Element, score: Score, doubts: Doubts) -> None:
     """Write the ratio of each ``tupletSpan`` that names its notes onto those notes."""
     spans = [span for span in music.iter("tupletSpan") if names_its_notes(span)]
     if not spans:
         return
     places = _places_in_voices(music)
-    elements_left = _MOST_ELEMENTS
     for span in spans:
         listed = span.get("plist", "").replace("#", "").split() or [""]
         voice, first = places.get(reference(span, "startid") or listed[0], (None, 0))
@@ -78,9 +76,7 @@ def _mark_tuplet_spans(music: Element, doubts: Doubts) -> None:
         if voice is None or voice is not last_voice or first > last:
             doubts.add("the notes of a <tupletSpan> were not found in one voice, so it was ignored")
             continue
-        elements_left -= last - first
-        if elements_left < 0:
-            raise too_many_notes()
+        score.count_shorthand(last - first)
         ratio = tuplet_ratio(span, doubts)
         for event, tuplets in voice[first : last + 1]:
             if integer(span, "num") in tuplets:  # the span only repeats what a <tuplet> says
@@ -117,9 +113,8 @@ def _events_in(parent: Element, tuplets: tuple[int | None, ...]) -> Iterator[_Vo
 class _Copier:
     """Gives an element with ``copyof`` or ``sameas`` all that it does not state itself."""
 
-    def __init__(self, by_id: dict[str, Element], doubts: Doubts) -> None:
-        self._by_id, self._doubts = by_id, doubts
-        self._elements_left = _MOST_ELEMENTS
+    def __init__(self, by_id: dict[str, Element], score: Score, doubts: Doubts) -> None:
+        self._by_id, self._score, self._doubts = by_id, score, doubts
 
     def fill(self, copy: Element) -> None:
         link = "copyof" if "copyof" in copy.attrib else "sameas"
@@ -134,14 +129,12 @@ class _Copier:
         if original.tag != copy.tag:
             return
         inside = list(original.iter())
-        self._elements_left -= len(inside)
-        if self._elements_left < 0:
-            raise too_many_notes()
+        self._score.count_shorthand(len(inside))
         for element in inside:
             self.fill(element)
         for name, value in original.items():
             if name not in (ID, TUPLET_RATIO, "tstamp"):
                 copy.attrib.setdefault(name, value)
         if not len(copy):
-            self._elements_left -= sum(1 for _ in original.iter())
+            self._score.count_shorthand(sum(1 for _ in original.iter()))
             copy[:] = [deepcopy(child) for child in original]

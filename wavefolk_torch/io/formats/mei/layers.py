@@ -24,7 +24,7 @@ from wavefolk_torch.io.formats.mei.definitions import (
     stated_ratio,
 )
 from wavefolk_torch.io.formats.notation import Doubts, dotted, usual_ratio
-from wavefolk_torch.io.score import MAX_SCORE_NOTES, too_many_notes
+from wavefolk_torch.io.score import MAX_SCORE_NOTES, NOTHING_TO_REPEAT, too_many_notes
 
 _NEUME_TAGS = ("syllable", "neume", "uneume", "ineume", "ncGrp")
 
@@ -186,7 +186,7 @@ class LayerReader:
             self._add(element)
             self.bars_rested += max(integer(element, "num") or 1, 1)
         elif tag in ("mRpt", "mRpt2", "multiRpt"):
-            self._repeat_bars(_BARS_REPEATED.get(tag) or integer(element, "num") or 0)
+            self._repeat_bars(element)
         elif tag in ("beatRpt", "halfmRpt"):
             self._repeat_within_bar(element)
         elif tag == "gap":
@@ -202,14 +202,11 @@ class LayerReader:
         chord: Element | None = None,
         is_cue: bool = False,
     ) -> None:
+        self.document.count_events(1)
         place = self._doubts.place
-        self._append(
+        self.staff.events.append(
             LayerEvent(self.time, element, self._settings, place, self.voice, length, chord, is_cue)
         )
-
-    def _append(self, event: LayerEvent) -> None:
-        self.document.count_events(1)
-        self.staff.events.append(event)
 
     def _read_timed(self, element: Element, context: _Surroundings) -> None:
         """Add a note, chord, rest or space, and move on by its length."""
@@ -285,15 +282,14 @@ class LayerReader:
         self.time += before.length / 2
         self._last_note = None
 
-    def _repeat_bars(self, count: int) -> None:
+    def _repeat_bars(self, sign: Element) -> None:
+        count = _BARS_REPEATED.get(sign.tag) or integer(sign, "num") or 0
         starts = self.staff.bar_starts  # the last is that of this bar
-        if not 0 < count < len(starts):
-            self._doubts.add("a repeat sign has no bars before it to repeat")
-            return
-        already = self._own_events_since(self.time)  # from the same sign in the bar before
-        if not any(event.original for event in already):
-            self._repeat(self._start - starts[-1 - count])
-        self.bars_repeated = count
+        if 0 < count < len(starts):
+            self._add(sign, self._start - starts[-1 - count])
+            self.bars_repeated = count
+        else:
+            self._doubts.add(NOTHING_TO_REPEAT)
 
     def _repeat_within_bar(self, sign: Element) -> None:
         bar = length_of_bar(self._settings) or Fraction(4)
@@ -305,29 +301,8 @@ class LayerReader:
             beat = length_of_beat(self._settings)
             is_compound = bar / beat > 3 and bar / beat % 3 == 0  # 6/8 has two beats
             length = 3 * beat if is_compound else beat
-        if not self._repeat(length):
-            self._doubts.add(f"a <{sign.tag}> has no notes before it to repeat")
+        self._add(sign, length)
         self.time += length
-
-    def _repeat(self, length: Fraction) -> bool:
-        """Add again what this voice had in the last ``length`` qn. Returns whether it had any."""
-        repeated = [event for event in self._own_events_since(self.time - length) if event.length]
-        for event in repeated:
-            self._append(event._replace(time=event.time + length, original=event.original or event))
-        return bool(repeated)
-
-    def _own_events_since(self, time: Fraction) -> list[LayerEvent]:
-        found = []
-        for event in reversed(self.staff.events):
-            if event.voice != self.voice:
-                self.document.events_left -= (
-                    1  # passing over it counts too, which bounds the search
-                )
-            elif event.length:
-                if event.time < time:
-                    break
-                found.append(event)
-        return found[::-1]
 
 
 def _is_rest_for_bar(layer: Element) -> bool:

@@ -15,11 +15,13 @@ from xml.etree.ElementTree import Element
 
 from wavefolk_torch.io.formats.mei.definitions import (
     ID,
+    SIMILE_TAGS,
     LayerEvent,
     MeiStaff,
     alteration_of,
     decimal,
     integer,
+    length_of_bar,
     length_of_beat,
     metre_of,
     reference,
@@ -37,7 +39,15 @@ from wavefolk_torch.io.formats.notation import (
     sharps_in,
     step_of,
 )
-from wavefolk_torch.io.score import GRACE_NOTES, Part, Score, key_name, sounding_letter
+from wavefolk_torch.io.score import (
+    GRACE_NOTES,
+    NOTHING_TO_REPEAT,
+    SLASHES,
+    Part,
+    Score,
+    key_name,
+    sounding_letter,
+)
 from wavefolk_torch.melody import Sign
 
 _BAR_LINES = ("barLine", "divLine", "division")
@@ -89,9 +99,9 @@ class TiesAndOctaves:
                 doubts.add(f"{doubt}, so it was ignored", control.place)
 
     def is_tied(self, note: LayerEvent) -> bool:
-        """Whether a note is tied to the next of its pitch. A repeated note keeps its tie."""
+        """Whether a note is tied to the next of its pitch."""
         marks = note.element.get("tie", "" if note.chord is None else note.chord.get("tie", ""))
-        return "i" in marks or "m" in marks or id(note.original or note) in self._tied
+        return "i" in marks or "m" in marks or id(note) in self._tied
 
     def octaves(self, note: LayerEvent) -> int:
         """By how many octaves a note sounds higher than it is written."""
@@ -197,8 +207,7 @@ class _PartBuilder:
         self._metre: str | None = None
         self._octaves: dict[int, int] = {}  # of the last note of each voice
         # By step, a tied note's end and its alteration, which the tie carries over a bar line.
-        self._tied: dict[int, tuple[Fraction, int]] = {}
-        self._written: dict[int, tuple[int, int]] = {}  # step and alteration, by event's identity
+        self._tied: dict[int, tuple[Fraction, float]] = {}
         self._word_has_ended = False
 
     def take(self, event: LayerEvent) -> None:
@@ -207,7 +216,12 @@ class _PartBuilder:
             self._add_note(event)
         elif tag in ("rest", "mRest", "multiRest"):
             if event.element.get("visible") != "false":
-                self._part.voice(event.voice).rests.append(float(event.time))
+                length = event.length or length_of_bar(event.settings) or Fraction(4)
+                self._part.voice(event.voice).add_rest(in_ticks(event.time), in_ticks(length))
+        elif tag in SIMILE_TAGS:
+            start, stop = float(event.time), float(event.time + event.length)
+            if not self._score.repeat(self._part.voice(event.voice), start, stop, stop - start):
+                self._doubts.add(NOTHING_TO_REPEAT)
         elif tag in _BAR_LINES:
             self._end_bar(event)
         elif tag == "accid":
@@ -268,15 +282,14 @@ class _PartBuilder:
 
     def _add_note(self, event: LayerEvent) -> None:
         note, voice = event.element, self._part.voice(event.voice)
-        # A repeated note keeps the pitch that it had, whatever accidentals have come since.
-        written = (
-            self._written.get(id(event.original)) if event.original else self._written_pitch(event)
-        )
+        if note.get("head.shape") == "slash":
+            self._score.left_out.add(SLASHES)
+            return
+        written = self._written_pitch(event)
         if not event.length:
             self._score.left_out.add(GRACE_NOTES)
             return
         if written is not None:
-            self._written[id(event)] = written
             pitch, letter = self._as_it_sounds(event, *written)
         elif (number := integer(note, "pnum")) is not None:
             pitch, letter = number, ""
@@ -291,7 +304,7 @@ class _PartBuilder:
         if "syl" in sung.attrib or sung.find(".//syl") is not None:
             voice.syllables.append(float(event.time))
 
-    def _as_it_sounds(self, event: LayerEvent, step: int, alteration: int) -> tuple[int, str]:
+    def _as_it_sounds(self, event: LayerEvent, step: int, alteration: float) -> tuple[float, str]:
         """A note's sounding pitch and letter. Attributes that end in ``.ges`` overrule signs."""
         note, shift = event.element, integer(event.settings, "trans.semi") or 0
         if (octave := integer(note, "oct.ges")) is None:
@@ -304,7 +317,7 @@ class _PartBuilder:
         pitch = pitch_of(step_of(letter, octave), alteration) + shift
         return pitch, sounding_letter(letter, shift, self._sharps)
 
-    def _written_pitch(self, event: LayerEvent) -> tuple[int, int] | None:
+    def _written_pitch(self, event: LayerEvent) -> tuple[int, float] | None:
         """The step and alteration of a note, as they are written."""
         note, step = event.element, self._step(event)
         if step is None:
@@ -347,7 +360,7 @@ class _PartBuilder:
         self._octaves[event.voice] = octave
         return step_of(letter, octave)
 
-    def _accidental_on(self, note: Element, attribute: str) -> int | None:
+    def _accidental_on(self, note: Element, attribute: str) -> float | None:
         """The alteration that a note or a child of it gives. Of several, the last counts."""
         signs = [sign for inner in note.iter() if (sign := inner.get(attribute))]
         return alteration_of(signs[-1], self._doubts) if signs else None

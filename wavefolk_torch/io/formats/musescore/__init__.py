@@ -1,4 +1,4 @@
-"""MuseScore's own files: sounding pitch, ties merged, repeats as written, a part for each staff.
+"""MuseScore's own files: sounding pitch, repeats as written, a part for each staff.
 
 ``legacy`` rewrites a score of version 1 or 2 in the layout of 3 and 4, and ``staves`` reads the
 music in that. The title and the record come from the frame above the first staff, and from the
@@ -10,10 +10,15 @@ from xml.etree.ElementTree import Element
 from wavefolk_torch.io.formats.musescore.legacy import upgraded
 from wavefolk_torch.io.formats.musescore.staves import StaffReader, transposition_of
 from wavefolk_torch.io.records import record_of
-from wavefolk_torch.io.score import MAX_PARTS, MAX_SCORE_NOTES, Part, Score, too_many_parts
-from wavefolk_torch.io.zips import as_number, number_in
-
-_QUARTER_TONE = 40  # in cents, or near enough
+from wavefolk_torch.io.score import (
+    MAX_PARTS,
+    MAX_SCORE_NOTES,
+    Part,
+    Score,
+    too_many_notes,
+    too_many_parts,
+)
+from wavefolk_torch.io.zips import number_in
 
 _RECORD_NAMES = {
     **dict.fromkeys(("title", "subtitle", "worktitle", "movementtitle"), "other_titles"),
@@ -32,9 +37,6 @@ def read_musescore(root: Element) -> Score:
     if root.get("version", "3").startswith(("0.", "1.", "2.")):
         root = upgraded(root, score.remarks)
     score.title, score.record = _title_and_record(root)
-    tunings = (as_number(t.text or "0", "a tuning") for t in root.iterfind("Score/Staff//tuning"))
-    if any(abs(cents) >= _QUARTER_TONE for cents in tunings):
-        score.remarks.append("notes that are tuned by a quarter tone or more were taken as written")
 
     # Pitches are stored as they sound, but key signatures as they are shown.
     is_concert_pitch = number_in(root, "Score/Style/concertPitch") != 0
@@ -47,7 +49,8 @@ def read_musescore(root: Element) -> Score:
     staves = root.findall("Score/Staff")
     if max(len(definitions), len(staves)) > MAX_PARTS:
         raise too_many_parts()
-    notes_left = MAX_SCORE_NOTES
+    if sum(1 for staff in staves for _ in staff.iter("Note")) > MAX_SCORE_NOTES:
+        raise too_many_notes()
     for number, staff in enumerate(staves, 1):
         part, transposition = Part(number), 0
         if score.parts:  # only the top staff has the repeats and endings
@@ -57,7 +60,7 @@ def read_musescore(root: Element) -> Score:
             transposition = 0 if is_concert_pitch else transposition_of(player)
             part.name, part.is_drums = _name_of(player), _is_drums(player, definition)
         score.parts.append(part)
-        notes_left -= StaffReader(score, part, transposition).read(staff, notes_left)
+        StaffReader(score, part, transposition).read(staff)
     return score
 
 

@@ -1,21 +1,24 @@
 """The music on one staff of MuseScore 3 or 4, and the values that all versions write alike."""
 
 import re
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element
 
 from wavefolk_torch.errors import DataError
+from wavefolk_torch.io.formats.notation import MICROTONES
 from wavefolk_torch.io.score import (
     CHORD_SYMBOLS,
     FIFTHS,
     GRACE_NOTES,
     NOTE_VALUES,
     ORNAMENTS,
+    SEMITONES,
+    SLASHES,
     TICKS,
     Part,
     Score,
     key_name,
-    too_many_notes,
 )
 from wavefolk_torch.io.zips import as_number, number_in
 from wavefolk_torch.melody import Sign
@@ -23,6 +26,8 @@ from wavefolk_torch.melody import Sign
 _OTTAVAS = {"8va": 12, "8vb": -12, "15ma": 24, "15mb": -24, "22ma": 36, "22mb": -36}
 _DOUBLE_BARS = ("double", "end", "final", "reverse-end", "double-heavy")
 _ORNAMENT = re.compile("ornament|trill|mordent|prall|turn")
+_TEXTS = ("StaffText", "SystemText", "RehearsalMark")
+_MARKERS = {"coda": "to coda", "codab": "coda", "varcoda": "coda", "codetta": "coda"}  # by label
 
 WHOLE = 4 * TICKS  # the length of a whole note
 
@@ -32,7 +37,7 @@ class _NoteOrRest(NamedTuple):
 
     time: float
     length: float
-    pitch: int | None
+    pitch: float | None
     voice: int
     is_tied: bool = False
     letter: str = ""
@@ -48,30 +53,26 @@ class StaffReader:
         self._ottavas: list[tuple[float, int]] = []  # from when, and by how many semitones
         self._shift = 0  # semitones, by the octave line that is open
 
-    def read(self, staff: Element, max_notes: int) -> int:
-        """Fill the part. Returns the number of its notes and rests, at most ``max_notes``."""
-        count = 0
-        bars: list[list[_NoteOrRest]] = []
+    def read(self, staff: Element) -> None:
+        """Fill the part."""
         # A rest of many bars only stands for the bars that follow it.
         measures = [m for m in staff.iterfind("Measure") if m.find("multiMeasureRest") is None]
-        for measure, back in zip(measures, _simile_distances(measures), strict=True):
-            notes = []
+        for measure, bars_back in zip(measures, _simile_distances(measures), strict=True):
+            start, notes = self._bar_start, []
             for number, voice in enumerate(measure.iterfind("voice"), 1):
                 notes += self._read_voice(number, voice)
-            notes = self._under_octave_lines(notes)
-            bars.append(bars[-back] if 0 < back <= len(bars) else notes)
-            count += len(bars[-1])
-            if count > max_notes:
-                raise too_many_notes()
-            self._add_notes(bars[-1])
+            self._add_notes(self._under_octave_lines(notes))
             self._end_bar(measure)
-        return count
+            if bars_back:
+                self._score.repeat_bar(self._part, bars_back)
+            for words in _words_in(measure):
+                self._score.add_words(words, start / TICKS, self._bar_start / TICKS)
 
     def _add_notes(self, notes: list[_NoteOrRest]) -> None:
         for time, length, pitch, number, is_tied, letter in notes:
             voice = self._part.voice(number)
             if pitch is None:
-                voice.rests.append((self._bar_start + time) / TICKS)
+                voice.add_rest(self._bar_start + time, length)
             else:
                 voice.add_note(self._bar_start + time, length, pitch, is_tied, letter)
 
@@ -99,12 +100,12 @@ class StaffReader:
                     continue
                 length = round((written_length(element) or self._bar_length) * tuplets[-1], 3)
                 for note in element.iterfind("Note"):
-                    if note.findtext("play") != "0":
+                    if note.findtext("head") == "slash":
+                        self._score.left_out.add(SLASHES)
+                    elif note.findtext("play") != "0":
                         is_tied = note.find("Spanner[@type='Tie']/next") is not None
-                        pitch = int(number_in(note, "pitch", -1))
-                        notes.append(
-                            _NoteOrRest(time, length, pitch, number, is_tied, _letter_of(note))
-                        )
+                        pitch, letter = _pitch_and_letter(note)
+                        notes.append(_NoteOrRest(time, length, pitch, number, is_tied, letter))
                 if any(map(_is_ornament, element)):
                     self._score.left_out.add(ORNAMENTS)
                 if element.tag == "Rest" and element.findtext("visible") != "0":
@@ -166,9 +167,31 @@ class StaffReader:
         return shifted
 
 
-def _letter_of(note: Element) -> str:
-    """A note's letter, from its ``tpc``: its place on the line of fifths, where C is 14."""
-    return "" if note.find("tpc") is None else FIFTHS[(int(number_in(note, "tpc")) + 1) % 7]
+def _pitch_and_letter(note: Element) -> tuple[float, str]:
+    """A note's pitch, and its letter by its ``tpc``: its place on the line of fifths, with C at 14.
+
+    A microtone is stored as a plain note with a tuning in cents, or with only its accidental.
+    """
+    pitch = number_in(note, "pitch", -1)
+    letter = "" if note.find("tpc") is None else FIFTHS[(int(number_in(note, "tpc")) + 1) % 7]
+    if cents := number_in(note, "tuning"):
+        return pitch + cents / 100, letter
+    if (sign := note.find("Accidental")) is not None and pitch % 12 == SEMITONES.get(letter):
+        return pitch + MICROTONES.get(sign.findtext("subtype") or "", 0), letter
+    return pitch, letter
+
+
+def _words_in(measure: Element) -> Iterator[str]:
+    """The texts of a measure, and its jumps and markers in words, whatever is printed for them."""
+    for marker in measure.findall("Marker"):
+        label = marker.findtext("label") or ""
+        yield _MARKERS.get(label, label.removeprefix("var"))
+    for jump in measure.findall("Jump"):
+        start = "D.C." if jump.findtext("jumpTo") == "start" else "D.S."
+        yield f"{start} al {jump.findtext('playUntil')}"
+    for tag in _TEXTS:
+        for element in measure.iter(tag):
+            yield " ".join(part for text in element.findall("text") for part in text.itertext())
 
 
 def _is_ornament(sign: Element) -> bool:
