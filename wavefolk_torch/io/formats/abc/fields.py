@@ -82,11 +82,12 @@ class VoiceSettings:
     key: tuple[int, str] | None = None  # sharps and mode
     metre: tuple[int, int] | None = None
     unit: float | None = None  # the length of a note without a number, in ticks
-    clef: int = 0  # semitones, as are the next three
+    clef: int = 0  # semitones, as are the next five
     octave: int = 0
     transpose: int = 0
     midi_transpose: int = 0
-    intervals: dict[str, int] = field(default_factory=dict)  # of sound= and shift=, which add up
+    sound_interval: int = 0  # of sound=, or of instrument=
+    shift_interval: int = 0
     accidental_reach: str = (
         "pitch"  # how far an accidental reaches in its bar: not, octave or pitch
     )
@@ -96,7 +97,7 @@ class VoiceSettings:
     @property
     def shift(self) -> int:
         """By how many semitones the voice sounds higher than it is written."""
-        by_intervals = sum(self.intervals.values())
+        by_intervals = self.sound_interval + self.shift_interval
         return self.clef + self.octave + self.transpose + self.midi_transpose + by_intervals
 
     @property
@@ -150,7 +151,8 @@ class VoiceSettings:
         }
         if instrument := _INSTRUMENT.search(value):  # it names what a c in the code sounds as
             intervals["sound"] = _pitch_of(instrument[2] or instrument[1]) - _pitch_of("c")
-        self.intervals = self.intervals | intervals
+        self.sound_interval = intervals.get("sound", self.sound_interval)
+        self.shift_interval = intervals.get("shift", self.shift_interval)
         return bool(clef or shifts or intervals)
 
     def set_metre(self, value: str) -> bool:

@@ -375,11 +375,12 @@ class Tune:
                 voice.accidentals[place], voice.note_cache = accidental, {}
         if not voice.events:  # a transposition may have come since the key
             voice.key = settings.key_name
-        pitch = written + altered + settings.shift
+        shift = settings.shift
+        pitch = written + altered + shift
         if accidental is None:  # a tie carries its accidental over the bar line
             pitch = next((head.pitch for head in voice.tied if head.written == written), pitch)
-        if settings.shift:
-            letter = sounding_letter(letter, settings.shift, settings.key[0] if settings.key else 0)
+        if shift:
+            letter = sounding_letter(letter, shift, settings.key[0] if settings.key else 0)
         event = _AbcEvent(self._length(voice, units), (_NoteHead(written, pitch, letter),))
         if not voice.tied:
             voice.note_cache[word] = event
