@@ -4,7 +4,7 @@ import torch
 
 from benchmarks.remembered import FORMS
 from tests.helpers import CPU, random_corpus, tune
-from wavefolk_torch import AlignmentModel, Archive, Corpus, PassagesModel, evaluate
+from wavefolk_torch import AlignmentModel, Archive, Classifier, Corpus, PassagesModel, evaluate
 from wavefolk_torch.matching.passages.cover import (
     CONSTANTS,
     PIECE,
@@ -13,8 +13,14 @@ from wavefolk_torch.matching.passages.cover import (
     constants_for,
     fitted_table,
 )
-from wavefolk_torch.matching.passages.features import LOCAL_FEATURES, STEPS, without_repeats
+from wavefolk_torch.matching.passages.features import (
+    LOCAL_FEATURES,
+    STEPS,
+    has_repeats,
+    without_repeats,
+)
 from wavefolk_torch.matching.passages.model import PassageIndex
+from wavefolk_torch.melody import inter_onsets
 
 
 def plain_cover(x, ours, y, theirs, c):
@@ -132,6 +138,60 @@ def test_a_query_without_rhythm_ignores_that_of_the_references(demo):
 def test_repeats_that_are_played_out_are_taken_once():
     a, b = list(range(60, 74)), list(range(80, 66, -1))
     assert without_repeats(tune(a + a + b + b + a))[0].pitch.tolist() == a + b + a
+
+
+def with_its_halves_repeated(melody):
+    halves = np.array_split(np.arange(len(melody)), 2)
+    notes = np.concatenate([half for half in halves for _ in range(2)])
+    return tune(melody.pitch[notes], inter_onsets(melody)[notes], id=f"{melody.id} in full")
+
+
+def assert_is_whole(match, melody):
+    spans = [(p.query, p.match) for p in match.passages]
+    notes = [(span.first_note, span.last_note) for pair in spans for span in pair]
+    assert notes == [(1, len(melody))] * 2, melody.id
+
+
+@pytest.mark.parametrize("plan", ["cpu", "gpu"])
+@pytest.mark.parametrize("kind", ["as written", "without rhythm", "legato"])
+def test_a_copy_of_a_tune_with_repeats_scores_1_note_for_note(with_plan, demo, plan, kind):
+    with_plan(plan, small_job_cells=0 if plan == "cpu" else np.inf)
+    melody = with_its_halves_repeated(demo[16])
+    if kind == "without rhythm":
+        melody = tune(melody.pitch)
+    if kind == "legato":
+        melody = melody.replace(duration=melody.duration + 0.1)
+    copy = melody.replace(id="copy", pitch=melody.pitch + 5, family="copies")
+    archive = Archive([*demo[::8], melody, copy])
+    for match in (
+        archive.search(melody)[0].matches[1],
+        archive.search(melody, from_start=True)[0].matches[1],
+        archive.similar(melody.id).matches[0],
+        archive.compare(melody, [demo[16], copy]),
+    ):
+        assert match.id in (melody.id, "copy")
+        assert match.score == 1
+        assert_is_whole(match, melody)
+    (predicted,) = Classifier(archive).predict(melody)
+    assert predicted.neighbours[1].similarity == pytest.approx(1, abs=1e-4)
+
+
+def test_a_copy_with_a_slip_in_a_repeat_scores_almost_1_and_other_tunes_as_before(demo):
+    melody = with_its_halves_repeated(demo[16])
+    slipped = melody.replace(id="slip", pitch=melody.pitch + 2 * (np.arange(len(melody)) == 9))
+    model = fitted([slipped, *demo[::8]], expansion=0)
+    plain, quick = (one.score([melody]).similarity[0] for one in (model, model.quick()))
+    assert quick[0] > max(plain[0], 0.95)
+    np.testing.assert_allclose(quick[1:], plain[1:], atol=1e-5)
+
+
+def test_real_songs_with_repeats_score_1_against_themselves(ann):
+    songs = list(filter(has_repeats, ann))[::4]
+    assert len(songs) > 10
+    archive = Archive(songs)
+    for song, found in zip(songs, archive.search(songs, top=1), strict=True):
+        assert found.matches[0].score == 1
+        assert_is_whole(found.matches[0], song)
 
 
 @pytest.mark.parametrize(

@@ -89,8 +89,10 @@ def match_of(query: Melody, other: Melody, score: float, shared: Correspondence 
     if shared is None or not len(shared.strength):
         return Match(*known, record=dict(other.record))
     ours, theirs = _notes(query, shared.query.numpy()), _notes(other, shared.reference.numpy())
-    steps = [notes[1:, 0] - notes[:-1, 1] for notes in (ours, theirs)]
-    goes_on = (steps[0] <= _GAP) & (steps[1] <= _GAP) & (steps[1] > 0)
+    our_step, their_step = (notes[1:, 0] - notes[:-1, 1] for notes in (ours, theirs))
+    # Neighbours overlap where a note is held into the next, or where two segments share a note.
+    overlap_alike = (their_step == our_step) & (np.diff(theirs[:, 0]) > 0)
+    goes_on = (our_step <= _GAP) & (their_step <= _GAP) & ((their_step > 0) | overlap_alike)
     runs = np.split(np.arange(len(ours)), np.flatnonzero(~goes_on) + 1)
     strength = shared.strength.numpy()
     runs.sort(key=lambda run: -strength[run].sum())

@@ -127,6 +127,11 @@ def _moving_mean(rows: Ragged) -> Callable[[int, int], Tensor]:
     return mean
 
 
+def has_repeats(melody: Melody) -> bool:
+    """Tell whether a melody plays out a repeat."""
+    return len(without_repeats(melody)[0]) < len(melody)
+
+
 def without_repeats(melody: Melody) -> tuple[Melody, NDArray[np.int64]]:
     """Take each stretch of pitches that follows itself only once, and list the notes kept."""
     kept, pitch = np.arange(len(melody)), melody.pitch.astype(np.uint8)

@@ -13,7 +13,12 @@ from torch import Tensor
 from wavefolk_torch.errors import check_integer
 from wavefolk_torch.matching.features import indexed_count, melody_batches, note_correspondence
 from wavefolk_torch.matching.passages.cover import backtrace
-from wavefolk_torch.matching.passages.features import LocalFeatures, features_of, without_repeats
+from wavefolk_torch.matching.passages.features import (
+    LocalFeatures,
+    features_of,
+    has_repeats,
+    without_repeats,
+)
 from wavefolk_torch.matching.passages.pairs import CompiledPairs, Pairs
 from wavefolk_torch.matching.passages.shortlist import NgramIndex
 from wavefolk_torch.melody import Corpus, Melody
@@ -32,6 +37,9 @@ _NO_RHYTHM_POWER = 1.8  # chosen on train, with the rhythm taken from half of th
 _LEAST = 1e-4  # the cover of a reference that is on the shortlist is at least this
 _QUERIES = 64  # that are shortlisted together; each takes some MiB in a large archive
 _SHORT_QUERY = 32  # notes
+_COPY = 0.9  # the cover from which a reference is a copy of the query, but for a few notes
+_COPY_LENGTH = 0.2  # the share of the query's notes that a copy may have more or fewer
+_ROUNDING = 1e-4  # by which sums in float32 may miss a similarity of 1
 
 
 @dataclass(kw_only=True)
@@ -49,6 +57,7 @@ class PassagesModel:
 
     weak_lead: ClassVar[float] = 0.2  # from `python -m benchmarks.weak`
     temperature: ClassVar[float] = 0.03
+    _is_quick = False  # then ``score`` allows for copies, as ``find`` does. An evaluation does not
 
     def __post_init__(self) -> None:
         check_integer("shortlist", self.shortlist, 0, 10**9)
@@ -61,7 +70,7 @@ class PassagesModel:
     def quick(self) -> "PassagesModel":
         """Give the same fitted model, set for when only the nearest few count."""
         twin = copy(self)
-        twin.shortlist, twin.expansion = -(-self.shortlist // 4), 0
+        twin.shortlist, twin.expansion, twin._is_quick = -(-self.shortlist // 4), 0, True
         return twin
 
     def fit(self, references: Corpus, device: torch.device) -> None:
@@ -92,7 +101,11 @@ class PassagesModel:
         def rows_of(needed: Tensor) -> Tensor:
             return self._dense(*self.nearest([self._references[i] for i in needed.tolist()]))
 
-        return Scores(self._expanded(self._dense(*self.nearest(queries)), rows_of))
+        columns, scores = self.nearest(queries)
+        if self._is_quick and (rows := [n for n, one in enumerate(queries) if has_repeats(one)]):
+            of_copies, _ = self._copies([queries[row] for row in rows], columns[rows])
+            scores[rows] = scores[rows].maximum(of_copies)
+        return Scores(self._expanded(self._dense(columns, scores), rows_of))
 
     def score_held_out(self, groups: Tensor) -> Iterator[Scores]:
         columns, scores = self.nearest(self._references, groups=(groups, groups))
@@ -139,14 +152,30 @@ class PassagesModel:
         """Give one query's shortlist and similarities, best first, and what the ``top`` share."""
         once_through, kept = without_repeats(query)
         ranking = self._rank([once_through], top, self._loops([query], top), from_start)
-        columns = ranking.columns[0]
-        scores, order = ranking.scores[0].sort(descending=True, stable=True)
-        shared, best = {}, order[:top].tolist()
-        for slot, tables in ranking.pairs.tables(best):
-            notes, reference_notes, strength = backtrace(tables)
-            notes, reference = torch.from_numpy(kept)[notes], self._references[int(columns[slot])]
-            shared[slot] = note_correspondence(query, reference, notes, reference_notes, strength)
-        return columns[order], scores, [shared[slot] for slot in best]
+        columns, scores = ranking.columns[0], _rounded_to_one(ranking.scores[0])
+        is_copy, copy_pairs = torch.zeros_like(columns, dtype=torch.bool), ranking.pairs
+        if len(once_through) < len(query):
+            of_copies, copy_pairs = self._copies([query], ranking.columns, from_start)
+            of_copies = _rounded_to_one(of_copies[0])
+            is_copy, scores = of_copies >= scores, of_copies.maximum(scores)
+        copies_first = is_copy.argsort(descending=True, stable=True)  # among equal scores
+        order = copies_first[scores[copies_first].argsort(descending=True, stable=True)]
+        best = order[:top]
+
+        def shared_in(pairs: Pairs, slots: Tensor, numbers: Tensor) -> dict[int, Correspondence]:
+            """Trace some pairs back. ``numbers`` are the places of their notes in the query."""
+            found = {}
+            for slot, tables in pairs.tables(slots.tolist()):
+                ours, theirs, strength = backtrace(tables)
+                reference = self._references[int(columns[slot])]
+                found[slot] = note_correspondence(query, reference, numbers[ours], theirs, strength)
+            return found
+
+        shared = shared_in(ranking.pairs, best[~is_copy[best]], torch.from_numpy(kept))
+        if is_copy.any():
+            every_note = torch.arange(len(query), device=CPU)
+            shared |= shared_in(copy_pairs, best[is_copy[best]], every_note)
+        return columns[order], scores[order], [shared[slot] for slot in best.tolist()]
 
     def correspond(self, query: Melody, reference: Melody) -> Correspondence:
         model = PassagesModel()
@@ -176,10 +205,8 @@ class PassagesModel:
 
         covers = _known_covers(columns, *known) if known else torch.zeros_like(columns).float()
         is_known = covers > 0
-        unknown = columns.masked_fill(is_known, -1).to(self._device)
-        features = described.features.to(self._device)
-        pairs_of = partial(CompiledPairs, loops) if loops else Pairs
-        pairs = pairs_of(queries, features, self._features, unknown, from_start)
+        features, unknown = described.features, columns.masked_fill(is_known, -1)
+        pairs = self._pairs(queries, features, unknown, loops, from_start)
         covers = torch.where(is_known, covers, pairs.similarity().clamp_(min=_LEAST))
 
         bonus = (_NGRAM_SHARE * likeness.gather(1, columns)).clamp(0, 0.25)
@@ -187,6 +214,36 @@ class PassagesModel:
         if absent is not None:  # a list as long as the collection holds them after all
             scores.masked_fill_(absent.gather(1, columns), 0)
         return _Ranking(columns, scores, covers, pairs)
+
+    def _copies(
+        self, queries: Sequence[Melody], columns: Tensor, from_start: bool = False
+    ) -> tuple[Tensor, Pairs]:
+        """Score the copies on the shortlists of queries that have repeats, and give the rest 0.
+
+        A query without its repeats suits most references, which do not play them out. But a copy
+        does, so it is compared with the query as that is written.
+        """
+        features = PassageIndex.of(queries, self._device).features
+        our_length = features.rows.lengths.cpu()[:, None]
+        their_length = self._index.features.rows.lengths.cpu()[columns]
+        is_as_long = (their_length - our_length).abs() <= _COPY_LENGTH * our_length
+        candidates = columns.masked_fill(~is_as_long, -1)
+        pairs = self._pairs(queries, features, candidates, self._loops(queries, 1), from_start)
+        covers = pairs.similarity()
+        is_copy = is_as_long & (covers >= _COPY)
+        return torch.where(is_copy, covers ** self._handicap(features, columns), 0), pairs
+
+    def _pairs(
+        self,
+        queries: Sequence[Melody],
+        features: LocalFeatures,
+        columns: Tensor,
+        loops: ModuleType | None,
+        from_start: bool,
+    ) -> Pairs:
+        pairs_of = partial(CompiledPairs, loops) if loops else Pairs
+        features, columns = features.to(self._device), columns.to(self._device)
+        return pairs_of(queries, features, self._features, columns, from_start)
 
     def _rank_in_batches(
         self,
@@ -263,6 +320,10 @@ class _Ranking(NamedTuple):
     scores: Tensor  # [queries, size]
     covers: Tensor  # [queries, size]: the part of a score that depends on its pair alone
     pairs: Pairs
+
+
+def _rounded_to_one(scores: Tensor) -> Tensor:
+    return scores.masked_fill(scores > 1 - _ROUNDING, 1)
 
 
 def _known_covers(columns: Tensor, compared: Tensor, covers: Tensor) -> Tensor:
