@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from benchmarks.common import labelled_corpora, models, parser, print_table
 from wavefolk_torch import Corpus, PassagesModel
-from wavefolk_torch.archive.evidence import weak_answers
+from wavefolk_torch.archive.evidence import weak_predictions
 from wavefolk_torch.evaluation.protocols import score_held_out, split_corpus
 from wavefolk_torch.model import choose_family, family_scores
 
@@ -21,7 +21,9 @@ def answers(model: Any, corpus: Corpus, groups: NDArray[np.int64]) -> tuple[NDAr
     """Whether each melody's answer is weak, and whether it is right, with its group left out."""
     weak, winners = [], []
     for batch, scores in score_held_out(model, corpus, groups):
-        weak += weak_answers(scores, family_scores(scores, corpus), corpus[batch], corpus, model)
+        weak += weak_predictions(
+            scores, family_scores(scores, corpus), corpus[batch], corpus, model
+        )
         winners += choose_family(scores, corpus).tolist()
     return np.array(weak), winners == corpus.labels
 
