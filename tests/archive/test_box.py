@@ -6,7 +6,15 @@ import pytest
 
 from tests.audio.made_frames import in_turn, pause, played
 from tests.helpers import ROOT
-from wavefolk_torch import Archive, DataError, PaperModel, parse_notes
+from wavefolk_torch import (
+    AlignmentModel,
+    Archive,
+    DataError,
+    PaperModel,
+    PassagesModel,
+    RecordingMatch,
+    parse_notes,
+)
 from wavefolk_torch.audio import reading
 from wavefolk_torch.audio.recording import with_notes
 from wavefolk_torch.datasets.sounds import DEMO_NOTES, hummed
@@ -55,6 +63,50 @@ def test_scores_and_recordings_in_one_collection(box, demo):
     }
     assert archive.similar(demo[96].id).matches[0].id == "two"
     assert "two" not in [match.id for match in archive.similar("two", top=99).matches]
+
+
+@pytest.fixture(scope="module")
+def strangers(demo):
+    """Three recordings of other families than those of ``demo[:48]``."""
+    return [
+        recorded(f"tape {first}", *(played(demo[first + step]) for step in (0, 8, 16)))
+        for first in (48, 72, 96)
+    ]
+
+
+@pytest.mark.parametrize("notes", [8, 14])
+def test_a_few_notes_are_not_found_by_chance_in_three_recordings(strangers, ann, notes):
+    queries = [opening(song, notes) for song in ann[::18]]
+    beside = Archive([*ann, *strangers]).search(queries, top=1)
+    assert sum(isinstance(found.matches[0], RecordingMatch) for found in beside) <= 1
+    assert sum(not found.weak for found in Archive(strangers).search(queries, top=1)) <= 2
+
+
+@pytest.mark.parametrize("model", [PassagesModel, AlignmentModel, PaperModel])
+@pytest.mark.parametrize("is_hummed", [False, True])
+def test_a_recording_ranks_by_its_lead_among_the_scores_of_any_model(
+    strangers, demo, model, is_hummed
+):
+    def ask(archive, melody):
+        query = recorded("hum", played(opening(melody), 2.5)) if is_hummed else opening(melody)
+        return archive.search(query, top=3)[0]
+
+    alone, beside = (Archive([*demo[:48], *more], model()) for more in ([], strangers))
+    on_tape = ask(beside, demo[72])
+    assert (on_tape.matches[0].id, on_tape.weak) == ("tape 72", False)
+    assert on_tape.matches[0].score > on_tape.matches[1].score
+
+    before, after = ask(alone, demo[16]), ask(beside, demo[16])
+    assert (after.matches, after.weak) == (before.matches, before.weak)
+
+
+def test_a_larger_box_asks_for_a_larger_lead(box, strangers, demo):
+    small, large = (
+        Archive(members).search(opening(demo[16]))[0].matches[0]
+        for members in (box, [*box, *strangers])
+    )
+    assert small.id == large.id == "one"
+    assert 0.5 < large.score < small.score
 
 
 def test_frames_last_through_saving_and_every_change(box, demo):

@@ -1,11 +1,13 @@
 """Whether the best match is more than chance would give.
 
 Any two chants are alike, and few dance tunes are, so no fixed score can tell. The melodies some way
-down a query's own ranking show what chance gives in this collection.
+down a query's own ranking show what chance gives in this collection. Members that are recordings
+have a chance level of their own, and ``Levels.score_of`` puts them on the scale of the melodies.
 """
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,6 +16,7 @@ from torch.nn.functional import pad
 
 from wavefolk_torch.audio.kinds import is_lone_singer
 from wavefolk_torch.audio.recording import Query, Recording
+from wavefolk_torch.audio.search.box import CHANCE_SCORE, TELLING_SCORE
 from wavefolk_torch.melody import Corpus, Melody
 from wavefolk_torch.model import Scores, calibration_of
 
@@ -26,6 +29,23 @@ _HEARD_LEAD, _SUNG_LEAD = 0.165, 0.23  # from `python -m benchmarks.humming`
 _FRAGMENT_NOTES = range(12, 21)
 _FRAGMENT_SHARE = 0.8  # of the lead that a whole melody needs: the limit was set on those
 _USUAL_NOTES, _MANY_NOTES = 50, 100
+
+
+class Levels(NamedTuple):
+    """What the scores of one query mean in one collection."""
+
+    chance: float  # what an unrelated melody may well score
+    telling: float  # the least that is not weak
+    lowest: float = 0.0  # the ends of the scale
+    highest: float = 1.0
+
+    def score_of(self, score_in_box: float) -> float:
+        """Give a recording the score of a melody that leads chance by as much as it does."""
+        own = self.lowest, min(self.chance, self.telling), self.telling, self.highest
+        return float(np.interp(score_in_box, (0, CHANCE_SCORE, TELLING_SCORE, 1), own))
+
+
+BOX_LEVELS = Levels(CHANCE_SCORE, TELLING_SCORE)  # where all members are recordings
 
 
 def evidence(scores: Scores, by_family: Tensor) -> Tensor:
@@ -57,53 +77,56 @@ def weak_predictions(
     ]
 
 
-def lead(ranked: list[float], notes: int) -> float:
-    """How far the first of some scores is above chance. A short query leads more by luck."""
-    return _over_chance(ranked) * (min(notes, _MANY_NOTES) / _USUAL_NOTES) ** 0.35
-
-
 def is_weak_for_notes(
     similarity: Tensor, query: Melody, match: Melody, model: object, best: float | None = None
 ) -> bool:
     """Whether ``match`` may be chance. ``best`` is its score, if that is not the highest."""
-    ranked = _ranked(similarity, best)
-    stated = calibration_of(model)
-    if stated.weak_lead is not None:
-        if is_quotation(query, match):
-            return False
-        is_low = ranked[0] < (stated.weak_below or 0)
-        needed = stated.weak_lead * (_FRAGMENT_SHARE if len(query) in _FRAGMENT_NOTES else 1)
-        return is_low or (ranked[0] < _SAME and lead(ranked, len(query)) < needed)
-    if stated.weak_below is not None and not stated.votes:
-        return ranked[0] < stated.weak_below
-    # The scale of these scores is unknown, so the lead is held against the spread behind it.
-    near, chance = _at_rank(ranked, _CHANCE_RANK // 3), _at_rank(ranked, _CHANCE_RANK)
-    return len(ranked) >= _FEWEST and ranked[0] - chance < 4 * (near - chance)
+    ranked = ranked_scores(similarity, best)
+    return ranked[0] < levels_for_notes(ranked, query, match, model).telling
 
 
 def is_weak_for_sound(similarity: Tensor, recording: Recording, best: float | None = None) -> bool:
-    """Whether the best match of a recording may be chance. Its scores have a scale of their own."""
-    ranked = _ranked(similarity, best)
-    over_chance = _over_chance(ranked)
+    """Whether the best match of a recording may be chance."""
+    ranked = ranked_scores(similarity, best)
+    return ranked[0] < levels_for_sound(ranked, recording).telling
+
+
+def levels_for_notes(ranked: list[float], query: Melody, match: Melody, model: object) -> Levels:
+    """Read the levels from a model's ``ranked`` scores, of which the first is that of ``match``."""
+    stated, best, chance = calibration_of(model), ranked[0], _chance(ranked)
+    if stated.weak_lead is not None:
+        # A short query leads more by luck.
+        needed = stated.weak_lead * (_USUAL_NOTES / min(len(query), _MANY_NOTES)) ** 0.35
+        needed *= _FRAGMENT_SHARE if len(query) in _FRAGMENT_NOTES else 1
+        telling = max(min(chance + needed, _SAME), stated.weak_below or 0)
+        telling = min(telling, best) if is_quotation(query, match) else telling
+    elif stated.weak_below is not None and not stated.votes:
+        telling = stated.weak_below
+    elif len(ranked) >= _FEWEST:
+        # The scale of these scores is unknown, so the lead is held against the spread behind it.
+        telling = chance + 4 * (_at_rank(ranked, _CHANCE_RANK // 3) - chance)
+    else:
+        chance, telling = ranked[-1], best  # nothing speaks against the best
+    return Levels(chance, telling, min(ranked[-1], chance, 0), max(best, telling, 1))
+
+
+def levels_for_sound(ranked: list[float], recording: Recording) -> Levels:
+    """Read the levels from a recording's ``ranked`` scores, which have a scale of their own."""
+    chance = _chance(ranked)
+    needed = _SUNG_LEAD if is_lone_singer(recording.frames) else _HEARD_LEAD
     # In a thick sound all scores are low, and so is the lead that chance gives.
-    heard_lead = over_chance / math.sqrt(max(ranked[0] - over_chance, _LEAST_CHANCE))
-    return heard_lead < (_SUNG_LEAD if is_lone_singer(recording.frames) else _HEARD_LEAD)
+    telling = chance + needed * math.sqrt(max(chance, _LEAST_CHANCE))
+    return Levels(chance, telling, highest=max(telling, 1))
 
 
-def is_weak_in_box(score: float) -> bool:
-    """Whether a match that is a recording may be chance. Its score already allows for that."""
-    return score < 0.5
-
-
-def _ranked(similarity: Tensor, best: float | None) -> list[float]:
+def ranked_scores(similarity: Tensor, best: float | None = None) -> list[float]:
     """The highest scores in descending order, with ``best`` in place of the first."""
     ranked = similarity.topk(min(3 * _CHANCE_RANK, len(similarity))).values.tolist()
     return ranked if best is None else [best, *ranked[1:]]
 
 
-def _over_chance(ranked: list[float]) -> float:
-    chance = _at_rank(ranked, _CHANCE_RANK) if len(ranked) >= _FEWEST else _USUAL_CHANCE
-    return ranked[0] - chance
+def _chance(ranked: list[float]) -> float:
+    return _at_rank(ranked, _CHANCE_RANK) if len(ranked) >= _FEWEST else _USUAL_CHANCE
 
 
 def is_quotation(query: Melody, match: Melody) -> bool:

@@ -4,8 +4,9 @@
 
 1. The written melodies are ranked: for notes by the archive's model, and for a hum or any other
    sound by ``audio/search/clip.py``.
-2. ``evidence`` judges whether the best of them is more than chance would give.
-3. The members that are recordings are searched by ``audio/search/box.py``, and ranked among them.
+2. ``evidence`` reads from that ranking what chance gives, and which score is more than that.
+3. The members that are recordings are searched by ``audio/search/box.py``. Each is ranked among the
+   melodies by its lead over chance.
 4. ``answers`` says which passages match, and for a recording at which seconds.
 """
 
@@ -17,13 +18,18 @@ from torch import Tensor
 
 from wavefolk_torch.archive.answers import (
     Match,
-    RecordingMatch,
     SearchResult,
     match_of,
     recording_match,
     with_seconds,
 )
-from wavefolk_torch.archive.evidence import is_weak_for_notes, is_weak_for_sound, is_weak_in_box
+from wavefolk_torch.archive.evidence import (
+    BOX_LEVELS,
+    Levels,
+    levels_for_notes,
+    levels_for_sound,
+    ranked_scores,
+)
 from wavefolk_torch.audio.recording import Query, Recording
 from wavefolk_torch.audio.search.box import search_recordings
 from wavefolk_torch.audio.search.clip import ClipSearch
@@ -72,25 +78,26 @@ def answer(
 def _answer_to_notes(
     archive: "Archive", query: Melody, top: int, from_start: bool, without: str | None
 ) -> SearchResult:
-    matches, weak = [], True
+    matches, levels = [], BOX_LEVELS
     if written := archive.written:
         wanted = top + (without is not None)
         ranking = rank_by_notes(written, query, wanted, from_start).without(without, top)
         if matches := ranking.matches(query):
-            weak = is_weak_for_notes(ranking.scores, query, ranking.melodies[0], written.model)
-    return _with_recordings(archive, query, matches, weak, top, without)
+            scores = ranked_scores(ranking.scores)
+            levels = levels_for_notes(scores, query, ranking.melodies[0], written.model)
+    return _with_recordings(archive, query, matches, levels, top, without)
 
 
 def _answer_to_sound(
     archive: "Archive", recording: Recording, top: int, from_start: bool, without: str | None
 ) -> SearchResult:
-    matches, weak = [], True
+    matches, levels = [], BOX_LEVELS
     if written := archive.written:
         wanted = top + (without is not None)
         ranking = rank_by_sound(written, recording, wanted, from_start).without(without, top)
-        matches = ranking.matches(recording.transcription)
-        weak = is_weak_for_sound(ranking.scores, recording)
-    result = _with_recordings(archive, recording.transcription, matches, weak, top, without)
+        if matches := ranking.matches(recording.transcription):
+            levels = levels_for_sound(ranked_scores(ranking.scores), recording)
+    result = _with_recordings(archive, recording.transcription, matches, levels, top, without)
     return replace(result, matches=[with_seconds(match, recording) for match in result.matches])
 
 
@@ -98,7 +105,7 @@ def _with_recordings(
     archive: "Archive",
     query: Melody,
     matches: list[Match],
-    weak: bool,
+    levels: Levels,
     top: int,
     without: str | None,
 ) -> SearchResult:
@@ -109,9 +116,9 @@ def _with_recordings(
             recording_match(query, archive.melody(ids[hit.recording]), box[hit.recording], hit)
             for hit in search_recordings(query, box, top, archive.device)
         ]
+        in_box = [replace(match, score=levels.score_of(match.score)) for match in in_box]
         matches = sorted([*matches, *in_box], key=lambda match: -match.score)[:top]
-        if isinstance(best := matches[0], RecordingMatch):
-            weak = is_weak_in_box(best.score)
+    weak = not matches or matches[0].score < levels.telling
     return SearchResult(query.id, query.title, query.source, weak, matches)
 
 

@@ -2,9 +2,9 @@
 
 1. The melody is cut into pieces, and each recording into sections.
 2. Each piece is warped against the salience of every section. Its *lead* there is how much more
-   it gains than chance would.
+   it gains than chance would, in a unit that allows for the length of the piece.
 3. In the likeliest sections, ``spot`` measures chance more exactly, and finds the time and key.
-4. The leads of all pieces give each recording its score.
+4. The leads of all pieces give each recording its score. A larger box asks for a larger lead.
 """
 
 import math
@@ -37,10 +37,17 @@ _PIECE_CELLS = 96  # roughly. A longer melody is cut, since a player may repeat 
 _MAX_PIECES = 4
 _TEMPOS = tuple(2 ** (step / 3) for step in range(10))  # usual notes a second, from 1 to 8
 _SECTION_SECONDS, _OVERLAP = 120.0, 30.0  # seconds of a recording that are searched at a time
-_ROUGH_CHANCE = 0.19  # fitted to what melodies gain in recordings of other tunes
-
 _CLOSER_SECTIONS = 20  # that get a closer look, beside the best of each of the top recordings
-_TELLING_LEAD = 0.19  # the lead from which a spot is more than chance. It scores one half
+
+# Fitted to what melodies gain in recordings of other tunes, and checked by
+# `python -m benchmarks.performances chance`.
+_ROUGH_CHANCE = 0.2
+_USUAL_PITCHES = 20  # of a piece, where a repeated note counts once
+_TELLING_LEAD, _LEAD_BY_SIZE = 0.128, 0.02  # that chance reaches in 1 section of 20, and its growth
+_SPARE_SECTIONS = 16  # are added to a box's own, so that a small one is no easier to lead by luck
+
+TELLING_SCORE = 0.5  # the least score that is more than chance
+CHANCE_SCORE = 0.45  # what the best of a box of other tunes may well score
 
 
 class MelodyPiece(NamedTuple):
@@ -50,6 +57,15 @@ class MelodyPiece(NamedTuple):
     first_note: int  # counted from 0
     last_note: int
 
+    @property
+    def luck(self) -> float:
+        """How much this piece gains by chance, and how much that varies, against a usual one.
+
+        Few pitches fit somewhere in any sound. Both were found to fall with the cube root of their
+        number, from 5 notes to a whole piece.
+        """
+        return float((len(self.pitch.unique_consecutive()) / _USUAL_PITCHES) ** (-1 / 3))
+
 
 class SoundSection(NamedTuple):
     """Up to two minutes of a recording, ready to be searched."""
@@ -57,14 +73,14 @@ class SoundSection(NamedTuple):
     start: float  # seconds into the file
     end: float
     gains: Gains
-    rough_chance: NDArray[np.float64]  # [tempos]: the gain that any melody may reach there
+    rough_chance: NDArray[np.float64]  # [tempos]: the gain that a usual piece may reach there
 
 
 class Spot(NamedTuple):
     """Where a piece sounds best in a section."""
 
     piece: MelodyPiece
-    lead: float  # of the mean gain of a cell over chance
+    lead: float  # of the mean gain of a cell over chance, divided by the piece's luck
     key: int  # semitones from the melody up to the recording, from 0 to 11
     start: float  # seconds into the file
     end: float
@@ -74,7 +90,7 @@ class Hit(NamedTuple):
     """A recording in which a query sounds."""
 
     recording: int  # its place in the box
-    score: float  # from 0 to 1. Less than one half may be chance
+    score: float  # from 0 to 1. Less than ``TELLING_SCORE`` may be chance
     spots: list[Spot]  # best first
 
 
@@ -92,7 +108,8 @@ def search_recordings(
         number: _overall_lead(spots, len(by_piece)) for number, spots in found.items() if spots
     }
     best = sorted(leads, key=lambda number: -leads[number])[:top]
-    return [_hit(number, found[number], leads[number]) for number in best]
+    telling_lead = _telling_lead(sum(map(len, sections)))
+    return [_hit(number, found[number], leads[number], telling_lead) for number in best]
 
 
 def _best_spots(
@@ -124,11 +141,16 @@ def _overall_lead(spots: list[Spot], pieces: int) -> float:
     return (max(leads) + sum(leads) / pieces) / 2
 
 
-def _hit(recording: int, spots: list[Spot], lead: float) -> Hit:
+def _telling_lead(sections: int) -> float:
+    """Return the lead that is more than chance. The luckiest of more sections is luckier."""
+    return _TELLING_LEAD + _LEAD_BY_SIZE * math.log(sections + _SPARE_SECTIONS)
+
+
+def _hit(recording: int, spots: list[Spot], lead: float, telling_lead: float) -> Hit:
     """Score a recording, and keep its best spot and those others that are more than chance."""
     best, *others = sorted(spots, key=lambda one: -one.lead)
-    telling = [other for other in others if other.lead >= _TELLING_LEAD]
-    return Hit(recording, 1 - 0.5 ** (lead / _TELLING_LEAD), [best, *telling])
+    telling = [other for other in others if other.lead >= telling_lead]
+    return Hit(recording, 1 - (1 - TELLING_SCORE) ** (lead / telling_lead), [best, *telling])
 
 
 # Pieces and sections.
@@ -164,7 +186,7 @@ def _section_of(frames: Frames) -> SoundSection:
 
 
 def _rough_chance(best: NDArray[np.int16]) -> float:
-    """Estimate what any melody may gain, from the ``best`` ``[frames]`` that any pitch does.
+    """Estimate what a usual piece may gain, from the ``best`` ``[frames]`` that any pitch does.
 
     It grows with the clarity of the sound, and slowly with its length. Silent frames gain 0, and
     are left out of both.
@@ -179,7 +201,8 @@ def _rough_chance(best: NDArray[np.int16]) -> float:
 
 def _rough_lead(piece: MelodyPiece, section: SoundSection, device: torch.device) -> float:
     """Return how far a piece gains more than the estimate of chance, at its best tempo."""
-    return float((_best_gains(piece.pitch, section, device) - section.rough_chance).max())
+    gains = _best_gains(piece.pitch, section, device) / piece.luck
+    return float((gains - section.rough_chance).max())
 
 
 def spot(piece: MelodyPiece, section: SoundSection, device: torch.device) -> Spot:
@@ -188,8 +211,9 @@ def spot(piece: MelodyPiece, section: SoundSection, device: torch.device) -> Spo
     Chance is measured here, by decoys that are like the piece in all but their tune.
     """
     by_decoys = [_best_gains(decoy, section, device) for decoy in _decoys(piece.pitch)]
-    chance = (np.mean(by_decoys, 0) + section.rough_chance) / 2  # a few decoys vary by luck
-    leads = _best_gains(piece.pitch, section, device) - chance
+    luck = piece.luck
+    chance = (np.mean(by_decoys, 0) + luck * section.rough_chance) / 2  # a few decoys vary widely
+    leads = (_best_gains(piece.pitch, section, device) - chance) / luck
     totals = totals_of(section.gains.points, piece.pitch, device)
     own = section.gains.by_tempo(totals)[int(leads.argmax())]
     key, last = divmod(int(own.argmax()), own.shape[1])
