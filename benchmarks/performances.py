@@ -256,7 +256,7 @@ def beside() -> list[_Row]:
             three = [_member(one) for one in (path, *strangers)]
             (alone,) = Archive(three).search(query)
             (found,) = songs.with_melodies([*songs.collection, *three]).search(query)
-            ids, right = [match.id for match in found.matches], three[0].id
+            ids, right = [match.id for match in found.matches], three[0].transcription.id
             is_clear = alone.matches[0].id == right and not alone.weak
             outcomes.append((is_clear, ids[0] == right, right in ids))
         names = "first and not weak alone", "first beside scores", "in the first five"
