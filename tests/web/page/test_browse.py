@@ -101,6 +101,14 @@ def test_a_place_narrows_all_that_is_opened_from_it(site, open_page):
     page.get_by_role("link", name="Show all").click()
     expect(page.locator("#shown h4")).to_have_count(2)
 
+    typing = page.locator("#browse-narrowing").get_by_label("Value")
+    typing.focus()
+    site.post("rename", family="Book", name="book")  # a colleague, who must not take the focus
+    poll_now(page)
+    expect(page.locator("#shown h2")).to_have_text("book")
+    expect(page.locator("#families a")).to_have_text("book2")
+    expect(typing).to_be_focused()
+
     page.goto(site.url + "#search?notes=CCGG+AAG2+FFEE&where=family%3DBook")
     expect(page.locator("#matches h4")).to_have_count(2)
     site.post("assign", ids=["book#1"], family="Other")

@@ -17,6 +17,7 @@ import { showOpened } from "./opened.js";
 const TYPING_MILLISECONDS = 150;
 let families, titles, narrowing;
 let typingTimer = null;
+let hasStepped = false; // since the focus was last moved. Only the person's own step moves it
 
 function entry({ text, remark, href }) {
   return el("a", { href }, el("span", {}, text), remark && soft(remark));
@@ -83,14 +84,16 @@ export function setUp() {
   };
 }
 
-export async function show(values) {
+export async function show(values, { isStep }) {
+  hasStepped ||= isStep;
   const q = values.q ?? "";
   if (typingTimer === null && $("filter").value !== q) $("filter").value = q;
   await collectionKnown;
   narrowing.show(values.where);
   markOpened();
   const [isOpened] = await Promise.all([showOpened(values), showLists(values).then(markOpened)]);
-  if (!isOpened) return null;
-  if (document.activeElement !== $("filter")) $("shown").focus({ preventScroll: true });
-  return $("shown");
+  const takesFocus = isOpened && hasStepped && document.activeElement !== $("filter");
+  hasStepped = false;
+  if (takesFocus) $("shown").focus({ preventScroll: true });
+  return isOpened ? $("shown") : null;
 }

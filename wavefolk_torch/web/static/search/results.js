@@ -258,8 +258,11 @@ export async function showResults(found, values) {
 
   const top = Number(values.top ?? PAGE_SIZE);
   const showMore = () => amend({ top: Math.min(top + PAGE_SIZE, MOST_MATCHES) });
-  fill(
+  const hasMore = pairs.length === top && top < MOST_MATCHES;
+  drawRows(
     $("more-matches"),
-    pairs.length === top && top < MOST_MATCHES && button("Show more", showMore, "more"),
+    hasMore ? [top] : [],
+    () => "more",
+    () => button("Show more", showMore, "more"),
   );
 }
