@@ -4,22 +4,27 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import tune
+from tests.helpers import CPU, random_corpus, tune
 from tests.training.test_embedding import HERE, SEEN, TINY, UNSEEN, Small, weights_of
 from wavefolk_torch import (
     Archive,
     CheckpointError,
+    Corpus,
     DataError,
     EmbeddingModel,
     GRUEncoder,
     LearnedModel,
     PaperModel,
     SettingError,
+    demo_corpus,
     evaluate,
     train_model,
 )
 from wavefolk_torch.evaluation.leaks import TrainingOverlapWarning
-from wavefolk_torch.training import loop
+from wavefolk_torch.ops.notes import Notes
+from wavefolk_torch.training import loop, provenance
+from wavefolk_torch.training.augment import make_variants
+from wavefolk_torch.training.sampling import families_of_variants
 
 pytestmark = pytest.mark.usefixtures("one_thread")
 
@@ -55,11 +60,34 @@ def test_nothing_that_could_name_a_family_sways_the_weights_or_the_epoch(encoder
     assert first.training_data() == (second.training_data()[0], [])
 
 
+def test_it_learns_from_variants_what_carries_over_to_real_families():
+    """Here the relatives are set far apart by changes of the kind that the variants have."""
+    hard = families_of_variants(demo_corpus(1), seed=1)
+    heap = without_labels(hard[:32])
+
+    def quality(**settings):
+        encoder = CONV | {"width": 16, "motifs": 32}
+        model, _ = trained(heap, {"encoder": encoder, "batch": 8} | settings)
+        return evaluate(model, hard[32:], device="cpu").metrics["map"]
+
+    assert quality(steps=40, learning_rate=0.02) > quality(steps=1, learning_rate=0) + 0.05
+
+
+def test_a_variant_is_a_melody_and_strength_0_keeps_the_notes():
+    notes = Notes.pack(random_corpus(0), CPU)
+    strength = 0.5 * (torch.arange(len(notes.counts), device=CPU) % 2)
+    varied = make_variants(notes, strength, torch.Generator().manual_seed(0))
+    assert min(varied.counts.min(), varied.ioi.min(), varied.duration.min()) > 0
+    assert not torch.equal(varied.counts, notes.counts)
+    before, after = notes.per_note(strength == 0), varied.per_note(strength == 0)
+    assert torch.equal(varied.pitch[after], notes.pitch[before])
+    inner, still_inner = before & ~notes.is_last, after & ~varied.is_last
+    torch.testing.assert_close(varied.ioi[still_inner], notes.ioi[inner])
+
+
 def test_a_few_labels_make_pairs_and_leave_the_validation_alone():
     few = [*SEEN[:16], *UNLABELLED[16:]]
-    runs = [
-        loop._Training(EmbeddingModel(), loop.Corpus(m), loop.CPU, None) for m in (few, UNLABELLED)
-    ]
+    runs = [loop._Training(EmbeddingModel(), Corpus(m), CPU, None) for m in (few, UNLABELLED)]
     assert runs[0]._validation.fingerprint == runs[1]._validation.fingerprint
     batch = [runs[0]._training[i] for i in runs[0]._sampler.draw(8, np.random.default_rng(0))]
     pairs = list(zip(batch[::2], batch[1::2], strict=True))
@@ -177,3 +205,14 @@ def test_a_run_without_labels_resumes_exactly_and_only_from_the_same_start(tmp_p
     resumed, again = resume(first.rename(tmp_path / "moved.pt"))
     assert (again, next(calls)) == (summary, 6)
     assert torch.equal(weights_of(resumed), weights_of(whole))
+
+
+def test_a_run_is_not_resumed_under_other_code(tmp_path, monkeypatch):
+    def train(**options):
+        return trained(UNLABELLED, {"encoder": Small}, progress_file=tmp_path / "p", **options)
+
+    train()
+    monkeypatch.setattr(provenance, "_hash_of", lambda code: "edited")
+    with pytest.raises(CheckpointError, match=r"code of your classes has changed.*resume=false"):
+        train()
+    assert train(resume=False)[1]["best_epoch"] == 1

@@ -11,6 +11,7 @@ families that are set aside.
 import math
 import os
 import sys
+import warnings
 from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -24,13 +25,17 @@ from wavefolk_torch.errors import CheckpointError, DataError, SettingError
 from wavefolk_torch.evaluation.run import Answer, evaluate
 from wavefolk_torch.io.files import progress_bar
 from wavefolk_torch.io.text import visible
-from wavefolk_torch.matching.embedding.model import EmbeddingModel, targets_in
+from wavefolk_torch.matching.embedding.model import targets_in
 from wavefolk_torch.matching.trainable import TrainableModel, seeded
 from wavefolk_torch.melody import Corpus, Melody, as_corpus
 from wavefolk_torch.model import Model, score_in_batches
 from wavefolk_torch.ops.devices import CPU, full_precision, resolve_device
-from wavefolk_torch.training.augment import make_variants
-from wavefolk_torch.training.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
+from wavefolk_torch.training.checkpoint import (
+    ChangedCodeWarning,
+    Checkpoint,
+    load_checkpoint,
+    save_checkpoint,
+)
 from wavefolk_torch.training.losses import objective_for
 from wavefolk_torch.training.pretrained import Pretrained, load_pretrained
 from wavefolk_torch.training.registry import model_name, recipe_of
@@ -175,16 +180,15 @@ class _Training:
         pretrained: Pretrained | None,
     ) -> None:
         self._model, self._corpus, self._device = model, corpus, device
-        self._objective = objective_for(model, device)
         self.on_variants = not (model.needs_labels or has_enough_labels(corpus))
         if self.on_variants:
-            self._check_that_variants_differ()
             self._training, aside = split_melodies(corpus, model.validation, model.seed)
             self._validation = families_of_variants(aside, model.seed)
         else:
             self._training, aside = split_families(corpus, model.validation, model.seed)
             self._validation = aside
-        self._sampler = PairSampler(self._training, self.on_variants or self._objective.varies)
+        self._objective = objective_for(model, device, self.on_variants)
+        self._sampler = PairSampler(self._training, with_loners=self._objective.varies)
         self.steps = model.steps or min(max(3 * len(self._training) // (2 * model.batch), 20), 200)
         self.history: list[dict[str, Any]] = []
         # What the weights have seen, by which a test on the same data is found out.
@@ -208,18 +212,6 @@ class _Training:
         )
         self._parameters = [*self._network.parameters(), *self._objective.parameters()]
         self._optimiser = self._new_optimiser()
-
-    def _check_that_variants_differ(self) -> None:
-        if not (self._variant_strength or self._objective.varies):
-            raise SettingError(
-                f"variant_strength=0 without an augmentation leaves nothing to learn from "
-                f"{self._corpus.name}, which has few labels or none"
-            )
-
-    @property
-    def _variant_strength(self) -> float:
-        assert isinstance(self._model, EmbeddingModel)
-        return self._model.variant_strength
 
     def _new_optimiser(self) -> torch.optim.Optimizer:
         """Make an AdamW that decays only the network's weight matrices."""
@@ -262,8 +254,6 @@ class _Training:
         # Places 2i and 2i + 1 are a pair, and a melody without a relative is paired with itself.
         is_loner = torch.tensor([one == batch[i ^ 1] for i, one in enumerate(batch)], device=CPU)
         pairs = self._sampler.notes(batch, self._objective.max_notes)
-        if self.on_variants:
-            pairs = make_variants(pairs, self._variant_strength * is_loner, generator)
         return self._objective(self._network, pairs, is_loner, generator)
 
     def _descend(self, loss: Tensor, step: int) -> None:
@@ -327,10 +317,12 @@ class _Training:
         }
 
     def restore(self, path: Path) -> None:
-        """Go on from a progress file, which must be of the same settings and data."""
+        """Go on from a progress file, which must be of the same settings, data, code and start."""
         recipe = recipe_of(self._model)
         try:
-            saved = load_checkpoint(path, list(targets_in(recipe)))
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ChangedCodeWarning)  # that is an error here
+                saved = load_checkpoint(path, list(targets_in(recipe)))
         except CheckpointError as error:
             raise CheckpointError(f"{error}; or start over with resume=false") from None
         is_same = (
@@ -341,6 +333,11 @@ class _Training:
             raise CheckpointError(
                 f"{path}: it holds an interrupted run with other settings or data; "
                 "repeat those to resume it, or start over with resume=false"
+            )
+        if saved.code_has_changed:
+            raise CheckpointError(
+                f"{path}: the code of your classes has changed since this run was interrupted; "
+                "undo the change to resume it, or start over with resume=false"
             )
         if saved.progress.get("initial_weights") != self.initial_weights:
             raise CheckpointError(

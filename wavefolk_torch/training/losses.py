@@ -25,11 +25,14 @@ from wavefolk_torch.matching.trainable import TrainableModel, seeded
 from wavefolk_torch.ops.devices import CPU
 from wavefolk_torch.ops.notes import Notes
 from wavefolk_torch.ops.ragged import count_up
-from wavefolk_torch.training.augment import vary_pairs
+from wavefolk_torch.training.augment import make_variants, vary_pairs
 
 _NEGATIVES = 5  # aligned with each melody of a batch
 _MAX_ALIGNED_NOTES = 160  # of a melody in a batch, since alignment costs their square
 _VALIDATION_SHORTLIST = 25
+# Variants of one melody are so alike that a learned temperature stays too mild: it attends to all
+# the other melodies of a batch, and not to the nearest. Chosen on the dev split.
+_SHARPNESS_FOR_VARIANTS = 30
 _NEVER = -1e4  # the logit of a pair that is not compared
 
 
@@ -59,12 +62,13 @@ class Objective(nn.Module, ABC):
         """Copy the model, with the settings under which it is validated."""
 
 
-def objective_for(model: TrainableModel, device: torch.device) -> Objective:
+def objective_for(model: TrainableModel, device: torch.device, on_variants: bool) -> Objective:
+    """Make the model's objective. With ``on_variants``, most pairs are one melody twice."""
     if isinstance(model, LearnedModel):
         return _AlignmentObjective(model, device)
     assert isinstance(model, EmbeddingModel)
     with seeded(model.seed), CPU:
-        return _EmbeddingObjective(model, device).to(device)
+        return _EmbeddingObjective(model, device, on_variants).to(device)
 
 
 class _AlignmentObjective(Objective):
@@ -97,7 +101,7 @@ class _AlignmentObjective(Objective):
 class _EmbeddingObjective(Objective):
     """For ``model=embedding``: the loss and the augmentation that the model names."""
 
-    def __init__(self, model: EmbeddingModel, device: torch.device) -> None:
+    def __init__(self, model: EmbeddingModel, device: torch.device, on_variants: bool) -> None:
         super().__init__()
         if model.untrusted:
             raise CheckpointError(
@@ -106,14 +110,24 @@ class _EmbeddingObjective(Objective):
             )
         self._model, self._device = model, device
         self.max_notes, self.weight_decay = model.max_notes, model.weight_decay
-        self.varies = model.augmentation is not None
+        self._variant_strength = model.variant_strength if on_variants else 0
+        self.varies = model.augmentation is not None or self._variant_strength > 0
+        if on_variants and not self.varies:
+            raise SettingError(
+                "variant_strength=0 without an augmentation leaves nothing to learn from melodies "
+                "with few labels or none"
+            )
         self.loss = build_part("loss", model.loss)
         self.augmentation = build_part("augmentation", model.augmentation)
+        if on_variants and isinstance(self.loss, ContrastiveLoss):
+            self.loss.fix_sharpness(_SHARPNESS_FOR_VARIANTS)
 
     def forward(self, network: Any, pairs: Notes, is_loner: Tensor, generator: Generator) -> Tensor:
-        if self.varies:
-            pairs = self._augment(pairs).openings(self.max_notes)
-        embeddings = encode(network, batch_of(pairs, self._device))
+        if self._variant_strength:
+            pairs = make_variants(pairs, self._variant_strength * is_loner, generator)
+        if self.augmentation is not None:
+            pairs = self._augment(pairs)
+        embeddings = encode(network, batch_of(pairs.openings(self.max_notes), self._device))
         if not embeddings.requires_grad:
             raise SettingError(
                 f"encoder {type(network).__name__} cannot be trained: its output does not depend "
@@ -159,11 +173,18 @@ class _EmbeddingObjective(Objective):
 
 
 class ContrastiveLoss(nn.Module):
-    """The default loss of ``model=embedding``: InfoNCE, with a temperature that is learned."""
+    """The default loss of ``model=embedding``: InfoNCE, with a temperature that is learned.
+
+    In a training with few labels or none, the temperature is fixed.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self.log_sharpness = nn.Parameter(torch.tensor(2.5))
+
+    def fix_sharpness(self, sharpness: float) -> None:
+        """Set the factor from cosines to logits, which is 1 / temperature, and stop learning it."""
+        self.log_sharpness.requires_grad_(False).fill_(math.log(sharpness))
 
     def forward(self, embeddings: Tensor, labels: Tensor) -> Tensor:
         """Give the loss of ``embeddings`` ``[melodies, width]``. Pairs need no ``labels``."""

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from wavefolk_torch.errors import DataError
-from wavefolk_torch.melody import Corpus, Melody
+from wavefolk_torch.melody import MAX_QUARTER_NOTES, Corpus, Melody
 from wavefolk_torch.ops.devices import CPU
 from wavefolk_torch.ops.notes import Notes
 from wavefolk_torch.ops.ragged import spans
@@ -22,7 +22,7 @@ from wavefolk_torch.training.augment import make_variants
 _MIN_FAMILIES = 4  # two to train on, and two to validate on
 _MAX_VALIDATION_FAMILIES = 100
 _VALIDATION_VARIANTS = 4  # of each melody that is set aside
-_VALIDATION_STRENGTH = 0.3  # fixed, so that runs with other settings are measured alike
+_VALIDATION_STRENGTH = 0.2  # fixed, so that runs with other settings are measured alike
 _VALIDATION_NOTES = 256  # of each melody, from its start
 _LONER_WEIGHT = 0.1  # of a family of one, against size ** 0.7 for the others
 _RIVALS = 10
@@ -70,6 +70,9 @@ def families_of_variants(melodies: Sequence[Melody], seed: int) -> Corpus:
         torch.full((len(sources),), _VALIDATION_STRENGTH, device=CPU),
         torch.Generator(CPU).manual_seed(seed),
     )
+    # A variant may outgrow the longest melody that is allowed. It then gets shorter note values.
+    length = notes.rows.max(notes.onset + notes.duration)
+    notes = notes.in_units((length / MAX_QUARTER_NOTES).ceil())
     columns = (notes.onset, notes.duration, notes.pitch.clamp(0, 127))
     rows = zip(*(column.split(notes.counts.tolist()) for column in columns), strict=True)
     return Corpus(
