@@ -27,19 +27,22 @@ def support_for_folders(archive: Archive) -> float:
     """Measure how often a tune's closest relative is in its own folder, as Cohen's kappa.
 
     That is 1 if always, and about 0 for folders that were filled by chance. It is 0 too if no
-    folder has two tunes.
+    folder has two tunes. A single folder has no rival, so it gets the share of its pairs of tunes
+    that are related.
     """
     if not (sample := _sample(archive.collection)):
         return 0.0
     links = neighbour_graph(Archive(sample, device=archive.device)).links
     sizes = Counter(melody.family for melody in sample)
+    if len(sizes) == 1:
+        related = sum(strength > _RELATED for ties in links for _, strength in ties)
+        return related / (len(sample) * (len(sample) - 1))
     at_home, by_chance = 0, 0.0
     for melody, ties in zip(sample, links, strict=True):
         closest, strength = ties[0] if ties else (0, 0.0)
         if strength > _RELATED:
             at_home += sample[closest].family == melody.family
-            if len(sizes) > 1:  # a single folder is judged by whether its tunes are related at all
-                by_chance += (sizes[melody.family] - 1) / (len(sample) - 1)
+            by_chance += (sizes[melody.family] - 1) / (len(sample) - 1)
     return (at_home - by_chance) / (len(sample) - by_chance)
 
 
