@@ -1,6 +1,7 @@
 """What the commands take for families: folders that are borne out, and the catalogue of today."""
 
 import json
+import shutil
 from argparse import ArgumentParser
 from pathlib import Path
 
@@ -51,6 +52,12 @@ def test_folders_that_are_borne_out_are_families(heap, wavefolk):
     assert served(heap).corpus().families == ("A", "B", "C")
 
 
+@pytest.mark.parametrize(("letters", "families"), [("a", ("all",)), ("abc", ())])
+def test_a_single_folder_is_a_family_only_if_its_tunes_are_one(heap, letters, families):
+    move(heap, "all", *(f"{letter}{n}" for letter in letters for n in range(4)))
+    assert served(heap).corpus().families == families
+
+
 def test_the_catalogue_remembers_how_its_folders_were_taken(by_year, wavefolk, demo):
     served(by_year).assign(demo[0].id, "Mine")
     for catalogue in (served(by_year), Catalogue.of(by_year)):
@@ -66,6 +73,11 @@ def test_the_catalogue_remembers_how_its_folders_were_taken(by_year, wavefolk, d
 def test_a_catalogue_that_exists_keeps_its_families(by_year):
     Catalogue.of(by_year)
     assert len(served(by_year).families()) == 4
+
+
+def test_a_served_copy_is_told_of_the_originals_catalogue(heap):
+    file = sort(heap, a0="A").file
+    assert str(file) in served(shutil.copytree(heap, heap.with_name("copy"))).notices[0]
 
 
 def test_where_reads_the_families_as_they_are_now(heap, wavefolk):

@@ -64,7 +64,7 @@ def follow(path: str, args: Namespace) -> Follower:
         from wavefolk_torch.archive.following import Follower
 
         follower = Follower(path, **_opening_options(args))
-        location = _locate(path, follower.snapshot.collection, args.decisions)
+        location = _locate(path, follower.snapshot.collection, args.decisions, make=False)
         if not (args.folder_families or _are_folders_families(follower.snapshot, location)):
             follower = Follower(path, **dict(_opening_options(args), ignore_folders=True))
     _announce(follower.snapshot)
@@ -157,12 +157,12 @@ def open_catalogue(
     return catalogue
 
 
-def _locate(path: str, corpus: Corpus, file: Path | None) -> Location:
+def _locate(path: str, corpus: Corpus, file: Path | None, make: bool = True) -> Location:
     from wavefolk_torch.catalogue import finding
 
     if file:
         return finding.named(file.expanduser())
-    return finding.of_collection(os.path.expanduser(path), corpus)
+    return finding.of_collection(os.path.expanduser(path), corpus, make)
 
 
 def read_queries(paths: Iterable[PathLike], args: Namespace | None = None) -> QueryFiles:
