@@ -52,7 +52,7 @@ def test_folders_that_are_borne_out_are_families(heap, wavefolk):
     assert served(heap).corpus().families == ("A", "B", "C")
 
 
-@pytest.mark.parametrize(("letters", "families"), [("a", ("all",)), ("abc", ())])
+@pytest.mark.parametrize(("letters", "families"), [("c", ("all",)), ("abc", ())])
 def test_a_single_folder_is_a_family_only_if_its_tunes_are_one(heap, letters, families):
     move(heap, "all", *(f"{letter}{n}" for letter in letters for n in range(4)))
     assert served(heap).corpus().families == families

@@ -63,10 +63,12 @@ def follow(path: str, args: Namespace) -> Follower:
     with making_lasting_objects():
         from wavefolk_torch.archive.following import Follower
 
-        follower = Follower(path, **_opening_options(args))
+        options = _opening_options(args)
+        follower = Follower(path, **options)
         location = _locate(path, follower.snapshot.collection, args.decisions, make=False)
         if not (args.folder_families or _are_folders_families(follower.snapshot, location)):
-            follower = Follower(path, **dict(_opening_options(args), ignore_folders=True))
+            options["ignore_folders"] = True
+            follower = Follower(path, **options)
     _announce(follower.snapshot)
     say_if_demo(follower.snapshot)
     return follower
