@@ -31,6 +31,10 @@ from wavefolk_torch.io.voices.parts import Choice
 from wavefolk_torch.melody import Melody
 
 _SAMPLES, _SAMPLE_BYTES = 8, 1 << 16  # that tell a file from others of its size and time
+_ANALYSIS = [  # the code that a cached recording depends on
+    f"audio/{name}.py"
+    for name in ("decoding", "pitch", "frames", "kinds", "notes", "recording", "reading")
+]
 
 
 @dataclass
@@ -107,7 +111,7 @@ def read_member(source: Source) -> Recording:
     path = Path(source.path)
     # Its path is no part of the name, so that it may be moved.
     name = f"recording {source.size} {source.time} {_sampled_digest(source)}"
-    version = code_version("audio")
+    version = code_version(*_ANALYSIS)
     if (stored := load_arrays(name, version)) is None:
         save_arrays(name, version, stored := dict(_analysed(source)))
     if "fault" in stored:

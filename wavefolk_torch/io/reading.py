@@ -30,7 +30,6 @@ from wavefolk_torch.io.formats import (
     Tunebook,
     marc,
     mtcfeatures,
-    not_a_tune,
     suffix_of,
     table,
     without_suffix,
@@ -197,8 +196,6 @@ def tunebook_of(file: InputFile, choice: Choice) -> Tunebook:
     """The tunes of a file in any format that holds scores."""
     if file.format is MARC:
         return Tunebook(list(marc.read_marc(file.lines())))
-    if file.format is None and file.head and suffix_of(file.path.name) != ".xml":
-        raise not_a_tune(file.head)
     return file.tunebook(choice)
 
 

@@ -41,10 +41,10 @@ from wavefolk_torch.io.formats import (
     Format,
     Tunebook,
     format_of,
+    not_a_tune,
     suffix_of,
     without_suffix,
 )
-from wavefolk_torch.io.formats.sound import SOUND_FORMATS
 from wavefolk_torch.io.saving import LOCK_SUFFIX
 from wavefolk_torch.io.voices.parts import Choice
 from wavefolk_torch.io.zips import ZIP_MARK, is_one_score, is_workbook, open_zip, read_member
@@ -281,8 +281,7 @@ class InputFile:
         # The reader of XML can say what such a file holds in place of a score.
         format = self.format or (XML if suffix_of(self.path.name) == ".xml" else None)
         if not (format and format.read):
-            known = f"tune file ({', '.join(SUFFIXES)}) or recording ({SOUND_FORMATS})"
-            raise DataError(f"not a known kind of {known}")
+            raise not_a_tune(self.head)
         return format.read(data, self.stem, choice)
 
     def open_zip(self) -> zipfile.ZipFile:
