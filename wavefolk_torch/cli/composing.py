@@ -26,7 +26,8 @@ class SweepLoader:
         self._loader = loader
         # By the overrides that are not plain. Unpickling is the fastest way to copy one.
         self._composed: dict[tuple[str, ...], bytes] = {}
-        self._checked: dict[tuple[str, ...], DictConfig] = {}  # jobs that wait to be run
+        # Jobs that wait to be run. Hydra locks a job's configuration, so each serves only once.
+        self._checked: dict[tuple[str, ...], DictConfig] = {}
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._loader, name)
@@ -34,6 +35,11 @@ class SweepLoader:
     def __reduce__(self) -> tuple[Any, ...]:
         """Send another process only Hydra's loader. It needs none of the other jobs' configs."""
         return copy, (self._loader,)
+
+    def check(self, master_config: DictConfig, sweep_overrides: list[str]) -> None:
+        """Compose a job before the sweep starts, to find its mistakes, and keep it for its run."""
+        config = self.load_sweep_config(master_config, sweep_overrides)
+        self._checked[tuple(sweep_overrides)] = config
 
     def load_sweep_config(
         self, master_config: DictConfig, sweep_overrides: list[str]
@@ -52,7 +58,6 @@ class SweepLoader:
             config[override.key_or_group] = override.value()
         _record_overrides(overrides, config)
         OmegaConf.copy_cache(from_config=master_config, to_config=config)  # keeps ${now:...} fixed
-        self._checked[job] = config
         return config
 
 
