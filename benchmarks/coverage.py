@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.common import print_table, split
 from wavefolk_torch import PaperModel, evaluate
-from wavefolk_torch.evaluation import comparison
+from wavefolk_torch.evaluation import intervals
 from wavefolk_torch.evaluation.comparison import MEASURES, Comparison, Outcomes, compare_runs
 
 _MODELS = {
@@ -63,7 +63,7 @@ def coverage(trial: Comparison, truth: Comparison, measure: str) -> list[float]:
 
 
 def main(args: argparse.Namespace) -> None:
-    comparison._RESAMPLES = 4000  # thousands of comparisons are made
+    intervals.RESAMPLES = 4000  # thousands of comparisons are made
     models = {name: outcomes_of(model) for name, model in _MODELS.items()}
     population = list(next(iter(models.values())))
     truth, random, rows = compared(models, population), np.random.default_rng(0), []

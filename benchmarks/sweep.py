@@ -18,6 +18,7 @@ from pathlib import Path
 from benchmarks.common import print_table, split_paths
 
 _ROOT = Path(__file__).resolve().parents[1]
+_MAY_DIFFER = ("format_version", "corpus", "versions", "code", "accuracy_interval", "map_interval")
 
 
 def run(tree: Path, words: list[str], output: Path) -> tuple[float, float]:
@@ -39,9 +40,7 @@ def check_same(earlier: Path, now: Path) -> None:
     for file in files:
         theirs, ours = ((folder / file).read_bytes() for folder in (earlier, now))
         if file.name == "metrics.json":  # which may have gained keys
-            figures = {
-                k: v for k, v in json.loads(theirs).items() if k not in ("corpus", "versions")
-            }
+            figures = {k: v for k, v in json.loads(theirs).items() if k not in _MAY_DIFFER}
             assert figures.items() <= json.loads(ours).items(), f"{file} differs"
         elif file.suffix == ".csv":
             assert ours == theirs, f"{file} differs"

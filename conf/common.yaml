@@ -4,6 +4,7 @@ defaults:
   - data: demo
   - model: paper
   - override /hydra/sweeper: wavefolk
+  - override /hydra/job_logging: stdout
 
 data:
   name: null
@@ -42,6 +43,7 @@ seed: 0
 report: true # figures and an HTML page
 
 hydra:
+  output_subdir: null # the job writes .hydra and its log itself, so that they appear with its results
   callbacks:
     sweep:
       _target_: wavefolk_torch.cli.launch.RememberSweep
@@ -50,9 +52,11 @@ hydra:
   help:
     template: |
       usage: wavefolk ${hydra.job.name} [--data PATH]... [--labels FILE] [--encoding NAME] [--skip-unreadable]
-             [--family COLUMN] [--catalogue] [--decisions FILE] [--checkpoint FILE] [-m] [KEY=VALUE]...
+             [--family COLUMN] [--catalogue] [--decisions FILE] [--checkpoint FILE] [--init-from FILE]
+             [-m] [KEY=VALUE]...
 
       The flags take any path as it is. -m sweeps over values given as KEY=A,B.
+      train replaces a checkpoint only with --overwrite.
 
       Choices:
       $APP_CONFIG_GROUPS

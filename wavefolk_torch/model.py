@@ -4,7 +4,8 @@ A ``Model`` needs only ``fit`` and ``score``. Four protocols describe methods th
 ``HoldsOut``, ``Stateful``, ``Indexed`` and ``Retrieves``. These single members are optional too,
 and are looked for by name:
 
-- ``train_on(corpus, device)`` learns from training data.
+- ``train_on(corpus, device)`` learns from training data. That has only labelled melodies, unless
+  ``needs_labels`` is false.
 - ``seen_in_training(corpus)`` counts the melodies and the families that it was trained on.
 - ``embed(melodies)`` gives ``[melodies, width]`` for export.
 - ``correspond(query, reference)`` gives the ``Correspondence`` that ``inspect`` draws.
@@ -47,12 +48,25 @@ class Scores:
         return len(self.similarity)
 
 
+@dataclass(frozen=True, kw_only=True)
+class ExpandedScores(Scores):
+    """Scores after a model's own query expansion, with the similarities from before it.
+
+    An evaluation measures both. A model that gives plain ``Scores`` is run a second time for that.
+    """
+
+    unexpanded: Tensor
+
+
 @runtime_checkable
 class Model(Protocol):
     """Implement these two methods, and every protocol, metric and report works with your model."""
 
     def fit(self, references: Corpus, device: torch.device) -> None:
-        """Index the references, replacing any from before."""
+        """Index the references, replacing any from before.
+
+        In an evaluation they have no families, unless the model votes in ``score_held_out``.
+        """
 
     def score(self, queries: Sequence[Melody]) -> Scores:
         """Score the queries against all references."""
@@ -194,11 +208,14 @@ def checked(scores: Scores, model: Model, references: Corpus, queries: int) -> S
         return values
 
     families = len(references.families)
-    return Scores(
+    fields = (
         on_cpu("similarity", len(references)),
         None if scores.votes is None else on_cpu("votes", families),
         None if scores.closest is None else on_cpu("closest", families),
     )
+    if isinstance(scores, ExpandedScores):
+        return ExpandedScores(*fields, unexpanded=on_cpu("unexpanded", len(references)))
+    return Scores(*fields)
 
 
 def _has_nan(values: Tensor) -> bool:

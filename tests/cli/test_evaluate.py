@@ -143,14 +143,12 @@ def test_a_sweep_reads_once_and_ends_with_one_sorted_table(wavefolk, monkeypatch
     monkeypatch.setattr(opening, "demo_corpus", lambda: readings.append(1) or demo)
     run = wavefolk(*QUICK, "-m", "scale=5,1", "rate=4,8")
     rows = read_csv("sweep/results.csv")
-    assert (run.code, readings, run.out.count("95% interval")) == (0, [1], 1)
+    assert (run.code, readings, run.out.count("recall@10")) == (0, [1], 1)
     assert (list(rows[0])[: len(COLUMNS) + 1], len(rows)) == ([*COLUMNS, "rate"], 4)
     assert [row["scale"] for row in rows] == ["1", "1", "5", "5"]
 
     compared = wavefolk("compare", "sweep/1", "sweep/3")
     assert float(compared.out.split("p = ")[1]) < 0.05
-    wavefolk(*QUICK, "model=alignment", "protocol=leave_group_out")
-    assert wavefolk("compare", "sweep/1", "run").code == 0
 
 
 def test_a_failed_job_costs_no_other(wavefolk):

@@ -30,7 +30,7 @@ def test_a_sweep_searches_once_for_all_k_and_writes_the_same(wavefolk, tunes, mo
     for job in map(str, range(8)):
         ours, theirs = Path("shared", job), Path("alone", job)
         assert read_json(ours / "metrics.json") == read_json(theirs / "metrics.json")
-        for name in ("predictions.csv", "average_precision.csv", "results.csv"):
+        for name in ("predictions.csv", "average_precision.csv", "results.csv", "nearest.csv"):
             assert (ours / name).read_bytes() == (theirs / name).read_bytes()
         with np.load(ours / "similarity.npz") as a, np.load(theirs / "similarity.npz") as b:
             np.testing.assert_array_equal(a["similarity"], b["similarity"])
@@ -78,7 +78,7 @@ def test_our_sweeper_composes_the_jobs_that_hydra_s_own_does(wavefolk, monkeypat
         jobs.append((OmegaConf.to_container(config), hydra))
 
     monkeypatch.setattr(ConfigLoaderImpl, "load_sweep_config", count)
-    monkeypatch.setattr(launch, "_run_job", note)
+    monkeypatch.setattr(launch, "run_job", note)
     words = ["seed=1,3", "model=paper,multiscale", "experiment=paper", "vote=shared", "+mine=1"]
     words += ["model.rate=${seed}", "hydra.sweep.dir=sweep", *hydra_words]
     wavefolk("evaluate", "-m", *words)

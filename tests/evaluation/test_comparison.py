@@ -8,9 +8,9 @@ import pytest
 
 from tests.helpers import FIXTURES, read_csv, read_json
 from wavefolk_torch import PaperModel, PassagesModel, evaluate
-from wavefolk_torch.evaluation import comparison
+from wavefolk_torch.evaluation import comparison, intervals
 from wavefolk_torch.evaluation.comparison import Outcomes, compare_runs, holm
-from wavefolk_torch.report.tables import latex_table, markdown_table
+from wavefolk_torch.report.markup import latex_table, markdown_table
 
 
 def run_of(values, families):
@@ -37,7 +37,7 @@ def test_the_p_value_is_no_less_than_that_of_swapping_whole_families():
 
 def test_intervals_cover_as_often_as_they_claim(monkeypatch):
     """Four equally good models, which each find some families easier than others do."""
-    monkeypatch.setattr(comparison, "_RESAMPLES", 2000)
+    monkeypatch.setattr(intervals, "RESAMPLES", 2000)
     monkeypatch.setattr(comparison, "_RESAMPLES_PER_PAIR", 0)
     random, single, together, false_alarms = np.random.default_rng(0), [], [], []
     for _ in range(200):

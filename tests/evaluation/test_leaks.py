@@ -1,13 +1,8 @@
-import warnings
-from pathlib import Path
-
 import numpy as np
 import pytest
-import torch
 
-from tests.helpers import read_json
-from wavefolk_torch import PaperModel, Scores, cross_validate, demo_corpus, evaluate
-from wavefolk_torch.evaluation.leaks import LabelLeakWarning
+from tests.helpers import read_csv, read_json
+from wavefolk_torch import PaperModel, Scores, SettingError, cross_validate, demo_corpus, evaluate
 
 CORPUS = demo_corpus(4)
 
@@ -36,23 +31,6 @@ class Honest:
         self.projection = np.linalg.lstsq(counts_of(melodies), one_hot, rcond=0.01)[0]
 
 
-class LooksButIsHonest(Honest):
-    def fit(self, references, device):
-        super().fit(references, device)
-        self.sizes = np.bincount(references.labels)
-        self.projection = np.random.normal(size=(25, 25))
-
-
-class UnseededButHonest(LooksButIsHonest):
-    def fit(self, references, device):
-        super().fit(references, device)
-        self.projection = np.random.default_rng(Honest.fits).normal(size=(25, 25))
-
-
-class Voting(PaperModel):
-    pass
-
-
 class TrainsApart(Honest):
     def train_on(self, corpus, device):
         self.learn(corpus, corpus.labels)
@@ -61,72 +39,120 @@ class TrainsApart(Honest):
 class Leaks(Honest):
     def fit(self, references, device):
         super().fit(references, device)
-        self.learn(references, references.labels)
-
-
-class LeaksByFamilyUnseeded(Honest):
-    def fit(self, references, device):
-        super().fit(references, device)
-        self.learn(references, [melody.family for melody in references])
-        self.projection += 0.05 * np.random.default_rng(Honest.fits).normal(size=(25, 15))
-
-
-class LeaksInPlace(Honest):
-    def fit(self, references, device):
-        super().fit(references, device)
-        if self.projection[0, 0] == 1:  # only while it is untrained
-            earlier = self.projection
+        if references.families:
             self.learn(references, references.labels)
-            earlier[:] = self.projection @ self.projection.T
-            self.projection = earlier
+        assert references.families or not any(m.family or m.title or m.record for m in references)
 
 
-class LeaksInItsVotes(Honest):
+class LeaksAndHoldsOut(Leaks):
+    def score_held_out(self, groups):
+        projected = self.references @ self.projection
+        yield Scores(projected @ projected.T)
+
+
+class NeedsLabels(Honest):
     def fit(self, references, device):
         super().fit(references, device)
         self.members = np.eye(len(references.families))[references.labels]
 
+
+class Votes(NeedsLabels):
+    def fit(self, references, device):
+        super().fit(references, device)
+        self.projection = self.projection + 0.1 * np.random.normal(size=(25, 25))
+
+    def voters(self, groups):
+        return groups.numpy()[:, None] != groups.numpy()
+
     def score_held_out(self, groups):
-        similarity = self.references @ self.references.T
-        yield Scores(torch.from_numpy(similarity), torch.from_numpy(similarity**9 @ self.members))
+        projected = self.references @ self.projection
+        similarity = projected @ projected.T
+        yield Scores(similarity, (similarity**9 * self.voters(groups)) @ self.members)
 
 
-@pytest.mark.parametrize("kind", [Honest, LooksButIsHonest, UnseededButHonest, Voting, TrainsApart])
-def test_an_honest_model_gets_no_warning(kind):
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        assert not evaluate(kind(), CORPUS).metrics["leaks_labels"]
+class VotesForItself(Votes):
+    def voters(self, groups):
+        return 1
 
 
-@pytest.mark.parametrize("kind", [Leaks, LeaksByFamilyUnseeded, LeaksInPlace, LeaksInItsVotes])
-def test_a_model_that_learns_from_the_test_labels_is_warned_of(kind):
-    with pytest.warns(LabelLeakWarning, match="train_on=FILE or folds=5"):
-        checked = evaluate(kind(), CORPUS)
-    if kind is not LeaksByFamilyUnseeded:
-        assert checked.predictions == evaluate(kind(), CORPUS, leak_check=False).predictions
+class VotesByItsGroup(Votes):
+    def voters(self, groups):
+        return 1 - np.eye(len(groups))
 
 
-def test_a_model_that_reads_no_label_is_fitted_once():
+class VotesAndLearns(Votes):
+    def fit(self, references, device):
+        super().fit(references, device)
+        self.learn(references, references.labels)
+
+
+class VotesUnseeded(Votes):
+    def fit(self, references, device):
+        super().fit(references, device)
+        self.projection = np.random.default_rng(Honest.fits).normal(size=(25, 25))
+
+
+class OurVoter(PaperModel):
+    pass
+
+
+@pytest.mark.parametrize("kind", [Leaks, LeaksAndHoldsOut])
+@pytest.mark.parametrize("leak_check", [True, False])
+def test_a_model_that_would_learn_in_fit_finds_no_labels_there(kind, leak_check):
+    titled = [melody.replace(title=melody.family, record={"a": "b"}) for melody in CORPUS]
+    found = evaluate(kind(), titled, leak_check=leak_check)
+    assert found.average_precision == pytest.approx(evaluate(Honest(), CORPUS).average_precision)
+
+
+def test_a_model_that_does_not_hold_out_is_fitted_once():
     before = Honest.fits
     evaluate(Honest(), CORPUS)
     assert Honest.fits == before + 1
 
 
+@pytest.mark.parametrize("protocol", ["leave_one_out", "leave_group_out"])
+def test_an_honest_vote_gets_the_labels(protocol):
+    assert evaluate(Votes(), CORPUS, protocol=protocol).metrics["leak_check"]
+    ours, theirs = (
+        evaluate(kind(k=3), CORPUS, protocol=protocol) for kind in (PaperModel, OurVoter)
+    )
+    assert theirs.predictions == ours.predictions
+
+
+@pytest.mark.parametrize(
+    ("kind", "message"),
+    [
+        (NeedsLabels, "without their families.*train_on=FILE or folds=5"),
+        (VotesForItself, "change with its own family"),
+        (VotesByItsGroup, "whole group"),
+        (VotesAndLearns, "change with its own family"),
+        (VotesUnseeded, "other scores each time"),
+    ],
+)
+def test_a_model_that_may_know_its_answers_fails(kind, message):
+    with pytest.raises(SettingError, match=message):
+        evaluate(kind(), CORPUS, protocol="leave_group_out")
+
+
+def test_another_fault_in_fit_is_not_blamed_on_the_labels(monkeypatch):
+    monkeypatch.setattr(Honest, "fit", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        evaluate(Honest(), CORPUS)
+
+
 def test_the_remedy_works():
     trained, untrained = (cross_validate(m, CORPUS, folds=3) for m in (TrainsApart(), Honest()))
     assert trained.average_precision != untrained.average_precision
-    assert not trained.metrics["leaks_labels"]
     assert trained.metrics["n_families_in_training"] == 0
 
 
-def test_the_warning_goes_wherever_the_figures_go(wavefolk, tunes):
-    targets = f"model._target_={__name__}.Leaks,{__name__}.Honest"
-    run = wavefolk("evaluate", "-m", "model=custom", targets, "hydra.sweep.dir=s", "--data", tunes)
-    warning = "Leaks learns from the labels that it is tested on"
-    assert warning in run.err
-    assert warning in read_json("s/0/metrics.json")["notices"][0]
-    assert read_json("s/1/metrics.json")["notices"] == []
-    assert warning in Path("s/report.html").read_text(encoding="utf-8")
-    compared = wavefolk("compare", "s", "--latex")
-    assert warning in compared.err
-    assert "Leaks (learned from the test labels) &" in compared.out
+def test_a_cheat_gets_no_row_and_an_unchecked_one_the_last(wavefolk):
+    targets = f"model._target_={__name__}.VotesAndLearns,{__name__}.Honest"
+    words = ["evaluate", "-m", "model=custom", targets, "report=false"]
+    run = wavefolk(*words, "hydra.sweep.dir=s")
+    assert (run.code, [row["model"] for row in read_csv("s/results.csv")]) == (1, ["Honest"])
+
+    assert wavefolk(*words, "leak_check=false", "hydra.sweep.dir=t").code == 0
+    assert read_json("t/0/metrics.json")["map"] > read_json("t/1/metrics.json")["map"]
+    latex = wavefolk("compare", "t", "--latex").out
+    assert latex.index("Honest &") < latex.index("VotesAndLearns (given the test labels unchecked)")

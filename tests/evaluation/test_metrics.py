@@ -35,10 +35,10 @@ def test_ranking_scores_are_means_over_all_orders_of_ties(seed):
 
 def test_nested_selection_does_not_reward_luck():
     # Each cell is right on one other song, so the cells that lead elsewhere are always wrong here.
-    assert metrics.nested_accuracy(np.eye(4, dtype=bool), np.arange(4)) == 0
+    assert metrics.nested_outcomes(np.eye(4, dtype=bool), np.arange(4)).mean() == 0
     correct = np.array([[1, 1, 1, 0], [0, 0, 0, 1]], dtype=bool)
-    assert metrics.nested_accuracy(correct, np.arange(4)) == 0.75
-    assert metrics.nested_accuracy(correct, np.array([0, 0, 0, 1])) == 0
+    assert metrics.nested_outcomes(correct, np.arange(4)).mean() == 0.75
+    assert metrics.nested_outcomes(correct, np.array([0, 0, 0, 1])).mean() == 0
 
 
 class ByFirstPitch:

@@ -1,21 +1,19 @@
 """One job of ``wavefolk evaluate``, from its settings to its files.
 
 ``python evaluate.py -m scale=0,1,2`` is three such jobs. For each, Hydra composes the files of
-``conf/`` with the command line, and ``launch.py`` calls ``run``, which takes these steps:
+``conf/`` with the command line, and ``running.py`` calls ``run``, which takes these steps:
 
 1. Build the model that the settings describe. A mistake in them shows before any file is read.
 2. Open the corpus.
 3. Train the model, if ``train_on=`` or ``folds=`` asks for that.
 4. Evaluate it: classify and rank each melody against the others (``evaluation/run.py``).
-5. Write the job's folder (``report/jobs.py``).
+5. Write its results (``report/jobs.py``), as a draft that then takes its place in the job's folder.
 
 Lists of the paper's settings, such as ``scale=[0,1,2]``, make a grid, which is one job. After the
 last job of a sweep, ``results.summarise`` reads the jobs' folders and prints one table.
 """
 
 import json
-from contextlib import suppress
-from copy import copy
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -24,23 +22,26 @@ import numpy as np
 import torch
 
 from wavefolk_torch.cli.results import print_jobs, print_location
-from wavefolk_torch.cli.settings import SEARCH_KEYS, Settings
-from wavefolk_torch.cli.train import train_with_board
+from wavefolk_torch.cli.settings import SEARCH_KEYS, Outcome, Settings
+from wavefolk_torch.cli.train import check_init_from, train_in_job
 from wavefolk_torch.errors import SettingError
 from wavefolk_torch.evaluation.grid import AXES, evaluate_grid
+from wavefolk_torch.evaluation.leaks import fit_for_test
 from wavefolk_torch.evaluation.protocols import as_query, split_corpus
 from wavefolk_torch.evaluation.run import Evaluation, evaluate
 from wavefolk_torch.io.saving import write_atomically
 from wavefolk_torch.matching.trainable import TrainableModel
 from wavefolk_torch.melody import Corpus
-from wavefolk_torch.model import Model, Stateful
+from wavefolk_torch.model import Model
 from wavefolk_torch.ops.sharing import shared
 from wavefolk_torch.paper.models import PaperModel
 from wavefolk_torch.report.board import log_job
+from wavefolk_torch.report.draft import CHECKPOINT_FILE
 from wavefolk_torch.report.jobs import Job, Row, write_job
+from wavefolk_torch.report.mistakes import write_mistakes
 from wavefolk_torch.training.checkpoint import Checkpoint, save_checkpoint
 from wavefolk_torch.training.folds import family_folds, pooled, untrained_copy
-from wavefolk_torch.training.loop import is_trainable, train_model
+from wavefolk_torch.training.loop import is_trainable
 from wavefolk_torch.training.registry import (
     BUILT_IN,
     build_model,
@@ -51,14 +52,19 @@ from wavefolk_torch.training.registry import (
 
 _MTC_ANN_SHAPE = (360, 26)  # melodies and families
 _SEEDLESS = ("alignment", "passages")  # a sweep over seeds needs to run these only once
-_CHECKPOINT_FILE, _PROGRESS_FILE = "model.pt", "model.pt.resume"
+_PROGRESS_FILE = f"{CHECKPOINT_FILE}.resume"
 
 
-def run(settings: Settings) -> float:
-    """Do one job, and return its accuracy."""
+def run(settings: Settings) -> Outcome:
+    """Do one job, whose objective is its accuracy."""
+    if settings["init_from"] is not None and settings["train_on"] is settings["folds"] is None:
+        raise SettingError(
+            "init_from starts a training, so it needs train_on= or folds=; "
+            "checkpoint= tests weights as they are"
+        )
     job = _evaluate_grid(settings) if _is_grid(settings) else _evaluate_model(settings)
     _write(settings, job)
-    return job.metrics["accuracy"]
+    return Outcome(job.metrics["accuracy"], partial(_announce, settings, job))
 
 
 def _evaluate_model(settings: Settings) -> Job:
@@ -66,6 +72,7 @@ def _evaluate_model(settings: Settings) -> Job:
     if len(given) > 1:
         raise SettingError(f"{given[0]} and {given[1]} each say where weights come from; give one")
     model = settings.model("checkpoint", expands=True)
+    check_init_from(settings, model)
     corpus = settings.collection().collection
     split_corpus(corpus, settings["protocol"])  # raises, before any training, if it has no queries
     if settings["export_embeddings"] and not _has_embeddings(model):
@@ -78,11 +85,13 @@ def _evaluate_model(settings: Settings) -> Job:
             result, training_metrics = _train_and_test_in_folds(settings, model, corpus)
 
     if result.similarity is not None:
-        path = settings.folder / "similarity.npz"
+        path = settings.draft.results / "similarity.npz"
         _write_arrays(path, similarity=result.similarity, ids=np.array(result.ids))
     options = settings.settings_of(model)
     job = _job_of(settings, corpus, model_name(model), options, result, [_cell(options, result)])
     job.metrics.update(training_metrics)
+    rankings = [ranking._asdict() for ranking in result.rankings]
+    write_mistakes(job.folder, corpus, job.predictions, rankings)
     return job
 
 
@@ -102,6 +111,7 @@ def _evaluate_grid(settings: Settings) -> Job:
             raise SettingError(f"{key}={str(settings[key]).lower()} needs one setting, not a grid")
     if settings["train_on"] is not None:
         settings.warn_of_no_effect("train_on", PaperModel())
+    check_init_from(settings, PaperModel())
     recipe = settings["model"]
     build_model({key: value for key, value in recipe.items() if key not in AXES})  # fail early
     options = {key: value for key, value in recipe.items() if key != "_target_"}
@@ -121,64 +131,54 @@ def _train_and_test(settings: Settings, model: Model, corpus: Corpus) -> tuple[E
     training_metrics: Row = {}
     training = None
     if settings["train_on"] is not None and is_trainable(model):
-        training = settings.training_corpus()
-        training_metrics["training"] = _train(settings, model, training, settings.folder)
+        training = settings.training_corpus(model)
+        training_metrics["training"] = _train(settings, model, training)
     elif settings["train_on"] is not None:
         settings.warn_of_no_effect("train_on", model)
+    elif (stored := settings.checkpoint) and stored.training:
+        training_metrics["training"] = stored.training
+        if stored.training["fingerprint"] == stored.corpus.fingerprint:
+            training = stored.corpus
     if isinstance(model, TrainableModel):
         training_metrics["training_fingerprint"] = model.training_fingerprint()
-    result = _test(settings, model, corpus, training, settings.folder)
-    (settings.folder / _PROGRESS_FILE).unlink(missing_ok=True)
-    return result, training_metrics
+    return _test(settings, model, corpus, training), training_metrics
 
 
 def _train_and_test_in_folds(
     settings: Settings, model: Model, corpus: Corpus
 ) -> tuple[Evaluation, Row]:
     """Test within each fold of families, after training a copy of the model on the other folds."""
-    results, trainings, folders = [], [], []
+    results, trainings = [], []
     for number, (training, test) in enumerate(family_folds(corpus, settings["folds"])):
-        twin, folder = untrained_copy(model), settings.folder / f"fold-{number}"
+        twin, subfolder = untrained_copy(model), f"fold-{number}"
         if is_trainable(twin):
-            trainings.append(_train(settings, twin, training, folder))
-        results.append(_test(settings, twin, test, training if trainings else None, folder))
-        folders.append(folder)
-    for folder in folders:  # only now, so that a job that is interrupted repeats none of its folds
-        (folder / _PROGRESS_FILE).unlink(missing_ok=True)
+            trainings.append(_train(settings, twin, training, subfolder))
+        results.append(_test(settings, twin, test, training if trainings else None, subfolder))
     return pooled(results, corpus, settings["protocol"]), {"fold_training": trainings}
 
 
-def _train(settings: Settings, model: Model, corpus: Corpus, folder: Path) -> Row:
-    """Train the model, save it in ``folder``, and return what ``metrics.json`` says of that."""
+def _train(settings: Settings, model: Model, corpus: Corpus, subfolder: str = "") -> Row:
+    """Train the model, save it, and return what ``metrics.json`` says of that."""
+    folder = settings.draft.folder / subfolder
+    train = partial(train_in_job, settings, model, corpus, folder / _PROGRESS_FILE, subfolder)
     if isinstance(model, TrainableModel):  # the jobs of a sweep that train alike do so once
         recipe = {key: value for key, value in recipe_of(model).items() if key not in SEARCH_KEYS}
-        key = ("training", json.dumps(recipe), tuple(corpus), settings.device)
-        state, summary = shared(key, partial(_train_network, settings, model, corpus, folder))
+        start = settings.path("init_from"), settings.trusted()
+        key = ("training", json.dumps(recipe), tuple(corpus), start, settings.device)
+        record, state = shared(key, lambda: (train(), model.state_dict()))
         model.load_state_dict(state)
     else:
-        summary = train_model(model, corpus, device=settings.device)
-    if isinstance(model, Stateful):
-        with suppress(SettingError):  # a user's model need not be one that can be saved
-            save_checkpoint(folder / _CHECKPOINT_FILE, Checkpoint(model, corpus))
-    return {
-        "name": corpus.name,
-        "fingerprint": corpus.fingerprint,
-        "n_melodies": len(corpus),
-        "n_families": len(corpus.families),
-        **summary,
-    }
-
-
-def _train_network(
-    settings: Settings, model: TrainableModel, corpus: Corpus, folder: Path
-) -> tuple[dict[str, Any], Row]:
-    """Return the trained model's state, and the summary of its training."""
-    summary = train_with_board(settings, model, corpus, folder, folder / _PROGRESS_FILE)
-    return model.state_dict(), summary
+        record = train()
+    file = settings.draft.results / subfolder / CHECKPOINT_FILE
+    try:
+        save_checkpoint(file, Checkpoint(model, corpus, training=record), folder / CHECKPOINT_FILE)
+    except SettingError as error:  # its figures hold all the same
+        settings.warn(f"there is no {CHECKPOINT_FILE}: {error}")
+    return record
 
 
 def _test(
-    settings: Settings, model: Model, corpus: Corpus, training: Corpus | None, folder: Path
+    settings: Settings, model: Model, corpus: Corpus, training: Corpus | None, subfolder: str = ""
 ) -> Evaluation:
     options = {
         "protocol": settings["protocol"],
@@ -193,7 +193,7 @@ def _test(
         return shared(key, test)
     result = test()
     if settings["export_embeddings"] and _has_embeddings(model):
-        _write_embeddings(folder, copy(model), corpus, settings.device)
+        _write_embeddings(settings, model, corpus, subfolder)
     return result
 
 
@@ -230,38 +230,41 @@ def _job_of(
         and settings["protocol"] == "leave_one_out"
         and settings["folds"] is None
     )
-    metrics = measured | {"protocol": settings["protocol"], "is_paper_setup": is_paper_setup}
+    metrics = measured | {"is_paper_setup": is_paper_setup}
     metrics |= settings.record(corpus, name, options)
     predictions = [answer._asdict() for answer in result.predictions]
-    return Job(settings.folder, metrics, predictions, cells, result.average_precision)
+    precision = result.average_precision, result.precision_without_expansion
+    return Job(settings.draft.results, metrics, predictions, cells, *precision)
 
 
 def _write(settings: Settings, job: Job) -> None:
     write_job(job)
-    if settings.number is not None:  # a sweep ends with one table and one page for all its jobs
-        log_job(job, {}, default_settings())
-        return
-    print_jobs([job])
     images = {}
-    if settings["report"]:
+    if settings["report"] and settings.number is None:  # a sweep has one page for all its jobs
         from wavefolk_torch.report.page import write_report
 
         images = write_report(job.folder, [job])
     log_job(job, images, default_settings())
-    print_location(job.folder, settings["report"])
+
+
+def _announce(settings: Settings, job: Job) -> None:
+    if settings.number is None:  # a sweep ends with one table
+        print_jobs([job])
+        print_location(settings.draft.folder, settings["report"])
 
 
 def _has_embeddings(model: Model) -> bool:
     return callable(getattr(model, "embed", None))
 
 
-def _write_embeddings(folder: Path, model: Any, corpus: Corpus, device: torch.device) -> None:
-    melodies = [as_query(melody) for melody in corpus]
+def _write_embeddings(settings: Settings, model: Any, corpus: Corpus, subfolder: str) -> None:
+    melodies, device = [as_query(melody) for melody in corpus], settings.device
     with torch.no_grad():
         if isinstance(model, TrainableModel):
             embeddings = model.embed(melodies, device)
         else:
-            model.fit(corpus.labelled(), device)  # as it was for the evaluation
+            split = split_corpus(corpus, settings["protocol"])
+            model, _ = fit_for_test(model, split, device, leak_check=False)  # as it was tested
             embeddings = torch.as_tensor(model.embed(melodies), device="cpu")
     if embeddings.ndim != 2 or len(embeddings) != len(corpus):
         raise SettingError(
@@ -269,7 +272,7 @@ def _write_embeddings(folder: Path, model: Any, corpus: Corpus, device: torch.de
             f"and returned {list(embeddings.shape)}"
         )
     _write_arrays(
-        folder / "embeddings.npz",
+        settings.draft.results / subfolder / "embeddings.npz",
         embeddings=embeddings.detach().float().cpu().numpy(),
         ids=np.array([melody.id for melody in corpus]),
         families=np.array([melody.family or "" for melody in corpus]),

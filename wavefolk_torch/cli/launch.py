@@ -1,8 +1,8 @@
 """Starting ``wavefolk evaluate`` and ``wavefolk train`` under Hydra.
 
 ``launch`` turns the command line into overrides that Hydra's grammar accepts, and Hydra calls
-``_run_job`` for each job, which is ``run`` in ``evaluate.py`` or ``train.py``. A mistake of the
-user's is cut down to one line, and a sweep ends with a summary of its jobs.
+``running.run_job`` for each job, which does ``run`` of ``evaluate.py`` or ``train.py``. A sweep
+ends with a summary of its jobs.
 """
 
 import logging
@@ -10,28 +10,29 @@ import os
 import re
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import hydra
 import torch
-from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 from hydra.experimental.callback import Callback
-from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from wavefolk_torch.cli.console import fail, say, warn
+from wavefolk_torch.cli.console import say, warn
 from wavefolk_torch.cli.results import summarise
-from wavefolk_torch.cli.settings import Settings, open_collection
+from wavefolk_torch.cli.running import JobFailed, in_one_line, run_job
+from wavefolk_torch.cli.settings import open_collection
 from wavefolk_torch.cli.startup import making_lasting_objects
-from wavefolk_torch.errors import SettingError, WavefolkError, first_line, missing_extra
+from wavefolk_torch.errors import SettingError, WavefolkError, first_line
+from wavefolk_torch.io.text import format_table
 from wavefolk_torch.ops import sharing
-from wavefolk_torch.report.jobs import ERROR_FILE, METRICS_FILE, find_jobs, write_text
+from wavefolk_torch.report.jobs import DRAFT_FOLDER, METRICS_FILE, find_jobs, find_trainings
+from wavefolk_torch.report.tables import training_rows
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # An installed package holds conf/, and a source tree has it beside the package.
@@ -47,6 +48,7 @@ _FLAGS = {
     "--train-labels": "train_labels",
     "--checkpoint": "checkpoint",
     "--weights": "weights",
+    "--init-from": "init_from",
 }
 _SWITCHES = {
     "--skip-unreadable": "data.skip_unreadable",
@@ -57,7 +59,6 @@ _PATH_KEYS = (*_FLAGS.values(), "hydra.run.dir", "hydra.sweep.dir")
 _WINDOWS_PATH = re.compile(r"[A-Za-z]:\\|\\\\|\.{1,2}\\")  # a drive, a share, or a relative one
 _ESCAPE = re.compile(r"\\[ ,=:()\[\]{}]")  # as Hydra knows them
 _HYDRA_SYNTAX = ("'", '"', "[", "${")
-_LAUNCHER_EXTRAS = {"joblib": "joblib", "submitit": "slurm"}
 
 _sweeps: list[tuple[Path, bool]] = []  # the running sweep's folder, and whether it gets a page
 
@@ -73,11 +74,11 @@ def launch(command: str, words: Sequence[str]) -> int:
         logging.getLogger(library).setLevel(logging.WARNING)
     try:
         with _hydra_process([f"wavefolk {command}", *words]):
-            hydra.main(str(CONFIG_DIR), command, version_base="1.3")(_run_job)()
-    except _JobFailed:
+            hydra.main(str(CONFIG_DIR), command, version_base="1.3")(run_job)()
+    except JobFailed:
         return 1
     except (HydraException, OmegaConfBaseException) as error:
-        raise _in_one_line(error) from None
+        raise in_one_line(error) from None
     except OSError as error:
         if error.filename is None:
             raise
@@ -101,29 +102,6 @@ def _hydra_process(argv: list[str]) -> Iterator[None]:
             del os.environ["HYDRA_FULL_ERROR"]
 
 
-class _JobFailed(BaseException):
-    """Passes through Hydra, which would print a traceback for an ``Exception``."""
-
-
-def _run_job(config: DictConfig) -> float | None:
-    """Run one job, and return its main metric for sweepers that optimise."""
-    runtime = HydraConfig.get()
-    folder = Path(runtime.runtime.output_dir)
-    for stale in (METRICS_FILE, ERROR_FILE):
-        (folder / stale).unlink(missing_ok=True)
-    try:
-        command = import_module(f"wavefolk_torch.cli.{runtime.job.config_name}")
-        with sharing.sharing() if runtime.mode == RunMode.MULTIRUN else nullcontext():
-            return command.run(Settings(config, runtime))
-    except (WavefolkError, OmegaConfBaseException) as caught:
-        error = caught if isinstance(caught, WavefolkError) else _in_one_line(caught)
-        fail(error)
-        write_text(folder / ERROR_FILE, f"{error}\n")
-        if runtime.mode == RunMode.RUN:  # in a sweep, the other jobs go on
-            raise _JobFailed from None
-        return None
-
-
 class RememberSweep(Callback):
     """Notes where a sweep writes. Hydra's closing callback is skipped when a job fails."""
 
@@ -133,46 +111,26 @@ class RememberSweep(Callback):
         if earlier := len(list(folder.glob(f"*/{METRICS_FILE}"))):
             warn(
                 [
-                    f"{folder} already holds finished jobs ({earlier}). New jobs replace those of "
-                    "their number, and the others stay in the summary"
+                    f"{folder} already holds finished jobs ({earlier}). New jobs move those of "
+                    "their number aside, and the others stay in the summary"
                 ]
             )
 
 
 def _finish_sweep(command: str, folder: Path, with_page: bool) -> bool:
     """Summarise the jobs in a sweep's folder, and say whether all of them finished."""
+    find = find_trainings if command == "train" else find_jobs
+    jobs, unfinished = find(folder) if folder.is_dir() else ([], [])
     if command == "train":
-        return not any(folder.rglob(ERROR_FILE))
-    jobs, unfinished = find_jobs(folder) if folder.is_dir() else ([], [])
-    if jobs:
+        if rows := training_rows(jobs):
+            print(format_table(rows))
+    elif jobs:
         summarise(folder, jobs, unfinished, with_page)
     if unfinished:
         warn([f"left out {line}" for line in unfinished])
-        say(f"{len(unfinished)} of {len(jobs) + len(unfinished)} jobs did not finish")
+        finished = sum(not (job.folder / DRAFT_FOLDER).exists() for job in jobs)
+        say(f"{len(unfinished)} of {finished + len(unfinished)} jobs did not finish")
     return not unfinished
-
-
-def _in_one_line(error: Exception) -> WavefolkError:
-    """Reword an error of Hydra's so that it names the setting and says what to do."""
-    text = str(error).strip()
-    for launcher, extra in _LAUNCHER_EXTRAS.items():
-        if (
-            f"Could not find 'hydra/launcher/{launcher}" in text
-            or f"load 'hydra/launcher/{launcher}" in text
-        ):
-            return missing_extra(f"the {launcher} launcher", extra)
-    if unknown := re.match(r"Could not override '([^']*)'", text):
-        return SettingError(f"{unknown[1]}: there is no such setting; --help lists them")
-    if choice := re.search(
-        r"Could not find '(.*)/(.*)'\s+Available options[^\n]*\n((?:\t.*\n)*)", text
-    ):
-        return SettingError(
-            f"{choice[1]}={choice[2]}: expected one of {', '.join(choice[3].split())}"
-        )
-    if several := re.match(r"Ambiguous value for argument '(.*)'", text):
-        return SettingError(f"{several[1]}: to sweep, add -m; for a grid or a list, write [a,b]")
-    subject = getattr(error, "override", None) or getattr(error, "full_key", None)
-    return SettingError(f"{subject}: {first_line(error)}" if subject else first_line(error))
 
 
 # From the command line to overrides

@@ -9,13 +9,13 @@ import json
 from argparse import Namespace
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from wavefolk_torch.cli import options
 from wavefolk_torch.cli.console import say, warn
-from wavefolk_torch.errors import DataError, SettingError
+from wavefolk_torch.errors import DataError, SettingError, check_choice
 from wavefolk_torch.io.text import format_csv, format_table, visible
 
 if TYPE_CHECKING:
@@ -35,6 +35,10 @@ def add_commands(commands: options.Commands) -> None:
     parser.add_argument(
         "--against", metavar="MODEL", help="compare only this row, or job, with each of the others"
     )
+    parser.add_argument(
+        "-o", "--output", type=Path, metavar="FILE", help="draw the differences: .pdf, .png or .svg"
+    )
+    options.add_overwrite(parser)
     output = parser.add_mutually_exclusive_group()
     for name in ("JSON", "CSV", "LaTeX", "Markdown"):
         output.add_argument(f"--{name.lower()}", action="store_true", help=f"print {name}")
@@ -52,16 +56,17 @@ def summarise(
     folder: Path, jobs: Sequence[Job], unfinished: Sequence[str], with_page: bool
 ) -> None:
     """Print the jobs' table, and write it into ``folder``, if asked with the page and figures."""
-    from wavefolk_torch.report import tables
+    from wavefolk_torch.report import markup, tables
     from wavefolk_torch.report.jobs import write_results, write_text
 
+    jobs = [_with_intervals(job) for job in jobs]
     is_sweep = all(job.folder != folder for job in jobs)
     rows = tables.result_rows(jobs)
     if is_sweep:  # a job's own results.csv is an input here, and stays as it is
         write_results(folder, rows)
         printed = tables.job_rows(jobs)
-        write_text(folder / "results.tex", tables.latex_table(printed) + "\n")
-        write_text(folder / "results.md", tables.markdown_table(printed) + "\n")
+        write_text(folder / "results.tex", markup.latex_table(printed) + "\n")
+        write_text(folder / "results.md", markup.markdown_table(printed) + "\n")
     print_jobs(jobs)
     if with_page:
         from wavefolk_torch.report.board import log_sweep
@@ -73,6 +78,20 @@ def summarise(
     print_location(folder, with_page)
 
 
+def _with_intervals(job: Job) -> Job:
+    """Give a job of an earlier release the intervals by family, from its queries' outcomes."""
+    from wavefolk_torch.evaluation.intervals import accuracy_interval, mean_interval
+
+    if "accuracy_interval" in job.metrics:
+        return job
+    families = [row["family"] for row in job.predictions]
+    correct = [row["family"] == row["predicted"] for row in job.predictions]
+    intervals = {"accuracy_interval": accuracy_interval(correct, families)}
+    if job.average_precision:
+        intervals["map_interval"] = mean_interval(job.average_precision, families)
+    return replace(job, metrics=job.metrics | intervals)
+
+
 def print_jobs(jobs: Sequence[Job]) -> None:
     from wavefolk_torch.report import tables
 
@@ -82,7 +101,9 @@ def print_jobs(jobs: Sequence[Job]) -> None:
         print(format_table(tables.grid_rows(jobs[0])))
         print("best cell:", tables.settings_text(jobs[0].metrics["best_cell"]))
     else:
-        print(format_table(tables.job_rows(jobs)))
+        print(format_table(rows := tables.job_rows(jobs)))
+        if sum(row["validation MAP"] is not None for row in rows) > 1:
+            say("choose settings by the validation MAP: the other figures are of the test melodies")
 
 
 def print_location(folder: Path, with_page: bool) -> None:
@@ -104,13 +125,19 @@ def _finished_jobs(folder: Path) -> tuple[list[Job], list[str]]:
 
 
 def compare(args: Namespace) -> int:
+    from wavefolk_torch.io.saving import check_output
     from wavefolk_torch.report import comparison
 
+    if args.output:
+        check_choice("--output", args.output.suffix.lower(), (".pdf", ".png", ".svg"))
+        check_output(args.output, overwrite=args.overwrite)
     jobs = [job for folder in args.folders for job in _jobs_in(folder)]
-    sets = [comparison.named_variants(some) for some in _by_queries(jobs)]
+    sets = _variants_by_task(jobs)
     notices = [notice for variants in sets for notice in comparison.caveats(variants)]
     warn(notices)
     results = [_compare_variants(variants, args.against) for variants in sets]
+    if args.output:
+        _draw_differences(args.output, results)
     if args.json:
         records = [comparison.as_record(result) for result in results]
         print(json.dumps({"comparisons": records, "notices": notices}))
@@ -131,6 +158,18 @@ def compare(args: Namespace) -> int:
     return 0
 
 
+def _draw_differences(path: Path, results: Sequence[ComparedJobs]) -> None:
+    from wavefolk_torch.io.saving import write_atomically
+    from wavefolk_torch.report.figures import differences_figure
+    from wavefolk_torch.report.style import render
+
+    if not (paired := [result for result in results if result.differences]):
+        raise DataError(f"{path}: there is no difference to draw, since all jobs test one model")
+    with write_atomically(path) as file:
+        file.write(render(differences_figure(paired), path.suffix.lower()[1:]))
+    say(f"differences: {path}")
+
+
 def _jobs_in(folder: Path) -> list[Job]:
     """Read the one job that a folder is, or else the jobs of the sweep that it holds."""
     from wavefolk_torch.report.jobs import METRICS_FILE, read_job
@@ -140,27 +179,31 @@ def _jobs_in(folder: Path) -> list[Job]:
     return _finished_jobs(folder)[0]
 
 
-def _by_queries(jobs: Sequence[Job]) -> list[list[Job]]:
-    """Group the jobs that answered the same queries, since only those can be paired."""
-    sets: dict[frozenset[tuple[str, str]], list[Job]] = defaultdict(list)
+def _variants_by_task(jobs: Sequence[Job]) -> list[Variants]:
+    """Group the jobs by their queries and protocol, since only those alike can be paired."""
+    from wavefolk_torch.evaluation.comparison import check_paired
+    from wavefolk_torch.report.comparison import named_variants
+
+    tasks: dict[object, list[Job]] = defaultdict(list)
     for job in jobs:
-        sets[frozenset(_outcomes_of(job).correct)].append(job)
-    if len(sets) == len(jobs) > 1:
-        first, second, *_ = sets
-        raise DataError(
-            f"{jobs[0].folder} and {jobs[1].folder} differ in {len(first ^ second):,} queries or "
-            "labels, so they cannot be paired"
-        )
+        outcomes = _outcomes_of(job)
+        tasks[outcomes.protocol, frozenset(outcomes.correct)].append(job)
+    sets = [named_variants(some) for some in tasks.values()]
     if len(sets) > 1:
-        warn([f"the jobs have {len(sets)} sets of queries, and are paired only within each"])
-    return list(sets.values())
+        if all(len(variants) == 1 for variants in sets):  # so what was meant is across tasks
+            first, second, *_ = (some[0] for some in tasks.values())
+            check_paired((first.folder, _outcomes_of(first)), (second.folder, _outcomes_of(second)))
+        warn(
+            [f"the jobs have {len(sets)} sets of queries or protocols, and are paired within each"]
+        )
+    return sets
 
 
 def _outcomes_of(job: Job) -> Outcomes:
     from wavefolk_torch.evaluation.comparison import Outcomes
 
     answers = [(row["id"], row["family"], row["predicted"]) for row in job.predictions]
-    return Outcomes.of(answers, job.average_precision)
+    return Outcomes.of(answers, job.average_precision, job.precision_without_expansion, job.metrics)
 
 
 def _compare_variants(variants: Variants, against: str | None) -> ComparedJobs:
@@ -169,15 +212,16 @@ def _compare_variants(variants: Variants, against: str | None) -> ComparedJobs:
 
     runs = {name: [_outcomes_of(job) for job in jobs] for name, jobs in variants.items()}
     result = compare_runs(runs, None if against is None else _variant_called(against, variants))
-    return ComparedJobs(variants, **asdict(result))
+    some_run = next(iter(runs.values()))[0]
+    return ComparedJobs(variants, **asdict(result), protocol=some_run.protocol)
 
 
 def _variant_called(wanted: str, variants: Variants) -> str:
     """Find the variant that ``--against`` means, by its name or by the folder of a job."""
-    from wavefolk_torch.report.comparison import LEAK_MARK
+    from wavefolk_torch.report.variants import doubt_about
 
     for name, jobs in variants.items():
         is_its_folder = any(job.folder.resolve() == Path(wanted).resolve() for job in jobs)
-        if wanted == name.removesuffix(LEAK_MARK) or is_its_folder:
+        if wanted == name.removesuffix(f" ({doubt_about(jobs)})") or is_its_folder:
             return name
     raise SettingError(f"--against {wanted}: expected a job's folder, or {', '.join(variants)}")

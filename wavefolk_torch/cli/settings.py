@@ -1,13 +1,15 @@
 """One Hydra job's settings, checked, and turned into a device, a collection and a model."""
 
+import os
 import platform
+import random
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import fields, replace
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -20,7 +22,7 @@ from wavefolk_torch import __version__
 from wavefolk_torch.archive.archive import Archive
 from wavefolk_torch.archive.opening import CORPUS_NAMES, CorpusName, is_corpus_name
 from wavefolk_torch.cli.composing import parse_override
-from wavefolk_torch.cli.console import warn
+from wavefolk_torch.cli.console import say, warn
 from wavefolk_torch.errors import (
     DataError,
     SettingError,
@@ -31,12 +33,17 @@ from wavefolk_torch.errors import (
 )
 from wavefolk_torch.evaluation.run import check_keep_similarity
 from wavefolk_torch.io.corpus import ReadingOptions
-from wavefolk_torch.io.sources import as_paths
+from wavefolk_torch.io.labels.releases import release_table
+from wavefolk_torch.io.sources import as_paths, printable
+from wavefolk_torch.matching.embedding.model import targets_in
+from wavefolk_torch.matching.trainable import TrainableModel
 from wavefolk_torch.melody import Corpus
 from wavefolk_torch.model import Model
 from wavefolk_torch.ops.devices import resolve_device
+from wavefolk_torch.report.draft import Draft
 from wavefolk_torch.report.jobs import METRICS_FILE, SETTING_COLUMNS
-from wavefolk_torch.training.checkpoint import load_checkpoint
+from wavefolk_torch.training.checkpoint import Checkpoint, load_checkpoint
+from wavefolk_torch.training.provenance import our_commit, own_commit, source_hashes
 from wavefolk_torch.training.registry import (
     BUILT_IN,
     build_model,
@@ -56,22 +63,35 @@ _READING_OPTIONS = [field.name for field in fields(ReadingOptions)]
 _Source = CorpusName | tuple[Path, ...]
 
 
+class Outcome(NamedTuple):
+    """What a job hands back when it has written its draft."""
+
+    objective: float | None  # for sweepers that optimise
+    announce: Callable[[], None]  # prints its result, once that is in place
+
+
 class Settings:
     """A job's configuration, checked. Index it by key.
 
     Attributes:
-        folder: Where the job writes.
+        draft: Where the job writes. Its ``folder`` is the job's own.
+        checkpoint: The one that the model came from, if it did.
+        progress_files: Those of its trainings, which are deleted when it has succeeded.
         number: The job's place in its sweep, or ``None`` if it runs alone.
         device: Where the model computes.
         overrides: What the command line set, as text.
         notices: The warnings so far, for ``metrics.json``.
     """
 
-    def __init__(self, config: DictConfig, runtime: HydraConf) -> None:
+    def __init__(self, config: DictConfig, runtime: HydraConf, draft: Draft) -> None:
         self._values = cast(
             dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
         )
-        self.folder = Path(runtime.runtime.output_dir)
+        self.draft = draft
+        self.checkpoint: Checkpoint | None = None
+        self._our_commit = our_commit()
+        self.progress_files: list[Path] = []
+        self._code: dict[str, Any] = {"source_hashes": {}, "own_commit": None}
         self.number: int | None = runtime.job.num if runtime.mode == RunMode.MULTIRUN else None
         self.overrides = {
             item.key_or_group: _value_as_text(item)
@@ -84,7 +104,8 @@ class Settings:
         for name in _FLAGS:
             check_flag(name, self._values.get(name, False))
         check_integer("seed", self["seed"], 0, 2**32 - 1)
-        torch.manual_seed(self["seed"])  # for a user's own model
+        for seed_with in (random.seed, np.random.seed, torch.manual_seed):  # for a user's own model
+            seed_with(self["seed"])
         self.device = self._choose_device()
 
     def __getitem__(self, key: str) -> Any:
@@ -104,7 +125,7 @@ class Settings:
         lists = (value if isinstance(value, list) else [value] for value in given)
         return as_paths(str(path) for paths in lists for path in paths if path is not None)
 
-    def _trusted(self) -> tuple[str, ...]:
+    def trusted(self) -> tuple[str, ...]:
         """List the classes of the user's own that a checkpoint may import."""
         names = self["trust"] if isinstance(self["trust"], list) else [self["trust"]]
         return tuple(str(name) for name in names if name is not None)
@@ -143,13 +164,13 @@ class Settings:
         source, options = _source_and_options(self["data"])
         is_asked, file = (self["data"].get(key) for key in _CATALOGUE_KEYS)
         check_flag("data.catalogue", is_asked or False)
-        archive = open_collection(source, options, self._trusted())
+        archive = open_collection(source, options, self.trusted())
         if is_asked or file:
             archive = _with_decided_families(archive, source, Path(str(file)) if file else None)
         self.warn(*_notices_of(archive.collection))
         return archive
 
-    def training_corpus(self) -> Corpus:
+    def training_corpus(self, model: Model) -> Corpus:
         """Open what ``train_on`` names. Its files are read with the options that ``data`` has."""
         given, labels = self["train_on"], self["train_labels"]
         if isinstance(given, dict) or given in ("", []):
@@ -164,12 +185,12 @@ class Settings:
             options = replace(
                 of_data, labels=options.labels, exclude_ann=None, keep_unlabelled=False
             )
-        corpus = open_collection(source, options, self._trusted()).collection
+        corpus = open_collection(source, options, self.trusted()).collection
         self.warn(*(f"train_on: {notice}" for notice in _notices_of(corpus)))
-        if not corpus.families:
+        if not corpus.families and isinstance(model, TrainableModel) and model.needs_labels:
             raise DataError(
-                f"train_on={given}: no melody has a family; "
-                "give a label table (train_labels=) or put each family in its own subfolder"
+                f"train_on={given}: no melody has a family, and model={model_name(model)} needs "
+                "them; give a label table (train_labels=) or put each family in its own subfolder"
             )
         return corpus
 
@@ -180,7 +201,9 @@ class Settings:
 
         ``expands`` says that the caller applies ``expansion`` to a model that lacks its own.
         """
-        model = self._stored_or_new_model(checkpoint_key)
+        with self.noting_warnings():
+            model = self._stored_or_new_model(checkpoint_key)
+        self._note_code(model)
         for key in (key for key in SEARCH_KEYS if self[key] is not None):
             if hasattr(model, "searching"):
                 model = model.searching(**{key: self[key]})
@@ -204,7 +227,8 @@ class Settings:
         if path := self.path(checkpoint_key):
             if given := self.model_overrides():
                 raise SettingError(f"{given[0]} cannot be set: the model comes from {path}")
-            return load_checkpoint(path, self._trusted()).model
+            self.checkpoint = load_checkpoint(path, self.trusted())
+            return self.checkpoint.model
         if not isinstance(recipe := self["model"], dict) or "_target_" not in recipe:
             raise SettingError(f"model={recipe}: it needs a _target_")
         model = build_model(recipe)
@@ -212,6 +236,14 @@ class Settings:
             if key in self.overrides and key not in recipe:
                 self.warn(f"{key} has no effect on model={model_name(model)}")
         return model
+
+    def _note_code(self, model: Model) -> None:
+        """Identify the user's code before the work, during which they may well edit it."""
+        named = [*targets_in(self["model"]), *targets_in(self.settings_of(model))]
+        targets = [target for target in named if target not in getattr(model, "untrusted", ())]
+        self._code = {"source_hashes": source_hashes(targets), "own_commit": own_commit(targets)}
+        if self.checkpoint and self.checkpoint.code_has_changed:
+            self._code["has_changed"] = True
 
     def _drop_settings_of_other_models(self, runtime: HydraConf) -> None:
         """In a sweep over models, ``model.epochs=3`` is for those of them that have epochs."""
@@ -244,6 +276,7 @@ class Settings:
             "skipped": corpus.skipped,
             "notices": self.notices,
             "device": str(self.device),
+            "code": {"wavefolk_commit": self._our_commit, **self._code},
             "versions": {
                 "wavefolk": __version__,
                 "torch": str(torch.__version__),
@@ -255,14 +288,32 @@ class Settings:
     def _recorded_data(self) -> dict[str, Any]:
         """Return the keys of ``data``, with those of the catalogue only if one was used."""
         data = {key: value for key, value in self["data"].items() if key not in _CATALOGUE_KEYS}
+        if data.get("path") is not None:
+            data["name"] = None  # the path took the place of the named corpus
         catalogue = {key: self["data"].get(key) for key in _CATALOGUE_KEYS}
         return data | catalogue if any(catalogue.values()) else data
+
+    def publish(self) -> None:
+        """Put the job's results in their place, and say where an earlier job's have gone."""
+        for file in self.progress_files:  # only now, so that an interrupted job repeats no fold
+            file.unlink(missing_ok=True)
+            if file.parent.parent == self.draft.folder:
+                with suppress(OSError):  # a fold's folder, unless it has more in it
+                    file.parent.rmdir()
+        checkpoint = [path] if (path := self.path("checkpoint")) else []
+        if aside := self.draft.publish([*self.inputs(), *checkpoint]):
+            say(f"moved the earlier job to {aside}")
 
 
 @lru_cache(maxsize=4)
 def open_collection(source: _Source, options: ReadingOptions, trust: tuple[str, ...]) -> Archive:
     """Open a collection once for all jobs of a process."""
-    return Archive.open(source, device="cpu", trust=trust, **options.given())
+    archive = Archive.open(source, device="cpu", trust=trust, **options.given())
+    if not isinstance(source, str) and len(source) == 1:
+        folder = Path(os.path.abspath(source[0].expanduser()))
+        if folder.is_dir() and release_table(folder.parent):  # "mid" or "krn" names no corpus
+            archive.collection.name = printable(f"{folder.parent.name}/{folder.name}")
+    return archive
 
 
 def _source_and_options(data: Any) -> tuple[_Source, ReadingOptions]:

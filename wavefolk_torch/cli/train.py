@@ -1,28 +1,43 @@
 """One job of ``wavefolk train``: a model, trained if it can be, is saved with a collection."""
 
+import shutil
+import warnings
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import nn
 
 from wavefolk_torch.archive.archive import Archive
-from wavefolk_torch.cli.settings import Settings
+from wavefolk_torch.cli.settings import Outcome, Settings
 from wavefolk_torch.errors import SettingError
 from wavefolk_torch.io.saving import check_output
+from wavefolk_torch.io.sources import printable
 from wavefolk_torch.io.text import visible
+from wavefolk_torch.matching.embedding.model import targets_in
 from wavefolk_torch.matching.passages.model import PassagesModel
+from wavefolk_torch.matching.trainable import TrainableModel
 from wavefolk_torch.melody import Corpus
-from wavefolk_torch.model import Model
-from wavefolk_torch.report.jobs import write_metrics
-from wavefolk_torch.training.checkpoint import check_destination, check_weights_are_kept
+from wavefolk_torch.model import Indexed, Model
+from wavefolk_torch.report.draft import CHECKPOINT_FILE
+from wavefolk_torch.report.jobs import Row, write_metrics
+from wavefolk_torch.training.checkpoint import (
+    Checkpoint,
+    check_destination,
+    check_weights_are_kept,
+    load_checkpoint,
+    save_checkpoint,
+)
 from wavefolk_torch.training.loop import is_trainable, train_model
 from wavefolk_torch.training.registry import model_name, recipe_of
 
+_OF_A_RUN = ("best_epoch", "validation_map", "validated_on", "history")  # and not of its data
 
-def run(settings: Settings) -> float | None:
-    """Do one job, and return its validation MAP if a network was trained."""
+
+def run(settings: Settings) -> Outcome:
+    """Do one job, whose objective is the validation MAP if a network was trained."""
     path = _destination(settings)
+    if settings["weights"] is not None and settings["init_from"] is not None:
+        raise SettingError("weights and init_from each say where weights come from; give one")
     model = settings.model("weights")
     recipe_of(model)  # a model that cannot be saved fails before the work
     check_weights_are_kept(model)
@@ -30,61 +45,132 @@ def run(settings: Settings) -> float | None:
     corpus, is_new = opened.collection, settings["weights"] is None
     if is_new and not corpus.families and not settings.model_overrides():
         model = PassagesModel()  # without labels there is only searching, and this is its default
-    recipe = recipe_of(model)
+    check_init_from(settings, model)
 
-    progress_file = path.with_name(path.name + ".resume")
-    is_training = is_new and is_trainable(model)
-    measured = {}
-    if is_training:
-        measured = train_with_board(settings, model, corpus, settings.folder, progress_file)
+    training = settings.checkpoint.training if settings.checkpoint else None
+    if is_new and is_trainable(model):
+        progress_file = path.with_name(path.name + ".resume")
+        training = train_in_job(settings, model, corpus, progress_file)
 
     before = _parameters_of(model)
     archive = Archive(opened, model, device=settings.device)
     after = _parameters_of(archive.fit())  # a model that cannot work must not be saved
     is_unchanged = before is not None and after is not None and torch.equal(before, after)
-    is_untrained = is_new and not is_training and is_unchanged
+    is_untrained = is_new and not training and is_unchanged
     if is_untrained:
         settings.warn(
             f"model {model_name(model)} has a network that was not trained: its weights are those "
             "that it started with. To have it trained, use model=embedding "
             "model.encoder._target_=..., or give the model a method train_on(corpus, device)"
         )
-    archive.save(path)
-    if is_training:
-        progress_file.unlink(missing_ok=True)
+    _save(settings, archive, training, path)
 
     n_unlabelled = int((corpus.labels < 0).sum())
+    measured = {name: value for name, value in (training or {}).items() if name in _OF_A_RUN}
     measured |= {
         "checkpoint": str(path),
         "n_melodies": len(corpus),
         "n_families": len(corpus.families),
         "n_unlabelled": n_unlabelled,
+        "training": _data_of(training),
     }
-    write_metrics(settings.folder, measured | settings.record(corpus, model_name(model), recipe))
+    record = settings.record(corpus, model_name(model), recipe_of(model))
+    write_metrics(settings.draft.results, measured | record)
     saved = (
         f"saved {path}: model={model_name(model)} over {corpus.name}, {len(corpus):,} melodies "
         f"({n_unlabelled:,} unlabelled) in {len(corpus.families):,} families"
     )
-    print(visible(f"{saved}, with its network untrained" if is_untrained else saved))
-    return measured.get("validation_map")
+    saved += ", with its network untrained" * is_untrained
+    return Outcome(measured.get("validation_map"), lambda: print(visible(saved)))
 
 
-def train_with_board(
-    settings: Settings, model: Model, corpus: Corpus, folder: Path, progress_file: Path
-) -> dict[str, Any]:
-    """Train as a job does: resumably, with a progress bar and TensorBoard logs in ``folder``."""
+def _save(settings: Settings, archive: Archive, training: Row | None, path: Path) -> None:
+    """Write the checkpoint. One that is a file of the job's folder appears with the others."""
+    model = archive.fit()
+    checkpoint = Checkpoint(
+        model,
+        archive.collection,
+        index=model.index() if isinstance(model, Indexed) else None,
+        recordings=archive.recordings,
+        training=training,
+    )
+    is_drafted = path.resolve() == (settings.draft.folder / CHECKPOINT_FILE).resolve()
+    file = settings.draft.results / CHECKPOINT_FILE if is_drafted else path
+    save_checkpoint(file, checkpoint, destination=path)
+
+
+# Training, which ``evaluate`` does too
+
+
+def check_init_from(settings: Settings, model: Model) -> None:
+    """Refuse ``init_from`` for a model that learns nothing, unless a sweep has others too."""
+    if settings["init_from"] is not None and settings.number is None and not is_trainable(model):
+        raise SettingError(
+            f"init_from is for model=embedding and model=learned, and model={model_name(model)} "
+            "has no weights to train"
+        )
+
+
+def train_in_job(
+    settings: Settings, model: Model, corpus: Corpus, progress_file: Path, subfolder: str = ""
+) -> Row:
+    """Train resumably, with a progress bar and curves, and return the record of the training."""
     from wavefolk_torch.report.board import open_board
 
-    with open_board(folder) as board:
-        return train_model(
+    init_from, curves = settings.path("init_from"), settings.draft.curves / subfolder
+    options: Row = {"device": settings.device, "init_from": init_from, "trust": settings.trusted()}
+    record = {
+        "name": corpus.name,
+        "fingerprint": corpus.fingerprint,
+        "n_melodies": len(corpus),
+        "n_families": len(corpus.families),
+    }
+    if not isinstance(model, TrainableModel):
+        return record | train_model(model, corpus, **options)
+
+    start = _origin_of(init_from, settings, model) if init_from else None
+    if not (settings["resume"] and progress_file.exists()):
+        shutil.rmtree(curves / "tensorboard", ignore_errors=True)
+    settings.progress_files.append(progress_file)
+    with open_board(curves) as board, settings.noting_warnings():
+        record |= train_model(
             model,
             corpus,
-            device=settings.device,
             progress_file=progress_file,
             resume=settings["resume"],
             board=board,
             progress=True,
+            **options,
         )
+    shutil.copytree(curves / "tensorboard", settings.draft.results / subfolder / "tensorboard")
+    digest = record.pop("initial_weights")
+    return record | {"init_from": start | {"weights": digest}} if start else record
+
+
+def _origin_of(path: Path, settings: Settings, model: Model) -> Row:
+    """Describe the checkpoint of ``init_from``, by its name and the data that it was trained on."""
+    own = targets_in(settings.settings_of(model))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the training opens it again, and warns then
+        checkpoint = load_checkpoint(path, [*settings.trusted(), *own])
+    source, corpus = checkpoint.model, checkpoint.corpus
+    return {
+        "file": printable(path.name),
+        "settings": recipe_of(source),
+        "corpus": {"name": corpus.name, "fingerprint": corpus.fingerprint},
+        "training": _data_of(checkpoint.training),
+        "training_fingerprint": (
+            source.training_fingerprint() if isinstance(source, TrainableModel) else None
+        ),
+    }
+
+
+def _data_of(training: Row | None) -> Row | None:
+    """Cut the record of a training down to what it started from."""
+    return training and {name: value for name, value in training.items() if name not in _OF_A_RUN}
+
+
+# Checks
 
 
 def _parameters_of(model: Model) -> torch.Tensor | None:
@@ -102,7 +188,7 @@ def _parameters_of(model: Model) -> torch.Tensor | None:
 
 def _destination(settings: Settings) -> Path:
     """Return the checkpoint's path, having checked that the job may write there."""
-    path = settings.path("checkpoint") or settings.folder / "model.pt"
+    path = settings.path("checkpoint") or settings.draft.folder / CHECKPOINT_FILE
     given = settings.overrides.get("checkpoint", "").replace("\\", "")  # a sweep escapes braces
     if settings.number is not None and settings["checkpoint"] and "${" not in given:
         raise SettingError(
@@ -110,5 +196,7 @@ def _destination(settings: Settings) -> Path:
             "leave it out, or put a swept key such as ${seed} in its name"
         )
     check_destination(path)
-    check_output(path, overwrite=settings["overwrite"], inputs=settings.inputs())
+    # The model.pt of an earlier job is not replaced, but moved aside with that job.
+    overwrite = settings["overwrite"] or settings["checkpoint"] is None
+    check_output(path, overwrite=overwrite, inputs=settings.inputs())
     return path

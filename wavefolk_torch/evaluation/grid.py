@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from wavefolk_torch.errors import SettingError
 from wavefolk_torch.evaluation import metrics
+from wavefolk_torch.evaluation.intervals import accuracy_interval
 from wavefolk_torch.evaluation.protocols import Protocol, QuerySplit, split_corpus
 from wavefolk_torch.evaluation.run import Evaluation, answers_of, classification_metrics
 from wavefolk_torch.io.files import progress_bar
@@ -135,12 +136,13 @@ def _summarise(
         cell["accuracy"] = float(row.mean())
     best = int(np.argmax(correct.sum(axis=1)))
     answers = answers_of(split, winners[best].tolist(), shares[best].tolist())
-    nested = metrics.nested_accuracy(correct, split.groups[split.is_query])
+    nested = metrics.nested_outcomes(correct, split.groups[split.is_query])
     measured = classification_metrics(split, answers) | {
         "n_segments": cells[best]["segments"],
+        "expansion": 0,
         "n_cells": len(cells),
         "best_cell": {name: cells[best][name] for name in AXES},
-        "nested_accuracy": nested,
-        "nested_accuracy_interval": metrics.wilson_interval(nested, len(answers)),
+        "nested_accuracy": float(nested.mean()),
+        "nested_accuracy_interval": accuracy_interval(nested, [a.family for a in answers]),
     }
     return GridEvaluation(measured, answers, [melody.id for melody in split.corpus], cells=cells)

@@ -2,34 +2,34 @@
 
 It may have been trained on some of the test's melodies or families. ``check_overlap`` counts them.
 
-Or a user's model may learn from the labels that it is then tested on, which ``LeakCheck`` finds
-out. ``fit`` is given the test melodies with their families, since a model that votes needs them.
-Most models never look, and that is seen at no cost. One that does look is fitted again under false
-labels. An honest model's similarities stay as they were.
+Or it may learn from the labels that it is then tested on. ``fit_for_test`` rules that out, by
+giving a user's model the test melodies without their families. Only a model that votes gets them,
+and it is refused if a query's own label sways the scores of that query.
 """
 
 import random
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from copy import copy, deepcopy
-from functools import cache
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from wavefolk_torch.errors import WavefolkWarning, some_of
+from wavefolk_torch.errors import SettingError, WavefolkWarning, first_line, some_of
 from wavefolk_torch.evaluation.metrics import Floats
 from wavefolk_torch.evaluation.protocols import QuerySplit, as_query, score_held_out
 from wavefolk_torch.melody import Corpus
-from wavefolk_torch.model import HoldsOut, Model, score_in_batches
+from wavefolk_torch.model import HoldsOut, Model, Scores
 
-_PROBES = 64  # melodies whose scores are compared
-_RELABELLED = 2  # queries that are given a false label, one at a time
-_ROUNDING = 1e-5  # of the scores' spread
-_NOISE_MARGIN = 1.25  # by which false labels must move the scores more than a second fit does
+_PROBES = (0, 63)  # the places of the queries that are given a false label, one at a time
+_ROUNDING = 1e-5  # of the largest score
+_REMEDY = (
+    "Learn in a method train_on(corpus, device), or as model=embedding, and give train_on=FILE or "
+    "folds=5"
+)
 
 
 # Overlap with the training data
@@ -47,16 +47,18 @@ class _NamesTrainingData(Protocol):
 
 def check_overlap(model: Model, corpus: Corpus, trained_on: Corpus | None) -> dict[str, Any]:
     """Warn of overlap, and return it as metrics. Melodies match by notes, families by name."""
-    if trained_on is not None:
-        fingerprints = {melody.fingerprint for melody in trained_on.labelled()}
-        known_families = set(trained_on.families)
-    elif isinstance(model, _NamesTrainingData):
+    fingerprints, known_families = set[str](), set[str]()
+    if isinstance(model, _NamesTrainingData):
         fingerprints, known_families = map(set, model.training_data())
-    elif hasattr(model, "seen_in_training"):  # it can count them, but not name them
-        n_melodies, n_families = model.seen_in_training(corpus)
+    elif trained_on is None:
+        if not hasattr(model, "seen_in_training"):
+            return {}
+        n_melodies, n_families = model.seen_in_training(corpus)  # it cannot name them
         return _warn_and_count(corpus, n_melodies, n_families, {})
-    else:
-        return {}
+    if trained_on is not None:
+        saw_all = not (is_ours(model) or getattr(model, "needs_labels", True))
+        fingerprints |= {m.fingerprint for m in trained_on if m.family or saw_all}
+        known_families |= set(trained_on.families)
     melodies = [melody.id for melody in corpus if melody.fingerprint in fingerprints]
     families = [family for family in corpus.families if family in known_families]
     names = {"melodies": melodies, "families": families}
@@ -82,115 +84,119 @@ def _warn_and_count(
 # Learning from the test labels
 
 
-class LabelLeakWarning(WavefolkWarning):
-    """A model's scores depend on the labels that it is tested on."""
+def is_ours(model: Model) -> bool:
+    """Tell a built-in model, which learns nothing in ``fit``, from one of the user's."""
+    return type(model).__module__.startswith("wavefolk_torch.")
 
 
-class LeakCheck:
-    """A check of whether a model learns from the labels of its references.
+def fit_for_test(
+    model: Model, split: QuerySplit, device: torch.device, leak_check: bool = True
+) -> tuple[Model, dict[str, Any]]:
+    """Fit a copy of the model so that it cannot learn its answers.
 
-    Make it before the model is fitted, fit the model to ``references``, and then call ``finish``.
+    Returns:
+        The copy, and metrics: ``leak_check`` is false if it got the labels without a check.
+
+    Raises:
+        SettingError: If it needs the labels and does not vote, or if a query's own label sways it.
     """
+    fitted = copy(model)
+    if is_ours(model):
+        fitted.fit(split.corpus, device)
+        return fitted, {}
+    trials = _Trials(model, split, device)
+    if isinstance(model, HoldsOut) and trials.votes():
+        fitted.fit(split.corpus, device)
+        if leak_check:
+            trials.check_own_label(fitted)
+        return fitted, {"leak_check": leak_check}
+    try:
+        fitted.fit(Corpus(map(as_query, split.corpus), split.corpus.name), device)
+    except Exception as error:
+        if not trials.fits_with_labels():
+            raise  # it has some other fault
+        raise SettingError(
+            f"model {type(model).__name__} fails in fit ({first_line(error)}), which gets the test "
+            f"melodies without their families. {_REMEDY}. A model that votes gets the families "
+            "if it has a score_held_out method"
+        ) from error
+    return fitted, {}
+
+
+class _Trials:
+    """Fits of throwaway copies of a model under other labels, all from the same random state."""
 
     def __init__(self, model: Model, split: QuerySplit, device: torch.device) -> None:
-        self._unfitted, self._random_state = _independent(model), _random_state()
-        self._split, self._device = split, device
-        self._reads: list[bool] = []
-        self.references = _watched_corpus(split.corpus, self._reads)
+        self._unfitted = _independent(model) if isinstance(model, HoldsOut) else model
+        self._random_state, self._split, self._device = _random_state(), split, device
+        self._shuffled = np.random.default_rng(0).permutation(split.corpus.labels)
 
-    def finish(self, fitted: Model) -> bool:
-        """Warn if the model leaks, and say whether it does. It must have given its scores."""
-        if not self._reads:
-            return False
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the model has given its own already
-            is_leak = self._depends_on_labels(fitted)
-        if is_leak:
-            warnings.warn(
-                f"model {type(fitted).__name__} learns from the labels that it is tested on, so "
-                "its figures are too high: its scores change with the families that fit() is "
-                "given. Train on other families with train_on=FILE or folds=5, either as "
-                "model=embedding or by moving the learning into a method train_on(corpus, device)",
-                LabelLeakWarning,
-                stacklevel=3,
-            )
-        return is_leak
+    def votes(self) -> bool:
+        """Tell whether the model votes, without showing it the true labels."""
+        scores, _ = self._batch_with(self._fitted(self._shuffled), 0)
+        return scores.votes is not None
 
-    def _depends_on_labels(self, fitted: Model) -> bool:
-        """Fit the model again under false labels, and tell whether its scores move."""
-        labels = self._split.corpus.labels
-        queries = np.flatnonzero(self._split.is_query)
-        probes = queries[:_PROBES]
-        with _from_random_state(self._random_state):
-            similarity, votes = self._scores(fitted, self._split.corpus, probes)
+    def fits_with_labels(self) -> bool:
+        with suppress(Exception):
+            self._fitted(self._shuffled)
+            return True
+        return False
 
-        @cache
-        def noise() -> float:
-            """Measure how far the scores move with no change at all, as an unseeded model's do."""
-            return _distance(similarity, self._refitted(labels, probes)[0])
-
-        if isinstance(fitted, HoldsOut) and noise() <= _ROUNDING:
-            # It may use the labels of the others, as a vote does, but not the query's own.
-            for row in np.linspace(0, len(probes) - 1, _RELABELLED).astype(int).tolist():
-                other_similarity, other_votes = self._refitted(
-                    self._relabel(int(probes[row])), probes
+    def check_own_label(self, fitted: Model) -> None:
+        """Raise if a query's scores move when it is put into another family."""
+        queries, name = np.flatnonzero(self._split.is_query), type(fitted).__name__
+        for query in np.unique(queries.take(_PROBES, mode="clip")).tolist():
+            true = self._scores_of(fitted, query)
+            if _agree(true, self._scores_of(self._fitted(self._relabelled(query)), query)):
+                continue
+            if not _agree(true, self._scores_of(self._fitted(self._split.corpus.labels), query)):
+                raise SettingError(
+                    f"model {name} votes, and gives other scores each time it is fitted, so it "
+                    "cannot be checked for learning from the test labels. Take its random numbers "
+                    "from torch, numpy.random or random, which seed= decides"
                 )
-                moved = _distance(similarity[row], other_similarity[row])
-                if max(moved, _distance(votes[row], other_votes[row])) > _ROUNDING:
-                    return True
-            return False
-        shuffled = np.random.default_rng(0).permutation(labels)
-        moved = _distance(similarity, self._refitted(shuffled, probes)[0])
-        return moved > _ROUNDING and moved > _NOISE_MARGIN * noise()
+            raise SettingError(
+                f"model {name} uses the labels that it is tested on: the scores of "
+                f"{self._split.corpus[query].id} change with its own family. score_held_out must "
+                f"leave out the query's whole group, and fit may not learn from labels. {_REMEDY}"
+            )
 
-    def _relabel(self, query: int) -> NDArray[np.int64]:
-        """Return the labels with one query in the next family. Its own has other members."""
-        labels = self._split.corpus.labels.copy()
-        labels[query] = (labels[query] + 1) % len(self._split.corpus.families)
-        return labels
+    def _relabelled(self, query: int) -> NDArray[np.int64]:
+        """Move a query to the next family, with its relatives in its group. Others stay behind."""
+        labels, groups = self._split.corpus.labels, self._split.groups
+        is_moved = (groups == groups[query]) & (labels == labels[query])
+        return np.where(is_moved, (labels + 1) % len(self._split.corpus.families), labels)
 
-    def _refitted(
-        self, labels: NDArray[np.int64], probes: NDArray[np.intp]
-    ) -> tuple[Floats, Floats]:
-        """Fit a fresh copy of the model under these labels, and score the probes."""
-        true = self._split.corpus
+    def _fitted(self, labels: NDArray[np.int64]) -> Model:
+        true, model = self._split.corpus, _independent(self._unfitted)
         pairs = zip(true, labels.tolist(), strict=True)
         corpus = Corpus((m.replace(family=true.families[label]) for m, label in pairs), true.name)
-        model = _independent(self._unfitted)
         with _from_random_state(self._random_state):
             model.fit(corpus, self._device)
+        return model
+
+    def _batch_with(self, model: Model, melody: int) -> tuple[Scores, int]:
+        """Score the references as far as this one, and return its batch and its row in that."""
         with _from_random_state(self._random_state):
-            return self._scores(model, corpus, probes)
+            for batch, scores in score_held_out(model, self._split.corpus, self._split.groups):
+                if melody < batch.stop:
+                    return scores, melody - batch.start
+        raise SettingError(f"model {type(model).__name__}: score_held_out left references out")
 
-    def _scores(
-        self, model: Model, corpus: Corpus, probes: NDArray[np.intp]
-    ) -> tuple[Floats, Floats]:
-        """Return the probes' similarities, with NaN for their own groups, and any votes."""
-        groups = self._split.groups
-        if isinstance(model, HoldsOut):
-            batches = []
-            for span, scores in score_held_out(model, corpus, groups):
-                batches.append(scores)
-                if span.stop > probes[-1]:
-                    break
-            rows = probes
-        else:
-            queries = [as_query(corpus[i]) for i in probes.tolist()]
-            batches, rows = list(score_in_batches(model, queries, corpus)), np.arange(len(probes))
-        similarity = np.concatenate([batch.similarity.numpy() for batch in batches])[rows]
-        similarity[groups[probes, None] == groups] = np.nan
-        votes = [np.zeros((len(b), 1)) if b.votes is None else b.votes.numpy() for b in batches]
-        return similarity, np.concatenate(votes)[rows]
+    def _scores_of(self, model: Model, query: int) -> list[Floats]:
+        scores, row = self._batch_with(model, query)
+        fields = scores.similarity, scores.votes, scores.closest
+        return [values[row].numpy() for values in fields if values is not None]
 
 
-def _distance(first: Floats, second: Floats) -> float:
-    """Give the root mean square difference of two sets of scores, each in units of its spread."""
-    is_scored = (np.abs(first) < 1e30) & (np.abs(second) < 1e30)  # neither NaN nor "ruled out"
-    ruled_out = float(np.mean((first < -1e30) != (second < -1e30)))
-    if not is_scored.any():
-        return ruled_out
-    a, b = ((x - x.mean()) / (x.std() or 1) for x in (first[is_scored], second[is_scored]))
-    return float(np.sqrt(np.mean((a - b) ** 2))) + ruled_out
+def _agree(first: Sequence[Floats], second: Sequence[Floats]) -> bool:
+    """Tell whether two lists of scores are the same but for rounding."""
+
+    def are_close(ours: Floats, theirs: Floats) -> bool:
+        largest = np.abs(ours[np.abs(ours) < 1e30]).max(initial=0)  # the rest mean "ruled out"
+        return np.allclose(ours, theirs, rtol=0, atol=_ROUNDING * largest)
+
+    return len(first) == len(second) and all(map(are_close, first, second))
 
 
 def _independent(model: Model) -> Model:
@@ -220,39 +226,3 @@ def _from_random_state(state: tuple[Any, Any, torch.Tensor]) -> Iterator[None]:
         yield
     finally:
         restore(*before)
-
-
-def _watched_corpus(corpus: Corpus, reads: list[bool]) -> Corpus:
-    """Copy the corpus so that reading its labels, or a melody's family, is noted in ``reads``."""
-    melodies = [_watched(melody, "family", reads) for melody in corpus]
-    twin = _watched(corpus, "labels", reads)
-    vars(twin)["_melodies"] = tuple(melodies)
-    return twin
-
-
-def _watched(original: Any, attribute: str, reads: list[bool]) -> Any:
-    """Copy an object so that reading this attribute is noted in ``reads``."""
-    kind: type = type(original)
-    twin: Any = object.__new__(_watching(kind, attribute))
-    vars(twin).update(vars(original), _reads=reads)
-    return twin
-
-
-@cache
-def _watching(kind: type, attribute: str) -> type:
-    """Make a subclass in which the attribute is a property that notes each read."""
-
-    def read(self: Any) -> Any:
-        vars(self).get("_reads", [])[:] = [True]
-        return vars(self)[attribute]
-
-    def write(self: Any, value: object) -> None:
-        vars(self)[attribute] = value
-
-    def reduce(self: Any, protocol: int) -> tuple[Any, ...]:
-        read(self)  # a copy is a plain one, and may be read where we cannot see
-        state = {name: value for name, value in vars(self).items() if name != "_reads"}
-        return object.__new__, (kind,), state
-
-    members = {attribute: property(read, write), "__reduce_ex__": reduce}
-    return type(kind.__name__, (kind,), members)

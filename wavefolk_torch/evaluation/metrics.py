@@ -25,12 +25,6 @@ def wilson_interval(accuracy: float, n: int) -> tuple[float, float]:
     return max((centre - half) / (1 + spread), 0.0), min((centre + half) / (1 + spread), 1.0)
 
 
-def mean_interval(values: Floats) -> tuple[float, float]:
-    """Give the 95% normal interval of the mean of values between 0 and 1."""
-    half = _Z * float(values.std(ddof=1)) / math.sqrt(len(values)) if len(values) > 1 else 1.0
-    return max(float(values.mean()) - half, 0.0), min(float(values.mean()) + half, 1.0)
-
-
 def ranking_scores(similarity: Floats, is_relative: Flags) -> Floats:
     """Measure each query's ranking: its average precision, and then its recall at each depth.
 
@@ -65,6 +59,24 @@ def ranking_scores(similarity: Floats, is_relative: Flags) -> Floats:
     return (np.array(sums) / counts[:, None]).reshape(*similarity.shape[:-1], -1)
 
 
+def first_relatives(
+    similarity: Floats, is_relative: Flags
+) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """Find each query's most similar relative, and its rank from 1, both ``[queries]``.
+
+    The arguments are ``[queries, melodies]``, where ``is_relative`` marks only melodies that are
+    ranked. Strangers that tie with the relative count as ahead of it.
+    """
+    queries, relatives = is_relative.nonzero()
+    scores = similarity[queries, relatives]
+    best_first = np.lexsort((-scores, queries))
+    first = best_first[queries.searchsorted(np.arange(len(similarity)))]
+    best = scores[first]
+    tied_relatives = np.bincount(queries[scores == best[queries]])
+    at_least_as_near = np.count_nonzero(similarity >= best[:, None], axis=1)
+    return relatives[first], at_least_as_near - tied_relatives + 1
+
+
 def family_recall(truth: Sequence[str], predicted: Sequence[str]) -> dict[str, float]:
     """Give for each family the share of its queries that were answered rightly."""
     hits: dict[str, list[bool]] = {family: [] for family in sorted(set(truth))}
@@ -73,8 +85,8 @@ def family_recall(truth: Sequence[str], predicted: Sequence[str]) -> dict[str, f
     return {family: sum(found) / len(found) for family, found in hits.items()}
 
 
-def nested_accuracy(correct: Flags, groups: NDArray[np.int64]) -> float:
-    """Give the accuracy if each query gets the cell that is best on those outside its group.
+def nested_outcomes(correct: Flags, groups: NDArray[np.int64]) -> Floats:
+    """Tell for each query whether the cell that is best outside its group gets it right.
 
     ``correct`` is ``[cells, queries]``. Cells that tie for best are averaged.
     """
@@ -83,7 +95,7 @@ def nested_accuracy(correct: Flags, groups: NDArray[np.int64]) -> float:
     outside_group = correct.sum(axis=1, keepdims=True) - in_group  # [cells, groups]
     elsewhere = outside_group[:, group]  # [cells, queries]
     chosen = elsewhere == elsewhere.max(axis=0)
-    return float(((chosen & correct).sum(axis=0) / chosen.sum(axis=0)).mean())
+    return (chosen & correct).sum(axis=0) / chosen.sum(axis=0)
 
 
 class PairedTest(NamedTuple):

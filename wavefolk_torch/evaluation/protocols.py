@@ -7,7 +7,7 @@ such as the other strophes of its recording. The model is fitted once, to all me
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
 import numpy as np
@@ -17,7 +17,7 @@ from torch import Tensor
 
 from wavefolk_torch.errors import DataError, SettingError, check_choice
 from wavefolk_torch.melody import Corpus, Melody, require_labels
-from wavefolk_torch.model import HoldsOut, Model, Scores, checked, score_in_batches
+from wavefolk_torch.model import ExpandedScores, HoldsOut, Model, Scores, batch_size, checked
 
 Protocol = Literal["leave_one_out", "leave_group_out"]
 
@@ -32,6 +32,7 @@ class QuerySplit:
     groups: NDArray[np.int64]  # [melodies]
     is_query: NDArray[np.bool_]  # [melodies]: has a relative outside its group
     n_unlabelled: int
+    protocol: Protocol
 
 
 def split_corpus(corpus: Corpus, protocol: Protocol = "leave_one_out") -> QuerySplit:
@@ -61,7 +62,7 @@ def split_corpus(corpus: Corpus, protocol: Protocol = "leave_one_out") -> QueryS
         raise DataError(
             f"{corpus.name}: no melody has a relative to find under protocol={protocol}"
         )
-    return QuerySplit(labelled, groups, is_query, len(corpus) - len(labelled))
+    return QuerySplit(labelled, groups, is_query, len(corpus) - len(labelled), protocol)
 
 
 def _group_of(melody: Melody) -> str | None:
@@ -82,17 +83,19 @@ def score_held_out(
     group = torch.from_numpy(groups)
     start = 0
     for scores in _batches(model, corpus, group):
-        if scores.votes is not None and not isinstance(model, HoldsOut):
-            raise SettingError(
-                f"model {type(model).__name__} votes, so it needs a score_held_out method: "
-                "a query's own votes cannot be taken out afterwards"
-            )
         batch = slice(start, start + len(scores))
         start = batch.stop
-        lowest = torch.finfo(scores.similarity.dtype).min
-        similarity = scores.similarity.clamp(min=lowest)
-        similarity.masked_fill_(group[batch, None] == group, -torch.inf)
-        yield batch, Scores(similarity, scores.votes, scores.closest)
+        is_absent = group[batch, None] == group
+        scores = replace(scores, similarity=_ruled_out(scores.similarity, is_absent))
+        if isinstance(scores, ExpandedScores):
+            scores = replace(scores, unexpanded=_ruled_out(scores.unexpanded, is_absent))
+        yield batch, scores
+
+
+def _ruled_out(similarity: Tensor, is_absent: Tensor) -> Tensor:
+    """Give -inf to the absent references, and to no others."""
+    lowest = torch.finfo(similarity.dtype).min
+    return similarity.clamp(min=lowest).masked_fill_(is_absent, -torch.inf)
 
 
 def _batches(model: Model, corpus: Corpus, group: Tensor) -> Iterator[Scores]:
@@ -101,5 +104,14 @@ def _batches(model: Model, corpus: Corpus, group: Tensor) -> Iterator[Scores]:
     if isinstance(model, HoldsOut):
         for scores in torch.no_grad()(model.score_held_out)(group):
             yield checked(scores, model, corpus, len(scores))
-    else:
-        yield from score_in_batches(model, [as_query(melody) for melody in corpus], corpus)
+        return
+    size = batch_size(len(corpus))
+    for start in range(0, len(corpus), size):
+        queries = [as_query(melody) for melody in corpus[start : start + size]]
+        scores = torch.no_grad()(model.score)(queries)
+        if getattr(scores, "votes", None) is not None:
+            raise SettingError(
+                f"model {type(model).__name__} votes, so it needs a score_held_out method: "
+                "a query's own votes cannot be taken out afterwards"
+            )
+        yield checked(scores, model, corpus, len(queries))

@@ -2,11 +2,11 @@
 
 ``evaluate`` fits the model to the labelled melodies, and scores each against the others. The scores
 give two things: the family that wins, for the accuracy, and a ranking, for the MAP and the recall.
+Of each ranking, the top is kept, and the place of the first relative.
 """
 
 import typing
 from collections.abc import Hashable, Iterable, Iterator
-from copy import copy
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Literal, NamedTuple
@@ -18,7 +18,8 @@ from torch import Tensor
 
 from wavefolk_torch.errors import SettingError, check_integer
 from wavefolk_torch.evaluation import metrics
-from wavefolk_torch.evaluation.leaks import LeakCheck, check_overlap
+from wavefolk_torch.evaluation.intervals import accuracy_interval, mean_interval
+from wavefolk_torch.evaluation.leaks import check_overlap, fit_for_test, is_ours
 from wavefolk_torch.evaluation.protocols import (
     Protocol,
     QuerySplit,
@@ -28,6 +29,7 @@ from wavefolk_torch.evaluation.protocols import (
 )
 from wavefolk_torch.melody import Corpus, Melody, as_corpus
 from wavefolk_torch.model import (
+    ExpandedScores,
     Model,
     Scores,
     choose_family,
@@ -40,6 +42,8 @@ from wavefolk_torch.ops.sharing import shared
 
 KeepSimilarity = bool | Literal["before_expansion"]
 
+_NEAREST = 5  # melodies that are kept of each ranking
+
 
 class Answer(NamedTuple):
     """The family that a model took one query for."""
@@ -48,6 +52,15 @@ class Answer(NamedTuple):
     family: str
     predicted: str
     score: float  # the winner's share of the vote, or its best member's similarity
+
+
+class Ranking(NamedTuple):
+    """What is kept of one query's ranking of the other melodies."""
+
+    nearest: list[str]  # the ids of the first few, best first
+    scores: list[float]  # their similarities
+    first_relative: str  # the id of the nearest melody of the query's own family
+    first_relative_rank: int  # from 1, behind any strangers that it ties with
 
 
 @dataclass(frozen=True)
@@ -60,6 +73,9 @@ class Evaluation:
         ids: The labelled melodies, in the order of ``similarity``.
         similarity: ``[melodies, melodies]`` if asked for, with NaN for the pairs left out.
         average_precision: For each query, in the order of ``predictions``. A grid has none.
+        precision_without_expansion: The same, of the rankings before any query expansion.
+        rankings: For each query, its ``nearest`` melodies with their ``scores``, and its
+            ``first_relative`` with the ``first_relative_rank``. A grid has none.
     """
 
     metrics: dict[str, Any]
@@ -67,6 +83,8 @@ class Evaluation:
     ids: list[str] = field(repr=False)
     similarity: NDArray[np.float32] | None = field(default=None, repr=False)
     average_precision: list[float] = field(default_factory=list, repr=False, kw_only=True)
+    precision_without_expansion: list[float] = field(default_factory=list, repr=False, kw_only=True)
+    rankings: list[Ranking] = field(default_factory=list, repr=False, kw_only=True)
 
 
 def evaluate(
@@ -85,7 +103,8 @@ def evaluate(
     A melody without a relative stays a reference but is no query. Unlabelled ones are left out.
 
     Args:
-        model: It is copied, so it keeps its own references.
+        model: It is copied, so it keeps its own references. One of your own is fitted to the
+            melodies without their families, unless it votes in ``score_held_out``.
         melodies: The corpus to test on.
         protocol: Whether a query is left out alone or with its group.
         device: Where the model runs.
@@ -95,8 +114,8 @@ def evaluate(
             place of the model's own setting, if it has one.
         trained_on: The training data, to be checked for melodies and families of the test data.
             Our own trained models remember theirs.
-        leak_check: Warn if a model of your own learns from the labels that it is tested on. One
-            that reads the labels is fitted up to three more times to find out.
+        leak_check: Refuse a model of your own that votes, if a query's own label sways it. That
+            takes two more fits. Without the check, tables mark the model as unchecked.
     """
     check_keep_similarity("keep_similarity", keep_similarity)
     if expansion is not None:
@@ -105,30 +124,36 @@ def evaluate(
             model, expansion = model.searching(expansion=expansion), None
     split, device = split_corpus(as_corpus(melodies), protocol), resolve_device(device)
     corpus = split.corpus
-    check = LeakCheck(model, split, device) if leak_check and not _is_ours(model) else None
-    model = copy(model)
-    model.fit(check.references if check else corpus, device)
-    overlap = check_overlap(model, corpus, None if trained_on is None else as_corpus(trained_on))
-    choices, rankings = _choose_and_rank(model, split, device, expansion or 0, keep_similarity)
+    fitted, checks = fit_for_test(model, split, device, leak_check)
+    choices, ranked = _choose_and_rank(fitted, split, device, expansion or 0, keep_similarity)
+    overlap = check_overlap(fitted, corpus, None if trained_on is None else as_corpus(trained_on))
 
-    answers = answers_of(split, *choices)
-    precision, *recalls = rankings.scores.T
-    measured = classification_metrics(split, answers) | overlap
-    measured |= {"map": float(precision.mean()), "map_interval": metrics.mean_interval(precision)}
+    similarity, unexpanded = ranked.similarity, ranked.precision_without_expansion
+    if unexpanded is None:  # the model expands its queries itself, and does not tell from what
+        plain = model.searching(expansion=0)  # type: ignore[attr-defined]
+        plain, _ = fit_for_test(plain, split, device, leak_check=False)
+        is_wanted = keep_similarity == "before_expansion"
+        _, before = _choose_and_rank(plain, split, device, expansion=0, keep=is_wanted)
+        similarity = before.similarity if is_wanted else similarity
+        unexpanded = before.scores[:, 0]
+
+    answers, (precision, *recalls) = answers_of(split, *choices), ranked.scores.T
+    measured = classification_metrics(split, answers) | overlap | checks
+    measured["expansion"] = expansion or _own_expansion(model)
+    measured |= map_metrics(answers, precision.tolist(), unexpanded.tolist())
     for depth, recall in zip(metrics.RECALL_DEPTHS, recalls, strict=True):
         measured[f"recall_at_{depth}"] = float(recall.mean())
-    if hasattr(model, "n_segments"):
-        measured["n_segments"] = model.n_segments
-    if check:
-        measured["leaks_labels"] = check.finish(model)
-    similarity = rankings.similarity
-    if keep_similarity == "before_expansion" and _expands_itself(model):
-        plain = copy(model.searching(expansion=0))  # type: ignore[attr-defined]
-        plain.fit(corpus, device)
-        _, unexpanded = _choose_and_rank(plain, split, device, expansion=0, keep=True)
-        similarity = unexpanded.similarity
-    ids = [melody.id for melody in corpus]
-    return Evaluation(measured, answers, ids, similarity, average_precision=precision.tolist())
+    if hasattr(fitted, "n_segments"):
+        measured["n_segments"] = fitted.n_segments
+    return Evaluation(
+        measured,
+        answers,
+        [melody.id for melody in corpus],
+        similarity,
+        average_precision=precision.tolist(),
+        precision_without_expansion=unexpanded.tolist(),
+        rankings=ranked.rankings,
+    )
 
 
 def answers_of(split: QuerySplit, winners: list[int], scores: list[float]) -> list[Answer]:
@@ -146,10 +171,11 @@ def answers_of(split: QuerySplit, winners: list[int], scores: list[float]) -> li
 def classification_metrics(split: QuerySplit, answers: list[Answer]) -> dict[str, Any]:
     """Measure the accuracy, overall and by family, and count what was tested."""
     truth, predicted = [a.family for a in answers], [a.predicted for a in answers]
-    accuracy = sum(a.family == a.predicted for a in answers) / len(answers)
+    correct = [a.family == a.predicted for a in answers]
     return {
-        "accuracy": accuracy,
-        "accuracy_interval": metrics.wilson_interval(accuracy, len(answers)),
+        "accuracy": sum(correct) / len(answers),
+        "accuracy_interval": accuracy_interval(correct, truth),
+        "protocol": split.protocol,
         "n_melodies": len(split.corpus),
         "n_queries": len(answers),
         "n_families": len(split.corpus.families),
@@ -158,17 +184,25 @@ def classification_metrics(split: QuerySplit, answers: list[Answer]) -> dict[str
     }
 
 
+def map_metrics(
+    answers: list[Answer], precision: list[float], without_expansion: list[float]
+) -> dict[str, Any]:
+    """Measure the MAP, with and without query expansion, from each query's average precision."""
+    return {
+        "map": float(np.mean(precision)),
+        "map_interval": mean_interval(precision, [answer.family for answer in answers]),
+        "map_without_expansion": float(np.mean(without_expansion)),
+    }
+
+
 def check_keep_similarity(name: str, value: object) -> None:
     if value not in (False, True, "before_expansion"):
         raise SettingError(f"{name}={value}: expected true, false or before_expansion")
 
 
-def _is_ours(model: Model) -> bool:
-    return type(model).__module__.startswith("wavefolk_torch.")
-
-
-def _expands_itself(model: Model) -> bool:
-    return hasattr(model, "searching") and getattr(model, "expansion", None) != 0
+def _own_expansion(model: Model) -> int:
+    """Return the number of references through which a model expands its queries by itself."""
+    return (getattr(model, "expansion", 0) or 0) if hasattr(model, "searching") else 0
 
 
 # Voting and ranking
@@ -198,45 +232,78 @@ class _Choices(NamedTuple):
         self.shares.extend(by_family.gather(1, winner[:, None])[:, 0].tolist())
 
 
-class _Rankings(NamedTuple):
+class _Ranked(NamedTuple):
+    """The outcome of all queries' rankings."""
+
     scores: metrics.Floats  # [queries, 1 + depths]: the average precision, and the recalls
+    precision_without_expansion: metrics.Floats | None  # [queries], unless the model hides it
+    rankings: list[Ranking]
     similarity: NDArray[np.float32] | None
 
 
 def _choose_and_rank(
     model: Model, split: QuerySplit, device: torch.device, expansion: int, keep: KeepSimilarity
-) -> tuple[_Choices, _Rankings]:
+) -> tuple[_Choices, _Ranked]:
     """Find each melody's family, and measure each ranking unless an earlier job has done so."""
     choices = _Choices([], [])
     rank = partial(_rank, model, split, expansion, keep, choices)
-    if not (_is_ours(model) and isinstance(model, _VotesApart)):
+    if not (is_ours(model) and isinstance(model, _VotesApart)):
         return choices, rank()
     task = tuple(split.corpus), split.groups.tobytes(), device, expansion, keep
-    rankings = shared(("rankings", model.ranking_key(), *task), rank)
+    ranked = shared(("rankings", model.ranking_key(), *task), rank)
     if not choices.winners:  # an earlier job of the sweep did the ranking, so only the vote is left
         for scores in model.votes_held_out(torch.from_numpy(split.groups)):
             choices.add(scores, split.corpus)
-    return choices, rankings
+    return choices, ranked
 
 
 def _rank(
     model: Model, split: QuerySplit, expansion: int, keep: KeepSimilarity, choices: _Choices
-) -> _Rankings:
+) -> _Ranked:
     """Measure each query's ranking, and add each melody's winner to ``choices`` on the way."""
-    corpus, measured, kept = split.corpus, [], []
+    corpus, measured, unexpanded, rankings, kept = split.corpus, [], [], [], []
+    ids = np.array([melody.id for melody in corpus], dtype=object)
+    is_expanded, hides_expansion = bool(expansion or _own_expansion(model)), False
     for batch, scores in score_held_out(model, corpus, split.groups):
         choices.add(scores, corpus)
         ranked = expand(scores.similarity, expansion, partial(_rows_of, model, corpus))
+        before = scores.unexpanded if isinstance(scores, ExpandedScores) else scores.similarity
+        hides_expansion = bool(_own_expansion(model)) and before is scores.similarity
         is_absent = split.groups[batch, None] == split.groups
         if (is_query := split.is_query[batch]).any():
-            rows = ranked.numpy()[is_query]
-            rows[is_absent[is_query]] = np.nan
+            left_out = is_absent[is_query].nonzero()
             is_relative = corpus.labels[batch][is_query, None] == corpus.labels
+            is_relative[left_out] = False
+            rows = ranked.numpy()[is_query]
+            rows[left_out] = np.nan
             measured.append(metrics.ranking_scores(rows, is_relative))
+            rows[left_out] = -np.inf
+            rankings += _tops_of(rows, is_relative, ids)
+            if is_expanded and not hides_expansion:
+                rows = before.numpy()[is_query]
+                rows[left_out] = np.nan
+                unexpanded.append(metrics.ranking_scores(rows, is_relative))
         if keep:
-            similarity = scores.similarity if keep == "before_expansion" else ranked
+            similarity = before if keep == "before_expansion" else ranked
             kept.append(np.where(is_absent, np.nan, similarity.numpy()).astype(np.float32))
-    return _Rankings(np.concatenate(measured), np.concatenate(kept) if kept else None)
+    return _Ranked(
+        np.concatenate(measured),
+        None if hides_expansion else np.concatenate(unexpanded or measured)[:, 0],
+        rankings,
+        np.concatenate(kept) if kept else None,
+    )
+
+
+def _tops_of(rows: metrics.Floats, is_relative: metrics.Flags, ids: NDArray[Any]) -> list[Ranking]:
+    """Keep the top of each of ``rows`` ``[queries, melodies]``, in which the absent have -inf."""
+    scores, nearest = torch.from_numpy(rows).topk(min(_NEAREST, len(ids)))
+    counts = (scores > -torch.inf).sum(1).tolist()  # a small corpus has fewer to rank
+    relatives, ranks = metrics.first_relatives(rows, is_relative)
+    columns = ids[nearest.numpy()].tolist(), scores.tolist(), counts, ids[relatives], ranks.tolist()
+    return [
+        Ranking(names[:count], values[:count], relative, rank)
+        for names, values, count, relative, rank in zip(*columns, strict=True)
+    ]
 
 
 def _rows_of(model: Model, corpus: Corpus, references: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Results as files, tables, figures, an HTML page and TensorBoard logs.
 
-``jobs.py`` writes and reads a job's folder, and all else is made from that: ``tables.py``,
-``comparison.py`` and ``figures.py``, the page that shows them in ``page.py``, and ``board.py`` for
-TensorBoard. ``inspection.py`` draws single melodies and recordings.
+``jobs.py`` and ``mistakes.py`` write and read a job's folder, which ``draft.py`` keeps whole. All
+else is made from that. ``variants.py`` finds the jobs that differ only in the seed. ``tables.py``,
+``comparison.py`` and ``figures.py`` lay them out, for ``markup.py``, for the page in ``page.py``,
+and for TensorBoard in ``board.py``. ``inspection.py`` draws single melodies and recordings.
 """

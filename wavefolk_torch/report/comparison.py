@@ -4,28 +4,24 @@ Jobs that differ only in the seed are one *variant*, which gets a name and a row
 come from ``evaluation/comparison.py``. Here they are laid out, for people and for programs.
 """
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from wavefolk_torch.io.text import columns_of, format_table, interval_text, visible
+from wavefolk_torch.io.text import format_table, interval_text, visible
 from wavefolk_torch.report.jobs import Job, Row
-from wavefolk_torch.report.tables import (
+from wavefolk_torch.report.markup import latex_table, markdown_table, markdown_text
+from wavefolk_torch.report.variants import (
     by_variant,
-    conditions_of,
-    encoder_of,
-    latex_table,
-    markdown_table,
-    markdown_text,
+    doubt_about,
     one_per_seed,
+    standing,
+    variant_names,
 )
 
-LEAK_MARK = " (learned from the test labels)"
+TITLES = {"accuracy": "accuracy", "map": "MAP", "map_without_expansion": "MAP without expansion"}
 
-_TITLES = {"accuracy": "accuracy", "map": "MAP"}  # by measure
-_DEFAULT_ENCODER = "ConvEncoder"
-# A job's notices matter here if they say that its figures are too high.
-_OF_HIGH_FIGURES = ("in the training data", "learns from the labels")
+# A job's notices matter here if they say that its figures cannot be taken as they are.
+_OF_DOUBTFUL_FIGURES = ("in the training data", "learns from the labels", "has changed since")
 
 Variants = dict[str, list[Job]]  # by name, the jobs that differ only in the seed
 
@@ -39,6 +35,7 @@ class ComparedJobs:
     differences: list[Row]
     n_queries: int
     n_families: int
+    protocol: str
 
     @property
     def corpus(self) -> str:
@@ -50,59 +47,36 @@ class ComparedJobs:
 
 
 def named_variants(jobs: Sequence[Job]) -> Variants:
-    """Group and name the jobs, best first. A leak is marked in the name, and so in every table."""
-    groups = [one_per_seed(group) for group in by_variant(jobs)]
-    groups.sort(key=lambda group: -sum(job.metrics["accuracy"] for job in group) / len(group))
-    variants = {}
-    for name, group in zip(_variant_names(groups), groups, strict=True):
-        leaks = any(job.metrics.get("leaks_labels", False) for job in group)
-        variants[name + LEAK_MARK if leaks else name] = group
-    return variants
-
-
-def _variant_names(groups: Sequence[Sequence[Job]]) -> list[str]:
-    """Call each group by its model, and by the settings that tell it from others of that model."""
-    jobs = [group[0] for group in groups]
-    kinds = [_kind(job) for job in jobs]
-    conditions = [conditions_of(job) for job in jobs]
-    names = []
-    for kind, own in zip(kinds, conditions, strict=True):
-        peers = [other for name, other in zip(kinds, conditions, strict=True) if name == kind]
-        differing = [
-            key for key in columns_of(peers) if len({str(peer.get(key)) for peer in peers}) > 1
-        ]
-        shown = (key for key in differing if own.get(key) is not None and key[0] != "#")
-        names.append(" ".join([kind, *(f"{key}={own[key]}" for key in shown)]))
-    counts = Counter(names)
-    return [
-        name if counts[name] == 1 else f"{name} ({job.folder})"
-        for name, job in zip(names, jobs, strict=True)
-    ]
-
-
-def _kind(job: Job) -> str:
-    """Return the name of the model, or of its encoder if that is not the default one."""
-    encoder = encoder_of(job)
-    return job.metrics["model"] if encoder in (None, _DEFAULT_ENCODER) else str(encoder)
+    """Group and name the jobs, best first. A doubt stands in the name, and so in every table."""
+    groups = sorted((one_per_seed(group) for group in by_variant(jobs)), key=standing)
+    return {
+        f"{name} ({doubt})" if (doubt := doubt_about(group)) else name: group
+        for name, group in zip(variant_names(groups), groups, strict=True)
+    }
 
 
 def caveats(variants: Variants) -> list[str]:
     """List what makes a comparison of these variants unfair or incomplete."""
     notices = []
+    differ_in_expansion = len({jobs[0].metrics["expansion"] for jobs in variants.values()}) > 1
     for name, jobs in variants.items():
         own = [notice for job in jobs for notice in job.metrics.get("notices", [])]
-        own = [notice for notice in own if any(words in notice for words in _OF_HIGH_FIGURES)]
+        own = [notice for notice in own if any(words in notice for words in _OF_DOUBTFUL_FIGURES)]
         if jobs[0].is_grid:
             own.append("it is a grid's best cell, chosen on these queries, and has no MAP")
         elif not all(job.average_precision for job in jobs):
             own.append("its job did not save each query's average precision; run it again for MAP")
-        notices += [f"{name.removesuffix(LEAK_MARK)}: {notice}" for notice in dict.fromkeys(own)]
-    if len({len(jobs[0].metrics.get("folds", [])) for jobs in variants.values()}) > 1:
-        notices.append(
-            "the jobs differ in folds=, and a search within a smaller fold is easier; "
-            "give every model the same folds"
-        )
+        elif differ_in_expansion and not all(job.precision_without_expansion for job in jobs):
+            own.append("its job did not save the MAP without expansion; run it again for that")
+        if len({_our_release(job) for job in jobs}) > 1:
+            own.append("its seeds were run by different versions or commits of wavefolk")
+        notices += [f"{name}: {notice}" for notice in dict.fromkeys(own)]
     return notices
+
+
+def _our_release(job: Job) -> tuple[object, object]:
+    version = job.metrics.get("versions", {}).get("wavefolk")
+    return version, job.metrics.get("code", {}).get("wavefolk_commit")
 
 
 # Layouts
@@ -146,10 +120,12 @@ def as_record(compared: ComparedJobs) -> Row:
 
 def as_rows(compared: ComparedJobs) -> list[Row]:
     """Return one table for CSV, in which a difference is a row whose ``minus`` names a model."""
-    corpus = {"corpus": compared.corpus, "model": None, "minus": None}
+    corpus = {"corpus": compared.corpus, "model": None, "minus": None, "measure": None}
     renamed = {"first": "model", "second": "minus", "difference": "mean"}
     return [
-        corpus | {renamed.get(name, name): value for name, value in row.items()}
+        corpus
+        | {renamed.get(name, name): value for name, value in row.items()}
+        | {"protocol": compared.protocol}
         for row in (*compared.scores, *compared.differences)
     ]
 
@@ -166,14 +142,19 @@ def _tables(compared: ComparedJobs) -> list[list[Row]]:
     """Make a table of the models, and one of the differences in each measure."""
     models: dict[str, Row] = {}
     has_seeds = any(score["runs"] > 1 for score in compared.scores)
+    has_expansion = any(score["expansion"] for score in compared.scores)
     for score in compared.scores:
-        title, seeds = _TITLES[score["measure"]], score["runs"] if has_seeds else None
+        title, seeds = TITLES[score["measure"]], score["runs"] if has_seeds else None
         spread = "" if score["sd"] is None else f" ± {score['sd']:.4f}"
-        row = models.setdefault(score["model"], {"model": score["model"], "seeds": seeds})
+        expansion = score["expansion"] if has_expansion else None
+        row = models.setdefault(
+            score["model"], {"model": score["model"], "seeds": seeds, "expansion": expansion}
+        )
         row[title] = f"{score['mean']:.4f}{spread}"
-        row[f"{title}, 95% interval"] = interval_text((score["low"], score["high"]))
+        if score["measure"] != "map_without_expansion":  # a third would not fit on a page
+            row[f"{title}, 95% interval"] = interval_text((score["low"], score["high"]))
     tables = [list(models.values())]
-    for measure in _TITLES:
+    for measure in TITLES:
         if pairs := [row for row in compared.differences if row["measure"] == measure]:
             tables.append([_difference_row(row, len(pairs) > 1) for row in pairs])
     return tables
@@ -186,7 +167,7 @@ def _difference_row(row: Row, is_corrected: bool) -> Row:
     shown = {
         "model": row["first"],
         "minus": row["second"],
-        _TITLES[row["measure"]]: f"{row['difference']:+.4f}",
+        TITLES[row["measure"]]: f"{row['difference']:+.4f}",
         "95% interval": interval_text((row["low"], row["high"])),
         "p": p_text(row["p"]),
     }
@@ -200,8 +181,10 @@ def _method(compared: ComparedJobs) -> list[str]:
     """Say how the intervals and p-values were found, in lines that a caption can quote."""
     lines = [
         f"Intervals and p-values are from resampling the {compared.n_families:,} families of "
-        f"{compared.n_queries:,} queries."
+        f"{compared.n_queries:,} queries, under protocol={compared.protocol}."
     ]
+    if any(score["expansion"] for score in compared.scores):
+        lines.append("With an expansion of n, a query also ranks by its n nearest references.")
     if (pairs := sum(row["measure"] == "accuracy" for row in compared.differences)) > 1:
         lines.append(f"Corrected for {pairs:,} pairs: intervals by Bonferroni, p-values by Holm.")
     if any(score["runs"] > 1 for score in compared.scores):

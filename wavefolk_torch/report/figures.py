@@ -1,4 +1,4 @@
-"""Figures of results: the paper's accuracy curves, a sweep's jobs, and the confusion matrix."""
+"""Figures of results: accuracy curves, a sweep's jobs, learning curves, errors and differences."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
@@ -10,15 +10,20 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
+from wavefolk_torch.melody import Melody
+from wavefolk_torch.report.comparison import TITLES, ComparedJobs
 from wavefolk_torch.report.jobs import Job, Row
-from wavefolk_torch.report.style import BLUE, label, styled
-from wavefolk_torch.report.tables import best_first, confusions, settings_text, swept_keys
+from wavefolk_torch.report.mistakes import Confusion
+from wavefolk_torch.report.style import BLUE, GREY, ORANGE, label, styled
+from wavefolk_torch.report.tables import best_first, confusions, settings_text, telling_keys
 
 _PAPER_ORDER = (("wr", "ws"), ("wr", "lbdm"), ("vr", "ws"), ("vr", "lbdm"))
 _AXIS_LABELS = {"scale": "scale j (a wavelet of 2ʲ quarter notes)", "threshold": "LBDM threshold"}
 _MAX_FAMILIES = 40
 _MAX_JOBS = 30
+_MAX_CURVES = 10  # of jobs, each of which has a colour
 
 
 class Plot(NamedTuple):
@@ -89,15 +94,8 @@ def _draw_curves(axes: Axes, cells: Sequence[Row], axis: str) -> None:
 @styled()
 def jobs_plot(jobs: Sequence[Job]) -> Plot:
     """Draw the accuracy of the best jobs of a sweep, each with its interval."""
-    shown, swept = best_first(jobs)[:_MAX_JOBS], swept_keys(jobs)
-    names = [
-        label(
-            settings_text({key: job.metrics["overrides"].get(key) for key in swept})
-            or job.folder.name,
-            60,
-        )
-        for job in shown
-    ]
+    shown = best_first(jobs)[:_MAX_JOBS]
+    names = _job_names(shown, jobs)
     accuracy = np.array([job.metrics["accuracy"] for job in shown])
     intervals = np.array([job.metrics["accuracy_interval"] for job in shown]).T
     figure = Figure(figsize=(7, 0.9 + 0.28 * len(shown)))
@@ -107,7 +105,50 @@ def jobs_plot(jobs: Sequence[Job]) -> Plot:
     axes.set(xlabel="accuracy", ylim=(len(shown) - 0.5, -0.5))
     axes.grid(axis="x", alpha=0.3)
     which = "each job" if len(shown) == len(jobs) else f"the best {len(shown)} jobs"
-    return Plot("jobs", f"Accuracy of {which}, with its 95% interval.", figure)
+    return Plot("jobs", f"Accuracy of {which}, with its 95% interval by family.", figure)
+
+
+def _job_names(shown: Sequence[Job], jobs: Sequence[Job]) -> list[str]:
+    """Call some of a sweep's jobs by their models, and by the settings that were swept."""
+    swept, names = telling_keys(jobs), []
+    for job in shown:
+        settings = settings_text({key: job.metrics["overrides"].get(key) for key in swept})
+        names.append(label(f"{job.metrics['model']} {settings}".strip(), 60))
+    return names
+
+
+@styled()
+def learning_plot(jobs: Sequence[Job]) -> Plot | None:
+    """Draw the loss and the validation MAP by epoch, if any job's model was trained by us."""
+    trained: list[Job] = []
+    for job in best_first(jobs):
+        is_shared = any(job.trainings == other.trainings for other in trained)
+        if not is_shared and any("history" in one for one in job.trainings):
+            trained.append(job)
+    if not (shown := trained[:_MAX_CURVES]):
+        return None
+    figure = Figure(figsize=(8, 3 + 0.18 * len(shown)))
+    loss, validation = figure.subplots(1, 2)
+    for number, (job, name) in enumerate(zip(shown, _job_names(shown, trained), strict=True)):
+        for fold, training in enumerate(job.trainings):
+            history, style = training["history"], {"color": f"C{number}", "linewidth": 1.2}
+            epochs = [one["epoch"] for one in history]
+            shown_as = None if fold else name
+            loss.plot(epochs, [one["loss"] for one in history], ".-", label=shown_as, **style)
+            validation.plot(epochs, [one["map"] for one in history], ".-", **style)
+            kept = training["best_epoch"], training["validation_map"]
+            validation.plot(*kept, "o", markersize=9, fillstyle="none", **style)
+    for axes, title in ((loss, "training loss"), (validation, "validation MAP")):
+        axes.set(xlabel="epoch", ylabel=title)
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        axes.grid(axis="y", alpha=0.3)
+    figure.legend(loc="outside upper left")
+    caption = "Learning curves. The ring marks the epoch whose weights were kept."
+    if any(len(job.trainings) > 1 for job in shown):
+        caption += " Each fold has its own curve."
+    if len(shown) < len(trained):
+        caption += f" These are the best {len(shown)} trainings of {len(trained)}."
+    return Plot("learning", caption, figure)
 
 
 @styled()
@@ -140,3 +181,72 @@ def confusion_plot(job: Job) -> Plot:
     if len(involved) > len(families):
         caption += f" It shows the {len(families)} families in most errors, of {len(involved):,}."
     return Plot("confusion", caption, figure)
+
+
+@styled()
+def confused_tunes_plot(pairs: Sequence[Confusion]) -> Plot:
+    """Draw each query beside the stranger that is nearest to it, as two piano rolls."""
+    figure = Figure(figsize=(9, 0.3 + 1.35 * len(pairs)))
+    axes = figure.subplots()  # one for all tunes, since each more would slow every report down
+    axes.set(xlim=(0, 2.08), ylim=(len(pairs), 0))
+    axes.set_axis_off()
+    for row, (query, stranger, score, rank) in enumerate(pairs):
+        span = max(int(np.ptp(query.pitch)), int(np.ptp(stranger.pitch)), 12)
+        sides = (
+            (query, 0.0, BLUE, f"its first relative has rank {rank:,}"),
+            (stranger, 1.08, ORANGE, f"rank 1, score {score:.3g}"),
+        )
+        for melody, left, colour, remark in sides:
+            axes.text(left, row + 0.12, f"{label(melody.id, 32)} ({label(melody.family, 36)})")
+            axes.text(left, row + 0.24, remark, color=GREY, size=8)
+            _draw_roll(axes, melody, (left, row + 0.6), 0.56 / span, colour)
+    caption = (
+        "The worst confusions: on the left a query, and on the right its nearest melody, which is "
+        "of another family. Each pair of families is shown once. The two tunes have the same "
+        "scale of pitch, and are stretched to the same width."
+    )
+    return Plot("confused-tunes", caption, figure)
+
+
+def _draw_roll(
+    axes: Axes, melody: Melody, start: tuple[float, float], semitone: float, colour: str
+) -> None:
+    """Draw the notes one unit wide from ``start``, which is level with the middle of the range."""
+    left, middle = start
+    onset = melody.onset - melody.onset[0]
+    length = (onset + melody.duration).max()
+    height = middle - semitone * (melody.pitch - (melody.pitch.min() + melody.pitch.max()) / 2)
+    begins, ends = left + onset / length, left + (onset + 0.9 * melody.duration) / length
+    axes.plot(begins, height, drawstyle="steps-post", color=colour, linewidth=0.4, alpha=0.5)
+    axes.hlines(height, begins, ends, colors=colour, linewidth=3)
+
+
+@styled()
+def differences_figure(comparisons: Sequence[ComparedJobs]) -> Figure:
+    """Draw the differences between models with their intervals, with a panel for each measure."""
+    pairs = [
+        list(dict.fromkeys((row["first"], row["second"]) for row in one.differences))
+        for one in comparisons
+    ]
+    found = {row["measure"] for one in comparisons for row in one.differences}
+    measures, heights = [m for m in TITLES if m in found], [1.3 + 0.3 * len(some) for some in pairs]
+    figure = Figure(figsize=(3 + 2.8 * len(measures), sum(heights)))
+    parts = figure.subfigures(len(comparisons), squeeze=False, height_ratios=heights).flat
+    for part, compared, own in zip(parts, comparisons, pairs, strict=True):
+        panels = part.subplots(1, len(measures), sharey=True, squeeze=False)[0]
+        for axes, measure in zip(panels, measures, strict=True):
+            for row in (row for row in compared.differences if row["measure"] == measure):
+                place = own.index((row["first"], row["second"]))
+                axes.hlines(place, row["corrected_low"], row["corrected_high"], BLUE, linewidth=0.8)
+                axes.hlines(place, row["low"], row["high"], BLUE, linewidth=2.5)
+                axes.plot(row["difference"], place, "o", color=BLUE, markeredgecolor="white")
+            axes.axvline(0, color=GREY, linewidth=0.8)
+            axes.xaxis.set_major_locator(MaxNLocator(4))
+            axes.set_xlabel(f"difference in {TITLES[measure]}")
+        names = [f"{label(first)} \N{MINUS SIGN} {label(second)}" for first, second in own]
+        panels[0].set_yticks(range(len(own)), names)
+        panels[0].set_ylim(len(own) - 0.5, -0.5)
+        thin = "; thin: corrected for the number of pairs" * (len(own) > 1)
+        heading = f"{label(compared.corpus, 60)}, {compared.protocol}"
+        part.suptitle(f"{heading}\n95% intervals by family{thin}", size=9)
+    return figure

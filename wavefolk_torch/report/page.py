@@ -1,5 +1,6 @@
 """The report: one HTML page that needs no network, and its figures as files."""
 
+import re
 from base64 import b64encode
 from collections import defaultdict
 from collections.abc import Sequence
@@ -11,9 +12,19 @@ from wavefolk_torch.datasets.demo import DEMO_NAME
 from wavefolk_torch.io.saving import write_atomically
 from wavefolk_torch.io.text import cell_text
 from wavefolk_torch.report import tables
-from wavefolk_torch.report.figures import accuracy_plots, confusion_plot, jobs_plot
+from wavefolk_torch.report.figures import (
+    accuracy_plots,
+    confused_tunes_plot,
+    confusion_plot,
+    jobs_plot,
+    learning_plot,
+)
 from wavefolk_torch.report.jobs import Job, Row, write_text
+from wavefolk_torch.report.markup import filled_columns
+from wavefolk_torch.report.mistakes import read_confusions
 from wavefolk_torch.report.style import GREY, render
+
+_OUR_FIGURES = re.compile(r"(jobs|learning|confused-tunes|figure[1-4]-[wv]r-(ws|lbdm))\.(png|pdf)")
 
 
 def write_report(
@@ -23,10 +34,11 @@ def write_report(
     best = tables.best_first(jobs)[0]
     cells = [cell for job in jobs if job.metrics["model"] == "paper" for cell in job.cells]
     overview = [*([jobs_plot(jobs)] if len(jobs) > 1 else []), *accuracy_plots(cells)]
-    confusion = confusion_plot(best)
+    confusion, learning = confusion_plot(best), learning_plot(jobs)
+    tunes = confused_tunes_plot(pairs) if (pairs := read_confusions(best.folder)) else None
     corpora = list(dict.fromkeys(job.metrics["corpus"]["name"] for job in jobs))
     images = {}
-    for name, _, figure in (*overview, confusion):
+    for name, _, figure in filter(None, (*overview, learning, confusion, tunes)):
         if DEMO_NAME in corpora:  # a figure's file travels without the page
             figure.supxlabel(DEMO_NAME, color=GREY, size=8)
         images[name] = render(figure, "png")
@@ -34,6 +46,9 @@ def write_report(
         for kind, content in (("png", images[name]), ("pdf", render(figure, "pdf"))):
             with write_atomically(folder / "figures" / f"{name}.{kind}") as file:
                 file.write(content)
+    for path in (folder / "figures").iterdir():  # an earlier summary may have drawn others
+        if _OUR_FIGURES.fullmatch(path.name) and path.stem not in images:
+            path.unlink()
 
     is_comparable = all(job.metrics["is_paper_setup"] for job in jobs)
     paper_rows = tables.paper_rows(cells, is_comparable) if len(cells) > 1 else []
@@ -42,7 +57,7 @@ def write_report(
     )
     environment.filters |= {
         "text": cell_text,
-        "columns": tables.filled_columns,
+        "columns": filled_columns,
         "settings": tables.settings_text,
     }
     page = environment.get_template("page.html.jinja").render(
@@ -56,7 +71,9 @@ def write_report(
         paper_tables=_by_metric(paper_rows),
         published_error=tables.published_error(paper_rows),
         overview=overview,
+        learning=learning,
         confusion=confusion,
+        tunes=tunes,
         images={name: b64encode(image).decode() for name, image in images.items()},
         families=tables.family_rows(best),
         mistakes=[row for row in best.predictions if row["family"] != row["predicted"]],

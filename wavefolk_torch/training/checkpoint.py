@@ -8,6 +8,7 @@ that is a recording it keeps the frames, and not the sound.
 
 import io
 import os
+import re
 import warnings
 import zipfile
 from collections.abc import Collection, Mapping
@@ -60,8 +61,11 @@ class ChangedCodeWarning(WavefolkWarning):
     """A checkpoint's weights are used with other code than they were saved with."""
 
 
-def save_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
-    """Write the file, which appears whole or not at all."""
+def save_checkpoint(path: Path, checkpoint: Checkpoint, destination: Path | None = None) -> None:
+    """Write the file, which appears whole or not at all.
+
+    ``destination`` is where it is to be moved, if anywhere, and its paths must lead from there.
+    """
     model = checkpoint.model
     recipe, untrusted = recipe_of(model), getattr(model, "untrusted", ())
     check_weights_are_kept(model)
@@ -73,7 +77,7 @@ def save_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
         "code": source_hashes(target for target in targets_in(recipe) if target not in untrusted),
         "state": _state_of(model),
         "training": checkpoint.training,
-        "corpus": _pack(checkpoint.corpus, path),
+        "corpus": _pack(checkpoint.corpus, destination or path),
         "progress": checkpoint.progress,
         "index": checkpoint.index,
         "recordings": {id: _tensors(own.arrays()) for id, own in checkpoint.recordings.items()},
@@ -219,7 +223,7 @@ def _pack(corpus: Corpus, file: Path) -> dict[str, Any]:
     name = os.path.basename(corpus.name) if os.path.isabs(corpus.name) else corpus.name
     problems = [problem.partition(": ") for problem in corpus.skipped]  # a path, and a cause
     sources = [melody.source for melody in corpus]
-    roots = {name, *name.split(", ")}  # a corpus is called after what it was read from
+    roots = {name, *re.split(", |/", name)}  # a corpus is called after what it was read from
     stored = stored_paths([*sources, *(path for path, _, _ in problems)], file, roots)
     packed = pack([m.replace(source=stored[m.source]) if m.source else m for m in corpus])
     skipped = [stored[path] + colon + cause for path, colon, cause in problems]

@@ -10,9 +10,8 @@ import numpy as np
 import torch
 
 from wavefolk_torch.errors import DataError, check_integer
-from wavefolk_torch.evaluation import metrics
 from wavefolk_torch.evaluation.protocols import Protocol, split_corpus
-from wavefolk_torch.evaluation.run import Evaluation, classification_metrics, evaluate
+from wavefolk_torch.evaluation.run import Evaluation, classification_metrics, evaluate, map_metrics
 from wavefolk_torch.melody import Corpus, Melody, as_corpus, require_labels
 from wavefolk_torch.model import Model
 from wavefolk_torch.training.loop import is_trainable, train_model
@@ -83,16 +82,20 @@ def pooled(results: Sequence[Evaluation], corpus: Corpus, protocol: Protocol) ->
     """Join the folds' evaluations into one of the whole corpus, in its order."""
     split = split_corpus(corpus, protocol)
     place = {melody.id: i for i, melody in enumerate(split.corpus)}
-    precision_of = {
-        answer: value
-        for result in results
-        for answer, value in zip(result.predictions, result.average_precision, strict=True)
-    }
-    answers = sorted(precision_of, key=lambda answer: place[answer.id])
-    precision = [precision_of[answer] for answer in answers]
-    measured = classification_metrics(split, answers)
-    measured["map"] = float(np.mean(precision))
-    measured["map_interval"] = metrics.mean_interval(np.array(precision))
+    outcomes = [
+        outcome
+        for one in results
+        for outcome in zip(
+            one.predictions,
+            one.average_precision,
+            one.precision_without_expansion,
+            one.rankings,
+            strict=True,
+        )
+    ]
+    outcomes.sort(key=lambda outcome: place[outcome[0].id])
+    answers, precision, unexpanded, rankings = map(list, zip(*outcomes, strict=True))
+    measured = classification_metrics(split, answers) | map_metrics(answers, precision, unexpanded)
     weights = [len(result.predictions) for result in results]
     for name in results[0].metrics:
         values = [result.metrics[name] for result in results]
@@ -102,8 +105,8 @@ def pooled(results: Sequence[Evaluation], corpus: Corpus, protocol: Protocol) ->
             measured[name] = [item for found in values for item in found]
         elif name in ("n_melodies_in_training", "n_families_in_training", "n_segments"):
             measured[name] = sum(values)
-        elif name == "leaks_labels":
-            measured[name] = any(values)
+        elif name in ("expansion", "leak_check"):  # the same in every fold
+            measured[name] = values[0]
     measured["folds"] = [
         {name: result.metrics[name] for name in ("accuracy", "map", "n_melodies", "n_queries")}
         | {"families": sorted({split.corpus[place[id]].family or "" for id in result.ids})}
@@ -116,4 +119,12 @@ def pooled(results: Sequence[Evaluation], corpus: Corpus, protocol: Protocol) ->
         for result in results:
             members = [place[id] for id in result.ids]
             similarity[np.ix_(members, members)] = result.similarity
-    return Evaluation(measured, answers, list(place), similarity, average_precision=precision)
+    return Evaluation(
+        measured,
+        answers,
+        list(place),
+        similarity,
+        average_precision=precision,
+        precision_without_expansion=unexpanded,
+        rankings=rankings,
+    )

@@ -40,7 +40,19 @@ _PART_NAMES = ("encoder", "loss", "augmentation")  # of an EmbeddingModel
 
 
 def model_name(model: Model) -> str:
-    """Return a built-in model's name as ``model=`` takes it, or else the name of its class."""
+    """Return the name that all outputs call a model by.
+
+    That is a built-in model's name as ``model=`` takes it, or else the name of its class. An
+    ``EmbeddingModel`` goes by the class of its network, unless that is the default one.
+    """
+    if type(model) is EmbeddingModel:
+        encoder = model.encoder
+        if isinstance(encoder, Mapping):
+            network = str(encoder["_target_"]).rpartition(".")[2]
+        else:
+            network = getattr(encoder, "__name__", type(encoder).__name__)
+        if network != "ConvEncoder":
+            return network
     return _NAMES.get(type(model), type(model).__name__)
 
 
