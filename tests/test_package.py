@@ -27,8 +27,8 @@ CONTEXTS = (
     ["model=embedding"],
     ["hydra/launcher=slurm"],
 )
-# A placeholder, a word of ABC, and arguments in Python.
-NOT_OVERRIDES = {"key", "clef", "weights_only", "merge", "encoder"}
+# A placeholder, a word of ABC, arguments in Python, and a condition of --where.
+NOT_OVERRIDES = {"key", "clef", "weights_only", "merge", "encoder", "folder"}
 
 
 def python_examples(page):
