@@ -30,7 +30,7 @@ from wavefolk_torch import (
 )
 from wavefolk_torch.archive.timeline import Stretch
 from wavefolk_torch.audio.reading import read_member
-from wavefolk_torch.audio.recording import Query
+from wavefolk_torch.audio.recording import Query, RecordedMelody
 from wavefolk_torch.datasets.meertens import data_dir
 from wavefolk_torch.io.sources import Source
 from wavefolk_torch.io.text import parse_csv
@@ -162,15 +162,13 @@ def _fragment(melody: Melody, first: int, notes: int) -> Melody:
 
 def _ten_hours_of(box: Archive) -> Archive:
     copies = round(36_000 / sum(frames.seconds for frames in box.recordings.values()))
-    melodies, frames = [], {}
-    for copy in range(copies):
-        for melody in box.collection:
-            # Frames go by the notes, so each copy starts a little later, and is prepared anew.
-            melodies.append(
-                melody.replace(id=f"{melody.id} {copy}", onset=melody.onset + copy / 1e3)
-            )
-            frames[melodies[-1].digest] = replace(box.recordings[melody.id])
-    return box.with_melodies(melodies, frames)
+    return box.with_melodies(  # each with a copy of the frames, which is prepared anew
+        RecordedMelody.of(
+            melody.replace(id=f"{melody.id} {copy}"), replace(box.recordings[melody.id])
+        )
+        for copy in range(copies)
+        for melody in box.collection
+    )
 
 
 def chance(count: int = 60) -> list[_Row]:

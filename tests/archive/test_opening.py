@@ -58,3 +58,19 @@ def test_options_are_checked_whatever_is_opened(tunes):
         Archive.open("demo", track=2)
     with pytest.raises(TypeError, match="trak"):
         Follower(tunes, trak=2)
+
+
+@pytest.mark.parametrize("source", ["recordings"], indirect=True)
+def test_a_recording_keeps_its_sound_through_a_catalogue_and_a_checkpoint(source, demo):
+    catalogue = Catalogue.of(source)
+    catalogue.assign("hum", "Star")
+    Archive([*catalogue.corpus(), demo[40]]).save("labelled.pt")
+    reopened = Archive.open("labelled.pt")
+    assert list(Archive(reopened.collection[:1]).recordings) == ["hum"]
+    assert reopened.melody("hum").family == "Star"
+
+
+@pytest.mark.parametrize("whole", ["demo", "a.pt"])
+def test_a_whole_collection_among_other_paths_is_refused(tunes, whole):
+    with pytest.raises(SettingError, match=f"{whole} is a whole collection"):
+        Archive.open([whole, tunes], skip_unreadable=True)

@@ -18,7 +18,7 @@ _SHORTEST = 4  # matched notes in a passage, unless it is the best one
 
 @dataclass(frozen=True)
 class Span:
-    """Notes count from 1, and times are in quarter notes."""
+    """A run of notes, counted from 1, with its times in quarter notes."""
 
     first_note: int
     last_note: int
@@ -51,7 +51,10 @@ class HeardPassage(Passage):
 
 @dataclass(frozen=True)
 class Match:
-    """``passages`` come best first. ``transposition`` is in semitones, from the query up to it."""
+    """A melody that matches a query.
+
+    ``passages`` come best first. ``transposition`` is in semitones, from the query up to it.
+    """
 
     id: str
     title: str

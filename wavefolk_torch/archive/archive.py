@@ -21,13 +21,12 @@ from wavefolk_torch.archive.opening import (
     CheckpointFile,
     CollectionSource,
     Store,
-    frames_among,
     open_store,
 )
 from wavefolk_torch.archive.timeline import Progress, Timeline, timeline
 from wavefolk_torch.archive.where import Where, conditions_of, narrow
 from wavefolk_torch.audio.frames import Frames
-from wavefolk_torch.audio.recording import Query, Recording, as_melody, with_notes
+from wavefolk_torch.audio.recording import Query, RecordedMelody, Recording, as_melody, with_notes
 from wavefolk_torch.errors import (
     CheckpointError,
     DataError,
@@ -74,6 +73,7 @@ class Archive:
     """
 
     collection: Corpus
+    recordings: Mapping[str, Frames]
     model: Model
     device: torch.device
 
@@ -99,8 +99,8 @@ class Archive:
                 model, self._earlier_index = collection.model, collection.kept_index()
         self.model = copy(require_model(type(self)._default_model() if model is None else model))
         self.device = resolve_device(device)
-        self.collection, frames = _corpus_and_frames(collection)
-        self._take_frames(frames)
+        self.collection = _corpus_of(collection)
+        self.recordings = {m.id: m.frames for m in self.collection if isinstance(m, RecordedMelody)}
         if not len(self.collection):
             raise DataError(f"{self.collection.name}: it holds no melodies")
 
@@ -170,7 +170,6 @@ class Archive:
             model = store.checkpoint.model
         archive = cls(store.corpus, model, device=device)
         archive.store = store
-        archive._take_frames(store.frames)
         if isinstance(store, CheckpointFile):
             archive._take_stored_index(store)
         elif store.cache_name and type(archive.model) is PassagesModel:
@@ -221,7 +220,7 @@ class Archive:
     def similar(self, id: str, *, top: int = 5, where: Where | None = None) -> SearchResult:
         """Find the melodies that are most like one of the collection's own."""
         check_integer("top", top, 1, 10**9)
-        return search.answer(self.snapshot.narrowed(where), self.member(id), top, without=id)
+        return search.answer(self.snapshot.narrowed(where), self.member(id), top, left_out_id=id)
 
     def compare(self, melody: Query, others: Iterable[Melody]) -> Match:
         """Find a melody's best match among a few others, by the default model of a search."""
@@ -282,19 +281,9 @@ class Archive:
             self._last_narrowed = conditions, narrowed
         return narrowed
 
-    def with_melodies(
-        self,
-        melodies: "Archive | Iterable[Melody | Recording]",
-        frames: Mapping[bytes, Frames] | None = None,
-    ) -> "Archive":
-        """An archive of only these melodies, with the same model, which indexes only the new notes.
-
-        The transcription of a member stays a recording, whatever its id. ``frames`` are those of
-        further transcriptions, by their digests.
-        """
-        corpus, own_frames = _corpus_and_frames(melodies)
-        new = Archive(corpus, self.model, device=self.device)
-        new._take_frames({**self._frames, **own_frames, **(frames or {})})
+    def with_melodies(self, melodies: "Archive | Iterable[Melody | Recording]") -> "Archive":
+        """An archive of only these melodies, with the same model, which indexes only new notes."""
+        new = Archive(_corpus_of(melodies), self.model, device=self.device)
         new._earlier_index = self.kept_index()
         passages = self._derived.get(_by_passages)
         new._earlier_passages = passages.kept_index() if passages else self._earlier_passages
@@ -302,7 +291,7 @@ class Archive:
 
     def add(self, melodies: "Archive | Query | Iterable[Query]") -> None:
         """Take in more melodies. Only they are indexed, if the model keeps an index."""
-        old, (new, frames) = self.collection, _corpus_and_frames(melodies)
+        old, new = self.collection, _corpus_of(melodies)
         both = Corpus(
             [*old, *new],
             old.name,
@@ -311,7 +300,7 @@ class Archive:
             label_origins={**old.label_origins, **new.label_origins},
         )
         # All attributes are replaced in one step, and a ``snapshot`` keeps the old ones.
-        self.__dict__ = vars(self) | vars(self.with_melodies(both, frames))
+        self.__dict__ = vars(self) | vars(self.with_melodies(both))
 
     @property
     def snapshot(self: _Self) -> _Self:
@@ -320,12 +309,6 @@ class Archive:
         twin = object.__new__(type(self))
         twin.__dict__ = self.__dict__
         return twin
-
-    def _take_frames(self, known: Mapping[bytes, Frames]) -> None:
-        self._frames = frames = frames_among(self.collection, known)
-        self.recordings: Mapping[str, Frames] = {
-            m.id: frames[m.digest] for m in self.collection if frames and m.digest in frames
-        }
 
     # Its model
 
@@ -402,17 +385,17 @@ def listed(given: Query | Iterable[Query]) -> list[Query]:
     return items
 
 
-def _corpus_and_frames(
-    given: Archive | Query | Iterable[Query],
-) -> tuple[Corpus, dict[bytes, Frames]]:
-    """The melodies and transcriptions, and the recordings' frames by the digests of the latter."""
+def _corpus_of(given: Archive | Query | Iterable[Query]) -> Corpus:
     if isinstance(given, Archive):
-        return given.collection, given._frames
+        return given.collection
     members = listed(given)
-    frames = {m.transcription.digest: m.frames for m in members if isinstance(m, Recording)}
+    melodies = [
+        RecordedMelody.of(one.transcription, one.frames) if isinstance(one, Recording) else one
+        for one in members
+    ]
     if not isinstance(given, Corpus):
-        return Corpus(map(as_melody, members)), frames
-    return given.with_melodies(map(as_melody, members)) if frames else given, frames
+        return Corpus(melodies)
+    return given if melodies == members else given.with_melodies(melodies)
 
 
 def _by_passages(archive: Archive) -> Archive:

@@ -8,7 +8,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from wavefolk_torch.archive.archive import Archive
+from wavefolk_torch.archive.archive import Archive, listed
 from wavefolk_torch.archive.evidence import evidence, weak_predictions
 from wavefolk_torch.archive.search import clip_search
 from wavefolk_torch.audio.recording import Query, Recording, as_melody
@@ -85,7 +85,7 @@ class Classifier(Archive):
     def predict(self, melodies: Query | Iterable[Query], *, top: int = 5) -> list[Prediction]:
         """Name the family of each melody or recording, with ``top`` candidates and neighbours."""
         check_integer("top", top, 1, 10**9)
-        queries = [melodies] if isinstance(melodies, Query) else list(melodies)
+        queries = listed(melodies)
         now = self.snapshot
         predictions: list[Prediction] = []
         for scores in now._scores(queries):
@@ -104,7 +104,7 @@ class Classifier(Archive):
                 yield from score_in_batches(model, cast(list[Melody], list(run)), self.collection)
 
     def _scores_by_sound(self, recording: Recording) -> Scores:
-        """A melody that is not on the recording's shortlist scores 0."""
+        """Score all melodies against a recording. Those that are not on its shortlist get 0."""
         places, scores, _ = self.derived(clip_search).find(recording, top=0)
         row = scores.new_zeros(len(self.collection)).index_copy_(0, places, scores)
         return Scores(row[None].double())

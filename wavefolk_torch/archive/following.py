@@ -77,7 +77,7 @@ class Follower:
         self.snapshot = Archive.open(path, labels, **options)
         self._store, self._index_cache = cast(Store, self.snapshot.store), self.snapshot.index_cache
         self._checkpoint = self._store.checkpoint  # whose model the snapshot has
-        self.notices = self._troubles = self._store.problems
+        self.notices = self._file_problems = self._store.problems
         self.is_away = self._is_behind = False
         self._lock = threading.Lock()
         if self._index_cache:
@@ -96,18 +96,18 @@ class Follower:
     def _catch_up(self) -> Change:
         change = Change(self.snapshot)
         try:
-            self._is_behind |= self._store.have_labels_changed()
+            self._is_behind |= self._store.poll_labels()
             self._is_behind |= self._store.read_if_changed()
         except (AwayError, OSError) as error:  # a network folder that has gone gives the second
             notice = f"{self.snapshot.collection.name}: {first_line(error)}"
             self.notices, self.is_away = (f"{notice}; its tunes are kept meanwhile",), True
             return change
         if self._is_behind:
-            change, self._troubles = self._next_state()
+            change, self._file_problems = self._next_state()
             self._is_behind = False
         else:
             self._save()  # now, while nobody waits for a new snapshot
-        self.snapshot, self.notices, self.is_away = change.snapshot, self._troubles, False
+        self.snapshot, self.notices, self.is_away = change.snapshot, self._file_problems, False
         return change
 
     def _next_state(self) -> tuple[Change, tuple[str, ...]]:
@@ -126,7 +126,7 @@ class Follower:
                 return Change(old), troubles
             else:
                 base = old
-            new = base.with_melodies(corpus, store.frames)
+            new = base.with_melodies(corpus)
             if old.is_fitted:
                 new.fit()  # here, and not in the next search
         except WavefolkError as error:

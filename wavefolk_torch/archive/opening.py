@@ -10,10 +10,9 @@ import time
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from types import MappingProxyType
 
-from wavefolk_torch.audio.frames import Frames
 from wavefolk_torch.audio.reading import read_member
+from wavefolk_torch.audio.recording import RecordedMelody
 from wavefolk_torch.datasets import demo_corpus
 from wavefolk_torch.datasets.meertens import meertens_source
 from wavefolk_torch.errors import SettingError, WavefolkError
@@ -63,6 +62,8 @@ def open_store(
     paths = as_paths(given)
     if len(paths) == 1 and is_checkpoint(paths[0]):
         return CheckpointFile(paths[0], options, trust)
+    if whole := [*filter(is_corpus_name, given), *(one for one in paths if one.suffix == ".pt")]:
+        raise SettingError(f"{whole[0]} is a whole collection, and is opened alone; add joins two")
     return TuneFiles(given, options, recordings, progress)
 
 
@@ -77,7 +78,9 @@ def _demo(options: ReadingOptions) -> Corpus:
     given = options.given()
     harmless = ("skip_unreadable", "ignore_folders")  # the first may be meant for the queries
     if unused := [key for key, value in given.items() if value and key not in harmless]:
-        raise SettingError(f"data.{unused[0]} needs data.path: the demo corpus has no files")
+        raise SettingError(
+            f"{unused[0]} needs a path, such as data.path: the demo corpus has no files"
+        )
     return demo_corpus()
 
 
@@ -86,13 +89,11 @@ class Store:
 
     Attributes:
         corpus: The melodies with their labels. A recording stands here as its transcription.
-        frames: Those of the recordings, by the digest of the transcription.
         checkpoint: The model and the index that came with the melodies, if any did.
         cache_name: What the cache knows the collection by, if it is kept there.
         problems: What cannot be read at present.
     """
 
-    frames: Mapping[bytes, Frames] = MappingProxyType({})
     checkpoint: Checkpoint | None = None
     cache_name: str | None = None
     problems: tuple[str, ...] = ()
@@ -100,7 +101,7 @@ class Store:
     def __init__(self, corpus: Corpus) -> None:
         self.corpus = corpus
 
-    def have_labels_changed(self) -> bool:
+    def poll_labels(self) -> bool:
         """Whether a label table has changed since the last call."""
         return False
 
@@ -144,14 +145,14 @@ class TuneFiles(Store):
         self._recordings = _RecordedMembers(takes_all=recordings)
         self._options = replace(options, skip_unreadable=True)  # later troubles give only notices
 
-        self.have_labels_changed()  # the first call notes how the tables are now
+        self.poll_labels()  # the first call notes how the tables are now
         self.read_if_changed(progress)
         self._reader.save()  # also if one bad file is about to stop us
         # A box of recordings may hold anything, so one without music is no reason to stop.
-        is_only_sound = set(self.problems) <= self._recordings.problems
-        self._label(self._options if is_only_sound else options)
+        only_recordings_failed = set(self.problems) <= self._recordings.problems
+        self._label(self._options if only_recordings_failed else options)
 
-    def have_labels_changed(self) -> bool:
+    def poll_labels(self) -> bool:
         return self._tables.have_changed(label_files(as_paths(self._given), self._options))
 
     def read_if_changed(self, progress: bool = False) -> bool:
@@ -167,7 +168,6 @@ class TuneFiles(Store):
             self._reader.keep_only(sources)
             self._reading = self._tunes.reading()
             self.problems = tuple(self._reading.problems)
-            self.frames = self._recordings.frames_of(self._reading.melodies)
         return has_changed
 
     def tunes(self) -> list[Melody]:
@@ -200,7 +200,6 @@ class _RecordedMembers:
         self._takes_all = takes_all
         self._takes_root: dict[str, bool] = {}
         self._heard: dict[Source, Content] = {}
-        self._frames: dict[bytes, Frames] = {}
 
     def hear(
         self, listings: list[Listing], contents: Mapping[Source, Content], progress: bool
@@ -217,18 +216,12 @@ class _RecordedMembers:
         self.problems = {problem for content in heard.values() for problem in content.problems}
         return heard
 
-    def frames_of(self, melodies: list[Melody]) -> dict[bytes, Frames]:
-        """The frames of those melodies that are transcriptions. All others are forgotten."""
-        self._frames = frames_among(melodies, self._frames)
-        return dict(self._frames)
-
     def _hear(self, source: Source) -> Content:
         content = Content()
         with content.attempt(source.path):
             recording = read_member(source)
-            self._frames[recording.transcription.digest] = recording.frames
-            remark = "; ".join(recording.notices)
-            content.melodies.append(recording.transcription.replace(remark=remark))
+            member = RecordedMelody.of(recording.transcription, recording.frames)
+            content.melodies.append(member.replace(remark="; ".join(recording.notices)))
         return content
 
     def _members(self, listing: Listing, contents: Mapping[Source, Content]) -> list[Source]:
@@ -248,11 +241,11 @@ class CheckpointFile(Store):
         self.path, self._options, self._trust = path, options, trust
         self._file, self._tables = WatchedFiles(), WatchedFiles()
         self._file.have_changed([path])  # these first calls note how the files are now
-        self.have_labels_changed()
+        self.poll_labels()
         self._load()
         self.label()
 
-    def have_labels_changed(self) -> bool:
+    def poll_labels(self) -> bool:
         table = self._options.table
         return self._tables.have_changed([table.path] if table else [])
 
@@ -274,11 +267,10 @@ class CheckpointFile(Store):
         self.corpus = relabelled(self.checkpoint.corpus, self._options)
 
     def _load(self) -> None:
-        self.checkpoint, self.problems = load_checkpoint(self.path, self._trust), ()
-        by_id = self.checkpoint.recordings
-        self.frames = {m.digest: by_id[m.id] for m in self.checkpoint.corpus if m.id in by_id}
-
-
-def frames_among(melodies: Iterable[Melody], known: Mapping[bytes, Frames]) -> dict[bytes, Frames]:
-    """The known frames that go with these melodies. They go by the notes, since ids may change."""
-    return {m.digest: known[m.digest] for m in melodies if m.digest in known} if known else {}
+        loaded = load_checkpoint(self.path, self._trust)
+        if frames := loaded.recordings:
+            members = (
+                RecordedMelody.of(m, frames[m.id]) if m.id in frames else m for m in loaded.corpus
+            )
+            loaded = replace(loaded, corpus=loaded.corpus.with_melodies(members))
+        self.checkpoint, self.problems = loaded, ()

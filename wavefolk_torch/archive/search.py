@@ -1,12 +1,13 @@
 """From a query to its answer.
 
-``answer`` tells a recording from a melody, and from there each goes its own way:
+A query is a melody, or a ``Recording`` that ``audio/recording.py`` has made of a sound file.
+``answer`` tells the two apart, and from there each goes its own way:
 
 1. The written melodies are ranked: for notes by the archive's model, and for a hum or any other
    sound by ``audio/search/clip.py``.
 2. ``evidence`` reads from that ranking what chance gives, and which score is more than that.
-3. The members that are recordings are searched by ``audio/search/box.py``. Each is ranked among the
-   melodies by its lead over chance.
+3. The members that are recordings, a *box* as of tapes, are searched by ``audio/search/box.py``.
+   Each is ranked among the melodies by its lead over chance.
 4. ``answers`` says which passages match, and for a recording at which seconds.
 """
 
@@ -42,7 +43,7 @@ if TYPE_CHECKING:
     from wavefolk_torch.archive.archive import Archive
 
 _FEWEST_NOTES = 5
-# Of many readings one may match by luck, so each must beat the likelier ones by this much a place.
+# A reading of typed notes loses this much for each likelier one, since one may match by luck.
 _HANDICAP = 0.005
 
 
@@ -50,7 +51,7 @@ class Ranking(NamedTuple):
     """The best melodies for a query, best first, and what each shares with it."""
 
     melodies: list[Melody]
-    scores: Tensor  # they go on beyond the melodies, and the further ones show what chance gives
+    scores: Tensor  # descending, and more than the melodies: the rest show what chance gives
     shared: Sequence[Correspondence | None]
 
     def matches(self, query: Melody) -> list[Match]:
@@ -67,37 +68,41 @@ class Ranking(NamedTuple):
 
 
 def answer(
-    archive: "Archive", query: Query, top: int, from_start: bool = False, without: str | None = None
+    archive: "Archive",
+    query: Query,
+    top: int,
+    from_start: bool = False,
+    left_out_id: str | None = None,
 ) -> SearchResult:
-    """The ``top`` matches among all members, but for the one whose id is ``without``."""
+    """The ``top`` matches among all members, but for the one whose id is ``left_out_id``."""
     if isinstance(query, Recording):
-        return _answer_to_sound(archive, query, top, from_start, without)
-    return _answer_to_notes(archive, query, top, from_start, without)
+        return _answer_to_sound(archive, query, top, from_start, left_out_id)
+    return _answer_to_notes(archive, query, top, from_start, left_out_id)
 
 
 def _answer_to_notes(
-    archive: "Archive", query: Melody, top: int, from_start: bool, without: str | None
+    archive: "Archive", query: Melody, top: int, from_start: bool, left_out_id: str | None
 ) -> SearchResult:
     matches, levels = [], BOX_LEVELS
     if written := archive.written:
-        wanted = top + (without is not None)
-        ranking = rank_by_notes(written, query, wanted, from_start).without(without, top)
+        wanted = top + (left_out_id is not None)
+        ranking = rank_by_notes(written, query, wanted, from_start).without(left_out_id, top)
         if matches := ranking.matches(query):
             scores = ranked_scores(ranking.scores)
             levels = levels_for_notes(scores, query, ranking.melodies[0], written.model)
-    return _with_recordings(archive, query, matches, levels, top, without)
+    return _with_recordings(archive, query, matches, levels, top, left_out_id)
 
 
 def _answer_to_sound(
-    archive: "Archive", recording: Recording, top: int, from_start: bool, without: str | None
+    archive: "Archive", recording: Recording, top: int, from_start: bool, left_out_id: str | None
 ) -> SearchResult:
     matches, levels = [], BOX_LEVELS
     if written := archive.written:
-        wanted = top + (without is not None)
-        ranking = rank_by_sound(written, recording, wanted, from_start).without(without, top)
+        wanted = top + (left_out_id is not None)
+        ranking = rank_by_sound(written, recording, wanted, from_start).without(left_out_id, top)
         if matches := ranking.matches(recording.transcription):
             levels = levels_for_sound(ranked_scores(ranking.scores), recording)
-    result = _with_recordings(archive, recording.transcription, matches, levels, top, without)
+    result = _with_recordings(archive, recording.transcription, matches, levels, top, left_out_id)
     return replace(result, matches=[with_seconds(match, recording) for match in result.matches])
 
 
@@ -107,10 +112,10 @@ def _with_recordings(
     matches: list[Match],
     levels: Levels,
     top: int,
-    without: str | None,
+    left_out_id: str | None,
 ) -> SearchResult:
     """The answer, once the members that are recordings have been ranked among the ``matches``."""
-    if ids := [id for id in archive.recordings if id != without]:
+    if ids := [id for id in archive.recordings if id != left_out_id]:
         box = [archive.recordings[id] for id in ids]
         in_box = [
             recording_match(query, archive.melody(ids[hit.recording]), box[hit.recording], hit)

@@ -7,7 +7,7 @@ such as a mains buzz, aside, and ``with_notes`` cuts what is left into notes.
 import os
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
@@ -24,6 +24,7 @@ from wavefolk_torch.melody import MAX_NOTES, MAX_QUARTER_NOTES, Melody
 
 QUARTER = 0.5  # seconds to a quarter note of a transcription, whatever the tempo that is played
 
+_NOTES = {"onset", "duration", "pitch"}
 _FEWEST_NOTES = 5
 _SHORTEST = 1.5  # seconds of a recording
 _SOUNDING = 15.0  # dB under the loud frames, down to which a band is taken to play
@@ -73,8 +74,7 @@ class Recording:
     def replace(self, **changes: Any) -> "Recording | Melody":
         """A copy with another ``id``, ``family`` and so on. Other notes give a plain melody."""
         changed = self.transcription.replace(**changes)
-        has_other_notes = changes.keys() & {"onset", "duration", "pitch"}
-        return changed if has_other_notes else replace(self, transcription=changed)
+        return changed if changes.keys() & _NOTES else replace(self, transcription=changed)
 
     def __len__(self) -> int:
         return len(self.transcription)
@@ -86,6 +86,27 @@ class Recording:
 
         def __getattr__(self, name: str) -> Any:
             return getattr(object.__getattribute__(self, "transcription"), name)
+
+
+class RecordedMelody(Melody):
+    """What stands for a recording in a corpus: its transcription, which keeps hold of its frames.
+
+    So the sound stays with the notes however a program labels, narrows or joins its melodies.
+    """
+
+    frames: Frames
+
+    @classmethod
+    def of(cls, transcription: Melody, frames: Frames) -> "RecordedMelody":
+        member = object.__new__(cls)
+        vars(member).update(vars(transcription), frames=frames)
+        return member
+
+    def replace(self, **changes: Any) -> Melody:
+        """A copy with some fields changed. Other notes give a plain melody."""
+        if changes.keys() & _NOTES:
+            return Melody(**{one.name: getattr(self, one.name) for one in fields(Melody)} | changes)
+        return self.of(super().replace(**changes), self.frames)
 
 
 Query = Melody | Recording

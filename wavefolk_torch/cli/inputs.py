@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from wavefolk_torch.io.sources import PathLike
     from wavefolk_torch.melody import Corpus
 
+# In a command with queries these flags are about those, and the collection is read without them.
 _FOR_THE_QUERIES = {"track": None, "channel": None}
 
 
@@ -75,7 +76,7 @@ def follow(path: str, args: Namespace) -> Follower:
 
 
 def say_if_demo(archive: Archive) -> None:
-    """Nobody should take the synthetic tunes for real ones."""
+    """Tell the user if the collection is the demo, whose tunes are synthetic."""
     from wavefolk_torch.datasets.demo import DEMO_NAME
 
     if archive.collection.name == DEMO_NAME:

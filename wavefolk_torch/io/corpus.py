@@ -98,8 +98,8 @@ def read_corpus(
         labels: A table of id and family.
         **options: The fields of ``ReadingOptions``, such as ``skip_unreadable=True``.
     """
-    reading, paths = ReadingOptions(labels, **options), existing_paths(path)
-    return corpus_of(read_paths(tune_roots(paths), reading.choice), paths, reading)
+    how, paths = ReadingOptions(labels, **options), existing_paths(path)
+    return corpus_of(read_paths(tune_roots(paths), how.choice), paths, how)
 
 
 def existing_paths(given: PathLike | Iterable[PathLike]) -> list[Path]:
@@ -222,17 +222,18 @@ def _label_by_place(melodies: list[Melody], roots: list[Path]) -> _Labelling:
             labelled, said = label_from_release(inside, table)
             changed |= zip(inside, labelled, strict=True)
             origins |= dict.fromkeys(labelled, "table")
-            notices += said * is_folder
+            if is_folder:  # a single file is not expected to have all the tunes of the table
+                notices += said
     return _Labelling([changed.get(m, m) for m in melodies], notices, origins, "")
 
 
 def _unlabelled_under(roots: list[Path], melodies: list[Melody]) -> dict[str, list[Melody]]:
-    """By each root's printable path."""
+    """Group the unlabelled melodies by the printable path of each root that they lie under."""
     under: dict[str, list[Melody]] = {printable(root): [] for root in roots}
 
     @cache
     def roots_above(path: str) -> list[str]:
-        """Those that it lies in, or is."""
+        """List the roots that a path is, or lies in."""
         itself = [name] if (name := path or os.curdir) in under else []
         parent = os.path.dirname(path)
         return itself if parent == path else itself + roots_above(parent)
