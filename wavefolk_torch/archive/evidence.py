@@ -27,8 +27,10 @@ _SAME = 0.95  # a score that is no chance, however many melodies have it
 _QUOTED_NOTES = 14
 _HEARD_LEAD, _SUNG_LEAD = 0.165, 0.23  # from `python -m benchmarks.humming`
 _FRAGMENT_NOTES = range(12, 21)
-_FRAGMENT_SHARE = 0.8  # of the lead that a whole melody needs: the limit was set on those
+_FRAGMENT_SHARE = 0.8  # a fragment needs this share of the lead that a whole melody needs
 _USUAL_NOTES, _MANY_NOTES = 50, 100
+_LENGTH_POWER = 0.35  # how fast the lead that luck gives falls as a query grows
+_SPREADS = 4  # the lead that an unknown model needs, in leads of its tenth score
 
 
 class Levels(NamedTuple):
@@ -96,7 +98,7 @@ def levels_for_notes(ranked: list[float], query: Melody, match: Melody, model: o
     stated, best, chance = calibration_of(model), ranked[0], _chance(ranked)
     if stated.weak_lead is not None:
         # A short query leads more by luck.
-        needed = stated.weak_lead * (_USUAL_NOTES / min(len(query), _MANY_NOTES)) ** 0.35
+        needed = stated.weak_lead * (_USUAL_NOTES / min(len(query), _MANY_NOTES)) ** _LENGTH_POWER
         needed *= _FRAGMENT_SHARE if len(query) in _FRAGMENT_NOTES else 1
         telling = max(min(chance + needed, _SAME), stated.weak_below or 0)
         telling = min(telling, best) if is_quotation(query, match) else telling
@@ -104,7 +106,7 @@ def levels_for_notes(ranked: list[float], query: Melody, match: Melody, model: o
         telling = stated.weak_below
     elif len(ranked) >= _FEWEST:
         # The scale of these scores is unknown, so the lead is held against the spread behind it.
-        telling = chance + 4 * (_at_rank(ranked, _CHANCE_RANK // 3) - chance)
+        telling = chance + _SPREADS * (_at_rank(ranked, _CHANCE_RANK // 3) - chance)
     else:
         chance, telling = ranked[-1], best  # nothing speaks against the best
     return Levels(chance, telling, min(ranked[-1], chance, 0), max(best, telling, 1))
@@ -114,7 +116,7 @@ def levels_for_sound(ranked: list[float], recording: Recording) -> Levels:
     """Read the levels from a recording's ``ranked`` scores, which have a scale of their own."""
     chance = _chance(ranked)
     needed = _SUNG_LEAD if is_lone_singer(recording.frames) else _HEARD_LEAD
-    # In a thick sound all scores are low, and so is the lead that chance gives.
+    # Where many instruments play, all scores are low, and so is the lead that chance gives.
     telling = chance + needed * math.sqrt(max(chance, _LEAST_CHANCE))
     return Levels(chance, telling, highest=max(telling, 1))
 

@@ -79,7 +79,7 @@ def _demo(options: ReadingOptions) -> Corpus:
     harmless = ("skip_unreadable", "ignore_folders")  # the first may be meant for the queries
     if unused := [key for key, value in given.items() if value and key not in harmless]:
         raise SettingError(
-            f"{unused[0]} needs a path, such as data.path: the demo corpus has no files"
+            f"{unused[0]} needs data.path, or another source: the demo corpus has no files"
         )
     return demo_corpus()
 

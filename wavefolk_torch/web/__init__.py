@@ -2,12 +2,13 @@
 
 Read in this order:
 
-1. ``app``: the Flask application, with who may call it and how errors are sent.
+1. ``app``: the Flask application, and how errors are sent. ``access`` says who may call it.
 2. ``state``: what lasts between requests, which is the catalogue and the review's suggestions.
-3. ``messages``: what all calls share, from reading a request to a melody as JSON.
+3. ``messages``: what all calls share, from reading a request to a melody as JSON. ``members``
+   gives the families as they are now, to every call.
 4. The calls, one blueprint each: ``browsing``, ``searching``, ``deciding``, ``rendering`` and
    ``recordings``. ``docs/json.md`` describes them.
 
-``engraving`` draws staves, ``playback`` streams recordings, and ``server`` sets up waitress. The
-page itself is in ``static``.
+``engraving`` draws staves, ``tapes`` works on timelines, ``playback`` streams recordings, and
+``server`` sets up waitress. The page itself is in ``static``.
 """

@@ -16,7 +16,7 @@ from wavefolk_torch.archive.archive import Archive
 from wavefolk_torch.archive.where import field_in, narrow
 from wavefolk_torch.audio.frames import Frames, joined
 from wavefolk_torch.audio.kinds import muted
-from wavefolk_torch.audio.recording import Query, with_notes
+from wavefolk_torch.audio.recording import Query, RecordedMelody, with_notes
 from wavefolk_torch.errors import DataError
 from wavefolk_torch.io.text import format_time, parse_time
 from wavefolk_torch.melody import Melody
@@ -126,12 +126,13 @@ def _archive_of(whole: Archive, chosen: Sequence[Member]) -> Archive:
     parts: dict[Melody, list[Seconds | None]] = defaultdict(list)
     for member in chosen:
         parts[member.whole].append(member.stretch)
-    frames = {
-        melody.digest: _only_during(whole.recordings[melody.id], list(filter(None, spans)))
+    melodies = [
+        RecordedMelody.of(melody, _only_during(melody.frames, list(filter(None, spans))))
+        if isinstance(melody, RecordedMelody) and all(spans)
+        else melody
         for melody, spans in parts.items()
-        if all(spans) and melody.id in whole.recordings
-    }
-    return whole.with_melodies(whole.collection.part(list(parts)), frames)
+    ]
+    return whole.with_melodies(whole.collection.part(melodies))
 
 
 def _only_during(frames: Frames, spans: list[Seconds]) -> Frames:

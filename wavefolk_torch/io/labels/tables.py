@@ -278,7 +278,8 @@ def _assign(layout: _Layout, names: MelodyNames) -> tuple[dict[int, _Labels], li
             raise DataError(f"line {row.line}: {tidy(name)} fits {some_of(files)}; add its folder")
     if conflicts:
         raise DataError(f"conflicting labels: {some_of(conflicts)}")
-    strays = [row for row in rows if row.line not in used]
+    # A downloaded table also lists stretches of recordings, which are no files.
+    strays = [row for row in rows if row.line not in used and "#t=" not in row.cell(layout.id)]
     return chosen, [tidy(row.cell(layout.id)) or f"line {row.line}" for row in strays]
 
 

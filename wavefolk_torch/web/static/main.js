@@ -53,7 +53,7 @@ async function show({ isStep = false, isReturn = false }) {
 history.scrollRestoration = "manual"; // the browser would scroll before the answers have come
 addEventListener("scroll", () => arrival || remember(`scroll of ${location.hash}`, scrollY));
 // Someone who has begun to scroll or type is not pulled away by a late answer.
-for (const name of ["wheel", "touchmove", "input"]) {
+for (const name of ["wheel", "touchmove", "input", "keydown"]) {
   addEventListener(name, () => (arrival = null), { passive: true });
 }
 

@@ -29,8 +29,8 @@ function notesOf(melody, { pace, start = melody.onset[0], end = Infinity, shift 
 // With the repeats that its staff shows.
 export function melodySound(name, title, melody, pace = paceOf(melody)) {
   async function perform(player) {
-    const hasRepeats = melody.signs?.some(([, kind]) => kind === "repeat");
-    const played = hasRepeats ? await readOnce("play", {}, { melody }) : melody;
+    const hasOrder = melody.signs?.some(([, kind]) => ["repeat", "jump", "order"].includes(kind));
+    const played = hasOrder ? await readOnce("play", {}, { melody }) : melody;
     await performNotes(notesOf(played, { pace }), player);
   }
   return { name, title, perform };
