@@ -58,7 +58,7 @@ def similar() -> Json:
     member = asked_member()
     id = member.whole.id
     query = member.notes() if member.stretch else archive().member(id)
-    return _answer(query, answer(searched_archive(), query, _top(), without=id), [])
+    return _answer(query, answer(searched_archive(), query, _top(), left_out_id=id), [])
 
 
 @searching.get("/compare")
