@@ -1,36 +1,47 @@
 """Align the melodies of one tune family, note under note.
 
-1. Every melody is compared with some *guides*, which in a family of usual size are all its
-   members. ``pairs`` gives the probability that each note corresponds to each note of a guide.
-2. Two notes belong together if they correspond to the same notes of the guides, as in ProbCons.
-   ``merging`` joins the melodies by that measure along an average-linkage tree.
-3. This is done twice. The first pass knows neither keys nor note values, and its columns tell
-   each melody's transposition and pace. The second pass compares pitches and times as well.
-4. The columns give the typical variant, the consensus, and how stable each note is.
+1. The model ``alignment`` says how alike each two melodies are. That gives the order in which they
+   are joined, and shows the misfits.
+2. For two melodies, ``pairs`` gives the probability that each note of one corresponds to each of
+   the other. It sums over all their alignments, which ``scoring`` judges by contour, scale degree,
+   accent and timing.
+3. ``merging`` joins the melodies, and then groups of them, so that most matches are likely right.
+4. Steps 2 and 3 are taken twice. A quick first pass needs no key, and its columns tell each
+   melody's transposition. The second also compares the pitches themselves.
+5. The columns give the typical variant, the ``consensus``, and how stable each note is.
 
 Only pitches, onsets and durations decide the columns. Bar lines and phrase marks do not.
 """
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import compress
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 from wavefolk_torch.errors import DataError
 from wavefolk_torch.evaluation.protocols import _group_of
+from wavefolk_torch.matching.alignment.fixed import AlignmentModel
+from wavefolk_torch.matching.passages.features import has_rhythm
 from wavefolk_torch.melody import Corpus, Melody
+from wavefolk_torch.ops.devices import CPU
 from wavefolk_torch.variation.consensus import consensus_of, pitch_shares
 from wavefolk_torch.variation.merging import merge
-from wavefolk_torch.variation.pairs import compare
+from wavefolk_torch.variation.pairs import match_probabilities
+from wavefolk_torch.variation.scoring import note_table, without_rhythm
 
 __all__ = ["FamilyAlignment", "align"]
 
+MAX_MELODIES = 1_000
 MAX_MELODY_NOTES = 2_000
 MAX_FAMILY_NOTES = 100_000
 
-_MOST_GUIDES = 32
-_LEAST_FIT = 0.3
+_FIRST_DELEGATES, _DELEGATES = 2, 16  # melodies of a group that are compared in each pass
+# The similarity that about one stranger in ten reaches to its nearest member of a family.
+_CHANCE, _CHANCE_WITHOUT_RHYTHM = 0.23, 0.38
 
 _Integers = NDArray[np.int64]
 _Floats = NDArray[np.float64]
@@ -74,7 +85,10 @@ class FamilyAlignment:
 
     def note_grid(self) -> _Integers:
         """Give ``[melodies, width]``: the index of each melody's note in each column, or -1."""
-        return _in_columns([np.arange(len(melody)) for melody in self.melodies], self.columns, -1)
+        grid = np.full((len(self.melodies), self.width), -1)
+        for row, own in zip(grid, self.columns, strict=True):
+            row[own] = np.arange(len(own))
+        return grid
 
     def __repr__(self) -> str:
         return f"FamilyAlignment({len(self.melodies)} melodies, {self.width} columns)"
@@ -87,8 +101,8 @@ def align(melodies: Iterable[Melody]) -> FamilyAlignment:
     not depend on their order.
 
     Raises:
-        DataError: If there is no melody, two have one id, one has more than 2,000 notes, or all
-            together have more than 100,000.
+        DataError: If there is no melody, two have one id, or one has more than 2,000 notes;
+            or if there are more than 1,000 melodies, or 100,000 notes in all.
 
     Examples:
         >>> plain = Melody("plain", range(6), [1] * 6, [60, 64, 67, 69, 65, 62])
@@ -102,16 +116,23 @@ def align(melodies: Iterable[Melody]) -> FamilyAlignment:
     family = [given[i] for i in order]
     weights = _weights(family)
 
-    guides = np.unique(np.linspace(0, len(family) - 1, _MOST_GUIDES).astype(np.int64))
-    columns = merge(compare(family, guides), [len(melody) for melody in family], weights, guides)
-    pitches = _in_columns([melody.pitch for melody in family], columns, np.nan)
-    shifts = _transpositions(pitches, weights)
-    agreement = _agreement(pitches + shifts[:, None])
-    typical = int(np.argmax(agreement @ weights))
-    shifts -= shifts[typical]
-    is_misfit = agreement[typical] < _LEAST_FIT
+    likeness = _likeness(family)
+    is_misfit = _misfits(likeness, weights)
+    votes = weights * ~is_misfit
 
-    shares = pitch_shares(pitches + shifts[:, None], weights * ~is_misfit)
+    table, lengths = note_table(family), [len(melody) for melody in family]
+    in_any_key = partial(match_probabilities, table, in_one_key=False)
+    columns = merge(lengths, likeness, weights, in_any_key, _FIRST_DELEGATES)
+    shifts = _transpositions(_pitch_grid(family, columns), votes)
+
+    in_one_key = partial(match_probabilities, table.transposed(shifts), in_one_key=True)
+    columns = merge(lengths, likeness, weights, in_one_key, _DELEGATES)
+    pitches = _pitch_grid(family, columns)
+    shifts = _transpositions(pitches, votes)
+
+    typical = int(np.argmax(_agreement(pitches + shifts[:, None]) @ votes * ~is_misfit))
+    shifts -= shifts[typical]
+    shares = pitch_shares(pitches + shifts[:, None], votes)
     consensus, consensus_columns = consensus_of(shares, family[typical], columns[typical])
     as_given = np.argsort(order)
     return FamilyAlignment(
@@ -143,10 +164,11 @@ def _checked(melodies: Iterable[Melody]) -> tuple[Melody, ...]:
                 f"melody {melody.id} is too long to align: it has {len(melody):,} notes, "
                 f"and the limit is {MAX_MELODY_NOTES:,}"
             )
-    if (notes := sum(map(len, given))) > MAX_FAMILY_NOTES:
+    notes = sum(map(len, given))
+    if len(given) > MAX_MELODIES or notes > MAX_FAMILY_NOTES:
         raise DataError(
-            f"{len(given):,} melodies with {notes:,} notes are too many to align: "
-            f"the limit is {MAX_FAMILY_NOTES:,} notes, so take one family at a time"
+            f"{len(given):,} melodies with {notes:,} notes are too many to align: the limits are "
+            f"{MAX_MELODIES:,} melodies and {MAX_FAMILY_NOTES:,} notes; take one family at a time"
         )
     return tuple(Corpus(given))  # which refuses an id that occurs twice
 
@@ -157,25 +179,60 @@ def _weights(family: Sequence[Melody]) -> _Floats:
     return np.array([1 / groups.count(group) for group in groups])
 
 
-def _in_columns(
-    values: Sequence[NDArray[np.generic]], columns: Sequence[_Integers], gap: float
-) -> NDArray:  # type: ignore[type-arg]
-    """Lay a value for each note out as ``[melodies, width]``, with ``gap`` where there is none."""
-    grid = np.full((len(columns), 1 + max(own[-1] for own in columns)), gap)
-    for row, own_values, own_columns in zip(grid, values, columns, strict=True):
-        row[own_columns] = own_values
+def _likeness(family: Sequence[Melody]) -> _Floats:
+    """Give ``[melodies, melodies]``: the similarities, as multiples of what chance gives."""
+    likeness = np.zeros((len(family), len(family)))
+    is_timed = np.array([has_rhythm(melody) for melody in family])
+    if not is_timed.all():
+        likeness = _similarities([*map(without_rhythm, family)]) / _CHANCE_WITHOUT_RHYTHM
+    if is_timed.any():
+        timed = [*compress(family, is_timed)]
+        likeness[np.ix_(is_timed, is_timed)] = _similarities(timed) / _CHANCE
+    return np.maximum(likeness, likeness.T)  # which differ by rounding
+
+
+def _similarities(melodies: Sequence[Melody]) -> _Floats:
+    model = AlignmentModel()
+    model.fit(Corpus(melodies), CPU)
+    groups = torch.arange(len(melodies), device=CPU)
+    rows = [scores.similarity for scores in model.score_held_out(groups)]
+    return torch.cat(rows).double().numpy()
+
+
+def _misfits(likeness: _Floats, weights: _Floats) -> NDArray[np.bool_]:
+    """Mark the melodies outside the weightiest set that is linked by more than chance."""
+    is_linked = (likeness > 1) | np.eye(len(likeness), dtype=bool)
+    component = np.arange(len(likeness))  # becomes the first melody that each is linked to
+    while ((lowest := np.where(is_linked, component, len(component)).min(1)) < component).any():
+        component = lowest
+    return component != np.bincount(component, weights).argmax()
+
+
+def _pitch_grid(family: Sequence[Melody], columns: Sequence[_Integers]) -> _Floats:
+    """Give ``[melodies, width]``: each melody's pitch in each column, or NaN."""
+    grid = np.full((len(family), 1 + max(own[-1] for own in columns)), np.nan)
+    for row, melody, own in zip(grid, family, columns, strict=True):
+        row[own] = melody.pitch
     return grid
 
 
 def _transpositions(pitches: _Floats, weights: _Floats) -> _Integers:
-    """Find the semitones that bring each melody into one key, from pitches in columns."""
+    """Find the semitones that bring each melody into one key, from a grid of their pitches.
+
+    The melody that shares most columns with the others sets the key. Each of the others in turn
+    takes the transposition at which most of its notes equal those of the melodies before it.
+    """
     has_note = ~np.isnan(pitches)
-    central = pitches[np.argmax(has_note @ (weights @ has_note))]
-    shifts = []
-    for intervals in central - pitches:
-        values, counts = np.unique(intervals[~np.isnan(intervals)], return_counts=True)
-        shifts.append(values[counts.argmax()] if len(values) else 0)
-    return np.array(shifts, dtype=np.int64)
+    shared = has_note @ (weights @ has_note)
+    shifts = np.zeros(len(pitches), dtype=np.int64)
+    candidates = np.array(sorted(range(-127, 128), key=abs))  # a tie goes to the smallest
+    heard = np.zeros((pitches.shape[1], 128 + 2 * 127))  # by column and pitch; below 0 wraps round
+    for melody in np.lexsort((-shared, weights == 0)):
+        columns = np.flatnonzero(has_note[melody])
+        own = pitches[melody, columns].astype(np.int64)
+        shifts[melody] = candidates[heard[columns, own + candidates[:, None]].sum(1).argmax()]
+        heard[columns, own + shifts[melody]] += weights[melody]
+    return shifts
 
 
 def _agreement(pitches: _Floats) -> _Floats:

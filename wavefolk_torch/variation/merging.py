@@ -1,44 +1,82 @@
-"""From the probabilities of pairs of notes to columns for a whole family."""
+"""Progressive alignment: from the probabilities of matches to columns for a whole family.
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+The melodies are joined along an average-linkage tree, the most alike first. Each join keeps the
+columns of its two groups, and lays them against each other so that the expected number of right
+matches between the groups is greatest.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
+_LEAST_PROBABILITY = 0.02  # on average between two columns, or they stay apart
+_NEW_COLUMNS = 6  # a melody that has so many which no delegate has is one too
+
 _Integers = NDArray[np.int64]
-_Floats = NDArray[np.float32]
-
-
-@dataclass(frozen=True)
-class _Profile:
-    """Some melodies that are aligned already."""
-
-    columns: dict[int, _Integers]  # by melody
-    places: _Floats  # [width, guide notes]: the weighted sum over each column's notes
+_Floats = NDArray[np.float64]
+_Group = dict[int, _Integers]  # some melodies that are aligned, each with its columns
+# From pairs of melodies to the probabilities of their matches, each [notes, notes].
+Compare = Callable[[Sequence[tuple[int, int]]], Iterable[tuple[int, int, NDArray[np.float32]]]]
 
 
 def merge(
-    places: _Floats, lengths: Sequence[int], weights: NDArray[np.float64], guides: _Integers
+    lengths: Sequence[int], likeness: _Floats, weights: _Floats, compare: Compare, delegates: int
 ) -> list[_Integers]:
-    """Give each melody's columns. ``places`` is ``[notes, guide notes]``."""
-    rows = np.split(places, np.cumsum(lengths)[:-1])
-    profiles = [_Profile({i: np.arange(len(own))}, own) for i, own in enumerate(rows)]
-    profiles.sort(key=lambda profile: -(profile.places**2).sum())
-    whole = profiles[0]
-    for profile in profiles[1:]:
-        whole = _join(whole, profile)
-    return [whole.columns[melody] for melody in range(len(rows))]
+    """Give each melody's columns.
+
+    Args:
+        lengths: The number of notes of each melody.
+        likeness: ``[melodies, melodies]``, which decides the order of the joins.
+        weights: ``[melodies]``, how much each counts.
+        compare: Gives each pair of melodies back, in any order, with its probabilities.
+        delegates: About how many melodies of a group are compared in a join, so that the time
+            grows with the size of the family and not with its square.
+    """
+    groups = {melody: {melody: np.arange(length)} for melody, length in enumerate(lengths)}
+    for kept, absorbed in _average_linkage(likeness, weights):
+        first, second = groups[kept], groups.pop(absorbed)
+        between = likeness[np.ix_(list(first), list(second))]
+        ours = _delegates(first, between.max(1), delegates)
+        theirs = _delegates(second, between.max(0), delegates)
+
+        gain = np.zeros((_width(first), _width(second)))
+        for a, b, probability in compare([(a, b) for a in ours for b in theirs]):
+            cells = np.ix_(first[a], second[b])
+            gain[cells] += weights[a] * weights[b] * (probability - _LEAST_PROBABILITY)
+        from_first, from_second = _best_columns(gain)
+        groups[kept] = {melody: from_first[own] for melody, own in first.items()}
+        groups[kept] |= {melody: from_second[own] for melody, own in second.items()}
+    (whole,) = groups.values()
+    return [whole[melody] for melody in range(len(lengths))]
 
 
-def _join(first: _Profile, second: _Profile) -> _Profile:
-    ours, theirs = _best_columns(first.places @ second.places.T)
-    places = np.zeros((max(ours[-1], theirs[-1]) + 1, first.places.shape[1]), np.float32)
-    places[ours] = first.places
-    places[theirs] += second.places
-    columns = {melody: ours[own] for melody, own in first.columns.items()}
-    columns |= {melody: theirs[own] for melody, own in second.columns.items()}
-    return _Profile(columns, places)
+def _average_linkage(likeness: _Floats, weights: _Floats) -> Iterator[tuple[int, int]]:
+    """Yield the two groups of each join, by one member each. The first names the joined group."""
+    between, sizes = likeness.copy(), weights.copy()
+    np.fill_diagonal(between, -np.inf)
+    for _ in range(len(between) - 1):
+        a, b = divmod(int(between.argmax()), len(between))
+        yield a, b
+        between[a] = between[:, a] = np.average(between[[a, b]], axis=0, weights=sizes[[a, b]])
+        between[b] = between[:, b] = -np.inf
+        sizes[a] += sizes[b]
+
+
+def _delegates(group: _Group, nearness: _Floats, count: int) -> list[int]:
+    """Choose the melodies nearest to the other group, and any that have a passage they lack."""
+    members, chosen = list(group), []
+    is_covered = np.zeros(_width(group), dtype=bool)
+    for rank, place in enumerate(np.argsort(-nearness, kind="stable")):
+        columns = group[members[place]]
+        if rank < count or np.count_nonzero(~is_covered[columns]) >= _NEW_COLUMNS:
+            chosen.append(members[place])
+            is_covered[columns] = True
+    return chosen
+
+
+def _width(group: _Group) -> int:
+    return 1 + max(int(columns[-1]) for columns in group.values())
 
 
 def _best_columns(gain: _Floats) -> tuple[_Integers, _Integers]:
@@ -47,17 +85,19 @@ def _best_columns(gain: _Floats) -> tuple[_Integers, _Integers]:
     best = np.zeros((height + 1, width + 1))
     for i in range(height):
         best[i + 1, 1:] = np.maximum.accumulate(np.maximum(best[i, 1:], best[i, :-1] + gain[i]))
-    ours, theirs = np.empty(height, np.int64), np.empty(width, np.int64)
-    i, j, column = height, width, 0
+
+    # The backtrace counts the joint columns down from -1, since their number is not known yet.
+    of_rows, of_columns = np.empty(height, np.int64), np.empty(width, np.int64)
+    i, j, joint = height, width, 0
     while i or j:
-        column -= 1
+        joint -= 1
         if j and best[i, j] == best[i, j - 1]:
             j -= 1
-            theirs[j] = column
+            of_columns[j] = joint
         elif i and best[i, j] == best[i - 1, j]:
             i -= 1
-            ours[i] = column
+            of_rows[i] = joint
         else:
             i, j = i - 1, j - 1
-            ours[i] = theirs[j] = column
-    return ours - column, theirs - column
+            of_rows[i] = of_columns[j] = joint
+    return of_rows - joint, of_columns - joint

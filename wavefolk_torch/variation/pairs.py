@@ -1,44 +1,113 @@
-"""For two melodies, the probability that each note of one corresponds to each of the other."""
+"""For two melodies, the probability that each note of one corresponds to each of the other.
 
-from collections.abc import Sequence
+Every alignment of the two has odds, from the scores in ``scoring``. The probability of a match is
+the share of all odds that belongs to the alignments which have it. The forward algorithm of a pair
+hidden Markov model sums the odds, and the gradient of that sum's logarithm is this share.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
+from torch.nn.functional import pad
 
-from wavefolk_torch.matching.alignment.fixed import AlignmentModel
-from wavefolk_torch.melody import Melody
+from wavefolk_torch.ops.compiled import as_arrays, loops_for
 from wavefolk_torch.ops.devices import CPU
+from wavefolk_torch.ops.ragged import count_up
+from wavefolk_torch.variation.scoring import (
+    IMPOSSIBLE,
+    STEPS,
+    NoteTable,
+    PairScores,
+    fitted_constants,
+    score_pairs,
+)
 
-_GAP = 0.15  # the odds of a break in the alignment
-_EXTENSION = 0.7  # and of each further note in it
-
-
-def compare(family: Sequence[Melody], guides: NDArray[np.int64]) -> NDArray[np.float32]:
-    """Give ``[notes, guide notes]``, with the melodies end to end along both axes."""
-    values = AlignmentModel().encode(family, CPU).vectors.values.double().numpy()
-    values /= np.linalg.norm(values, axis=1, keepdims=True) + 1e-9
-    vectors = np.split(values, np.cumsum([len(melody) for melody in family])[:-1])
-    blocks = [
-        [np.eye(len(own)) if i == g else _posterior(own @ vectors[g].T) for g in guides]
-        for i, own in enumerate(vectors)
-    ]
-    return np.block(blocks).astype(np.float32)
+_BATCH_CELLS = 1 << 17  # so that a batch's scores stay in the processor's cache
+_LEAST_SCORE = -80.0  # whose odds float32 still holds
 
 
-def _posterior(cosine: NDArray[np.float64]) -> NDArray[np.float64]:
-    score = 3 * cosine - 1
-    forward, backward = _forward(score), _forward(score[::-1, ::-1])[::-1, ::-1]
-    through = forward + backward - score
-    return np.exp(through - np.logaddexp.reduce(through, axis=1).max())
+def match_probabilities(
+    table: NoteTable, pairs: Sequence[tuple[int, int]], *, in_one_key: bool
+) -> Iterator[tuple[int, int, NDArray[np.float32]]]:
+    """Yield each pair of melodies, in some order, with its probabilities ``[notes, notes]``."""
+    for with_rhythm, batch in _batches(table, pairs):
+        first, second = table.batch([a for a, _ in batch]), table.batch([b for _, b in batch])
+        scores = score_pairs(first, second, fitted_constants(with_rhythm), in_one_key=in_one_key)
+        shares = fast_posteriors(scores).numpy()
+        for (a, b), share, (n, m) in zip(batch, shares, scores.last.tolist(), strict=True):
+            yield a, b, share[1:n, 1:m]
 
 
-def _forward(score: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Sum, in logarithms, over the alignments that end with each pair of notes."""
-    decay = np.log(_EXTENSION) * np.arange(score.shape[1])
-    sums, earlier = score.copy(), np.full(score.shape[1], -np.inf)
-    for i in range(1, len(score)):
-        along = np.logaddexp.accumulate(sums[i - 1] - decay) + decay
-        earlier = np.logaddexp(earlier + np.log(_EXTENSION), along)
-        arriving = np.logaddexp(sums[i - 1], earlier + np.log(_GAP))
-        sums[i, 1:] += np.logaddexp(arriving[:-1], 0)
-    return sums
+def _batches(
+    table: NoteTable, pairs: Sequence[tuple[int, int]]
+) -> Iterator[tuple[bool, list[tuple[int, int]]]]:
+    """Yield batches of pairs of about one size, and whether all their melodies have a rhythm."""
+    lengths, by_rhythm = table.lengths.tolist(), defaultdict(list)
+    for a, b in sorted(pairs, key=lambda pair: [lengths[melody] for melody in pair]):
+        by_rhythm[table.has_rhythm[a] and table.has_rhythm[b]].append((a, b))
+    for with_rhythm, alike in by_rhythm.items():
+        batch: list[tuple[int, int]] = []
+        width = 0
+        for a, b in alike:
+            width = max(width, lengths[b])
+            if batch and (len(batch) + 1) * lengths[a] * width > _BATCH_CELLS:
+                yield with_rhythm, batch
+                batch, width = [], lengths[b]
+            batch.append((a, b))
+        yield with_rhythm, batch
+
+
+def fast_posteriors(scores: PairScores) -> Tensor:
+    """Give the ``posteriors`` by the compiled loop, where it can be loaded."""
+    loops = loops_for("wavefolk_torch.variation", CPU)
+    if loops is None:
+        return posteriors(scores)
+    shares = torch.zeros_like(scores.match)
+    terms = scores.match, scores.step, scores.cut, scores.gap, scores.gap_per_note
+    odds = (term.clamp(min=_LEAST_SCORE).exp_() for term in terms)
+    loops.posteriors(*as_arrays(*odds, torch.tensor(STEPS, device=CPU), scores.last, shares))
+    return shares
+
+
+def posteriors(scores: PairScores) -> Tensor:
+    """Give ``[pairs, n, m]``, the probability of each match."""
+    with torch.enable_grad():
+        match = scores.match.detach().requires_grad_()
+        return torch.autograd.grad(log_total_odds(replace(scores, match=match)).sum(), match)[0]
+
+
+def log_total_odds(scores: PairScores) -> Tensor:
+    """Sum the odds of all alignments of each pair, row by row. As odds, and not logarithms::
+
+    ending[i, j] = match[i, j] * (
+        sum(step[a, b][i, j] * ending[i - a, j - b] for a, b in STEPS)
+        + sum(gap[kind] * cut[i - 1, j - 1] * skipping[kind][i - 1, j - 1] for kind in kinds)
+    )
+    skipping[kind][i, j] = sum(
+        ending[i - a, j - b] * cut[i - a, j - b] * gap_per_note[kind] ** (a + b) for all a, b >= 0
+    )
+    """
+    match, step, cut = scores.match.unbind(1), scores.step.unbind(2), scores.cut.unbind(1)
+    gap, per_note = scores.gap[:, None], scores.gap_per_note[:, None]
+    decay = per_note * count_up(match[0].T)  # [kinds, m]
+
+    def shifted(row: Tensor, places: int) -> Tensor:
+        return pad(row, (places, -places), value=IMPOSSIBLE)
+
+    nothing = torch.full_like(match[0], IMPOSSIBLE)
+    ending = [match[0]]  # for each row, [pairs, m]
+    skipping = nothing[:, None]  # [pairs, kinds, m]
+    for i in range(1, len(match)):
+        leaving = (ending[-1] + cut[i - 1])[:, None]
+        along_row = (leaving - decay).logcumsumexp(2) + decay
+        skipping = torch.logaddexp(skipping + per_note, along_row)
+        by_gap = shifted(gap + cut[i - 1][:, None] + skipping, 1)
+        origins = [shifted(ending[i - a], b) if a <= i else nothing for a, b in STEPS]
+        by_step = step[i] + torch.stack(origins, dim=1)
+        ending.append(match[i] + torch.cat([by_step, by_gap], dim=1).logsumexp(1))
+    return torch.stack(ending, dim=1)[count_up(scores.last), scores.last[:, 0], scores.last[:, 1]]
