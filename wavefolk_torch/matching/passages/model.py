@@ -22,7 +22,7 @@ from wavefolk_torch.matching.passages.features import (
 from wavefolk_torch.matching.passages.pairs import CompiledPairs, Pairs
 from wavefolk_torch.matching.passages.shortlist import NgramIndex
 from wavefolk_torch.melody import Corpus, Melody
-from wavefolk_torch.model import Correspondence, Scores, batch_size
+from wavefolk_torch.model import Correspondence, ExpandedScores, Scores, batch_size
 from wavefolk_torch.ops.compiled import loops_for
 from wavefolk_torch.ops.devices import CPU, float64_device, parallel_map
 from wavefolk_torch.ops.expansion import expand
@@ -116,7 +116,7 @@ class PassagesModel:
         for rows in count_up(columns).split(batch_size(len(columns))):
             absent = groups[rows, None] == groups
             similarity = rows_of(rows).masked_fill_(absent, -torch.inf)
-            yield Scores(self._expanded(similarity, rows_of))
+            yield ExpandedScores(self._expanded(similarity, rows_of), unexpanded=similarity)
 
     def nearest(
         self,
