@@ -295,8 +295,14 @@ def _find_fault(
     return None
 
 
+class UnknownIdError(DataError, KeyError):
+    """A corpus has no melody with the id that was asked for."""
+
+    __str__ = DataError.__str__  # a KeyError would put its message in quotes
+
+
 class Corpus(Sequence[Melody]):
-    """A sequence of melodies with unique ids.
+    """A sequence of melodies with unique ids. ``corpus["NLB072587_01"]`` finds one by its id.
 
     Attributes:
         name: What reports call it.
@@ -330,11 +336,22 @@ class Corpus(Sequence[Melody]):
         self.labels = np.array([index.get(m.family, -1) for m in self._melodies], dtype=np.int64)
 
     @overload
-    def __getitem__(self, index: int) -> Melody: ...
+    def __getitem__(self, index: int | str) -> Melody: ...
     @overload
     def __getitem__(self, index: slice) -> Sequence[Melody]: ...
-    def __getitem__(self, index: int | slice) -> Melody | Sequence[Melody]:
-        return self._melodies[index]
+    def __getitem__(self, index: int | str | slice) -> Melody | Sequence[Melody]:
+        if not isinstance(index, str):
+            return self._melodies[index]
+        if index not in self._by_id:
+            raise UnknownIdError(f"{self.name}: there is no melody {index}")
+        return self._by_id[index]
+
+    def __contains__(self, wanted: object) -> bool:
+        return wanted in (self._by_id if isinstance(wanted, str) else self._melodies)
+
+    @cached_property
+    def _by_id(self) -> dict[str, Melody]:
+        return {melody.id: melody for melody in self._melodies}
 
     def __iter__(self) -> Iterator[Melody]:
         return iter(self._melodies)
