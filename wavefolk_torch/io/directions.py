@@ -1,4 +1,4 @@
-"""The words and symbols that direct the order of play: da capo, dal segno, fine, coda and parts.
+"""The words and symbols that direct the order of play: da capo, dal segno, fine, coda and sections.
 
 Every format has them as text. Here they become signs, which ``writing.repeats`` follows.
 """
@@ -82,6 +82,6 @@ def section_signs(
     if not (signs and order):
         return signs
     if len(order) > MAX_PLAYED_SECTIONS or not {*order} <= letters.keys():
-        remarks.append("its order of play is too long or names a missing part, and was ignored")
+        remarks.append("its order of play is too long or names a missing section, and was ignored")
         return signs
     return [Sign(0.0, "order", "".join(letters[label] for label in order)), *signs]

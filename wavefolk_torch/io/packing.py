@@ -11,18 +11,21 @@ from wavefolk_torch.melody import Melody, as_signs, unpack_melodies
 
 _TEXTS = ("id", "family", "group", "title", "source", "remark")
 _NOTATION = ("metre", "key", "upbeat")  # with the bar lines, what checkpoints of format 1 lack
-_ADDED = ("spelling", "final_rest")
+_OPTIONAL_COLUMNS = ("spelling", "final_rest")  # earlier releases did not keep them
 _ARRAYS = ("onset", "duration", "pitch")
 
 
 def pack(melodies: Sequence[Melody]) -> dict[str, Any]:
-    """``columns`` is JSON, with a value for each melody. All else is arrays, end to end."""
+    """Pack melodies into arrays, which hold their notes and bar lines end to end.
+
+    What each melody has only one of, such as its title, goes into the JSON text ``columns``.
+    """
     marks = [np.zeros(len(m), bool) if m.phrase_end is None else m.phrase_end for m in melodies]
     bar_lines = [m.bar_lines for m in melodies if m.bar_lines is not None]
     columns = {
         "lengths": [len(melody) for melody in melodies],
         **{name: [getattr(m, name) for m in melodies] for name in (*_TEXTS, *_NOTATION)},
-        **{name: [getattr(m, name) for m in melodies] for name in _ADDED},
+        **{name: [getattr(m, name) for m in melodies] for name in _OPTIONAL_COLUMNS},
         "left_out": [melody.left_out for melody in melodies],
         "signs": [melody.signs for melody in melodies],
         "record": [dict(melody.record) for melody in melodies],
@@ -54,17 +57,20 @@ def unpack(packed: Mapping[str, Any]) -> list[Melody]:
     fields["phrase_end"] = split("phrase_end", lengths, columns["has_phrases"])
     fields["bar_lines"] = split("bar_lines", [n or 0 for n in bars], [n is not None for n in bars])
     # Earlier releases kept none of these.
-    fields |= {name: columns[name] for name in _ADDED if name in columns}
+    fields |= {name: columns[name] for name in _OPTIONAL_COLUMNS if name in columns}
     if "left_out" in columns:
         fields["left_out"] = list(map(tuple, columns["left_out"]))
     if "signs" in columns:
-        fields["signs"] = [as_signs("in it", signs) if signs else () for signs in columns["signs"]]
+        fields["signs"] = [
+            as_signs(id, signs) if signs else ()
+            for id, signs in zip(columns["id"], columns["signs"], strict=True)
+        ]
     fields["record"] = columns.get("record") or [{} for _ in lengths]
     onset, duration, pitch = (packed[name] for name in _ARRAYS)
     return unpack_melodies(lengths, onset, duration, pitch, fields)
 
 
 def _of_format_1(packed: Mapping[str, Any]) -> dict[str, Any]:
-    """It has its columns as lists, and knows nothing of the notation."""
+    """Give the columns of format 1, which kept them as lists and knew nothing of the notation."""
     unknown = dict.fromkeys((*_NOTATION, "bars"), [None] * len(packed["lengths"]))
     return {**packed, **unknown}

@@ -2,9 +2,10 @@
 
 1. ``scan`` lists the files under each path. Each is a ``Source``, and none is opened yet.
 2. ``read_source`` gives the ``Content`` of one source. The file's first bytes and its name pick a
-   row of the table of formats. That row's reader turns each tune into a ``Score`` of parts, and
-   ``melody_of`` finds the melody among them. A zip is read like a folder. What cannot be read
-   becomes a problem, and costs nothing else. A content depends on no other file, so it is cached.
+   row of the table in ``formats/__init__.py``. That row's reader, such as ``formats/abc/``, turns
+   each tune into a ``Score`` of parts, and ``melody_of`` in ``voices/parts.py`` finds the melody
+   among them. A zip is read like a folder. What cannot be read becomes a problem, and costs
+   nothing else. A content depends on no other file, so it is cached.
 3. ``gather`` joins the contents into one ``Reading``, in which each melody has an id of its own.
 
 A recording is only told apart here. Between steps 2 and 3, a caller that can hear it replaces its
@@ -56,7 +57,8 @@ NOT_NOTES = "this needs notes, not a recording; wavefolk transcribe writes a rec
 # In a folder, these are not looked into: they may quote a tune, or be an older copy of one.
 _NEVER_TUNES = (
     *(".md", ".html", ".htm", ".py", ".json", ".pdf", ".docx", ".ods", ".odt"),
-    *(".pt", ".resume", ".sqlite", ".bak", "~", ","),
+    *(".pt", ".resume", ".sqlite", ".bak", "~"),
+    ",",  # MuseScore keeps the previous save of song.mscz as .song.mscz,
 )
 _MAX_BAD_LINES = 1000  # of an MTCFeatures file
 _SHORTHAND_PER_NOTE = 5  # that each written note adds to its file's budget
@@ -106,7 +108,7 @@ class _Budget:
         try:
             score = entry.read()
         except ShorthandError:
-            self._spend(MAX_SCORE_NOTES)
+            self._spend(MAX_SCORE_NOTES)  # which is how far it got
             raise
         written = sum(part.note_count for part in score.parts) - score.shorthand
         self._spend(score.shorthand - _SHORTHAND_PER_NOTE * max(written, 0))
@@ -352,12 +354,13 @@ def _drop_label_tables(reading: Reading, named: set[str]) -> None:
     if not (tables := reading.tables.keys() - named):
         return
     other_ids = {m.id for m in reading.melodies if m.source not in reading.tables}
-    votes: Counter[str] = Counter()
+    rows, rows_naming_a_tune = Counter[str](), Counter[str]()  # by table
     for melody in reading.melodies:
         if melody.source in tables:
-            names_a_tune = without_suffix(melody.id.rpartition("/")[2]) in other_ids
-            votes[melody.source] += 1 if names_a_tune else -1
-    dropped = tuple(name for name, count in votes.items() if count >= 0)
+            rows[melody.source] += 1
+            if without_suffix(melody.id.rpartition("/")[2]) in other_ids:
+                rows_naming_a_tune[melody.source] += 1
+    dropped = tuple(name for name in rows if 2 * rows_naming_a_tune[name] >= rows[name])
     reading.melodies = [melody for melody in reading.melodies if melody.source not in dropped]
     reading.problems = [one for one in reading.problems if not one.startswith(dropped)]
     reading.tables = {name: blank for name, blank in reading.tables.items() if name not in dropped}

@@ -140,13 +140,20 @@ class Part:
         if whole != pitch:
             whole = _nearest_semitone(pitch, letter)
             self.microtones.append(onset)
-        elif self.microtones and (last := self.notes[-1]).onset == self.microtones[-1]:
-            # Some formats have a microtone only in its accidental, which a tie does not repeat.
-            is_same_head = last.letter == letter and whole % 12 == SEMITONES.get(letter)
-            if last.is_tied and is_same_head and abs(last.pitch - whole) <= 2:
-                whole = last.pitch
-                self.microtones.append(onset)
+        elif self.microtones and self._is_tied_from_microtone(whole, letter):
+            whole = self.notes[-1].pitch
+            self.microtones.append(onset)
         self.notes.append(Note(onset, length / TICKS, whole, False, 0, letter, is_tied))
+
+    def _is_tied_from_microtone(self, pitch: int, letter: str) -> bool:
+        """Whether a natural note only holds on the microtone before it.
+
+        Some formats have a microtone only in its accidental, which a tie does not repeat.
+        """
+        last = self.notes[-1]
+        follows_tied_microtone = last.is_tied and last.onset == self.microtones[-1]
+        is_on_same_line = last.letter == letter and abs(last.pitch - pitch) <= 2
+        return follows_tied_microtone and is_on_same_line and pitch % 12 == SEMITONES.get(letter)
 
     def add_rest(self, start: float, length: float) -> None:
         """Add a printed rest, with times in ``TICKS``."""
@@ -241,14 +248,20 @@ class Score:
         return bool(times)
 
     def repeat_bar(self, staff: Part, bars_back: int) -> None:
-        """Take a simile mark in the bar that a staff has just ended, for all of its voices."""
+        """Take a simile mark by which a staff's latest bar has what it had ``bars_back`` before.
+
+        The bar must have ended. The mark holds for all voices, unless one has notes in that bar.
+        """
         if len(staff.bar_lines) <= bars_back:
-            self.remarks += [] if NOTHING_TO_REPEAT in self.remarks else [NOTHING_TO_REPEAT]
+            if NOTHING_TO_REPEAT not in self.remarks:
+                self.remarks.append(NOTHING_TO_REPEAT)
             return
-        source, *_, start, stop = [0.0, *staff.bar_lines[-2 - bars_back :]][-2 - bars_back :]
+        lines = staff.bar_lines
+        start, stop = lines[-2:]
+        source_start = lines[-2 - bars_back] if len(lines) > bars_back + 1 else 0.0
         if not any(_starting_from(voice.notes, start) for voice in staff.with_voices):
             for voice in staff.with_voices:
-                self.repeat(voice, start, stop, start - source)
+                self.repeat(voice, start, stop, start - source_start)
 
     def join_ties(self) -> None:
         """Make one note of the tied notes in each voice, once all have been read."""

@@ -118,10 +118,8 @@ class _PartReader:
             elif element.tag in ("direction", "sound", "barline"):
                 words += [(text, self._time) for text in _words_in(element)]
             end = max(end, self._time)
-        # An empty bar is a whole one, and so is a bar that misses that only by rounding.
-        is_near = abs(end - start - self._bar_length) < self._ticks_per_division
-        is_rounded = is_near and any(start + at != time for at, time in self._true_times.items())
-        self._time = start + self._bar_length if end == start or is_rounded else end
+        is_whole = end == start or self._is_whole_but_for_rounding(start, end)
+        self._time = start + self._bar_length if is_whole else end  # an empty bar is a whole one
         self._bar_lines.append(self._time / TICKS)
         for text, time in words:
             self._score.add_words(text, min(time, self._time) / TICKS, self._time / TICKS)
@@ -136,6 +134,12 @@ class _PartReader:
             self._mark(start if is_start else self._time, "repeat", "start" if is_start else "end")
         for ending in measure.iterfind("barline/ending[@type='start']"):
             self._mark(start, "ending", ending.get("number", "").replace(" ", ""))
+
+    def _is_whole_but_for_rounding(self, start: float, end: float) -> bool:
+        """Whether a bar has rounded durations, and misses its metre by less than a division."""
+        if abs(end - start - self._bar_length) >= self._ticks_per_division:
+            return False
+        return any(start + stated != true for stated, true in self._true_times.items())
 
     def _move(self, element: Element, bar_start: float) -> None:
         """Take a ``forward`` or a ``backup``."""

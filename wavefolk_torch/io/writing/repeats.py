@@ -254,7 +254,7 @@ def _sections(melody: Melody) -> list[_RepeatedSection]:
         if ("bar", "double") in here:
             reader.double_bar(time)
         if is_ordered and "section" in dict(here):
-            reader.start_part(time)
+            reader.start_lettered_section(time)
         if ("repeat", "start") in here and time < end - _SLACK:
             reader.start_repeat(time)
         if (label := dict(here).get("ending")) is not None and time < end - _SLACK:
@@ -277,7 +277,7 @@ class _SignReader:
             self.end_repeat(time)
         self._start, self._is_marked, self._endings = time, True, []
 
-    def start_part(self, time: float) -> None:
+    def start_lettered_section(self, time: float) -> None:
         """Take the start of a lettered section, out of which no repeat leads back."""
         self._start, self._is_marked, self._endings = time, False, []
 

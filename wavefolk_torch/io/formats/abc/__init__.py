@@ -204,13 +204,18 @@ class _BookReader:
         else:
             self.header += self._fields
             for line in self._fields:
-                if line.kind in _BEARS_ON_NOTES:
-                    # Of the lines on one subject, the last holds.
-                    about = {"%": line.text[:8], "m": line.text, "U": line.text}.get(line.kind, "")
-                    if len(self._defaults) < _MAX_HEADER_LINES:
-                        subject = line.kind + about.partition("=")[0]
-                        self._defaults[subject] = line._replace(text=line.text[:250])
+                if line.kind in _BEARS_ON_NOTES and len(self._defaults) < _MAX_HEADER_LINES:
+                    self._defaults[_subject_of(line)] = line._replace(text=line.text[:250])
         self._fields = []
+
+
+def _subject_of(line: _AbcLine) -> str:
+    """What a line of a book's header sets. Of the lines on one subject, the last holds."""
+    if line.kind == "%":
+        return line.text[:8]  # enough to tell the directives apart
+    if line.kind in "mU":
+        return line.kind + line.text.partition("=")[0]  # what a macro replaces
+    return line.kind
 
 
 def _with_fields_joined(lines: Iterator[_CleanLine]) -> Iterator[_CleanLine]:
@@ -232,13 +237,12 @@ def _continuation(kind: str, line: str) -> str | None:
     Old books also put a backslash after a change of key or metre, only to stay on their staff.
     """
     if named := _FIELD.match(line):
-        return (
-            line[named.end() :].strip() if named[1] in (kind, "+") and kind not in "XLMP" else None
-        )
-    if kind in "KVLMQPX":
-        return (
-            line if kind in "KV" and line and "|" not in line and _SETTING.fullmatch(line) else None
-        )
+        is_same_field = named[1] in (kind, "+") and kind not in "XLMP"
+        return line[named.end() :].strip() if is_same_field else None
+    if kind in "LMQPX":
+        return None
+    if kind in "KV":
+        return line if line and "|" not in line and _SETTING.fullmatch(line) else None
     is_music = "|" in line and kind not in "wm" and not _is_prose(line)
     return None if is_music or not line or line.startswith("%") else line
 

@@ -88,9 +88,7 @@ class VoiceSettings:
     midi_transpose: int = 0
     sound_interval: int = 0  # of sound=, or of instrument=
     shift_interval: int = 0
-    accidental_reach: str = (
-        "pitch"  # how far an accidental reaches in its bar: not, octave or pitch
-    )
+    accidental_reach: str = "pitch"  # how far one reaches in its bar: not, octave or pitch
     is_drums: bool = False
     name: str = ""
 
@@ -205,7 +203,7 @@ def _pitch_of(note: str) -> int:
 
 
 def order_in(value: str) -> list[str]:
-    """The parts as a P: field such as ``A(BC)2.A`` lists them, or none if it is only words."""
+    """The sections as a P: field such as ``A(BC)2.A`` lists them, or none if it is only words."""
     order = re.sub(r"[\s.,]", "", value)
     if not re.fullmatch(r"[A-Z(][A-Z()0-9]*", order):
         return []
