@@ -363,6 +363,7 @@ ORDERS = {
     "P:BA\n[P:A]C|[P:B]D:|": "DDC",
     "P:ABA\nC|[P:B]|:D|[1E:|[2F!D.C.!|]": "CDEDFC",
     "P:AAB\n[P:A]C-|[P:B]CD|]": "CCD",
+    "P:A\nC|[P:B]D|]": "CD",
     "P:AQ\n[P:A]C|[P:B]D|]": "CD",
     "P:((A99)99)99\n[P:A]C|]": "C",
     "P:Verse\nC|]": "C",
@@ -491,6 +492,15 @@ def test_all_files_of_a_zip_share_one_budget_for_shorthand(file):
     assert not reading.melodies
     (problem,) = reading.problems
     assert problem.startswith("a.zip: its shorthand expands to over 1,000 notes")
+
+
+@pytest.mark.usefixtures("_small_budget")
+@pytest.mark.parametrize("file", [pae("!CD!" + "f" * 600 + "\n"), abc("W" * 600, "m: W = CD\n")])
+def test_a_tune_that_is_refused_for_its_shorthand_pays_for_it_too(file, monkeypatch):
+    monkeypatch.setattr("wavefolk_torch.io.score.MAX_SCORE_NOTES", 1000)
+    name, tune = file
+    (problem,) = read_upload(name, tune.encode() * 5).problems
+    assert problem.startswith(f"{name}: its shorthand expands to over 1,000 notes")
 
 
 @pytest.mark.usefixtures("_small_budget")

@@ -79,7 +79,7 @@ def section_signs(
     else:
         letters = dict(zip(starts, "ABCDEFGHIJKLMNOPQRSTUVWXYZ", strict=False))
     signs = [Sign(starts[label], "section", letter) for label, letter in letters.items()]
-    if not (signs and order):
+    if not signs or len(order) < 2:  # a lone label in the header only names the first section
         return signs
     if len(order) > MAX_PLAYED_SECTIONS or not {*order} <= letters.keys():
         remarks.append("its order of play is too long or names a missing section, and was ignored")

@@ -120,7 +120,7 @@ def _read_music(found: _TuneText) -> Score:
         try:
             tune.read(number, kind, text)
         except DataError as error:
-            raise DataError(f"line {number}: {error}") from None
+            raise type(error)(f"line {number}: {error}") from None  # a ShorthandError stays one
     return tune.score()
 
 
