@@ -60,12 +60,17 @@ def test_signs_and_properties_outside_the_measures():
 
 
 @pytest.mark.parametrize(
-    ("in_note", "warning"),
+    ("in_note", "pitch", "warning"),
     [
-        ("<tuning>-50</tuning>", "rounded 1 microtone"),
-        ("<Accidental><subtype>19</subtype></Accidental>", "microtonal"),
-        ("<userAccidental>6</userAccidental>", "microtonal"),
+        ("<tuning>-50</tuning>", 60, "rounded 1 microtone"),
+        ("<Accidental><subtype>19</subtype></Accidental>", 60, "rounded 1 microtone"),
+        ("<Accidental><subtype>32781</subtype></Accidental>", 62, "rounded 1 microtone"),
+        ("<userAccidental>6</userAccidental>", 59, "rounded 1 microtone"),
+        ("<Accidental><subtype>sharp-slash4</subtype></Accidental>", 61, "rounded 1 microtone"),
+        ("<userAccidental>18</userAccidental>", 60, "no certain pitch"),
     ],
 )
-def test_microtones_get_a_warning(in_note, warning):
-    assert warning in read([chord(60, in_note=in_note)]).remark
+def test_microtones_are_rounded_with_a_warning(in_note, pitch, warning):
+    melody = read([chord(60, in_note=in_note)])
+    assert melody.pitch.tolist() == [pitch]
+    assert warning in melody.remark

@@ -23,9 +23,9 @@ _COMMA = 12 / 53  # semitones; Turkish music measures its accidentals in these
 # The alteration of each microtonal accidental, with its names in MusicXML, MEI and MuseScore.
 _MICROTONE_NAMES = [
     (0.5, "quarter-sharp 1qs accidentalQuarterToneSharpStein"),
-    (-0.5, "quarter-flat 1qf accidentalQuarterToneFlatStein mirrored-flat"),
+    (-0.5, "quarter-flat 1qf accidentalQuarterToneFlatStein"),
     (1.5, "three-quarters-sharp 3qs accidentalThreeQuarterTonesSharpStein"),
-    (-1.5, "three-quarters-flat 3qf accidentalThreeQuarterTonesFlatZimmermann mirrored-flat2"),
+    (-1.5, "three-quarters-flat 3qf accidentalThreeQuarterTonesFlatZimmermann"),
     (0.5, "natural-up nu accidentalQuarterToneSharpNaturalArrowUp arrow-up accidentalArrowUp"),
     (-0.5, "natural-down nd accidentalQuarterToneFlatNaturalArrowDown"),
     (-0.5, "arrow-down accidentalArrowDown"),
@@ -49,9 +49,9 @@ _MICROTONE_NAMES = [
     (-1 * _COMMA, "flat-1 kf accidental1CommaFlat accidentalKomaFlat"),
     (-2 * _COMMA, "flat-2 accidental2CommaFlat"),
     (-3 * _COMMA, "flat-3 accidental3CommaFlat"),
-    (-4 * _COMMA, "flat-4 accidental4CommaFlat slash-flat bf accidentalBakiyeFlat flat-slash"),
+    (-4 * _COMMA, "flat-4 accidental4CommaFlat slash-flat bf accidentalBakiyeFlat"),
     (-5 * _COMMA, "kmf accidentalKucukMucennebFlat"),
-    (-8 * _COMMA, "double-slash-flat bmf accidentalBuyukMucennebFlat flat-slash2"),
+    (-8 * _COMMA, "double-slash-flat bmf accidentalBuyukMucennebFlat"),
 ]
 MICROTONES = {name: semitones for semitones, names in _MICROTONE_NAMES for name in names.split()}
 

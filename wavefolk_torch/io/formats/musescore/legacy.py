@@ -29,7 +29,33 @@ _VOICES = 4  # on a staff; a track is a voice, counted through all staves
 
 _OCTAVE_LINES = {0: 12, 1: 24, 2: -12, 3: -24}  # in semitones, by subtype
 _TWO_NOTE_TREMOLOS = ("3", "4", "5")
-_MICROTONAL_ACCIDENTALS = range(6, 27)
+# Each microtonal accidental by its number in version 1 and its name in version 2, with a name that
+# ``notation.MICROTONES`` has for it. The last few stand for no certain pitch.
+_MICROTONES = [
+    (6, "flat-slash", "slash-flat"),
+    (7, "flat-slash2", "double-slash-flat"),
+    (8, "mirrored-flat2", "three-quarters-flat"),
+    (9, "mirrored-flat", "quarter-flat"),
+    (11, "flat-flat-slash", "three-quarters-flat"),
+    (12, "sharp-slash", "quarter-sharp"),
+    (13, "sharp-slash2", "slash-sharp"),
+    (14, "sharp-slash3", "slash-quarter-sharp"),
+    (15, "sharp-slash4", "three-quarters-sharp"),
+    (16, "sharp arrow up", "sharp-up"),
+    (17, "sharp arrow down", "sharp-down"),
+    (19, "flat arrow up", "flat-up"),
+    (20, "flat arrow down", "flat-down"),
+    (22, "natural arrow up", "natural-up"),
+    (23, "natural arrow down", "natural-down"),
+    (25, "sori", "sori"),
+    (26, "koron", "koron"),
+    (10, "mirrored-flat-slash", ""),
+    (18, "sharp arrow both", ""),
+    (21, "flat arrow both", ""),
+    (24, "natural arrow both", ""),
+]
+_NEW_NAMES = {old: new for number, name, new in _MICROTONES for old in (str(number), name)}
+_UNCERTAIN_MICROTONE = "a microtonal accidental has no certain pitch, and was ignored"
 _META_TAGS = {
     "workTitle": ("workTitle", "work-title"),
     "movementTitle": ("movementTitle", "movement-title"),
@@ -45,7 +71,8 @@ def upgraded(root: Element, remarks: list[str]) -> Element:
         score.tag = "Score"
         root.append(score)
     if is_version_1:
-        _upgrade_version_1(score, remarks)
+        _upgrade_version_1(score)
+    _rename_microtones(score, remarks)
     whole = 4 * max(number_in(score, "Division", number_in(score, "division", 480)), 1)
     styles = dict(enumerate(score.iterfind("Part/Staff")))
     for number, staff in enumerate(score.findall("Staff")[: MAX_PARTS + 1]):
@@ -199,7 +226,7 @@ class _MeasureUpgrader:
         return length
 
 
-def _upgrade_version_1(score: Element, remarks: list[str]) -> None:
+def _upgrade_version_1(score: Element) -> None:
     """Rewrite in place what version 1 stores in another way than version 2 does."""
     _upgrade_heading(score)
     players = [part for part in score.iterfind("Part") for _ in part.iterfind("Staff")]
@@ -209,14 +236,21 @@ def _upgrade_version_1(score: Element, remarks: list[str]) -> None:
             _transpose(staff, semitones)
     for measure in score.iterfind("Staff/Measure"):
         _halve_tremolos(measure)
-    if any(map(_is_microtonal, score.iterfind("Staff/Measure/Chord/Note"))):
-        remarks.append("its microtonal accidentals were ignored")
 
 
-def _is_microtonal(note: Element) -> bool:
-    """Whether a note's accidental is a microtone. High bits only put it in parentheses."""
-    sign = note.findtext("Accidental/subtype") or note.findtext("userAccidental") or ""
-    return sign.isdecimal() and int(sign[:9]) & 0xFFF in _MICROTONAL_ACCIDENTALS
+def _rename_microtones(score: Element, remarks: list[str]) -> None:
+    """Give each note with a microtonal accidental one that ``staves`` knows by its name."""
+    for note in list(score.iter("Note")):
+        sign = note.find("Accidental")
+        old = note.findtext("userAccidental") if sign is None else sign.findtext("subtype")
+        if old and old.isdecimal():
+            old = str(int(old[:9]) & 0xFFF)  # the high bits only put it in parentheses
+        new = _NEW_NAMES.get(old or "")
+        if new:
+            note.insert(0, renamed := Element("Accidental"))  # the first is the one that is read
+            SubElement(renamed, "subtype").text = new
+        elif new == "" and _UNCERTAIN_MICROTONE not in remarks:
+            remarks.append(_UNCERTAIN_MICROTONE)
 
 
 def _upgrade_heading(score: Element) -> None:
