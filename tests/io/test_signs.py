@@ -73,6 +73,16 @@ def mei(text):
     return "a.mei", f"<mei><music><body><mdiv><score>{score}</score></mdiv></body></music></mei>"
 
 
+def mei_sections(order, **sections):
+    """MEI with a ``section`` for each keyword, and an ``expansion`` that lists them."""
+    name, text = mei("")
+    body = f'<expansion plist="{order}"/>'
+    for id, music in sections.items():
+        measures = re.search("<measure>.*</measure>", mei(music)[1])[0]
+        body += f'<section xml:id="{id}">{measures}</section>'
+    return name, re.sub("<measure>.*</measure>", body, text)
+
+
 def abc(music, header="", key="C"):
     return "a.abc", f"X:1\nM:2/4\nL:1/4\n{header}K:{key}\n{music}\n"
 
@@ -257,6 +267,15 @@ SIGNS = {
         abc("(3C/D/E/F|GA|"),
         kern("12c 12d 12e 4f = 4g 4a"),
         pae("(8CDE)4F/GA/"),
+        mei(
+            '<tuplet num="3" numbase="2">'
+            + "".join(f'<note pname="{name}" oct="4" dur="8" dur.ppq="3"/>' for name in "cde")
+            + "</tuplet>{F}|{G}{A}"
+        ),
+        musescore(
+            "<Tuplet><normalNotes>1</normalNotes><actualNotes>3</actualNotes></Tuplet>"
+            "{C}{D}{E}<endTuplet/>{F}|{G}{A}"
+        ),
         *(
             musicxml("".join(map(triplet, "CDE", rounded)) + "{F}|{G}{A}")
             for rounded in ("333", "222", "332", "224")
@@ -298,10 +317,20 @@ SIGNS = {
         abc("P:A\nCD|\nP:B\nEF|]", "P:ABA\n"),
         kern("4c !LO:TX:a:t=Fine 4d = 4e !LO:TX:a:t=D.C.~al~Fine 4f =="),
         kern("*>[Air,Trio,Air] *>Air 4c 4d = *>Trio 4e 4f =="),
+        mei_sections("#air #trio #air", air="{C}{D}", trio="{E}{F}"),
         mei('{C}{D}@<dir tstamp="3">Fine</dir>|{E}{F}@<repeatMark func="daCapo" tstamp="3"/>'),
         musescore(f"{{C}}{{D}}@{marker('fine')}|{{E}}{{F}}@{jump('start', 'fine')}"),
         musicxml(f"{words('Fine')}{{C}}{{D}}|{{E}}{{F}}{words('D.C. al Fine')}"),
         musicxml('{C}{D}<sound fine="yes"/>|{E}{F}<sound dacapo="yes"/>'),
+    ),
+    "a section that is listed twice": (
+        "C4 D4 E4 F4",
+        "CDCDEF",
+        abc("P:A\nCD|\nP:B\nEF|]", "P:A2B\n"),
+        kern("*>[A,A,B] *>A 4c 4d = *>B 4e 4f =="),
+        kern("*>[A,A,B] *>A 4c 4d =:|! *>B 4e 4f =="),
+        mei_sections("#a #a #b", a="{C}{D}", b="{E}{F}"),
+        mei_sections("#a #a #b", a="{C}{D}<barLine form='rptend'/>", b="{E}{F}"),
     ),
     "dal segno al coda": (
         "C4 C4 D4 D4 E4 E4 F4 F4",

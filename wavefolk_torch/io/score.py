@@ -6,6 +6,7 @@ A reader only reports the signs that it meets, and what they mean is decided her
 - a simile mark stands for the notes before it (``Score.repeat``);
 - tied notes are one note (``with_ties_joined``);
 - words such as *da capo* direct the order of play (``Score.add_words``);
+- so does a list of sections, if it says more than the repeat signs (``Score.add_expansion``);
 - shorthand expands only within a budget (``Score.count_shorthand``).
 
 ``voices.parts.melody_of`` then makes one melody of the score. The names of keys and notes are here
@@ -13,14 +14,15 @@ too. Times are in quarter notes (qn), or in ``TICKS`` where that is said.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from functools import cache
+from itertools import groupby
 from operator import attrgetter
 from typing import NamedTuple, TypeVar
 
 from wavefolk_torch.errors import DataError
-from wavefolk_torch.io.directions import sign_of
+from wavefolk_torch.io.directions import section_signs, sign_of
 from wavefolk_torch.melody import MAX_NOTES, Sign
 
 MAX_SCORE_NOTES = 10 * MAX_NOTES  # in all parts of one file
@@ -217,6 +219,20 @@ class Score:
         """Take any words that stand at a time in qn, in a bar that ends at ``bar_end``."""
         if sign := sign_of(words, time, bar_end):
             self.directions.append(sign)
+
+    def add_expansion(
+        self, labels: Sequence[tuple[float, str]], order: Sequence[str], endings: Collection[str]
+    ) -> None:
+        """Take an expansion list: the ``order`` of all that is played, repeats included.
+
+        ``labels`` are those of the sections, after their starts in qn, and some of them are
+        ``endings``. Call it once the parts have their repeat signs.
+        """
+        if any(sign.kind == "repeat" for part in self.parts for sign in part.signs):
+            labels = [(time, label) for time, label in labels if label not in endings]
+            order = [label for label, _ in groupby(one for one in order if one not in endings)]
+        if order and list(order) != [label for _, label in labels]:
+            self.directions += section_signs(labels, order, self.remarks)
 
     def count_shorthand(self, count: int) -> None:
         """Count notes or bars that shorthand stands for, before they are made."""

@@ -9,11 +9,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import lru_cache, partial
-from itertools import groupby, pairwise
+from itertools import pairwise
 from typing import NamedTuple
 
 from wavefolk_torch.errors import DataError
-from wavefolk_torch.io.directions import section_signs
 from wavefolk_torch.io.files import decode
 from wavefolk_torch.io.formats.notation import Doubts, in_ticks
 from wavefolk_torch.io.records import record_of
@@ -171,7 +170,9 @@ class _PieceReader:
         score.left_out = {
             name for name, mark in _MARKS.items() if any(map(mark.search, self._note_tokens))
         }
-        score.directions += self._section_signs()
+        names = {label for _, label in self._labels}
+        endings = {name for name in names if name[-1:].isdigit() and name[:-1] in names}
+        score.add_expansion(self._labels, self._order, endings)
         return score
 
     @property
@@ -203,18 +204,6 @@ class _PieceReader:
             self._order = [label.strip() for label in expansion[1].split(",")]
         elif _SECTION.fullmatch(token):
             self._labels.append((self._time, token[2:]))
-
-    def _section_signs(self) -> list[Sign]:
-        """The order of play, if the expansion list says more than the repeat signs do."""
-        labels, order = self._labels, self._order
-        if any(sign.kind == "repeat" for sign in self._score.parts[0].signs):
-            names = {label for _, label in labels}
-            endings = {name for name in names if name[-1:].isdigit() and name[:-1] in names}
-            labels = [(time, label) for time, label in labels if label not in endings]
-            order = [label for label, _ in groupby(one for one in order if one not in endings)]
-        if not order or order == [label for _, label in labels]:
-            return []
-        return section_signs(labels, order, self._score.remarks)
 
 
 def _interpret(tokens: list[str], spines: list[_Spine], parts: list[Part]) -> list[_Spine]:

@@ -112,7 +112,22 @@ def _read_document(root: Element) -> Score:
     for staff in staves:
         fill_part(staff, ties_and_octaves, score, doubts)
     score.remarks = doubts.remarks()
+    _report_expansion(music, walker.section_starts, score)
     return score
+
+
+def _report_expansion(music: Element, starts: dict[Element, Fraction], score: Score) -> None:
+    """Report the first ``expansion``, if the sections and endings that it lists hold all bars."""
+    if (expansion := music.find(".//expansion")) is None:
+        return
+    order = expansion.get("plist", "").replace("#", "").split()
+    ids = set(order)
+    listed = {id: section for section in starts if (id := section.get(ID, "")) in ids}
+    bars = [bar for section in listed.values() for bar in section.iter("measure")]
+    if listed.keys() == ids and bars == list(music.iter("measure")):
+        labels = [(float(starts[section]), id) for id, section in listed.items()]
+        endings = {id for id, section in listed.items() if section.tag == "ending"}
+        score.add_expansion(labels, order, endings)
 
 
 class _MusicWalker:
@@ -124,6 +139,7 @@ class _MusicWalker:
     def __init__(self, music: Element, score: Score, document: DocumentState) -> None:
         self.staves: dict[tuple[int, str], MeiStaff] = {}  # by <part>, or 0 in a score, and number
         self.controls: list[ControlEvent] = []
+        self.section_starts: dict[Element, Fraction] = {}  # of endings too, in the file's order
         self._score, self._document, self._doubts = score, document, document.doubts
         self._time = Fraction(0)
         self._part = 0  # the number of the <part> that is being read, or 0 in a <score>
@@ -132,6 +148,8 @@ class _MusicWalker:
         self._next_measure = dict(pairwise(music.iter("measure")))
 
     def walk(self, parent: Element) -> None:
+        if parent.tag in ("section", "ending"):
+            self.section_starts[parent] = self._time
         for element in parent:
             match element.tag:
                 case "scoreDef":
