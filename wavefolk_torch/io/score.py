@@ -145,7 +145,8 @@ class Part:
         elif self.microtones and self._is_tied_from_microtone(whole, letter):
             whole = self.notes[-1].pitch
             self.microtones.append(onset)
-        self.notes.append(Note(onset, length / TICKS, whole, False, 0, letter, is_tied))
+        values = onset, length / TICKS, whole, False, 0, letter, is_tied
+        self.notes.append(tuple.__new__(Note, values))  # Note(...) costs a call more for each note
 
     def _is_tied_from_microtone(self, pitch: int, letter: str) -> bool:
         """Whether a natural note only holds on the microtone before it.

@@ -139,7 +139,8 @@ class Accidentals:
 
 
 def in_ticks(quarter_notes: Fraction) -> float:
-    return quarter_notes.numerator * TICKS / quarter_notes.denominator
+    numerator, denominator = quarter_notes.as_integer_ratio()
+    return numerator * TICKS / denominator
 
 
 def dotted(length: Fraction, dots: int) -> Fraction:

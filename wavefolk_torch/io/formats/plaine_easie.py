@@ -36,6 +36,7 @@ from wavefolk_torch.io.score import (
     GRACE_NOTES,
     MAX_SCORE_NOTES,
     ORNAMENTS,
+    TICKS,
     Entry,
     Excerpt,
     Part,
@@ -231,26 +232,27 @@ def _read_code(clef: str, key: str, metre: str, code: str, is_version_2: bool) -
 
 def _add_part(score: Score, items: list[_CodeEvent | _CodeSign]) -> None:
     """Lay the events end to end, as the one part of the score."""
-    part, time = Part(1), Fraction(0)
+    part, time = Part(1), 0.0  # in ticks
+    voice = part.voice(1)
     score.parts.append(part)
     for item in items:
         if isinstance(item, _CodeEvent):
-            start, length = in_ticks(time), in_ticks(item.length)
+            length = in_ticks(item.length)
             for step, alteration in item.notes:
                 pitch = pitch_of(step, alteration)
-                part.voice(1).add_note(start, length, pitch, item.is_tied, letter_of(step))
-            time += item.length
+                voice.add_note(time, length, pitch, item.is_tied, letter_of(step))
+            time += length
         elif item.kind == "bar":
             line = item.value
-            part.end_bar(float(time), line.startswith(":"), line.endswith(":"), "//" in line)
+            part.end_bar(time / TICKS, line.startswith(":"), line.endswith(":"), "//" in line)
         elif item.kind == "key" and not part.note_count:
             part.key = item.value or None
         elif item.kind == "key" and item.value:
-            part.signs.append(Sign(float(time), "key", item.value))
+            part.signs.append(Sign(time / TICKS, "key", item.value))
         elif item.kind == "metre":
             score.metre = score.metre or item.value
-            part.signs.append(Sign(float(time), "metre", item.value))
-    part.end = float(time)
+            part.signs.append(Sign(time / TICKS, "metre", item.value))
+    part.end = time / TICKS
 
 
 class _CodeReader:
@@ -479,9 +481,11 @@ class _CodeReader:
     def _repeat(self, events: list[_CodeEvent], doubt: str) -> None:
         if not events:
             self.doubts.add(doubt)
-        self._score.count_shorthand(sum(len(event.notes) or 1 for event in events))
-        for event in events:
-            self._add(event)
+            return
+        self._score.count_shorthand(sum([len(event.notes) or 1 for event in events]))
+        self._add(events[0])  # which a tie may lead into; the others have been checked already
+        self.items += events[1:]
+        self._last = len(self.items) - 1
 
     def _close_group(self, count: int) -> None:
         """Take ``)``, which ends a tuplet. ``count`` is the number after the semicolon, or 0."""

@@ -69,11 +69,7 @@ def _highest_by_onset(voice: Part) -> dict[float, int]:
 
 def top_line(notes: Sequence[Note], may_be_accompanied: bool = True) -> list[Note]:
     """The highest note of each chord, without an accompaniment under it or in its rests."""
-    is_one_at_a_time = all(
-        after.onset > note.onset and after.onset > note.onset + note.duration - 1e-9
-        for note, after in pairwise(notes)
-    )
-    if is_one_at_a_time:
+    if _is_one_at_a_time(notes):
         return list(notes)
     line: list[Note] = []
     under: list[Note] = []  # struck while a higher note is held
@@ -88,6 +84,13 @@ def top_line(notes: Sequence[Note], may_be_accompanied: bool = True) -> list[Not
         line.append(note)
     is_accompanied = may_be_accompanied and len(under) > 3 + len(line) / 20
     return _without_accompaniment(line, under) if is_accompanied else line
+
+
+def _is_one_at_a_time(notes: Sequence[Note]) -> bool:
+    for note, after in pairwise(notes):
+        if after.onset <= note.onset or after.onset <= note.onset + note.duration - 1e-9:
+            return False
+    return True
 
 
 def _chord_tops(notes: Sequence[Note]) -> list[Note]:

@@ -351,6 +351,8 @@ class Tune:
                     voice.add(note)
                 else:
                     self._open_chord.append(note)
+            elif word == "|" and self._open_chord is None:  # as most bar lines are
+                voice.end_bar()
             elif kind in ("space", "text", "decoration"):
                 if directions := _directions_in(word):
                     voice.open_words += [(words, len(voice.events)) for words in directions]
@@ -403,8 +405,6 @@ class Tune:
     def _bar(self, voice: _AbcVoice, word: str) -> None:
         self._end_unclosed_chord(voice)
         voice.end_bar()
-        if word == "|":
-            return
         if _DOUBLE_BAR.search(word):
             voice.mark("bar", "double")
         if word.startswith(":"):

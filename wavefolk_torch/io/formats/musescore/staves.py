@@ -55,11 +55,13 @@ class StaffReader:
 
     def read(self, staff: Element) -> None:
         """Fill the part."""
+        if any(map(_is_ornament, (*staff.iter("Articulation"), *staff.iter("Ornament")))):
+            self._score.left_out.add(ORNAMENTS)
         # A rest of many bars only stands for the bars that follow it.
         measures = [m for m in staff.iterfind("Measure") if m.find("multiMeasureRest") is None]
         for measure, bars_back in zip(measures, _simile_distances(measures), strict=True):
             start, notes = self._bar_start, []
-            for number, voice in enumerate(measure.iterfind("voice"), 1):
+            for number, voice in enumerate(measure.findall("voice"), 1):
                 notes += self._read_voice(number, voice)
             self._add_notes(self._under_octave_lines(notes))
             self._end_bar(measure)
@@ -99,15 +101,13 @@ class StaffReader:
                     self._score.left_out.add(GRACE_NOTES)
                     continue
                 length = round((written_length(element) or self._bar_length) * tuplets[-1], 3)
-                for note in element.iterfind("Note"):
+                for note in element.findall("Note"):
                     if note.findtext("head") == "slash":
                         self._score.left_out.add(SLASHES)
                     elif note.findtext("play") != "0":
                         is_tied = note.find("Spanner[@type='Tie']/next") is not None
                         pitch, letter = _pitch_and_letter(note)
                         notes.append(_NoteOrRest(time, length, pitch, number, is_tied, letter))
-                if any(map(_is_ornament, element)):
-                    self._score.left_out.add(ORNAMENTS)
                 if element.tag == "Rest" and element.findtext("visible") != "0":
                     notes.append(_NoteOrRest(time, length, None, number))
                 if element.find("Lyrics") is not None:
@@ -159,9 +159,9 @@ class StaffReader:
             while taken < len(changes) and changes[taken][0] <= note.time:
                 _, self._shift = changes[taken]
                 taken += 1
-            shifted.append(
-                note if note.pitch is None else note._replace(pitch=note.pitch + self._shift)
-            )
+            if self._shift and note.pitch is not None:
+                note = note._replace(pitch=note.pitch + self._shift)
+            shifted.append(note)
         if changes:
             _, self._shift = changes[-1]
         return shifted
@@ -195,8 +195,6 @@ def _words_in(measure: Element) -> Iterator[str]:
 
 
 def _is_ornament(sign: Element) -> bool:
-    if sign.tag not in ("Articulation", "Ornament"):
-        return False
     return bool(_ORNAMENT.search(sign.findtext("subtype") or ""))
 
 
