@@ -302,8 +302,11 @@ class _Training:
         model.fit(strangers, self._device)
         batches = score_in_batches(model, self._validation, strangers)
         best = torch.cat([scores.similarity.amax(1) for scores in batches])
-        known = [answer.score for answer in answers]
-        return float(np.quantile(best.numpy(), 0.95) + np.quantile(known, 0.1)) / 2
+        of_strangers = np.quantile(best.numpy(), 0.95)
+        if self.on_variants:  # how low these score says nothing of real relatives
+            return float(of_strangers)
+        of_relatives = np.quantile([answer.score for answer in answers], 0.1)
+        return float(of_strangers + of_relatives) / 2
 
     def progress(self) -> dict[str, Any]:
         """Gather what ``restore`` needs to go on after the last epoch."""
