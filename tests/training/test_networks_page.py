@@ -9,11 +9,12 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import ROOT, read_csv
+from tests.helpers import ROOT, read_csv, read_json, write_midi
 from wavefolk_torch import MelodyBatch, demo_corpus
 from wavefolk_torch.archive import opening
 
 PAGE = (ROOT / "docs" / "networks.md").read_text(encoding="utf-8")
+WITHOUT_LABELS = re.search("## Training without labels.*?\n(?=## )", PAGE, re.DOTALL)[0]
 SHORTER = ["model.epochs=1", "model.steps=2", "model.batch=4"]
 
 
@@ -39,8 +40,8 @@ def _as_a_reader(monkeypatch):
 
 @pytest.mark.usefixtures("_as_a_reader")
 def test_the_page_runs(wavefolk, capsys):
-    printed = {}
-    for lead_in, language, block in re.findall(r"([^\n]*)\n\n```(\w+)\n(.*?)```", PAGE, re.DOTALL):
+    printed, page = {}, PAGE.replace(WITHOUT_LABELS, "")
+    for lead_in, language, block in re.findall(r"([^\n]*)\n\n```(\w+)\n(.*?)```", page, re.DOTALL):
         if name := re.search(r"`(\w+\.py)`:$", lead_in):
             Path(name[1]).write_text(block, encoding="utf-8")
         elif language == "python":
@@ -50,7 +51,6 @@ def test_the_page_runs(wavefolk, capsys):
             for words in commands_in(block):
                 run = wavefolk(*words)
                 assert run.code == 0, run.err
-                assert "learns from the labels" not in run.err
                 printed[words[0]] = run.out
 
     assert len(Path("my_net.py").read_text(encoding="utf-8").splitlines()) <= 20
@@ -66,3 +66,24 @@ def test_the_page_runs(wavefolk, capsys):
         assert exported["embeddings"].shape == (30, 256)
     assert "torch.Size([40, 256])" in printed["python"]
     assert f"`[melodies, notes, {len(MelodyBatch.FEATURES)}]`" in PAGE
+
+
+@pytest.mark.usefixtures("_as_a_reader")
+def test_the_page_leads_from_unlabelled_tunes_to_a_table(wavefolk):
+    corpus = demo_corpus(2)
+    for melody in corpus[:6]:
+        write_midi(Path("heap", f"{melody.id}.mid"), melody)
+    for melody in corpus[6:]:
+        write_midi(Path("labelled", melody.family, f"{melody.id}.mid"), melody)
+    tables = []
+    for block in re.findall(r"```sh\n(.*?)```", WITHOUT_LABELS, re.DOTALL):
+        for words in commands_in(block.replace("seed=0,1,2", "seed=0")):
+            run = wavefolk(*words)
+            assert run.code == 0, run.err
+        tables.append(run.out)
+
+    baselines, pretraining = tables
+    names = sorted(line.split()[0] for line in baselines.split("\n\n")[0].splitlines()[2:])
+    assert names == ["alignment", "embedding", "paper", "passages"]
+    assert read_json("no-labels/0/metrics.json")["training"]["validated_on"] == "variants"
+    assert re.search(r"^embedding +embedding pretrained_on=heap +[+-]", pretraining, re.MULTILINE)
