@@ -51,8 +51,8 @@ CONSTANTS = {
     "semitones": ("0", "1", "2", "3", "4", "5", "6_to_11", "12", "more"),
     "step": ("1", "2", "3"),  # by the longer side
     "step_stretch": ("1", "2", "3"),
-    "gap": ("short", "long"),
-    "gap_per_note": ("short", "long"),
+    "gap": ("1", "2"),  # two kinds, so that short and long gaps need not cost alike
+    "gap_per_note": ("1", "2"),
     "phrase_end": (*_PHRASE_CUES, "repetition", "base"),
 }
 Constants = Mapping[str, Tensor]
