@@ -21,11 +21,11 @@ from .archive.where import Field as Field
 from .archive.where import fields_of as fields_of
 from .archive.where import narrow as narrow
 from .audio.reading import read_melodies as read_melodies
+from .audio.recording import LabelledStretch as LabelledStretch
 from .audio.recording import Recording as Recording
 from .catalogue.catalogue import Catalogue as Catalogue
 from .catalogue.deciding import Decision as Decision
 from .catalogue.labelling import Family as Family
-from .catalogue.labelling import LabelledStretch as LabelledStretch
 from .catalogue.questions import Question as Question
 from .datasets import demo_corpus as demo_corpus
 from .datasets import load_meertens as load_meertens

@@ -166,3 +166,8 @@ def test_a_number_with_two_readings_is_refused_where_they_differ():
 def test_a_value_that_is_no_number_is_named():
     with pytest.warns(UserWarning, match="left out 1 tune whose count is no .* such as many"):
         assert chosen_counts(["3", "many"], "count<5") == ["3"]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_value_that_is_kept_is_not_called_left_out():
+    assert chosen_counts(["3", "many"], "count!=1..5") == ["many"]

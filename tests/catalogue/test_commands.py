@@ -9,10 +9,26 @@ import pytest
 
 from tests.catalogue.helpers import decided, move, sort
 from tests.helpers import write_midi
-from wavefolk_torch import Archive, Catalogue, SettingError, parse_notes, read_corpus
+from wavefolk_torch import (
+    Archive,
+    Catalogue,
+    DataError,
+    Follower,
+    SettingError,
+    audit,
+    discover,
+    parse_notes,
+    read_corpus,
+)
 from wavefolk_torch.cli import inputs, options
 from wavefolk_torch.datasets.sounds import DEMO_NOTES, hummed
+from wavefolk_torch.errors import WavefolkWarning
 from wavefolk_torch.io.text import parse_csv
+
+SONG = "C4 C4 G4 G4 A4 A4 G4:2 F4 F4 E4 E4 D4 D4 C4:2"
+FARM = "G4 G4 G4 D4 E4 E4 D4:2 B4 B4 A4 A4 G4:2"
+
+pytestmark = pytest.mark.filterwarnings("ignore:the subfolders")
 
 
 @pytest.fixture
@@ -26,8 +42,7 @@ def served(folder, *flags):
     """The catalogue, opened as ``wavefolk serve`` does it."""
     options.add_opening(parser := ArgumentParser())
     options.add_catalogue(parser)
-    follower = inputs.follow(str(folder), parser.parse_args(flags))
-    return inputs.open_catalogue(str(folder), follower.snapshot, None)
+    return inputs.open_for_serving(str(folder), parser.parse_args(flags))[1]
 
 
 def test_folders_by_year_are_a_field_and_no_families(by_year, wavefolk):
@@ -71,8 +86,59 @@ def test_the_catalogue_remembers_how_its_folders_were_taken(by_year, wavefolk, d
 
 
 def test_a_catalogue_that_exists_keeps_its_families(by_year):
-    Catalogue.of(by_year)
-    assert len(served(by_year).families()) == 4
+    Catalogue.of(by_year, folder_families=True)
+    assert len(served(by_year).families()) == len(Catalogue.of(by_year).families()) == 4
+
+
+def test_python_tests_the_folders_as_the_commands_do(by_year):
+    archive = Archive.open(by_year)
+    with pytest.warns(WavefolkWarning, match="not taken for families"):
+        assert "given" not in {one.status for one in discover(archive)}
+    assert {one.status for one in discover(archive, folder_families=True)} == {"given"}
+    with pytest.raises(DataError, match="nothing to audit"):
+        audit(archive)
+    assert audit(archive, folder_families=True).doubts
+    with pytest.warns(WavefolkWarning, match="do not bear them out"):
+        catalogue = Catalogue.of(by_year)
+    catalogue.follow(Follower(by_year).snapshot)
+    assert catalogue.families() == served(by_year).families() == []
+
+
+def test_a_catalogue_takes_the_options_of_reading(heap):
+    move(heap, "A", "a0", "a1", "a2", "a3")
+    Path("t.csv").write_text("id,family\nb0,B\n")
+    assert decided(Catalogue.of(heap, labels="t.csv")) == {"b0": "B"}
+    assert decided(Catalogue.of(heap, ignore_folders=True)) == {}
+    with pytest.raises(SettingError, match="labels: the melodies have been read"):
+        Catalogue.of(heap, read_corpus(heap), labels="t.csv")
+
+
+def test_the_flag_takes_a_later_folder_and_decides_nothing(heap, wavefolk):
+    served(heap).assign("a0", "Mine")
+    move(heap, "New", "a0", "b0")
+    answer = wavefolk("discover", heap, "--json", "--catalogue", "--folder-families")
+    given = {row["id"]: row["family"] for row in json.loads(answer.out) if row["status"] == "given"}
+    assert given == {"a0": "Mine", "b0": "New"}
+    assert [one.kind for one in served(heap).questions()] == ["folder"]  # that was for one run
+    for flags in (["--folder-families"], []):
+        catalogue = served(heap, *flags)
+        assert (decided(catalogue), catalogue.revision) == (given, 1)
+        assert [one.kind for one in catalogue.questions()] == ["labels"]
+
+
+def test_a_later_folder_that_is_no_family_is_a_field(heap):
+    served(heap)
+    move(heap, "checked", "a0", "b0")
+    catalogue = served(heap)
+    no = catalogue.answer(catalogue.questions()[0], False)
+    for again in (catalogue, served(heap, "--folder-families")):
+        assert decided(again) == {}
+        assert [one.id for one in again.discover(where="folder=checked")] == ["a0", "b0"]
+        shown, *_ = again.snapshot_with_labels()
+        assert [one.id for one in shown.narrowed("folder=checked").collection] == ["a0", "b0"]
+        assert again.snapshot_with_labels()[0] is shown
+    catalogue.undo(no.number)
+    assert "folder" not in catalogue.snapshot_with_labels()[0].melody("a0").record
 
 
 def test_a_served_copy_is_told_of_the_originals_catalogue(heap):
@@ -100,7 +166,7 @@ def test_where_reads_the_families_as_they_are_now(heap, wavefolk):
 
 def test_a_stretch_lies_within_its_recording_and_is_in_the_table(heap):
     (heap / "tape.wav").write_bytes(hummed(parse_notes(DEMO_NOTES)))
-    catalogue = Catalogue.of(heap, Archive.open(heap, recordings=True))
+    catalogue = Catalogue.of(heap, recordings=True)
     with pytest.raises(SettingError, match="tape ends at"):
         catalogue.assign("tape", "Mine", stretch=(1, 600))
     catalogue.assign("tape", "Mine", stretch=(1, 2.5))
@@ -111,3 +177,22 @@ def test_a_stretch_lies_within_its_recording_and_is_in_the_table(heap):
     again = Catalogue.of(heap, Archive.open(heap, "t.csv", recordings=True))
     assert (again.table(), again.questions()) == (table, [])
     assert read_corpus(heap, "t.csv").families == ("Mine",)
+
+
+def test_where_finds_a_recording_through_a_stretch(heap, wavefolk):
+    (heap / "tape.wav").write_bytes(hummed(parse_notes(f"{SONG} {FARM}")))
+    catalogue = Catalogue.of(heap, recordings=True)
+    (whole,) = Archive(catalogue.corpus()).search(parse_notes(FARM), where="id=tape")[0].matches
+    start, end = int(whole.seconds.start), catalogue.archive.recordings["tape"].end
+    catalogue.assign("tape", "Farm", stretch=(start, end))
+    catalogue.assign("tape", "Song", stretch=(0, start))
+    catalogue.rename("Farm", "Yard")
+
+    def best(*where):
+        asked = ("--notes", FARM, "--recordings", "--catalogue", "--json", *where)
+        return json.loads(wavefolk("search", heap, *asked).out)[0]["matches"][0]
+
+    for found in (best(), best("--where", "family=Yard")):
+        assert (found["id"], found["family"]) == ("tape", "Yard")
+    assert best("--where", "family=Song")["family"] == "Song"  # the rest of the tape is silent
+    assert [one.id for one in catalogue.discover(where="family=Yard")] == ["tape"]

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wavefolk_torch.audio.frames import Frames
-from wavefolk_torch.audio.recording import QUARTER, Recording
+from wavefolk_torch.audio.recording import QUARTER, RecordedMelody, Recording, family_at
 from wavefolk_torch.audio.search.box import Hit
 from wavefolk_torch.melody import Melody
 from wavefolk_torch.model import Correspondence
@@ -121,11 +121,12 @@ def recording_match(query: Melody, member: Melody, frames: Frames, hit: Hit) -> 
         for spot in hit.spots
     ]
     best = hit.spots[0]
+    stretches = member.stretches if isinstance(member, RecordedMelody) else ()
     return RecordingMatch(
         member.id,
         member.title,
         member.source,
-        member.family,
+        family_at(stretches, best.start, best.end) or member.family,
         score=hit.score,
         transposition=(best.key + 6) % 12 - 6,  # the octave is not known
         passages=passages,

@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from copy import copy
+from itertools import chain
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -269,13 +270,16 @@ class Archive:
         return self.derived(_written) if self.recordings else self
 
     def narrowed(self, where: Where | None) -> "Archive":
-        """The archive of only the melodies that meet the conditions, as for ``narrow``."""
+        """The archive of only the melodies that meet the conditions, as for ``narrow``.
+
+        A recording that meets them only by some of its stretches is silent outside those.
+        """
         if not (conditions := conditions_of(where)):
             return self
         asked, narrowed = self._last_narrowed
         if narrowed is None or asked != conditions:
             corpus = self.collection
-            if not (melodies := narrow(corpus, conditions)):
+            if not (melodies := _narrow_members(corpus, conditions)):
                 raise DataError(f"{corpus.name}: no tune has {' and '.join(conditions)}")
             narrowed = self.with_melodies(corpus.part(melodies))
             self._last_narrowed = conditions, narrowed
@@ -396,6 +400,24 @@ def _corpus_of(given: Archive | Query | Iterable[Query]) -> Corpus:
     if not isinstance(given, Corpus):
         return Corpus(melodies)
     return given if melodies == members else given.with_melodies(melodies)
+
+
+def _narrow_members(corpus: Corpus, conditions: Where) -> list[Melody]:
+    """Narrow the melodies, where each stretch is tested as its recording with its own family."""
+    stand_ins = {
+        melody: {melody.replace(family=one.family): one for one in melody.stretches}
+        for melody in corpus
+        if isinstance(melody, RecordedMelody) and melody.stretches
+    }
+    if not stand_ins:
+        return narrow(corpus, conditions)
+    fitting = set(narrow(chain(corpus, *stand_ins.values()), conditions))
+    in_part: dict[Melody, Melody] = {}
+    for recording, stretches in stand_ins.items():
+        spans = [(one.start, one.end) for stand_in, one in stretches.items() if stand_in in fitting]
+        if spans and recording not in fitting:
+            in_part[recording] = recording.only_during(spans)
+    return [in_part.get(one, one) for one in corpus if one in fitting or one in in_part]
 
 
 def _by_passages(archive: Archive) -> Archive:

@@ -1,5 +1,6 @@
 """Following a collection while its files are added, changed, moved and removed."""
 
+import os
 import threading
 from collections import defaultdict, deque
 from collections.abc import Callable, Hashable, Iterable
@@ -11,7 +12,7 @@ import numpy as np
 from wavefolk_torch.archive.archive import Archive
 from wavefolk_torch.archive.opening import CollectionSource, Store
 from wavefolk_torch.errors import WavefolkError, first_line
-from wavefolk_torch.io.sources import PathLike
+from wavefolk_torch.io.sources import PathLike, printable
 from wavefolk_torch.io.watching import AwayError
 from wavefolk_torch.melody import Corpus, Melody
 
@@ -82,6 +83,11 @@ class Follower:
         self._lock = threading.Lock()
         if self._index_cache:
             self.snapshot.fit()  # so that each later snapshot is indexed before it is handed out
+
+    @property
+    def left_aside(self) -> list[str]:
+        """The names of the recordings that lie beside the tunes, and are no members."""
+        return [printable(os.path.basename(source.path)) for source in self._store.left_aside]
 
     def refresh(self) -> Change | None:
         """Look at the files again. ``None`` says that the tunes and the notices are as before."""

@@ -92,11 +92,13 @@ class Store:
         checkpoint: The model and the index that came with the melodies, if any did.
         cache_name: What the cache knows the collection by, if it is kept there.
         problems: What cannot be read at present.
+        left_aside: The recordings among its files that are no members.
     """
 
     checkpoint: Checkpoint | None = None
     cache_name: str | None = None
     problems: tuple[str, ...] = ()
+    left_aside: tuple[Source, ...] = ()
 
     def __init__(self, corpus: Corpus) -> None:
         self.corpus = corpus
@@ -168,6 +170,7 @@ class TuneFiles(Store):
             self._reader.keep_only(sources)
             self._reading = self._tunes.reading()
             self.problems = tuple(self._reading.problems)
+            self.left_aside = tuple(self._reading.unheard)
         return has_changed
 
     def tunes(self) -> list[Melody]:

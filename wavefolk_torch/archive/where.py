@@ -257,7 +257,7 @@ def _numeric_test(melodies: Sequence[Melody], name: str, operator: str, wanted: 
             f"it is unclear whether {unclear[0]} fits: beside {example}, a comma or a point may "
             "mark decimals or thousands. Write thousands without a mark, as in 1250"
         )
-    if operator[0] in "<>" or ".." in wanted:
+    if operator[0] in "<>" or (".." in wanted and operator != "!="):  # != keeps such tunes
         unread = [t for t in texts if not any(_range_of(name, one) for one in plain_values(t))]
         if unread:
             count = counted(sum(texts[text] for text in unread), "tune")

@@ -6,7 +6,7 @@ such as a mains buzz, aside, and ``with_notes`` cuts what is left into notes.
 
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
@@ -88,13 +88,32 @@ class Recording:
             return getattr(object.__getattribute__(self, "transcription"), name)
 
 
+@dataclass(frozen=True)
+class LabelledStretch:
+    """A part of a recording that has been given a family. Times are in seconds."""
+
+    start: float
+    end: float
+    family: str
+
+
+def family_at(stretches: Sequence[LabelledStretch], start: float, end: float) -> str | None:
+    """Give the family of the stretch around the middle of these seconds, if there is one."""
+    around = [one for one in stretches if one.start <= (start + end) / 2 <= one.end]
+    return around[-1].family if around else None  # of two that overlap, the one that began last
+
+
 class RecordedMelody(Melody):
     """What stands for a recording in a corpus: its transcription, which keeps hold of its frames.
 
     So the sound stays with the notes however a program labels, narrows or joins its melodies.
+
+    Attributes:
+        stretches: Its parts that have a family, in order, if it comes from a catalogue.
     """
 
     frames: Frames
+    stretches: Sequence[LabelledStretch] = ()
 
     @classmethod
     def of(cls, transcription: Melody, frames: Frames) -> "RecordedMelody":
@@ -107,6 +126,21 @@ class RecordedMelody(Melody):
         if changes.keys() & _NOTES:
             return Melody(**{one.name: getattr(self, one.name) for one in fields(Melody)} | changes)
         return self.of(super().replace(**changes), self.frames)
+
+    def with_stretches(self, stretches: Iterable[LabelledStretch]) -> "RecordedMelody":
+        member = self.of(self, self.frames)
+        vars(member).update(stretches=tuple(stretches))
+        return member
+
+    def only_during(self, spans: Iterable[tuple[float, float]]) -> "RecordedMelody":
+        """Give a copy that is silent outside these starts and ends, which may overlap."""
+        frames = self.frames
+        pieces, reached = [], frames.start
+        for span in sorted(spans):
+            start, end = (max(time, reached) for time in span)
+            pieces += [muted(frames.between(reached, start)), frames.between(start, end)]
+            reached = end
+        return self.of(self, joined([*pieces, muted(frames.between(reached, frames.end))]))
 
 
 Query = Melody | Recording

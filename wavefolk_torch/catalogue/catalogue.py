@@ -5,29 +5,32 @@ import threading
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 from wavefolk_torch.archive.archive import Archive, as_archive
 from wavefolk_torch.archive.where import Where
+from wavefolk_torch.audio.recording import LabelledStretch
 from wavefolk_torch.catalogue import copies, deciding, finding, questions, review
 from wavefolk_torch.catalogue.deciding import Decision
 from wavefolk_torch.catalogue.file import CatalogueFile
-from wavefolk_torch.catalogue.labelling import Family, LabelledStretch, Labelling
+from wavefolk_torch.catalogue.labelling import Family, Labelling
 from wavefolk_torch.catalogue.migrations import take_over
 from wavefolk_torch.catalogue.questions import Question
 from wavefolk_torch.catalogue.recognition import recognise
 from wavefolk_torch.catalogue.relabelling import note_export
 from wavefolk_torch.catalogue.rows import Changes, LogEntry
 from wavefolk_torch.errors import ConflictError, SettingError, check_number, some_of
-from wavefolk_torch.families.auditing import Audit, audit_graph
+from wavefolk_torch.families.auditing import Audit, audit_graph, require_something_to_audit
 from wavefolk_torch.families.discovery import Membership, Refusals, memberships
+from wavefolk_torch.families.folders import with_folders_settled, without_folder_families
 from wavefolk_torch.families.graph import Graph, GraphProgress, neighbour_graph
 from wavefolk_torch.families.suggesting import Suggestion
-from wavefolk_torch.io.corpus import folders_as_records, takes_folders
+from wavefolk_torch.io.corpus import takes_folders, with_folder_field
 from wavefolk_torch.io.sources import PathLike
 from wavefolk_torch.io.text import format_csv
-from wavefolk_torch.melody import Corpus, Melody, require_labels
+from wavefolk_torch.melody import Corpus, Melody
 
 Melodies = Archive | Iterable[Melody]
 
@@ -46,12 +49,19 @@ class Catalogue:
             is an ``Archive``, the catalogue follows its changes.
         file: The catalogue's file, which is made if it is missing. A file of an earlier format is
             converted, and the original is kept.
+        folder_families: Take the new subfolders that Review would ask about for families.
 
     Attributes:
         notices: What the person should be told, such as that the collection has moved.
     """
 
-    def __init__(self, melodies: Melodies, file: PathLike | finding.Location) -> None:
+    def __init__(
+        self,
+        melodies: Melodies,
+        file: PathLike | finding.Location,
+        *,
+        folder_families: bool = False,
+    ) -> None:
         if isinstance(file, finding.Location):
             location = file
         else:
@@ -61,9 +71,13 @@ class Catalogue:
         self._lock, self._storage = threading.RLock(), CatalogueFile(self.file)
         self._latest_labelling: Labelling | None = None
         self._latest_graph: tuple[Archive | None, Graph | None] = None, None
+        self._taken_folders: set[int] = set()
         if location.place:
             finding.remember_place(self._storage, location.place)
         self._recognise(self.archive.snapshot)
+        if folder_families:
+            self._taken_folders = set(questions.in_new_folders(self._labelling()))
+            self._latest_labelling = None
         if json_file := location.format_1:
             self.notices += self._storage.change(
                 lambda changes: take_over(json_file, self._labelling(), changes)
@@ -75,17 +89,32 @@ class Catalogue:
             )
 
     @classmethod
-    def of(cls, path: PathLike, melodies: Melodies | None = None) -> "Catalogue":
+    def of(
+        cls,
+        path: PathLike,
+        melodies: Melodies | None = None,
+        *,
+        folder_families: bool = False,
+        **options: Any,
+    ) -> "Catalogue":
         """The catalogue that ``wavefolk serve`` uses for ``path``, even if the tunes have moved.
 
-        ``path`` is anything that ``Archive.open`` takes as one path or name. ``melodies`` are
-        those that it holds, if you have read them already.
+        Args:
+            path: Anything that ``Archive.open`` takes as one path or name.
+            melodies: Those that it holds, if you have read them already. Their labels are taken
+                as they are.
+            folder_families: Take subfolders for families, whatever the catalogue remembers or
+                the melodies say.
+            **options: Those of ``Archive.open``, such as ``labels`` or ``recordings``.
         """
-        archive = Archive.open(path) if melodies is None else as_archive(melodies)
+        if melodies is not None and options:
+            raise SettingError(f"{some_of(list(options))}: the melodies have been read already")
+        archive = Archive.open(path, **options) if melodies is None else as_archive(melodies)
         location = finding.of_collection(os.path.expanduser(path), archive.collection)
-        if melodies is None and finding.takes_folders(location) is False:
-            archive = archive.with_melodies(folders_as_records(archive.collection))
-        return cls(archive, location)
+        if melodies is None:
+            remembered = finding.takes_folders(location)
+            archive = with_folders_settled(archive, folder_families, remembered)
+        return cls(archive, location, folder_families=folder_families)
 
     @staticmethod
     def restore(file: PathLike) -> tuple[Path, Path | None]:
@@ -97,17 +126,23 @@ class Catalogue:
         return restored.copy, restored.set_aside
 
     def follow(self, archive: Archive) -> None:
-        """Go on with the collection as it is now, such as a ``Follower`` gives it."""
+        """Go on with the collection as it is now, such as a ``Follower`` gives it.
+
+        Subfolders that were no families so far do not become any.
+        """
         with self._lock:
+            if takes_folders(self.archive.collection) is False:
+                archive = without_folder_families(archive)
             self._recognise(archive.snapshot)
             self.archive = archive
 
     def remember_folders(self) -> None:
-        """Note whether this collection was read with its subfolders as families, for next time."""
+        """Store which subfolders are taken for families now, for next time. It is no decision."""
 
         def plan(now: Labelling, changes: Changes) -> None:
             if (setting := takes_folders(now.recognised.collection)) != now.contents.takes_folders:
                 changes.takes_folders = setting
+            changes.taken_folders = self._taken_folders & now.contents.new_folders
 
         self._change(plan)
 
@@ -135,7 +170,10 @@ class Catalogue:
     def snapshot_with_labels(self) -> tuple[Archive, dict[str, str | None], int]:
         """The archive, its ``labels`` and the ``revision``, all of one moment."""
         with self._now() as now:
-            return self._snapshot, now.labels(), now.contents.revision
+            snapshot = self._snapshot
+            if ids := now.in_mere_folders:
+                snapshot = snapshot.derived(_folder_field_adder)(ids)
+            return snapshot, now.labels(), now.contents.revision
 
     def melody_keys(self) -> dict[str, int]:
         """Give each melody's number in the catalogue, by id. It stays when the id changes."""
@@ -236,7 +274,7 @@ class Catalogue:
 
     def audit(self, *, progress: bool = False, where: Where = ()) -> Audit:
         """Find the labels that the melodies contradict, leaving out what you have settled."""
-        require_labels(self.corpus())
+        require_something_to_audit(self.corpus())
         return audit_graph(*self._narrowed(where, progress))
 
     def suggestions(
@@ -417,7 +455,9 @@ class Catalogue:
     def _labelling(self) -> Labelling:
         contents, state = self._storage.contents, self._storage.state
         if not self._latest_labelling or self._latest_labelling.stamp != contents.stamp:
-            self._latest_labelling = Labelling(self._recognised, contents, state)
+            self._latest_labelling = Labelling(
+                self._recognised, contents, state, self._taken_folders
+            )
         return self._latest_labelling
 
     def _catch_up(self) -> None:
@@ -458,6 +498,16 @@ class Catalogue:
         return f"graph of {self._storage.contents.uuid}"
 
 
+def _folder_field_adder(archive: Archive) -> Callable[[frozenset[str]], Archive]:
+    """Keep the latest result, with its index, for as long as the archive lives."""
+    return lru_cache(maxsize=1)(partial(_with_folder_fields, archive))
+
+
+def _with_folder_fields(archive: Archive, ids: frozenset[str]) -> Archive:
+    melodies = (with_folder_field(m) if m.id in ids else m for m in archive.collection)
+    return archive.with_melodies(archive.collection.with_melodies(melodies))
+
+
 def _row_of(melody: Melody) -> dict[str, object]:
     own = {name: getattr(melody, name) for name in ("id", "family", "group", "title")}
     return own | {name: value for name, value in melody.record.items() if name not in own}
@@ -465,5 +515,5 @@ def _row_of(melody: Melody) -> dict[str, object]:
 
 def _row_of_stretch(recording: Melody, stretch: LabelledStretch) -> dict[str, object]:
     """Its id is a media fragment, so that the row never labels the whole recording."""
-    id = f"{recording.id}#t={stretch.start:g},{stretch.end:g}"
+    id = f"{recording.id}#t={stretch.start:.10g},{stretch.end:.10g}"
     return _row_of(recording) | {"id": id} | asdict(stretch)

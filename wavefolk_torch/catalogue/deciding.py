@@ -135,7 +135,7 @@ def assign_stretch(
     name: str | None,
     merge: bool,
 ) -> LogEntry:
-    stretch = "{} from {:g} to {:g} s".format(now.recognised.melodies[key].id, *seconds)
+    stretch = "{} from {:.10g} to {:.10g} s".format(now.recognised.melodies[key].id, *seconds)
     family, name = _destination(now, changes, name, merge, stretch)
     earlier = now.name(now.state.stretches.get(key, {}).get(seconds))
     summary = f"put {stretch} in {name}" if name else f"took {stretch} out of its family"

@@ -79,8 +79,8 @@ def named(path: Path) -> Location:
     return Location(beside, path)
 
 
-def of_collection(collection: str, corpus: Corpus, make: bool = True) -> Location:
-    """Locate the catalogue of the collection at a path, and ``make`` it if there is none."""
+def of_collection(collection: str, corpus: Corpus) -> Location:
+    """Locate the catalogue of the collection at a path, and make it if there is none."""
     home, place = data_folder(), _Place.of(collection)
     name = hashlib.sha256(os.fsencode(place.path)).hexdigest()[:16]
     with taking_turns(folder := home / "catalogues"):
@@ -91,8 +91,7 @@ def of_collection(collection: str, corpus: Corpus, make: bool = True) -> Locatio
         if file is None:
             free = (folder / f"{name}-{n}.sqlite" for n in count())
             file = next(one for one in free if not (one.exists() or copies.all_copies(one)))
-            if make:
-                store.create(file)
+            store.create(file)
     return Location(file, earlier if earlier.exists() else None, notices, place)
 
 

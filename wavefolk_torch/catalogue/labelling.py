@@ -6,14 +6,16 @@ As in ``rows``, melodies are named by their keys, and families by their ids.
 
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Set as AbstractSet
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, count
 from typing import NamedTuple
 
+from wavefolk_torch.audio.recording import LabelledStretch, RecordedMelody
 from wavefolk_torch.catalogue.rows import Contents, Fact, Label, LogEntry
 from wavefolk_torch.families.discovery import Refusals
-from wavefolk_torch.io.corpus import takes_folders
+from wavefolk_torch.io.corpus import takes_folders, with_folder_field
 from wavefolk_torch.melody import Corpus, Melody
 
 
@@ -24,15 +26,6 @@ class Family:
     id: int
     name: str
     size: int
-
-
-@dataclass(frozen=True)
-class LabelledStretch:
-    """A part of a recording that has been given a family. Times are in seconds."""
-
-    start: float
-    end: float
-    family: str
 
 
 class GivenName(NamedTuple):
@@ -235,14 +228,21 @@ class Labelling:
     It is valid until the next write, and only under the lock that guards the contents.
 
     Attributes:
+        new_folders: Those of the contents, but for any that are ``taken`` for families.
         family_of: Each present melody's family, by its key.
         sizes: The number of melodies and stretches in each family that has a present member.
         names: The name of each of those families. No two are the same.
     """
 
-    def __init__(self, recognised: Recognised, contents: Contents, state: LogState) -> None:
+    def __init__(
+        self,
+        recognised: Recognised,
+        contents: Contents,
+        state: LogState,
+        taken: AbstractSet[int] = frozenset(),
+    ) -> None:
         self.recognised, self.contents, self.state = recognised, contents, state
-        self.stamp = contents.stamp
+        self.stamp, self.new_folders = contents.stamp, contents.new_folders - taken
         placed = state.placed  # a decision overrules a label
         self.family_of = {
             key: state.after_merges(placed[key] if key in placed else self.given(key))
@@ -255,7 +255,7 @@ class Labelling:
 
     def given(self, key: int) -> int | None:
         """The family that a present melody's label gives it, before merges and decisions."""
-        return self.state.given(self.recognised.labels[key], self.contents.new_folders)
+        return self.state.given(self.recognised.labels[key], self.new_folders)
 
     def name(self, family: int | None) -> str | None:
         """The name that is shown for a family, or for the one that it was merged into."""
@@ -280,9 +280,30 @@ class Labelling:
         ]
 
     def corpus(self) -> Corpus:
-        given = self.recognised.collection
-        melodies = with_families(given, self.labels())
+        """Give the melodies with their families, and the recordings with their stretches too."""
+        given, labels, in_mere_folders = (
+            self.recognised.collection,
+            self.labels(),
+            self.in_mere_folders,
+        )
+        melodies = []
+        for key, melody in self.recognised.melodies.items():
+            if melody.id in in_mere_folders:
+                melody = with_folder_field(melody)
+            if melody.family != labels[melody.id]:
+                melody = melody.replace(family=labels[melody.id])
+            if isinstance(melody, RecordedMelody) and (stretches := self.stretches(key)):
+                melody = melody.with_stretches(stretches)
+            melodies.append(melody)
         return Corpus(melodies, given.name, notices=given.notices, skipped=given.skipped)
+
+    @cached_property
+    def in_mere_folders(self) -> frozenset[str]:
+        """The ids of the melodies in new folders which the person has said are no families."""
+        denied = {one for one in self.new_folders if self.state.is_family.get(one) is False}
+        labels = self.recognised.labels.items() if denied else ()
+        inside = (key for key, label in labels if label and label.family in denied)
+        return frozenset(self.recognised.ids(inside))
 
     def refusals(self) -> Refusals:
         """What the person has ruled out, for the melodies by their place in the collection."""
@@ -309,7 +330,7 @@ class Labelling:
         An empty label is silent, unless a table gave that very family before it was emptied.
         """
         label, state = self.recognised.labels[key], self.state
-        if not label or state.is_mere_folder(label, self.contents.new_folders):
+        if not label or state.is_mere_folder(label, self.new_folders):
             return False
         if label.text:
             return state.after_merges(label.family) != family
@@ -357,7 +378,7 @@ class Labelling:
 
     def is_known(self, family: int) -> bool:
         """Whether a decision or a label speaks of a family. If not, its name is free."""
-        if family in self.contents.new_folders:
+        if family in self.new_folders:
             return self.state.is_family.get(family, False)
         return family in self.state.mentioned or family in self._families_of_labels
 
@@ -368,7 +389,7 @@ class Labelling:
         absent = contents.melodies.keys() - self.family_of.keys() - state.successor.keys()
 
         def last_family(key: int) -> int | None:
-            given = state.given(contents.labels.get((source, key)), contents.new_folders)
+            given = state.given(contents.labels.get((source, key)), self.new_folders)
             return state.after_merges(state.placed.get(key, given))
 
         return family in self.sizes or family in map(last_family, absent)
@@ -376,8 +397,7 @@ class Labelling:
     @cached_property
     def _families_of_labels(self) -> set[int | None]:
         """The families that any table or folder gives."""
-        labels, new_folders = self.contents.labels.values(), self.contents.new_folders
-        return {self.state.given(label, new_folders) for label in labels}
+        return {self.state.given(one, self.new_folders) for one in self.contents.labels.values()}
 
     def ever_called(self, name: str) -> list[int]:
         """The families that have ever had this name, newest first."""
@@ -408,8 +428,3 @@ class Labelling:
                 taken.add(names[family])
             claimed.add(names[family])
         return names
-
-
-def with_families(melodies: Iterable[Melody], labels: Mapping[str, str | None]) -> list[Melody]:
-    """The melodies, each with the family that ``labels`` has for its id."""
-    return [m if m.family == labels[m.id] else m.replace(family=labels[m.id]) for m in melodies]

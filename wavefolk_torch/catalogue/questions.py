@@ -64,16 +64,16 @@ def answer(
         raise ConflictError("this question has changed, or has been settled since")
     if question.kind == "labels":
         return changes.add_entry("relabelled", *_answer_about_labels(now, is_yes))
-    first, second = question.key.split("-")
     if question.kind == "folder":
-        folders = _in_new_folders(now)
-        if first == "folder":
-            folders = {int(second): folders[int(second)]}
+        inside = in_new_folders(now).items()
+        is_about_all = question.key.startswith("folders-")
+        folders = {f: keys for f, keys in inside if is_about_all or question.key == f"folder-{f}"}
         check_unchanged(now, seen, [key for keys in folders.values() for key in keys])
         return changes.add_entry("identified", *_answer_about_folders(now, folders, is_yes))
-    check_unchanged(now, seen, [int(first)])
+    melody, earlier = map(int, question.key.split("-"))
+    check_unchanged(now, seen, [melody])
     summary = f"{question.id} is {'' if is_yes else 'not '}the earlier {question.earlier_id}"
-    fact = Fact("same" if is_yes else "distinct", int(first), None, int(second))
+    fact = Fact("same" if is_yes else "distinct", melody, None, earlier)
     return changes.add_entry("identified", summary, [fact])
 
 
@@ -127,11 +127,8 @@ def _about_labels(now: Labelling) -> Iterator[Question]:
             f"The labels in {now.recognised.source} disagree with your decisions on "
             f"{counted(len(ids), 'tune')}: {some_of(ids)}. Follow the labels?"
         )
-        key, answers = (
-            f"labels-{_digest(found)}",
-            ("Yes, follow the labels", "No, keep my decisions"),
-        )
-        yield Question(key, ids[0], ids[0], "", None, "labels", text, *answers, details)
+        key, yes, no = f"labels-{_digest(found)}", "Yes, follow the labels", "No, keep my decisions"
+        yield Question(key, ids[0], ids[0], "", None, "labels", text, yes, no, details)
 
 
 def _answer_about_labels(now: Labelling, is_yes: bool) -> _Answer:
@@ -149,10 +146,10 @@ def _answer_about_labels(now: Labelling, is_yes: bool) -> _Answer:
 # Folders that were not there at the start
 
 
-def _in_new_folders(now: Labelling) -> dict[int, list[int]]:
+def in_new_folders(now: Labelling) -> dict[int, list[int]]:
     """List the melodies in each folder that is still to be asked about, by its would-be family."""
     inside = defaultdict(list)
-    if unsettled := now.contents.new_folders - now.state.is_family.keys():
+    if unsettled := now.new_folders - now.state.is_family.keys():
         for key, label in now.recognised.labels.items():
             if label and label.family and label.family in unsettled:
                 inside[label.family].append(key)
@@ -160,7 +157,7 @@ def _in_new_folders(now: Labelling) -> dict[int, list[int]]:
 
 
 def _about_folders(now: Labelling) -> Iterator[Question]:
-    folders, no = _in_new_folders(now), "No, they keep their families"
+    folders, no = in_new_folders(now), "No, they keep their families"
     if len(folders) > _FEW_FOLDERS:
         names = [now.contents.families[folder] for folder in folders]
         id = now.recognised.ids(next(iter(folders.values())))[0]

@@ -64,10 +64,8 @@ def family_that_moves_along(
 
 def _echoes(texts: Mapping[int, str], before: Labelling) -> dict[int, Label]:
     """Find the labels that only repeat a table that we handed out."""
-    if (
-        before.recognised.is_labelled_by_folders
-    ):  # a folder is the person's doing, whatever its name
-        return {}
+    if before.recognised.is_labelled_by_folders:
+        return {}  # a folder is the person's doing, whatever its name
     found = ((key, before.contents.exported.get((key, text))) for key, text in texts.items())
     return {key: label for key, label in found if label and (label.text or label.underneath)}
 

@@ -117,6 +117,8 @@ class TableRows:
         lookalikes: A melody and an earlier one that it may be, where ids and notes do not tell.
         meanings: The family that each text last stood for, by source and text.
         new_folders: Families that only a new folder would make, which the person is asked about.
+        taken_folders: New folders that ``folder_families`` has made families, and that thereby
+            leave ``new_folders``. Only changes have any.
         places: Where the collection has been, the latest last, as a path and an inode.
         takes_folders: Whether the subfolders are families, once that has been settled.
     """
@@ -130,6 +132,7 @@ class TableRows:
     lookalikes: set[tuple[int, int]] = field(default_factory=set)
     meanings: dict[tuple[str, str], int] = field(default_factory=dict)
     new_folders: set[int] = field(default_factory=set)
+    taken_folders: set[int] = field(default_factory=set)
     places: list[tuple[str, int | None]] = field(default_factory=list)
     takes_folders: bool | None = None
     has_format_1: bool = False  # whether a JSON file of decisions has been taken over
@@ -151,7 +154,7 @@ class Contents(TableRows):
         self.exported |= changes.exported
         self.lookalikes |= changes.lookalikes
         self.meanings |= changes.meanings
-        self.new_folders |= changes.new_folders
+        self.new_folders = (self.new_folders | changes.new_folders) - changes.taken_folders
         self.places = changes.places or self.places
         if changes.takes_folders is not None:
             self.takes_folders = changes.takes_folders

@@ -147,6 +147,8 @@ class Transaction:
         self._insert("lookalikes", list(rows.lookalikes))
         self._insert("meanings", [(*key, family) for key, family in rows.meanings.items()])
         self._insert("new_folders", [(family,) for family in rows.new_folders])
+        taken = [(family,) for family in rows.taken_folders]
+        self._database.executemany("DELETE FROM new_folders WHERE family = ?", taken)
 
     def rewrite(self, contents: Contents) -> None:
         """Make this file one of today's format. It is new, or of an earlier one."""

@@ -48,31 +48,35 @@ def open_archive(path: str, args: Namespace) -> Archive:
 
 def open_for_sorting(path: str, args: Namespace) -> tuple[Archive, Catalogue | None]:
     """Open the collection of ``discover`` or ``audit``, and its catalogue if that is asked for."""
-    from wavefolk_torch.io.corpus import folders_as_records
+    from wavefolk_torch.families.folders import with_folders_settled
 
     archive = open_paths([path], args)
     say_if_demo(archive)
     if catalogue := _asked_catalogue(path, archive, args):
         return catalogue.archive, catalogue
-    if not (args.folder_families or _are_folders_families(archive)):
-        archive = archive.with_melodies(folders_as_records(archive.collection))
-    return archive, None
+    return with_folders_settled(archive, args.folder_families), None
 
 
-def follow(path: str, args: Namespace) -> Follower:
-    """Open the collection of ``serve``."""
+def open_for_serving(path: str, args: Namespace) -> tuple[Follower, Catalogue]:
+    """Open the collection of ``serve``, and its catalogue, which remembers what subfolders are."""
     with making_lasting_objects():
         from wavefolk_torch.archive.following import Follower
+        from wavefolk_torch.catalogue import finding
+        from wavefolk_torch.catalogue.catalogue import Catalogue
+        from wavefolk_torch.families.folders import with_folders_settled
 
-        options = _opening_options(args)
-        follower = Follower(path, **options)
-        location = _locate(path, follower.snapshot.collection, args.decisions, make=False)
-        if not (args.folder_families or _are_folders_families(follower.snapshot, location)):
-            options["ignore_folders"] = True
-            follower = Follower(path, **options)
+        follower = Follower(path, **_opening_options(args))
+        as_read = follower.snapshot
+        location = _locate(path, as_read.collection, args.decisions)
+        remembered = finding.takes_folders(location)
+        if with_folders_settled(as_read, args.folder_families, remembered) is not as_read:
+            follower = Follower(path, **_opening_options(args) | {"ignore_folders": True})
     _announce(follower.snapshot)
     say_if_demo(follower.snapshot)
-    return follower
+    catalogue = Catalogue(follower.snapshot, location, folder_families=args.folder_families)
+    catalogue.remember_folders()
+    _announce_catalogue(catalogue)
+    return follower, catalogue
 
 
 def say_if_demo(archive: Archive) -> None:
@@ -96,26 +100,10 @@ def _announce(archive: Archive) -> None:
     warn([*(f"skipped {problem}" for problem in problems), *archive.collection.notices])
 
 
-def _are_folders_families(archive: Archive, location: Location | None = None) -> bool:
-    """Let the catalogue say, or else the melodies. If the answer is no, the user is told."""
-    from wavefolk_torch.catalogue import finding
-    from wavefolk_torch.families.folders import are_folders_families
-
-    corpus = archive.collection
-    folders = sorted({m.family or "" for m in corpus if corpus.label_origins.get(m.id) == "folder"})
-    if corpus.labelled_by:  # by a table or a checkpoint, or the folders are ignored anyway
-        return True
-    settled = finding.takes_folders(location) if location else None
-    if not folders:
-        return settled is not False
-    if settled or (settled is None and are_folders_families(archive)):
-        return True
-    cause = "as the melodies do not bear them out" if settled is None else "as in the catalogue"
-    say(
-        f"the subfolders ({some_of(folders, 3)}) are not taken for families, {cause}. "
-        "They are the field folder of each record; --folder-families makes them families"
-    )
-    return False
+def _announce_catalogue(catalogue: Catalogue) -> None:
+    warn(catalogue.notices)
+    if asked := [one.text for one in catalogue.questions() if one.kind != "identity"]:
+        warn([f"your decisions stand until you answer in Review: {some_of(asked, 2)}"])
 
 
 def _asked_catalogue(path: str, archive: Archive, args: Namespace) -> Catalogue | None:
@@ -123,49 +111,41 @@ def _asked_catalogue(path: str, archive: Archive, args: Namespace) -> Catalogue 
     file = getattr(args, "decisions", None)
     if not (file or getattr(args, "catalogue", False)):
         return None
-    return open_catalogue(path, archive, file, True, getattr(args, "folder_families", False))
+    return open_catalogue(path, archive, file, folder_families=args.folder_families)
 
 
 def open_catalogue(
     path: str,
     melodies: Archive | Corpus,
     file: Path | None,
-    must_exist: bool = False,
+    must_exist: bool = True,
     folder_families: bool = False,
 ) -> Catalogue:
-    """Open the catalogue in ``file``, or else the collection's own, and say what is to be known.
-
-    A command that only reads it, ``must_exist``, takes the subfolders as the catalogue does.
-    The server has settled that in ``follow``, and the catalogue remembers how.
-    """
+    """Open the catalogue in ``file``, or else the collection's own, to read its families."""
     from wavefolk_torch.archive.archive import as_archive
+    from wavefolk_torch.catalogue import finding
     from wavefolk_torch.catalogue.catalogue import Catalogue
-    from wavefolk_torch.io.corpus import folders_as_records
+    from wavefolk_torch.families.folders import with_folders_settled
 
     names = [f"{file.expanduser()}{end}" for end in ("", ".sqlite")] if file else []
     if names and must_exist and not any(map(os.path.exists, names)):
         raise CatalogueError(f"{file}: there is no such catalogue")
     archive = as_archive(melodies)
     location = _locate(path, archive.collection, file)
-    if must_exist and not (folder_families or _are_folders_families(archive, location)):
-        archive = archive.with_melodies(folders_as_records(archive.collection))
-    catalogue = Catalogue(archive, location)
-    if not must_exist:
-        catalogue.remember_folders()
-    warn(catalogue.notices)
-    if asked := [one.text for one in catalogue.questions() if one.kind != "identity"]:
-        warn([f"your decisions stand until you answer in Review: {some_of(asked, 2)}"])
-    if must_exist and not catalogue.revision:
+    archive = with_folders_settled(archive, folder_families, finding.takes_folders(location))
+    catalogue = Catalogue(archive, location, folder_families=folder_families)
+    _announce_catalogue(catalogue)
+    if not catalogue.revision:
         warn([f"the catalogue of {path} holds no decisions yet"])
     return catalogue
 
 
-def _locate(path: str, corpus: Corpus, file: Path | None, make: bool = True) -> Location:
+def _locate(path: str, corpus: Corpus, file: Path | None) -> Location:
     from wavefolk_torch.catalogue import finding
 
     if file:
         return finding.named(file.expanduser())
-    return finding.of_collection(os.path.expanduser(path), corpus, make)
+    return finding.of_collection(os.path.expanduser(path), corpus)
 
 
 def read_queries(paths: Iterable[PathLike], args: Namespace | None = None) -> QueryFiles:

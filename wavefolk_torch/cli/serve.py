@@ -63,8 +63,7 @@ def serve(args: Namespace) -> int:
     check_integer("--port", args.port, 0, 65_535)
     check_number("--strictness", args.strictness, 0.01, 100)
     args.skip_unreadable = True  # the page names such files, until they are mended
-    follower = inputs.follow(args.collection, args)
-    catalogue = inputs.open_catalogue(args.collection, follower.snapshot, args.decisions)
+    follower, catalogue = inputs.open_for_serving(args.collection, args)
     state = ServerState(catalogue, follower, args.strictness)
     app = create_app(state, args.allow_host, args.host, os.environ.get("WAVEFOLK_TOKEN"))
     try:

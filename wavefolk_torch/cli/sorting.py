@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from wavefolk_torch.cli import inputs, options
 from wavefolk_torch.cli.console import say
-from wavefolk_torch.errors import DataError, SettingError, counted, some_of
+from wavefolk_torch.errors import SettingError, counted, some_of
 from wavefolk_torch.io.text import format_csv, format_table, visible
 
 if TYPE_CHECKING:
@@ -59,7 +59,8 @@ def discover(args: Namespace) -> int:
         archive, where = archive.narrowed(where), []
         unlabelled = (melody.replace(family=None) for melody in archive.collection)
         archive = archive.with_melodies(Corpus(unlabelled, archive.collection.name))
-    propose = catalogue.discover if catalogue else partial(discovery.discover, archive)
+    as_labelled = partial(discovery.discover, archive, folder_families=True)  # settled on opening
+    propose = catalogue.discover if catalogue else as_labelled
     found = propose(strictness=args.strictness, progress=True, where=where)
     if args.json:
         print(json.dumps([_with_record(member, archive) for member in found], indent=2))
@@ -102,12 +103,8 @@ def audit(args: Namespace) -> int:
     from wavefolk_torch.families import auditing
 
     archive, catalogue = inputs.open_for_sorting(args.collection, args)
-    if not (catalogue.corpus() if catalogue else archive.collection).families:
-        raise DataError(
-            f"{archive.collection.name}: no melody has a family, so there is nothing to audit; "
-            "give a label table with --labels, or let wavefolk discover propose families"
-        )
-    check = catalogue.audit if catalogue else partial(auditing.audit, archive)
+    as_labelled = partial(auditing.audit, archive, folder_families=True)  # settled on opening
+    check = catalogue.audit if catalogue else as_labelled
     found = check(progress=True, where=args.where)
     if args.json:
         doubts = [_with_record(doubt, archive) for doubt in found.doubts]

@@ -9,11 +9,13 @@ from statistics import fmean
 
 from wavefolk_torch.archive.archive import Archive, as_archive
 from wavefolk_torch.archive.where import Where
+from wavefolk_torch.errors import DataError
 from wavefolk_torch.families.discovery import CUT, NO_REFUSALS, Refusals, groups_of
 from wavefolk_torch.families.duplicates import first_copies
+from wavefolk_torch.families.folders import with_folders_settled
 from wavefolk_torch.families.graph import Graph, neighbour_graph
 from wavefolk_torch.io.text import folded
-from wavefolk_torch.melody import Corpus, Melody, require_labels
+from wavefolk_torch.melody import Corpus, Melody
 
 _LEAST_DOUBT = 0.15
 _WITNESSES = 3
@@ -63,12 +65,27 @@ class Audit:
 
 
 def audit(
-    melodies: Archive | Iterable[Melody], *, progress: bool = False, where: Where = ()
+    melodies: Archive | Iterable[Melody],
+    *,
+    progress: bool = False,
+    where: Where = (),
+    folder_families: bool = False,
 ) -> Audit:
-    """Hold a collection's labels against its melodies, or against those that fit ``where``."""
-    archive = as_archive(melodies).narrowed(where)
-    require_labels(archive.collection)
+    """Hold a collection's labels against its melodies, or against those that fit ``where``.
+
+    Subfolders count as labels if the melodies bear them out, or with ``folder_families``.
+    """
+    archive = with_folders_settled(as_archive(melodies), folder_families).narrowed(where)
+    require_something_to_audit(archive.collection)
     return audit_graph(archive.collection, neighbour_graph(archive, progress))
+
+
+def require_something_to_audit(corpus: Corpus) -> None:
+    if not corpus.families:
+        raise DataError(
+            f"{corpus.name}: no melody has a family, so there is nothing to audit; "
+            "give a label table (--labels), or let discover propose families"
+        )
 
 
 def audit_graph(corpus: Corpus, graph: Graph, refusals: Refusals = NO_REFUSALS) -> Audit:
@@ -131,8 +148,8 @@ def _doubt(
     def strength_to(family: str) -> float:
         # A rival family needs two neighbours, since a single one may itself be mislabelled.
         strengths = [strength for _, strength in ties.get(family, ())]
-        counted = 1 if family == own else 2
-        return fmean([*strengths, 0, 0][:counted])
+        needed = 1 if family == own else 2
+        return fmean([*strengths, 0, 0][:needed])
 
     rivals = [family for family in ties if family != own and not refusals.refuses(i, family)]
     if sizes[own] > 1:  # a misspelling of its own family is no rival
@@ -153,6 +170,7 @@ def _doubt(
 def _is_slip(name: str, meant: str) -> bool:
     """Whether two names differ only by a slip of the pen. Another number is not one."""
     a, b = (re.findall(r"[^\W_]", folded(text)) for text in (name, meant))
+    # Without their common start and end, only the letters that differ are left.
     while a and b and a[0] == b[0]:
         del a[0], b[0]
     while a and b and a[-1] == b[-1]:

@@ -22,6 +22,7 @@ from wavefolk_torch.archive.archive import Archive, as_archive
 from wavefolk_torch.archive.where import Where
 from wavefolk_torch.errors import check_number
 from wavefolk_torch.families.duplicates import first_copies
+from wavefolk_torch.families.folders import with_folders_settled
 from wavefolk_torch.families.graph import Edges, Graph, by_melody, neighbour_graph
 from wavefolk_torch.melody import Corpus, Melody
 
@@ -110,14 +111,16 @@ def discover(
     strictness: float = 1.0,
     progress: bool = False,
     where: Where = (),
+    folder_families: bool = False,
 ) -> list[Membership]:
     """Propose families, as one ``Membership`` for each melody. Labels that exist are kept.
 
     A ``strictness`` above 1 splits the families further, and one below 1 lumps them.
     ``where``, such as ``"place=Clare"``, leaves out the melodies whose records do not fit.
+    Subfolders count as labels if the melodies bear them out, or with ``folder_families``.
     """
     check_number("strictness", strictness, 0.01, 100)
-    archive = as_archive(melodies).narrowed(where)
+    archive = with_folders_settled(as_archive(melodies), folder_families).narrowed(where)
     return memberships(archive.collection, neighbour_graph(archive, progress), strictness)
 
 

@@ -154,7 +154,7 @@ def corpus_of(reading: Reading, paths: list[Path], options: ReadingOptions) -> C
 
 
 def takes_folders(corpus: Corpus) -> bool | None:
-    """Whether subfolders were taken for families. It is ``None`` if a table gave the labels."""
+    """Whether subfolders count as families. ``None`` says that a table or a checkpoint labels."""
     return {"": True, WITHOUT_FOLDERS: False}.get(corpus.labelled_by)
 
 
@@ -164,7 +164,7 @@ def folders_as_records(corpus: Corpus) -> Corpus:
         return corpus
     others = {id: origin for id, origin in corpus.label_origins.items() if origin != "folder"}
     melodies = (
-        melody.replace(family=None, record={"folder": melody.family, **melody.record})
+        with_folder_field(melody).replace(family=None)
         if corpus.label_origins.get(melody.id) == "folder"
         else melody
         for melody in corpus
@@ -172,6 +172,11 @@ def folders_as_records(corpus: Corpus) -> Corpus:
     changed = corpus.with_melodies(melodies, others)
     changed.labelled_by = WITHOUT_FOLDERS
     return changed
+
+
+def with_folder_field(melody: Melody) -> Melody:
+    """Copy the family that a subfolder gave a melody to its record, unless that has a folder."""
+    return melody.replace(record={"folder": melody.family, **melody.record})
 
 
 def relabelled(corpus: Corpus, options: ReadingOptions) -> Corpus:

@@ -32,7 +32,6 @@ browsing.record_once(lambda setup: setup.app.config.update(RUN=secrets.token_hex
 
 _MOST_VALUES = 200  # of one field
 _MOST_WORDS = 10
-_LEFT_ASIDE = "recordings that were left aside"  # as a notice of the reading begins
 _JOINERS = re.compile("[-'`\u00b4\u02bc\u2010-\u2015\u2018\u2019.]")  # apostrophes, hyphens, stops
 
 
@@ -52,7 +51,7 @@ def collection() -> Json:
         "run": current_app.config["RUN"],
         "version": version,
         "change": change,
-        "notices": [*state.notices, *archive().derived(_left_aside)],
+        "notices": state.notices,
         "trouble": state.trouble,
         "fields": [*archive().derived(_fields_of_files), *family_field],
     }
@@ -119,14 +118,6 @@ def _row_of(member: Member) -> Json:
     whole, stretch = member.whole, member.stretch and asdict(member.stretch)
     names = {"id": whole.id, "title": whole.title, "family": member.family}
     return names | {"record": whole.record, "stretch": stretch}
-
-
-def _left_aside(searched: Archive) -> list[str]:
-    return [
-        f"{notice}. To search them too, start wavefolk serve with --recordings"
-        for notice in searched.collection.notices
-        if notice.startswith(_LEFT_ASIDE)
-    ]
 
 
 def _fields_of_files(searched: Archive) -> list[Json]:

@@ -11,12 +11,10 @@ from typing import NamedTuple
 
 from flask import abort, request
 
-from wavefolk_torch.archive.answers import Seconds
+from wavefolk_torch.archive.answers import Match, RecordingMatch, Seconds
 from wavefolk_torch.archive.archive import Archive
 from wavefolk_torch.archive.where import field_in, narrow
-from wavefolk_torch.audio.frames import Frames, joined
-from wavefolk_torch.audio.kinds import muted
-from wavefolk_torch.audio.recording import Query, RecordedMelody, with_notes
+from wavefolk_torch.audio.recording import Query, RecordedMelody, family_at, with_notes
 from wavefolk_torch.errors import DataError
 from wavefolk_torch.io.text import format_time, parse_time
 from wavefolk_torch.melody import Melody
@@ -83,13 +81,12 @@ def asked_member() -> Member:
     return found or abort(404, "this stretch of the recording has no family now")
 
 
-def family_at(id: str, seconds: Seconds | None = None) -> str | None:
-    """Give a melody's family, or that of the stretch in which these seconds of a recording lie."""
-    if seconds:
-        middle = (seconds.start + seconds.end) / 2
-        if around := [one for one in stretches().get(id, []) if one.start <= middle <= one.end]:
-            return around[-1].family  # of two that overlap, the one that began last
-    return labels()[id]
+def family_of_match(match: Match) -> str | None:
+    """Give a match's family now. In a recording, that of the stretch comes before the whole's."""
+    if isinstance(match, RecordingMatch):
+        own = stretches().get(match.id, [])
+        return family_at(own, match.seconds.start, match.seconds.end) or labels()[match.id]
+    return labels()[match.id]
 
 
 def _stretches_of(recording: Melody) -> list[Member]:
@@ -113,33 +110,26 @@ def searched_archive() -> Archive:
         return archive().narrowed(conditions)
     if not (fitting := members()):
         raise DataError(f"{archive().collection.name}: no tune has {' and '.join(conditions)}")
-    return archive().derived(_archives_of_members)(tuple(fitting))
+    archive_of = archive().derived(_archives_of_members)
+    return archive_of(tuple(fitting))
 
 
 def _archives_of_members(whole: Archive) -> Callable[[Sequence[Member]], Archive]:
-    """Keep the latest few, for as long as the archive that they are parts of lives."""
+    """Give ``_archive_of`` with a cache, which lives as long as the whole archive does."""
     return lru_cache(maxsize=2)(partial(_archive_of, whole))
 
 
 def _archive_of(whole: Archive, chosen: Sequence[Member]) -> Archive:
     """Make an archive in which a recording is silent outside its chosen stretches."""
-    parts: dict[Melody, list[Seconds | None]] = defaultdict(list)
+    spans_of: dict[Melody, list[tuple[float, float]]] = defaultdict(list)
     for member in chosen:
-        parts[member.whole].append(member.stretch)
+        if member.stretch:
+            spans_of[member.whole].append((member.stretch.start, member.stretch.end))
+    entire = {member.whole for member in chosen if not member.stretch}
     melodies = [
-        RecordedMelody.of(melody, _only_during(melody.frames, list(filter(None, spans))))
-        if isinstance(melody, RecordedMelody) and all(spans)
+        melody.only_during(spans_of[melody])
+        if isinstance(melody, RecordedMelody) and melody not in entire
         else melody
-        for melody, spans in parts.items()
+        for melody in dict.fromkeys(member.whole for member in chosen)
     ]
     return whole.with_melodies(whole.collection.part(melodies))
-
-
-def _only_during(frames: Frames, spans: list[Seconds]) -> Frames:
-    """Mute all but these spans, which come in order of their starts and may overlap."""
-    pieces, reached = [], frames.start
-    for span in spans:
-        start, end = max(span.start, reached), max(span.end, reached)
-        pieces += [muted(frames.between(reached, start)), frames.between(start, end)]
-        reached = end
-    return joined([*pieces, muted(frames.between(reached, frames.end))])

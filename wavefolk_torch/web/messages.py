@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 from flask import abort, current_app, g, request
 
 from wavefolk_torch.archive.archive import Archive
-from wavefolk_torch.catalogue.labelling import LabelledStretch
+from wavefolk_torch.audio.recording import LabelledStretch
 from wavefolk_torch.errors import DataError, SettingError
 from wavefolk_torch.io.originals import has_original
 from wavefolk_torch.melody import Melody

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 from flask import Blueprint, request
 
-from wavefolk_torch.archive.answers import Match, RecordingMatch, SearchResult
+from wavefolk_torch.archive.answers import Match, SearchResult
 from wavefolk_torch.archive.search import answer, search_readings
 from wavefolk_torch.audio.correction import corrected
 from wavefolk_torch.audio.reading import read_uploaded_query
 from wavefolk_torch.audio.recording import Query, Recording, as_melody
 from wavefolk_torch.errors import SettingError, UnreadableError
 from wavefolk_torch.io.typed import likely_readings, notation_of, note_names, parse_notes
-from wavefolk_torch.web.members import asked_member, family_at, searched_archive
+from wavefolk_torch.web.members import asked_member, family_of_match, searched_archive
 from wavefolk_torch.web.messages import (
     Json,
     archive,
@@ -81,8 +81,7 @@ def _top() -> int:
 
 
 def _match_as_json(match: Match) -> Json:
-    seconds = match.seconds if isinstance(match, RecordingMatch) else None
-    return asdict(match) | {"family": family_at(match.id, seconds)}
+    return asdict(match) | {"family": family_of_match(match)}
 
 
 def _answer(query: Query, result: SearchResult, remarks: list[str]) -> Json:

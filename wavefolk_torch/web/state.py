@@ -51,7 +51,7 @@ class ServerState:
     @property
     def notices(self) -> list[str]:
         of_files = self._follower.notices if self._follower and not self._follower.is_away else ()
-        return list(dict.fromkeys([*self.catalogue.notices, *of_files]))
+        return list(dict.fromkeys([*self.catalogue.notices, *of_files, *self._on_recordings()]))
 
     @property
     def trouble(self) -> list[str]:
@@ -85,6 +85,14 @@ class ServerState:
         if self._watcher.is_alive():
             self._watcher.join()
         self.review.close()
+
+    def _on_recordings(self) -> list[str]:
+        if not (self._follower and (names := self._follower.left_aside)):
+            return []
+        return [
+            f"recordings that were left aside ({len(names)}): {some_of(names)}. "
+            "To search them too, start wavefolk serve with --recordings"
+        ]
 
     def _in_words(self, changes: list[Change], labels_before: dict[str, str | None]) -> str:
         """Describe the changes. A new label counts only if it gave its melody another family."""
