@@ -65,12 +65,14 @@ def open_for_serving(path: str, args: Namespace) -> tuple[Follower, Catalogue]:
         from wavefolk_torch.catalogue.catalogue import Catalogue
         from wavefolk_torch.families.folders import with_folders_settled
 
-        follower = Follower(path, **_opening_options(args))
+        options = _opening_options(args)
+        follower = Follower(path, **options)
         as_read = follower.snapshot
         location = _locate(path, as_read.collection, args.decisions)
         remembered = finding.takes_folders(location)
         if with_folders_settled(as_read, args.folder_families, remembered) is not as_read:
-            follower = Follower(path, **_opening_options(args) | {"ignore_folders": True})
+            options["ignore_folders"] = True
+            follower = Follower(path, **options)
     _announce(follower.snapshot)
     say_if_demo(follower.snapshot)
     catalogue = Catalogue(follower.snapshot, location, folder_families=args.folder_families)
