@@ -291,7 +291,7 @@ def test_the_commands_take_the_catalogues_labels(heap, wavefolk):
     assert wavefolk("audit", heap, "--decisions", file).code == 0
     found = json.loads(wavefolk("search", heap, heap / "b0.mid", "--catalogue", "--json").out)
     assert found[0]["matches"][0]["family"] == "B"
-    for flag in (["--catalogue"], ["--decisions", file]):
+    for flag in (["--catalogue"], ["--decisions", file, "--overwrite"]):
         assert wavefolk("train", "--data", heap, *flag, "--checkpoint", "a.pt").code == 0
         assert Archive.load("a.pt").collection.families == ("A", "B")
     assert "no such catalogue" in wavefolk("audit", heap, "--decisions", "typo").err
