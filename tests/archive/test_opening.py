@@ -31,7 +31,7 @@ def source(request, wavefolk, tunes, demo):
 
 def test_every_way_in_opens_the_same_collection(source, wavefolk):
     archive = Archive.open(source)
-    for other in (Follower(source).snapshot, Catalogue.of(source).archive):
+    for other in (Follower(source).snapshot, Catalogue.of(source, folder_families=True).archive):
         assert other.collection.fingerprint == archive.collection.fingerprint
         assert list(other.recordings) == list(archive.recordings)
     (found,) = archive.search(parse_notes(DEMO_NOTES))
@@ -62,7 +62,7 @@ def test_options_are_checked_whatever_is_opened(tunes):
 
 @pytest.mark.parametrize("source", ["recordings"], indirect=True)
 def test_a_recording_keeps_its_sound_through_a_catalogue_and_a_checkpoint(source, demo):
-    catalogue = Catalogue.of(source)
+    catalogue = Catalogue.of(source, folder_families=True)
     catalogue.assign("hum", "Star")
     Archive([*catalogue.corpus(), demo[40]]).save("labelled.pt")
     reopened = Archive.open("labelled.pt")
