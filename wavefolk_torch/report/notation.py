@@ -1,0 +1,230 @@
+"""A melody as the signs of one staff, each with the room that it needs.
+
+An engraver such as verovio places notes by their time. An aligned score places them by their
+columns, and so gets its signs from here, in one ``Cell`` for each note. ``staff`` draws them.
+Lengths are in staff spaces, and a height counts down from the staff's top line.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import count
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from wavefolk_torch.io.score import key_name
+from wavefolk_torch.io.writing.barring import has_rhythm
+from wavefolk_torch.io.writing.bars import Bar, BarLine
+from wavefolk_torch.io.writing.layout import VALUES, Layout, Measure, Symbol
+from wavefolk_torch.io.writing.spelling import Key, PitchName
+from wavefolk_torch.melody import Melody
+
+HEAD_WIDTH = 1.26
+ACCIDENTAL_ROOM = 1.25
+DIGIT_WIDTH = 1.7  # in a time signature
+
+Role = Literal["same", "replaced", "added", "misfit"]  # of a note, beside the consensus
+
+
+class Clef(NamedTuple):
+    """A clef, with the heights of its glyph and of middle C."""
+
+    glyph: int
+    height: float
+    middle_c: float
+    signature_drop: float  # how far its key signatures lie below those of the treble clef
+
+    @classmethod
+    def of(cls, melody: Melody) -> "Clef":
+        """Choose the treble clef, the tenor's treble clef or the bass clef."""
+        middle = np.median(melody.pitch)
+        if middle >= 60:
+            return cls(0xE050, 3, 5, 0)
+        return cls(0xE052, 3, 1.5, 0) if middle >= 53 else cls(0xE062, 1, -1, 1)
+
+    def height_of(self, name: PitchName) -> float:
+        return self.middle_c - (7 * (name.octave - 4) + "CDEFGAB".index(name.letter)) / 2
+
+
+@dataclass(eq=False)
+class NoteSign:
+    """A note head, or a rest if it has no ``height``."""
+
+    symbol: Symbol
+    group: int  # the number of its beat or tuplet, whose notes share a beam
+    tuplet: int | None
+    height: float | None = None
+    accidental: int | None = None  # semitones
+    role: Role = "same"
+    ends_phrase: bool = False
+    bars: int = 1  # that a rest stands for
+
+    @property
+    def division(self) -> int:
+        """The part of a whole note that it is written as: 4 for a quarter note."""
+        return VALUES[self.symbol.value][0]
+
+    @property
+    def dots(self) -> int:
+        return VALUES[self.symbol.value][1]
+
+    @property
+    def flags(self) -> int:
+        return max(self.division.bit_length() - 3, 0)
+
+    @property
+    def room(self) -> float:
+        """The room from its left edge to the next sign, which grows with its value."""
+        by_value = 1.75 + 0.9 * min(float(self.symbol.value), 4) ** 0.7
+        return by_value + 0.45 * self.dots + 0.6 * self.symbol.goes_on + 0.5 * self.ends_phrase
+
+
+@dataclass(eq=False)
+class BarSign:
+    """A bar line, with what ends and starts at it."""
+
+    line: BarLine
+    words: str = ""  # such as Fine
+
+    @property
+    def room(self) -> float:
+        return {"single": 1.0, "double": 1.5, "final": 1.0}.get(self.line, 2.7)
+
+
+@dataclass(eq=False)
+class OpeningSign:
+    """What stands at the start of a bar: a new metre, a repeat sign, an ending or a direction."""
+
+    metre: str
+    starts_repeat: bool
+    ending: str
+    words: str
+
+    @property
+    def room(self) -> float:
+        return metre_room(self.metre) + 2.0 * self.starts_repeat
+
+    @property
+    def repeats_at_once(self) -> bool:
+        """Whether its repeat sign directly follows the bar line."""
+        return self.starts_repeat and not self.metre
+
+
+StaffSign = NoteSign | BarSign | OpeningSign
+
+
+@dataclass
+class Cell:
+    """A note in its column, with the signs that lie between it and its neighbours.
+
+    ``after`` has the tied heads and rests up to the next bar line, and ``closing`` has the signs
+    from there to the last bar line before the next note. What remains is that note's ``opening``.
+    A system may break between the two.
+    """
+
+    column: int
+    head: NoteSign
+    opening: list[StaffSign]
+    after: list[StaffSign] = field(default_factory=list)
+    closing: list[StaffSign] = field(default_factory=list)
+
+    @property
+    def room(self) -> float:
+        return room_of([self.head, *self.after])
+
+
+class Notation(NamedTuple):
+    """All that one staff shows."""
+
+    clef: Clef
+    key: Key
+    metre: str  # the first, or empty
+    has_stems: bool
+    cells: list[Cell]
+
+
+def notate(
+    melody: Melody, columns: Sequence[int], roles: Sequence[Role], clef: Clef, key: Key
+) -> Notation:
+    """Write a melody under this clef and key signature, with a column and a role for each note."""
+    layout = Layout(_in_key(melody, key))
+    first = next(number for number, bar in enumerate(layout.bars) if not _is_silent(bar))
+    cells: list[Cell] = []
+    waiting: list[StaffSign] = []  # since the last note began
+    for sign in _signs(layout, first, clef):
+        if isinstance(sign, NoteSign) and (note := sign.symbol.note) is not None:
+            sign.role = roles[note]
+            is_last_head = not sign.symbol.goes_on and note < len(melody) - 1
+            if is_last_head and melody.phrase_end is not None:
+                sign.ends_phrase = bool(melody.phrase_end[note])
+            if not sign.symbol.is_continued:
+                opening = _hand_over(waiting, cells[-1]) if cells else waiting
+                cells.append(Cell(columns[note], sign, opening))
+                waiting = []
+                continue
+        waiting.append(sign)
+    cells[-1].after = waiting
+    return Notation(clef, key, layout.bars[first].metre.name, has_rhythm(melody), cells)
+
+
+def room_of(signs: Sequence[StaffSign]) -> float:
+    return sum(sign.room for sign in signs)
+
+
+def metre_room(metre: str) -> float:
+    return DIGIT_WIDTH * max(map(len, metre.split("/"))) + 0.8 if metre else 0.0
+
+
+def _in_key(melody: Melody, key: Key) -> Melody:
+    """Give the melody one key throughout, and leave the names of its notes to that key."""
+    return melody.replace(
+        key=key_name(*key),
+        signs=[sign for sign in melody.signs if sign.kind != "key"],
+        spelling=melody.spelling and "? " * len(melody),  # none at all would mean a MIDI file
+    )
+
+
+def _hand_over(waiting: list[StaffSign], cell: Cell) -> list[StaffSign]:
+    """Give a cell the signs that follow its note, and return those that open the next cell."""
+    lines = [place for place, sign in enumerate(waiting) if isinstance(sign, BarSign)]
+    first, stop = (lines[0], lines[-1] + 1) if lines else (len(waiting), len(waiting))
+    cell.after, cell.closing = waiting[:first], waiting[first:stop]
+    return waiting[stop:]
+
+
+def _signs(layout: Layout, first: int, clef: Clef) -> Iterator[StaffSign]:
+    """Give the signs in order from the bar ``first``. Silent bars in a row become one."""
+    groups = count()
+    long_rest: NoteSign | None = None
+    for measure in layout.measures(first):
+        bar = measure.bar
+        opening = _opening_of(measure, is_first=bar is layout.bars[first])
+        if long_rest and _is_silent(bar) and not opening and bar.line in ("single", "unseen"):
+            long_rest.bars += bar.line == "single"
+            continue
+        if opening:
+            yield opening
+        for group, number in zip(measure.groups, groups, strict=False):
+            for symbol in group.symbols:
+                sign = NoteSign(symbol, number, group.ratio[0] if group.ratio else None)
+                if head := layout.head(symbol):
+                    name, has_accidental = head
+                    sign.height = clef.height_of(name)
+                    if has_accidental and not symbol.is_continued:
+                        sign.accidental = name.alteration
+                long_rest = sign if _is_silent(bar) else None
+                yield sign
+        if bar.line != "unseen":
+            yield BarSign(bar.line, ", ".join(bar.exits))
+
+
+def _opening_of(measure: Measure, is_first: bool) -> OpeningSign | None:
+    bar = measure.bar
+    metre = bar.metre.name if measure.shows_metre and not is_first else ""
+    words = " ".join([bar.section, *bar.entries]).strip()
+    signs = (metre, bar.starts_repeat, bar.ending, words)
+    return OpeningSign(*signs) if any(signs) else None
+
+
+def _is_silent(bar: Bar) -> bool:
+    return all(event.note is None for event in bar.events)
