@@ -12,6 +12,7 @@ from importlib import import_module
 
 from wavefolk_torch import __version__
 from wavefolk_torch.cli import (
+    align,
     identify,
     results,
     search,
@@ -25,7 +26,7 @@ from wavefolk_torch.cli import (
 from wavefolk_torch.cli.console import fail, prepare_streams, say, warnings_in_one_line
 from wavefolk_torch.errors import WavefolkError
 
-_GROUPS = (search, sorting, serve, timeline, sound, identify, results, segment)
+_GROUPS = (search, sorting, align, serve, timeline, sound, identify, results, segment)
 _HYDRA_COMMANDS = {  # whose arguments Hydra reads
     "evaluate": "test a model on a labelled corpus, or sweep its settings",
     "train": "save a collection and its model as a checkpoint",

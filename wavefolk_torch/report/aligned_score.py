@@ -15,9 +15,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from wavefolk_torch.errors import SettingError, check_number
+from wavefolk_torch.errors import SettingError, check_number, counted
 from wavefolk_torch.io.saving import write_atomically
 from wavefolk_torch.io.writing.spelling import Key
+from wavefolk_torch.melody import Melody
 from wavefolk_torch.report.drawing import (
     Drawing,
     Lettering,
@@ -57,6 +58,8 @@ _POINTS_PER_MM = 72 / 25.4
 _MARGIN_POINTS = 36
 _LARGEST_SPACE_POINTS, _USUAL_SPACE_POINTS, _SMALLEST_SPACE_POINTS = 4.0, 3.4, 2.9
 _USUAL_STAFF_HEIGHT = 8.4  # with the room between two staves
+_HEADING_AND_BAR_HEIGHT = 22
+_SHORTEST_STAFF = 28
 _STAFF_GAP, _SYSTEM_GAP = 0.6, 3.5
 _STABILITY_HEIGHT = 4.0
 _NAME_SIZE, _REMARK_SIZE, _TITLE_SIZE = 2.0, 1.7, 3.4
@@ -76,7 +79,7 @@ class AlignedScore:
         return len(self._pages)
 
     def __repr__(self) -> str:
-        return f"AlignedScore({len(self)} pages)"
+        return f"AlignedScore({counted(len(self), 'page')})"
 
     def _repr_html_(self) -> str:
         return "".join(f"<div>{page}</div>" for page in self.svg_pages())
@@ -114,6 +117,7 @@ class ScoreRow(NamedTuple):
     id: str | None  # None for the consensus
     title: str  # empty unless it tells the variant from the others
     remark: str  # such as "typical", or its transposition
+    melody: Melody  # in the common key
     notation: Notation
 
 
@@ -136,32 +140,21 @@ def aligned_score(
         page_mm: The width and the height of a page.
 
     Examples:
-        >>> from wavefolk_torch.melody import Melody
         >>> from wavefolk_torch.variation.alignment import align
         >>> tunes = [Melody(id, range(4), [1] * 4, [60, 64, 67, 72]) for id in "ab"]
         >>> len(aligned_score(align(tunes)).svg_pages())
         1
     """
     for side in page_mm:
-        check_number("page_mm", side, 120, 5000)
+        check_number("page_mm", side, 100, 5000)
     rows = _score_rows(alignment)
-    width_points, height_points = (side * _POINTS_PER_MM for side in page_mm)
-    space = _space_points(len(rows), height_points - 2 * _MARGIN_POINTS)
-    width, height, margin = width_points / space, height_points / space, _MARGIN_POINTS / space
-
     names = [_name_lines(row, labels or {}) for row in rows]
-    indent = 1.2 + max(text_width(line.text, line.size) for lines in names for line in lines)
-    spacing = Spacing([row.notation for row in rows], alignment.width)
-    systems = [
-        _system(alignment, rows, names, places)
-        for places in spacing.systems(width - 2 * margin - indent)
-    ]
-    heading = _heading(_title_of(alignment) if title is None else title, rows, width - 2 * margin)
-    pages = _fill_pages(heading, systems, margin, indent, height)
-    if len(pages) > 1:
-        for number, (page, _) in enumerate(pages, 1):
-            page.add(Lettering(str(number), width - margin, margin - 2, _NAME_SIZE, anchor="end"))
-    return AlignedScore(pages, (width, height), space)
+    title = _title_of(alignment) if title is None else title
+    scores = (
+        _on_pages(alignment, rows, names, title, page_mm, space)
+        for space in _space_points(len(rows), page_mm[1] * _POINTS_PER_MM)
+    )
+    return min(scores, key=len)
 
 
 def score_strips(alignment: "FamilyAlignment", pixels: float) -> list[tuple[ScoreRow, str]]:
@@ -195,7 +188,8 @@ def _score_rows(alignment: "FamilyAlignment") -> list[ScoreRow]:
     clef, key = Clef.of(consensus), Key.of(consensus)
     columns = alignment.consensus_columns.tolist()
     agreed = dict(zip(columns, consensus.pitch.tolist(), strict=True))
-    top = ScoreRow(None, "", "", notate(consensus, columns, ["same"] * len(columns), clef, key))
+    notation = notate(consensus, columns, ["same"] * len(columns), clef, key)
+    top = ScoreRow(None, "", "", consensus, notation)
 
     ranked = []
     do_titles_differ = len({melody.title for melody in alignment.melodies}) > 1
@@ -211,7 +205,7 @@ def _score_rows(alignment: "FamilyAlignment") -> list[ScoreRow]:
         remark = ", ".join(filter(None, remarks)).replace("-", "\N{MINUS SIGN}")
         has_title = do_titles_differ and melody.title not in (melody.id, melody.family)
         notation = notate(moved, own.tolist(), roles, clef, key)
-        row = ScoreRow(melody.id, melody.title if has_title else "", remark, notation)
+        row = ScoreRow(melody.id, melody.title if has_title else "", remark, moved, notation)
         likeness = roles.count("same") / (len(melody) + len(consensus))
         ranked.append(((not is_typical, is_misfit, -likeness, melody.id), row))
     return [top, *(row for _, row in sorted(ranked, key=lambda pair: pair[0]))]
@@ -256,12 +250,39 @@ class _System(NamedTuple):
     bands: list[float]
 
 
-def _space_points(rows: int, height_points: float) -> float:
-    """Choose the size of the staves: smaller if a system then fits on a page, within reason."""
-    fitting = height_points / (rows * _USUAL_STAFF_HEIGHT + 22)  # with the heading and the bar
+def _space_points(rows: int, height_points: float) -> list[float]:
+    """List the sizes of a staff space to try, of which a later one has to save a page.
+
+    Within reason, they are so small that a whole system fits on a page.
+    """
+    system_height = rows * _USUAL_STAFF_HEIGHT + _HEADING_AND_BAR_HEIGHT
+    fitting = (height_points - 2 * _MARGIN_POINTS) / system_height
     if fitting < _SMALLEST_SPACE_POINTS:
-        return _USUAL_SPACE_POINTS
-    return min(fitting, _LARGEST_SPACE_POINTS)
+        return [_USUAL_SPACE_POINTS]
+    sizes = {min(fitting, size) for size in (_LARGEST_SPACE_POINTS, _USUAL_SPACE_POINTS)}
+    return sorted(sizes, reverse=True)
+
+
+def _on_pages(
+    alignment: "FamilyAlignment",
+    rows: Sequence[ScoreRow],
+    names: Sequence[Sequence[Lettering]],
+    title: str,
+    page_mm: tuple[float, float],
+    space_points: float,
+) -> AlignedScore:
+    width, height = (side * _POINTS_PER_MM / space_points for side in page_mm)
+    margin = _MARGIN_POINTS / space_points
+    indent = 1.2 + max(text_width(line.text, line.size) for lines in names for line in lines)
+    if (length := width - 2 * margin - indent) < _SHORTEST_STAFF:
+        raise SettingError(f"a page {page_mm[0]:g} mm wide has no room beside the labels")
+    spacing = Spacing([row.notation for row in rows], alignment.width)
+    systems = [_system(alignment, rows, names, places) for places in spacing.systems(length)]
+    pages = _fill_pages(_heading(title, rows, width - 2 * margin), systems, margin, indent, height)
+    if len(pages) > 1:
+        for number, (page, _) in enumerate(pages, 1):
+            page.add(Lettering(str(number), width - margin, margin - 2, _NAME_SIZE, anchor="end"))
+    return AlignedScore(pages, (width, height), space_points)
 
 
 def _system(

@@ -185,7 +185,8 @@ def to_pdf(pages: Sequence[Drawing], width: float, height: float, scale: float) 
 
 def _figure(page: Drawing, width: float, height: float, scale: float) -> Figure:
     inches = scale / _POINTS_PER_INCH
-    figure = Figure((width * inches, height * inches), layout="none")
+    figure = Figure((width * inches, height * inches))
+    figure.set_layout_engine("none")
     axes = figure.add_axes((0, 0, 1, 1), xlim=(0, width), ylim=(height, 0))
     axes.set_axis_off()
     outlines, colours, thicknesses = [], [], []

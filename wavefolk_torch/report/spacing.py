@@ -81,9 +81,8 @@ class Spacing:
         for stop in range(1, count + 1):
             earliest = min(int(np.searchsorted(x, x[stop] - _MOST_SQUEEZE * room)), stop - 1)
             slack = 1 - (x[stop] - x[earliest:stop]) / room
-            totals = (
-                cost[earliest:stop] + (_PER_LAST_SLACK if stop == count else _PER_SLACK) * slack**2
-            )
+            per_slack = _PER_LAST_SLACK if stop == count else _PER_SLACK
+            totals = cost[earliest:stop] + per_slack * slack**2
             previous[stop] = earliest + totals.argmin()
             cost[stop] = totals.min() + awkwardness[stop] + _PER_SYSTEM
         breaks = [count]

@@ -17,6 +17,7 @@ from wavefolk_torch.web.recordings import recordings
 from wavefolk_torch.web.rendering import rendering
 from wavefolk_torch.web.searching import searching
 from wavefolk_torch.web.state import ServerState
+from wavefolk_torch.web.variation import variation
 
 _STATUS = {ConflictError: 409, CatalogueError: 500, EngravingError: 500}
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
@@ -40,7 +41,7 @@ def create_app(
     """Make the app. The arguments after ``state`` are those of ``Access``."""
     app, access = Flask(__name__, static_folder=None), Access(address, hosts, token)
     app.config.update(MAX_CONTENT_LENGTH=MAX_RECORDING_BYTES, STATE=state, ACCESS=access)
-    for calls in (browsing, searching, rendering, deciding, recordings):
+    for calls in (browsing, searching, rendering, deciding, recordings, variation):
         app.register_blueprint(calls)
     pages = _read_pages()  # once, so that no request ever names a file on disk
 

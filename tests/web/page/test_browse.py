@@ -99,6 +99,7 @@ def test_a_place_narrows_all_that_is_opened_from_it(site, open_page):
     expect(page.get_by_role("button", name="Remove place: Sligo")).to_be_visible()
     page.go_back()
     page.get_by_role("link", name="Show all").click()
+    page.get_by_role("link", name="Plain staves").click()
     expect(page.locator("#shown h4")).to_have_count(2)
 
     typing = page.locator("#browse-narrowing").get_by_label("Value")
@@ -129,3 +130,35 @@ def test_trouble_is_shown_for_as_long_as_it_lasts(site, open_page):
     poll_now(page)
     expect(page.locator("#trouble")).to_be_hidden()
     expect(page.locator("#titles a")).to_have_count(40)
+
+
+def test_a_family_opens_note_under_note_and_follows_decisions(site, open_page, demo):
+    variants = [melody.id for melody in demo[:8:3]]
+    site.post("assign", ids=[*variants, "book#1"], family="Ours")
+    page = open_page("#browse?family=Ours")
+    score = page.get_by_role("region", name="Aligned score")
+    expect(score.get_by_role("img")).to_have_count(5)
+    expect(score.get_by_role("link", name=TITLE)).to_be_visible()
+    expect(page.locator(".family-tree img")).to_be_visible()
+    page.wait_for_function(
+        "[...document.querySelectorAll('#shown img')].every(i => i.naturalWidth)"
+    )
+    assert page.evaluate("document.documentElement.scrollWidth") <= 1200
+    score.get_by_role("group", name="Consensus").get_by_role("button", name="Play").click()
+    expect(page.locator("#now-playing")).to_have_text("Consensus")
+
+    site.post("rename", family="Ours", name="Theirs")
+    site.post("assign", ids=["book#1", variants[0]], family="Other")
+    poll_now(page)
+    expect(score.get_by_role("img")).to_have_count(3)
+    expect(page.locator(".family-tree")).to_have_count(0)
+    pdf = downloaded(page, page.get_by_role("button", name="Score as PDF"))
+    assert pdf.suggested_filename == "Theirs score.pdf"
+
+    page.get_by_role("link", name="Plain staves").click()
+    expect(page.locator("#shown h4")).to_have_count(2)
+    page.get_by_role("link", name="Note under note").click()
+    expect(score).to_be_visible()
+    site.post("assign", ids=[variants[1]], family="Other")
+    poll_now(page)
+    expect(page.locator("#shown h4")).to_have_text([variants[2]])

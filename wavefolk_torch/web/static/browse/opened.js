@@ -1,5 +1,5 @@
-// What is opened in Browse: a family's variants one under another, the melodies without a family,
-// or one member. The lists are narrowed as the page is.
+// What is opened in Browse: a family, note under note or as plain staves, the melodies without a
+// family, or one member. The lists are narrowed as the page is.
 
 import { amend, here, linkWith } from "../core/address.js";
 import { stamp } from "../core/collection.js";
@@ -23,6 +23,7 @@ import { downloadButtons } from "../parts/downloads.js";
 import { renameFamily } from "../parts/families.js";
 import { drawRows, PagedList } from "../parts/lists.js";
 import { memberKey, readMelody, tune } from "../parts/tune.js";
+import { alignedScore } from "../variation/score.js";
 
 const PAGE_SIZE = 30;
 const GONE = {
@@ -52,7 +53,8 @@ function listPanel(name, { showFamily, ask }) {
 }
 
 // `total` of its `size` members fit the conditions, and only those are shown and downloaded.
-function familyHeading({ family, total, size, where, hasOriginal }) {
+// `otherView` is the link between the aligned score and the plain staves.
+function familyHeading({ family, total, size, where, hasOriginal, otherView }) {
   const rename = button("Rename or merge…", () => renameFamily(family));
   const downloads = total ? downloadButtons({ family, where }, hasOriginal) : [];
   const variants = count(size, "variant", "variants");
@@ -60,32 +62,65 @@ function familyHeading({ family, total, size, where, hasOriginal }) {
   return row(
     el("h2", {}, family),
     soft(isPart ? `${numeral(total)} of ${variants}, ${onlyWhere(where)}` : variants),
-    isPart && linkButton("Show all", linkWith({ where: [] })),
+    isPart && changeButton("Show all", { where: [] }),
     grow(),
-    tools(rename, ...downloads),
+    tools(total > 1 && changeButton(...otherView), rename, ...downloads),
   );
 }
 
-function familyPanel(name, { family_id, family: familyName, where }) {
+// A link to here with some values changed. The others may change while it is shown.
+function changeButton(text, changes) {
+  const anchor = linkButton(text, linkWith(changes));
+  anchor.onclick = () => void (anchor.href = linkWith(changes));
+  return anchor;
+}
+
+async function readFamily(read, { family_id, family }) {
+  const found = await read("family", family_id ? { id: family_id } : { name: family });
+  // A name can change, and a family can be merged into another. The present id is the address.
+  if (String(found.id) !== family_id && here().section === "browse") {
+    queueMicrotask(() => amend({ family_id: found.id, family: null }));
+  }
+  return found;
+}
+
+function stavesPanel(name, values) {
   async function ask(read) {
-    const { id, family, size } = await read(
-      "family",
-      family_id ? { id: family_id } : { name: familyName },
-    );
-    // A name can change, and a family can be merged into another. The present id is the address.
-    if (String(id) !== family_id && here().section === "browse") {
-      queueMicrotask(() => amend({ family_id: id, family: null }));
-    }
+    const [{ family, size }, { where }] = [await readFamily(read, values), values];
     const describe = (melodies, total) => ({
       family,
       total,
       size,
       where,
       hasOriginal: melodies.some((melody) => melody.has_original),
+      otherView: ["Note under note", { staves: null }],
     });
     return { query: { family, where }, describe, drawHeading: familyHeading };
   }
   return { ...listPanel(name, { showFamily: false, ask }), gone: GONE.family };
+}
+
+// Fewer than two members leave nothing to align, and so are shown as plain staves.
+function alignedPanel(name, values) {
+  const [heading, score, staves] = [el("div"), alignedScore(), stavesPanel(name, values)];
+  const aligned = card(heading, score.element);
+  const element = el("div");
+  const showOnly = (view) => view.parentNode === element || fill(element, view);
+  async function load(read) {
+    const [{ family, size }, { where }] = [await readFamily(read, values), values];
+    const { total } = await read("melodies", { family, where, limit: 1 });
+    if (total < 2) {
+      await staves.load(read);
+      return showOnly(staves.element);
+    }
+    const { rows } = await score.show(read, { family, where });
+    const hasOriginal = rows.some(({ melody }) => melody.has_original);
+    const otherView = ["Plain staves", { staves: true }];
+    const described = { family, total, size, where, hasOriginal, otherView };
+    drawRows(heading, [described], () => "heading", familyHeading);
+    showOnly(aligned);
+  }
+  return { element, load, cancel: staves.cancel, gone: GONE.family };
 }
 
 function unlabelledPanel(name, { q, where }) {
@@ -107,10 +142,11 @@ function memberPanel(id, stretch) {
   return { element, load, gone: stretch ? GONE.stretch : GONE.melody };
 }
 
-function choosePanel({ family_id, family, id, start, end, unlabelled, q, where }) {
+function choosePanel({ family_id, family, staves, id, start, end, unlabelled, q, where }) {
   if (family_id || family) {
-    const name = `family ${JSON.stringify([family_id, family, where])}`;
-    return [name, () => familyPanel(name, { family_id, family, where })];
+    const name = `family ${JSON.stringify([family_id, family, staves, where])}`;
+    const makePanel = staves ? stavesPanel : alignedPanel;
+    return [name, () => makePanel(name, { family_id, family, where })];
   }
   if (id) return [`melody ${[id, start, end]}`, () => memberPanel(id, start && { start, end })];
   if (unlabelled) {
@@ -143,7 +179,7 @@ export async function showOpened(values) {
     reads.cancel();
     opened.panel?.cancel?.();
     opened = { name, panel: makePanel?.() };
-    const hint = "Choose a family to see its variants one under another, or a single melody.";
+    const hint = "Choose a family to see its variants note under note, or a single melody.";
     fill($("shown"), card(note(name ? "Loading…" : hint)));
   }
   if (opened.panel && opened.stamp !== stamp()) {

@@ -2,7 +2,7 @@
 //
 // The address has the filter `q` and the conditions `where`. What is opened is a family by its
 // `family_id` or its name `family`, a melody by its `id`, a stretch with its `start` and `end` too,
-// or all the `unlabelled`.
+// or all the `unlabelled`. With `staves`, a family has plain staves in place of its aligned score.
 
 import { amend, go, here, link, linkWith } from "../core/address.js";
 import { collection, collectionKnown } from "../core/collection.js";
