@@ -22,11 +22,12 @@ from wavefolk_torch.cli import (
     sound,
     startup,
     timeline,
+    variation,
 )
 from wavefolk_torch.cli.console import fail, prepare_streams, say, warnings_in_one_line
 from wavefolk_torch.errors import WavefolkError
 
-_GROUPS = (search, sorting, align, serve, timeline, sound, identify, results, segment)
+_GROUPS = (search, sorting, align, variation, serve, timeline, sound, identify, results, segment)
 _HYDRA_COMMANDS = {  # whose arguments Hydra reads
     "evaluate": "test a model on a labelled corpus, or sweep its settings",
     "train": "save a collection and its model as a checkpoint",
