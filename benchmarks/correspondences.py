@@ -85,9 +85,8 @@ def motif_families() -> list[MotifFamily]:
 
 
 def mafft(melodies: Sequence[Melody]) -> list[Integers]:
-    """Align pitch classes as letters, each melody moved to where they best match the first's."""
-    counts = [np.bincount(melody.pitch % 12, minlength=12) for melody in melodies]
-    shifts = [np.argmax([np.roll(own, n) @ counts[0] for n in range(12)]) for own in counts]
+    """Align pitch classes as letters. MAFFT cannot transpose, so it is given our common key."""
+    shifts = align(melodies).transpositions
     letters = np.array(list("ABCDEFGHIJKL"))
     fasta = "".join(
         f">{number}\n{''.join(letters[(melody.pitch + shift) % 12])}\n"
