@@ -1,6 +1,5 @@
 """What changes in a tradition: the counts, their intervals, the report and the command."""
 
-import argparse
 import json
 from dataclasses import replace
 from pathlib import Path
@@ -10,8 +9,7 @@ import pytest
 
 from tests.helpers import read_csv
 from tests.variation.by_hand import aligned, melody_of
-from wavefolk_torch import DataError, SettingError
-from wavefolk_torch.cli import variation as command
+from wavefolk_torch import Archive, Catalogue, DataError
 from wavefolk_torch.report.variation import paths_of_changes, write_changes
 from wavefolk_torch.variation.changes import changes_in, count_changes
 
@@ -91,22 +89,17 @@ def test_a_report_of_copies_keeps_names_as_text(tmp_path):
     assert (tmp_path / "sizes.csv").read_text().startswith("semitones,notes,")
 
 
-def run(*words):
-    parser = argparse.ArgumentParser()
-    command.add_commands(parser.add_subparsers())
-    args = parser.parse_args(["variation", *map(str, words)])
-    return args.handler(args)
-
-
-@pytest.mark.usefixtures("wavefolk")
-def test_the_command(tunes, demo, capsys):
-    assert run(tunes, "--json", "--where", f"family={demo[0].family}") == 0
-    assert [row["melodies"] for row in json.loads(capsys.readouterr().out)["families"]] == [4]
+def test_the_command(wavefolk, tunes, demo):
+    narrowed = wavefolk("variation", tunes, "--json", "--where", f"family={demo[0].family}")
+    assert [row["melodies"] for row in json.loads(narrowed.out)["families"]] == [4]
     assert not Path("variation").exists()
-    assert run(tunes) == 0
-    assert "kept %" in capsys.readouterr().out
+    assert "kept %" in wavefolk("variation", tunes).out
     assert len(read_csv("variation/families.csv")) == 4
-    with pytest.raises(SettingError, match="--overwrite"):
-        run(tunes)
-    with pytest.raises(SettingError, match="give the name of a folder"):
-        run(tunes, "-o", "variation/report.html")
+    assert "--overwrite" in wavefolk("variation", tunes).err
+    assert "the name of a folder" in wavefolk("variation", tunes, "-o", "variation/report.html").err
+
+
+def test_the_command_takes_the_families_of_a_catalogue(wavefolk, tunes, demo):
+    Catalogue(Archive.open(tunes), "decisions.sqlite").rename(demo[0].family, "Renamed")
+    run = wavefolk("variation", tunes, "--decisions", "decisions.sqlite", "--json")
+    assert "Renamed" in [row["family"] for row in json.loads(run.out)["families"]]
