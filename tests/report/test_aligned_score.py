@@ -88,14 +88,14 @@ def test_chant_has_no_stems_and_a_misfit_comes_last_in_grey():
 
 
 def test_sixty_variants_fill_pages_and_lose_no_note():
-    aligned = align([tune(f"v{number}", " ".join([TUNE] * 4)) for number in range(60)])
+    aligned = align([tune(f"v{number}", " ".join([TUNE] * 6)) for number in range(60)])
     pages = aligned_score(aligned).svg_pages()
     assert len(pages) > 2
     assert all("Consensus" in texts(page) for page in pages)
     names = Counter(text for page in pages for text in texts(page) if text.startswith("v"))
     assert len(names) == 60
     repeats = sum("Consensus" in texts(page) for page in pages) // names["v0"]
-    assert sum(len(glyphs(page, HEADS)) for page in pages) == (60 + repeats) * 48
+    assert sum(len(glyphs(page, HEADS)) for page in pages) == (60 + repeats) * 72
     for page in pages:
         _, _, width, height = map(float, ElementTree.fromstring(page).get("viewBox").split())
         assert height / width <= 297 / 210

@@ -258,7 +258,7 @@ def _space_points(rows: int, height_points: float) -> list[float]:
     system_height = rows * _USUAL_STAFF_HEIGHT + _HEADING_AND_BAR_HEIGHT
     fitting = (height_points - 2 * _MARGIN_POINTS) / system_height
     if fitting < _SMALLEST_SPACE_POINTS:
-        return [_USUAL_SPACE_POINTS]
+        return [_USUAL_SPACE_POINTS, _SMALLEST_SPACE_POINTS]
     sizes = {min(fitting, size) for size in (_LARGEST_SPACE_POINTS, _USUAL_SPACE_POINTS)}
     return sorted(sizes, reverse=True)
 

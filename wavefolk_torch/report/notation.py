@@ -20,7 +20,7 @@ from wavefolk_torch.io.writing.spelling import Key, PitchName
 from wavefolk_torch.melody import Melody
 
 HEAD_WIDTH = 1.26
-ACCIDENTAL_ROOM = 1.25
+ACCIDENTAL_ROOM = 1.5
 DIGIT_WIDTH = 1.7  # in a time signature
 
 Role = Literal["same", "replaced", "added", "misfit"]  # of a note, beside the consensus

@@ -135,7 +135,10 @@ def test_trouble_is_shown_for_as_long_as_it_lasts(site, open_page):
 def test_a_family_opens_note_under_note_and_follows_decisions(site, open_page, demo):
     variants = [melody.id for melody in demo[:8:3]]
     site.post("assign", ids=[*variants, "book#1"], family="Ours")
-    page = open_page("#browse?family=Ours")
+    page = open_page("#browse")
+    with holding(page, "**/api/alignment?*"):
+        page.get_by_role("link", name="Ours").click()
+        expect(page.get_by_role("link", name="Plain staves")).to_be_visible()
     score = page.get_by_role("region", name="Aligned score")
     expect(score.get_by_role("img")).to_have_count(5)
     expect(score.get_by_role("link", name=TITLE)).to_be_visible()

@@ -113,12 +113,17 @@ function alignedPanel(name, values) {
       await staves.load(read);
       return showOnly(staves.element);
     }
-    const { rows } = await score.show(read, { family, where });
-    const hasOriginal = rows.some(({ melody }) => melody.has_original);
     const otherView = ["Plain staves", { staves: true }];
-    const described = { family, total, size, where, hasOriginal, otherView };
-    drawRows(heading, [described], () => "heading", familyHeading);
+    const drawHeading = () => {
+      const described = { family, total, size, where, hasOriginal: score.hasOriginal(), otherView };
+      drawRows(heading, [described], () => "heading", familyHeading);
+    };
+    // Aligning can take a while, and nobody has to wait for it to reach the plain staves.
+    drawHeading();
     showOnly(aligned);
+    if (!element.isConnected) fill($("shown"), element);
+    await score.show(read, { family, where });
+    drawHeading();
   }
   return { element, load, cancel: staves.cancel, gone: GONE.family };
 }

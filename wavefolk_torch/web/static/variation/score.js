@@ -56,7 +56,7 @@ const downloads = (query, formats) =>
     ),
   );
 
-function scoreHeading({ query, left_out, beyond, hasRows }) {
+function scoreHeading({ query, left_out, beyond, problem, hasRows }) {
   const keys = LEGEND.map(([kind, text]) => el("span", { className: `soft key ${kind}` }, text));
   const rest =
     `This family is too large to align here, so ${count(beyond, "variant is", "variants are")} ` +
@@ -65,6 +65,7 @@ function scoreHeading({ query, left_out, beyond, hasRows }) {
   return el(
     "div",
     {},
+    problem && warning(problem),
     beyond > 0 && warning(rest),
     left_out.length > 0 && warning(`Not aligned: ${left_out.join("; ")}.`),
     hasRows && row(...keys, grow(), downloads(query, formats)),
@@ -82,21 +83,32 @@ function treeSection({ query, tree }) {
   );
 }
 
-// `show(read, {family, where})` can be called again, and then changes only what differs. It
-// resolves to the `rows`.
+// `show(read, {family, where})` can be called again, and then changes only what differs.
 export function alignedScore() {
-  const [heading, treeBox] = [el("div"), el("div")];
-  const properties = { tabIndex: 0, role: "region", ariaLabel: "Aligned score" };
+  const [heading, treeBox] = [el("div", {}, note("Aligning…")), el("div")];
+  const properties = { tabIndex: 0, role: "region", ariaLabel: "Aligned score", hidden: true };
   const strips = el("div", { className: "aligned", ...properties });
+  let rows = [];
   async function show(read, query) {
-    const { rows, tree, left_out, beyond } = await read("alignment", query);
-    const hasRows = rows.length > 0;
-    drawRows(heading, [{ query, left_out, beyond, hasRows }], () => "heading", scoreHeading);
+    const { tree, left_out, beyond, problem, ...answer } = await readAlignment(read, query);
+    rows = answer.rows;
+    const described = { query, left_out, beyond, problem, hasRows: rows.length > 0 };
+    drawRows(heading, [described], () => "heading", scoreHeading);
     const keyOf = ({ id, name }) => JSON.stringify([id, name]);
     drawRows(strips, rows, keyOf, (item) => scoreRow(item, query.family));
-    strips.hidden = !hasRows;
+    strips.hidden = !described.hasRows;
     drawRows(treeBox, tree ? [{ query, tree }] : [], () => "tree", treeSection);
-    return { rows };
   }
-  return { element: el("div", {}, heading, strips, treeBox), show };
+  const hasOriginal = () => rows.some(({ melody }) => melody.has_original);
+  return { element: el("div", {}, heading, strips, treeBox), show, hasOriginal };
+}
+
+// A refusal is shown in place of the score, so that the family's heading stays.
+async function readAlignment(read, query) {
+  try {
+    return await read("alignment", query);
+  } catch (error) {
+    if (error.status !== 400) throw error;
+    return { rows: [], left_out: [], beyond: 0, problem: error.message };
+  }
 }
