@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from fractions import Fraction
 
 import mido
@@ -11,7 +11,7 @@ from wavefolk_torch.io.formats.midi import AS_WRITTEN
 from wavefolk_torch.io.score import key_name
 from wavefolk_torch.io.sources import printable
 from wavefolk_torch.io.writing.bars import Metre
-from wavefolk_torch.io.writing.files import record_lines, to_zip
+from wavefolk_torch.io.writing.files import record_lines
 from wavefolk_torch.io.writing.repeats import Performance, performance_of
 from wavefolk_torch.io.writing.spelling import Key
 from wavefolk_torch.melody import Melody, Sign
@@ -42,11 +42,6 @@ def to_midi(melody: Melody, quarter: float = 0.5) -> bytes:
     output = io.BytesIO()
     mido.MidiFile(type=0, ticks_per_beat=ticks, charset="utf-8", tracks=[track]).save(file=output)
     return output.getvalue()
-
-
-def to_midi_zip(melodies: Sequence[Melody]) -> bytes:
-    """A zip with a MIDI file for each melody, since such a file holds only one tune."""
-    return to_zip((melody.id, ".mid", to_midi(melody)) for melody in melodies)
 
 
 def _ticks_for(played: Performance) -> int:
