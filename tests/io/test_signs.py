@@ -137,6 +137,22 @@ def triplet(letter, duration):
 XML_TIE, MUSESCORE_TIE = '<tie type="start"/>', '<Spanner type="Tie"><next/></Spanner>'
 BACKUP = "<backup><duration>16</duration></backup>"
 XML_GAP, MUSESCORE_GAP = "<forward><duration>8</duration></forward>", "{r <visible>0</visible>}"
+SLASH_FLAT, NATURAL = "<accidental>slash-flat</accidental>", "<accidental>natural</accidental>"
+BAKIYE, HIDDEN = "<sym>accidentalBakiyeFlat</sym>", "<visible>0</visible>"
+
+
+def turkish_key(alter):
+    alter = "" if alter is None else f"<key-alter>{alter}</key-alter>"
+    sign = f"<key-step>B</key-step>{alter}<key-accidental>slash-flat</key-accidental>"
+    return f"<attributes><key>{sign}</key></attributes>"
+
+
+def hiding(letter, file):
+    """A MusicXML file in which the notes of one letter are not printed."""
+    name, text = file
+    pitch = f"<pitch><step>{letter}"
+    return name, text.replace(f"<note>{pitch}", f'<note print-object="no">{pitch}')
+
 
 # For each sign the notes as they are searched, the pitches as they are played, and its files.
 SIGNS = {
@@ -177,6 +193,65 @@ SIGNS = {
             f"{{B {accidental('BakiyeFlat')}{MUSESCORE_TIE}}}|{{B}}{{A}}"
         ),
     ),
+    "a microtone in the key signature, until a natural sign and its tie": (
+        "Bb4 B4:2 Bb4",
+        None,
+        abc("B =B-|B B|", key="C _8/9B"),
+        mei('<keySig><keyAccid pname="b" accid="bf"/></keySig>{B}{B accid="n" tie="i"}|{B}{B}'),
+        *(
+            musicxml(f"{turkish_key(alter)}{{B}}{{B {NATURAL}{XML_TIE}}}|{{B}}{{B}}")
+            for alter in (None, 0, -0.89, -1, -4)
+        ),
+        *(
+            musescore(
+                f"<KeySig>{key}</KeySig>"
+                f"{{B}}{{B {accidental('Natural')}{MUSESCORE_TIE}}}|{{B}}{{B}}"
+            )
+            for key in (
+                f'<KeySym>{BAKIYE}<pos x="0" y="2"/></KeySym>',
+                f'<concertKey>0</concertKey><CustDef>{BAKIYE}<def degree="6"/></CustDef>',
+                f'<concertKey>1</concertKey><CustDef>{BAKIYE}<def degree="2"/></CustDef>',
+            )
+        ),
+    ),
+    "a microtone holds for its bar": (
+        "Bb4 Bb4 B4 A4",
+        None,
+        abc("_8/9B B|B A|"),
+        mei('{B accid="bf"}{B}|{B}{A}'),
+        musicxml(f"{{B {SLASH_FLAT}}}{{B}}|{{B}}{{A}}"),
+        musescore(f"{{B {accidental('BakiyeFlat')}}}{{B}}|{{B}}{{A}}"),
+    ),
+    "where every microtone is marked, a note without a mark is natural": (
+        "B4 Bb4 Bb4 B4",
+        None,
+        musicxml(f"{turkish_key(-1)}{{B}}{{B {SLASH_FLAT}}}|{{B {SLASH_FLAT}}}{{B}}"),
+        musicxml(f"{turkish_key(-0.89)}{{B}}{{B -0.89}}|{{B -0.89}}{{B}}"),
+    ),
+    "two cents are in tune": (
+        "C4 D4",
+        None,
+        abc("_1/50C ^1/50D|"),
+        musicxml("{C -0.02}{D 0.02}"),
+        musescore("{C <tuning>-2</tuning>}{D <tuning>2</tuning>}"),
+    ),
+    "hidden notes count only where nothing is printed": (
+        "C4 D4 E4 B4",
+        None,
+        kern("*^ 4c&4byy 4d&4byy *v&*v = 4e 4byy"),
+        kern("4c~4byy 4d = 4e 4byy"),
+        mei('{C}{D}&{B visible="false"}{B visible="false"}|{E}{B visible="false"}'),
+        musescore(f"{{B {HIDDEN}}}{{B {HIDDEN}}}&{{C}}{{D <play>0</play>}}|{{E}}{{B {HIDDEN}}}"),
+        hiding("B", musicxml(f"{{C}}{{D}}{BACKUP}{{B}}{{B}}|{{E}}{{B}}")),
+        hiding("B", musicxml("{C}{B <chord/>}{D}|{E}{B}")),
+    ),
+    "a tie takes its accidental into a second ending": (
+        "C4 F#4:2 D4 F#4 F4",
+        None,
+        abc("|:C^F-|1 FD:|2 FF|]"),
+        abc("|:C^F-|[1 FD:|\n[2 FF|]"),
+        mei('{C}{F accid="s" tie="i"}|{F tie="t"}{D}|{F tie="t"}{F}'),
+    ),
     "a bar again, twice": (
         "C4 D4 C4 D4 C4 D4 E4 F4",
         None,
@@ -197,6 +272,7 @@ SIGNS = {
         None,
         mei("{C}{D}|{E}{F}|<mRpt2/>"),
         mei("{C}{D}|{E}{F}|<mRpt2/>|<mSpace/>"),
+        mei("{C}{D}|{E}{F}|<mRpt2/>|<mRpt2/>"),
         musescore("{C}{D}|{E}{F}|<MeasureRepeat><subtype>2</subtype></MeasureRepeat>|{r}{r}"),
         musicxml(f"{{C}}{{D}}|{{E}}{{F}}|{style('measure-repeat', 'start', 2)}{{r}}{{r}}|"),
     ),
@@ -292,6 +368,7 @@ SIGNS = {
             abc("DE|FA|", key=f"D {shift}")
             for shift in ("transpose=-2", "sound=c_B", "shift=DC", "instrument=_B")
         ),
+        abc("DE|FA|", key="D % as written\n+:transpose=-2"),
         abc("V:1 sound=c_B\nDE|FA|", key="D"),
         abc("DE|FA|", "I:sound c_B\n", key="D score=cG"),
         musicxml(
@@ -306,7 +383,9 @@ SIGNS = {
             abc("DE|FB|", key=key)
             for key in ("Dphr^F", "D Phr ^f", "Dexp_e_b^f", "D =c_e_b", "Dphr \\\n^F clef=treble")
         ),
+        abc("DE|FB|", key="D\n+:phr\n+:^f"),
         pae("$bBExF DE/FB/"),
+        ("a.pae", "%G-2$bBExF@2/4 '4DE/FB/"),
     ),
     "da capo al fine": (
         "C4 D4 E4 F4",
@@ -331,6 +410,18 @@ SIGNS = {
         kern("*>[A,A,B] *>A 4c 4d =:|! *>B 4e 4f =="),
         mei_sections("#a #a #b", a="{C}{D}", b="{E}{F}"),
         mei_sections("#a #a #b", a="{C}{D}<barLine form='rptend'/>", b="{E}{F}"),
+    ),
+    "a list of sections spells out the repeats": (
+        "C4 D4 E4 F4",
+        "CDCDEFCD",
+        abc("P:A\nCD|\nP:B\nEF|]", "P:Play AABA\n"),
+        kern("*>[A,A,B,A] *>A 4c 4d =:|! *>B 4e 4f =="),
+        mei_sections("#a #a #b #a", a="{C}{D}<barLine form='rptend'/>", b="{E}{F}"),
+    ),
+    "and so it does with endings": (
+        "C4:2 D4:2 E4:2 F4:2",
+        "CDCEFCE",
+        kern("*>[A,A1,A,A2,B,A,A2] *>A 2c = *>A1 2d =:|! *>A2 2e = *>B 2f =="),
     ),
     "dal segno al coda": (
         "C4 C4 D4 D4 E4 E4 F4 F4",
@@ -425,6 +516,8 @@ def test_the_staff_shows_the_order_of_play_and_no_other_text():
     [
         ("~G2 = G/{A}G/F/G/", "~G2 ~A2 ~G2,", "G4:0.5 G4:0.5 F4:0.5 G4:0.5 A4:2 G4:2"),
         ("~n2 = no/m/", '"~C2"~B2 ~c\'2', "B4 C5:0.5 A4:0.5 C6 D6:0.5 B5:0.5"),
+        ("~n2 = on", "~^F2|~_B2", "G4 F#4 C5 Bb4"),
+        ("W = C\n+:D", "WE", "C4 D4 E4"),
         ("W = WC", "WD", "C4 D4"),
     ],
 )
@@ -432,6 +525,48 @@ def test_macros_of_a_tune_or_its_book(macro, music, notes):
     name, plain = abc(music)
     for file in (abc(music, f"m: {macro}\n"), (name, f"m: {macro}\n\n{plain}")):
         assert notes_of(read(file)) == notes_of(parse_notes(notes))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "*>[A,A1,A,A2,B,B] *>A 2c = *>A1 2d =:|! *>A2 2e =!|: *>B 2f =:|!",
+        "*>[A,B,A,B] *>A 2c = *>B 2d =:|!",
+    ],
+)
+def test_a_list_that_says_no_more_than_the_repeat_signs_leaves_them(text):
+    kinds = {sign.kind for sign in read(kern(text)).signs}
+    assert "repeat" in kinds
+    assert "order" not in kinds
+
+
+def test_a_staff_of_hidden_notes_is_not_the_melody_and_others_are_counted():
+    assert read(("a.krn", "**kern\t**kern\n4c\t4ggyy\n*-\t*-")).pitch.tolist() == [60]
+    melody = read(kern("4c~4cyy~4gyy~4A 4dyy"))
+    assert melody.left_out == ("2 hidden notes", "1 lower note of chords or other voices")
+
+
+@pytest.mark.parametrize(
+    ("file", "remark"),
+    [
+        (mei("{C}{D}|<multiRpt num='3'/>"), "more bars than there are before it"),
+        (musicxml("{C}{D}|" + style("measure-repeat", "start", 2)), "more bars than there are"),
+        (abc("CD|", f"m: W = {'C' * 600}\n"), "longer than the limit of 200 characters"),
+        (abc("[P:A]C|[P:B]D|", "P:(AB)99\n"), "lists more than 64 sections"),
+        (abc("[P:A]C|[P:B]D|", "P:AQ\n"), "names the missing section 'Q'"),
+        (abc("[P:A]C|[P:B]D|", "P:A twice, then B\n"), "line 4: P:A twice, then B is no order"),
+        (abc("CD|EF!D.S.!|]"), "bar 2: a D.S. has no segno before it"),
+    ],
+)
+def test_a_warning_names_its_cause(file, remark):
+    assert remark in read(file).remark
+
+
+@pytest.mark.parametrize("bars", ["20000", "999999999", "9" * 5000], ids=len)
+def test_a_rest_of_too_many_bars_is_refused(bars):
+    name, text = abc(f"C2|Z{bars}|D2|")
+    (problem,) = read_upload(name, text.encode()).problems
+    assert problem.endswith("line 5: a rest lasts over the limit of 10,000 quarter notes")
 
 
 def test_a_field_goes_on_after_a_backslash():

@@ -4,7 +4,8 @@ Every format has them as text. Here they become signs, which ``writing.repeats``
 """
 
 import re
-from collections.abc import Iterable, Sequence
+from bisect import bisect_left
+from collections.abc import Collection, Iterable, Sequence
 from functools import lru_cache
 
 from wavefolk_torch.melody import Sign
@@ -81,7 +82,56 @@ def section_signs(
     signs = [Sign(starts[label], "section", letter) for label, letter in letters.items()]
     if not signs or len(order) < 2:  # a lone label in the header only names the first section
         return signs
-    if len(order) > MAX_PLAYED_SECTIONS or not {*order} <= letters.keys():
-        remarks.append("its order of play is too long or names a missing section, and was ignored")
-        return signs
-    return [Sign(0.0, "order", "".join(letters[label] for label in order)), *signs]
+    if len(order) > MAX_PLAYED_SECTIONS:
+        fault = f"lists more than {MAX_PLAYED_SECTIONS} sections"
+    elif missing := [label for label in order if label not in starts]:
+        fault = f"names the missing section {missing[0][:20]!r}"
+    elif not {*order} <= letters.keys():
+        fault = f"needs more than {len(letters)} different sections"
+    else:
+        return [Sign(0.0, "order", "".join(letters[label] for label in order)), *signs]
+    remarks.append(f"its order of play {fault}, and was ignored")
+    return signs
+
+
+def is_shown_by_repeats(
+    order: Sequence[str],
+    labels: Sequence[tuple[float, str]],
+    endings: Collection[str],
+    repeats: Collection[Sign],
+) -> bool:
+    """Whether an order only lists the sections as they are written, or as repeat signs play them.
+
+    ``labels`` are those of the sections, after their starts in qn, and some are ``endings``.
+    """
+    times, written = [time for time, _ in labels], [label for _, label in labels]
+    opening_times = {sign.time for sign in repeats if sign.value == "start"}
+    closed = {bisect_left(times, sign.time) - 1 for sign in repeats if sign.value == "end"}
+    played: list[str] = []
+    repeated: list[str] = []  # the sections that a repeat sign would play again
+    for place, (time, label) in enumerate(labels):
+        played.append(label)
+        if label not in endings:
+            follows_repeat = place > 0 and (place - 1 in closed or written[place - 1] in endings)
+            if follows_repeat or time in opening_times:
+                repeated = []
+            repeated.append(label)
+        is_last_ending = label in endings and written[place - 1] in endings
+        is_last_ending &= not any(after in endings for after in written[place + 1 : place + 2])
+        if place in closed and not is_last_ending:
+            played += repeated
+        if len(played) > len(order):
+            break
+    return list(order) in (written, played)
+
+
+def remarks_on_jumps(signs: Sequence[Sign], bar_lines: Sequence[float]) -> list[str]:
+    """What has to be guessed to follow the jumps among some signs. ``bar_lines`` are in order."""
+    jump = next((sign for sign in signs if sign.value.startswith("D.S.")), None)
+    if jump is None or any(sign.kind == "order" for sign in signs):
+        return []
+    bars_before = bisect_left(bar_lines, jump.time)
+    bar_start = bar_lines[bars_before - 1] if bars_before else 0.0
+    if any(sign.value == SEGNO and sign.time <= bar_start for sign in signs):
+        return []
+    return [f"bar {bars_before + 1}: a D.S. has no segno before it, and goes back to the start"]

@@ -4,6 +4,7 @@ A reader only reports the signs that it meets, and what they mean is decided her
 
 - a microtone is rounded to the nearest semitone (``Part.add_note``);
 - a simile mark stands for the notes before it (``Score.repeat``);
+- hidden notes count only where nothing is printed (``Part.voice``);
 - tied notes are one note (``with_ties_joined``);
 - words such as *da capo* direct the order of play (``Score.add_words``);
 - so does a list of sections, if it says more than the repeat signs (``Score.add_expansion``);
@@ -17,20 +18,22 @@ import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from functools import cache
-from itertools import groupby
 from operator import attrgetter
 from typing import NamedTuple, TypeVar
 
 from wavefolk_torch.errors import DataError
-from wavefolk_torch.io.directions import section_signs, sign_of
+from wavefolk_torch.io.directions import is_shown_by_repeats, section_signs, sign_of
 from wavefolk_torch.melody import MAX_NOTES, Sign
 
 MAX_SCORE_NOTES = 10 * MAX_NOTES  # in all parts of one file
 MAX_PARTS = 256
 TICKS = 2**10 * 3**3 * 5 * 7  # in a quarter note; note values are whole in them, so sums are exact
 SLACK = 1e-6  # qn; times that differ by less are the same
+IN_TUNE = 0.05  # semitones; a pitch that is off by less is no microtone
+HIDDEN_VOICE = 10**9  # its number, which comes after that of any printed voice
 
 NOTHING_TO_REPEAT = "a repeat sign has no notes before it to repeat"
+TOO_FEW_BARS = "a repeat sign stands for more bars than there are before it"
 
 # What readers pass over, in the words that the page shows.
 CHORD_SYMBOLS, GRACE_NOTES, ORNAMENTS = "chord symbols", "grace notes", "ornaments"
@@ -109,8 +112,18 @@ class Part:
         """The part and its voices, any of which may hold notes."""
         return [self, *self.voices.values()]
 
-    def voice(self, number: int) -> "Part":
-        """The voice with this number, which is added if the part does not have it yet."""
+    @property
+    def hidden_notes(self) -> list[Note]:
+        """The notes that sound but are not printed, such as those that play out a trill."""
+        return self.voices[HIDDEN_VOICE].notes if HIDDEN_VOICE in self.voices else []
+
+    def voice(self, number: int, is_hidden: bool = False) -> "Part":
+        """The voice with this number, which is added if the part does not have it yet.
+
+        Hidden notes share one last voice, which only fills the gaps of the printed ones.
+        """
+        if is_hidden:
+            number = HIDDEN_VOICE
         if number not in self.voices:
             if len(self.voices) >= MAX_PARTS:
                 raise too_many_parts()
@@ -141,22 +154,10 @@ class Part:
         onset, whole = start / TICKS, int(pitch)
         if whole != pitch:
             whole = _nearest_semitone(pitch, letter)
-            self.microtones.append(onset)
-        elif self.microtones and self._is_tied_from_microtone(whole, letter):
-            whole = self.notes[-1].pitch
-            self.microtones.append(onset)
+            if abs(pitch - whole) >= IN_TUNE:
+                self.microtones.append(onset)
         values = onset, length / TICKS, whole, False, 0, letter, is_tied
         self.notes.append(tuple.__new__(Note, values))  # Note(...) costs a call more for each note
-
-    def _is_tied_from_microtone(self, pitch: int, letter: str) -> bool:
-        """Whether a natural note only holds on the microtone before it.
-
-        Some formats have a microtone only in its accidental, which a tie does not repeat.
-        """
-        last = self.notes[-1]
-        follows_tied_microtone = last.is_tied and last.onset == self.microtones[-1]
-        is_on_same_line = last.letter == letter and abs(last.pitch - pitch) <= 2
-        return follows_tied_microtone and is_on_same_line and pitch % 12 == SEMITONES.get(letter)
 
     def add_rest(self, start: float, length: float) -> None:
         """Add a printed rest, with times in ``TICKS``."""
@@ -227,13 +228,21 @@ class Score:
         """Take an expansion list: the ``order`` of all that is played, repeats included.
 
         ``labels`` are those of the sections, after their starts in qn, and some of them are
-        ``endings``. Call it once the parts have their repeat signs.
+        ``endings``. Call it once the parts have their repeat signs. A list that says more than
+        those takes their place, or the repeats would be played twice over.
         """
-        if any(sign.kind == "repeat" for part in self.parts for sign in part.signs):
-            labels = [(time, label) for time, label in labels if label not in endings]
-            order = [label for label, _ in groupby(one for one in order if one not in endings)]
-        if order and list(order) != [label for _, label in labels]:
-            self.directions += section_signs(labels, order, self.remarks)
+        repeats = {sign for part in self.parts for sign in part.signs if sign.kind == "repeat"}
+        if not order or is_shown_by_repeats(order, labels, endings, repeats):
+            return
+        signs = section_signs(labels, order, self.remarks)
+        if any(sign.kind == "order" for sign in signs):
+            self.directions += signs
+            for part in self.parts:
+                part.signs = [
+                    Sign(sign.time, "bar", "double") if sign.kind == "repeat" else sign
+                    for sign in part.signs
+                    if sign.kind != "ending"
+                ]
 
     def count_shorthand(self, count: int) -> None:
         """Count notes or bars that shorthand stands for, before they are made."""
@@ -270,8 +279,9 @@ class Score:
         The bar must have ended. The mark holds for all voices, unless one has notes in that bar.
         """
         if len(staff.bar_lines) <= bars_back:
-            if NOTHING_TO_REPEAT not in self.remarks:
-                self.remarks.append(NOTHING_TO_REPEAT)
+            remark = TOO_FEW_BARS if len(staff.bar_lines) > 1 else NOTHING_TO_REPEAT
+            if remark not in self.remarks:
+                self.remarks.append(remark)
             return
         lines = staff.bar_lines
         start, stop = lines[-2:]

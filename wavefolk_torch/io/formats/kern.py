@@ -302,10 +302,11 @@ def _add_chord(chord: str, spine: _Spine, part: Part, doubts: Doubts) -> int:
         if (duration := duration or advance) is None:
             doubts.add("a note has no length, and got that of the one before")
             duration = spine.value
-        advance = advance or duration
+        advance, is_hidden = advance or duration, "yy" in text
         if pitch is not None:  # [ opens a tie, and _ goes on with it
+            voice = part.voice(spine.voice, is_hidden)
             voice.add_note(start, in_ticks(duration), pitch, "[" in text or "_" in text, letter)
-        elif "yy" not in text:  # which hides it
+        elif not is_hidden:
             voice.add_rest(start, in_ticks(duration))
     if "}" in chord and voice.notes:
         voice.notes[-1] = voice.notes[-1]._replace(ends_phrase=True)

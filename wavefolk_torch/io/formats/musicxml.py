@@ -6,7 +6,7 @@ from typing import Any
 from xml.etree.ElementTree import Element
 
 from wavefolk_torch.errors import DataError
-from wavefolk_torch.io.formats.notation import MICROTONES
+from wavefolk_torch.io.formats.notation import MICROTONES, PrintedMicrotones, Signature, step_of
 from wavefolk_torch.io.records import record_of
 from wavefolk_torch.io.score import (
     CHORD_SYMBOLS,
@@ -25,7 +25,7 @@ from wavefolk_torch.io.score import (
     too_many_notes,
     too_many_parts,
 )
-from wavefolk_torch.io.zips import number_in
+from wavefolk_torch.io.zips import as_number, number_in
 from wavefolk_torch.melody import MAX_QUARTER_NOTES, Sign, bar_length
 
 _MARKS = {"harmony": CHORD_SYMBOLS, "grace": GRACE_NOTES, "ornaments": ORNAMENTS}
@@ -63,7 +63,8 @@ def read_musicxml(root: Element) -> Score:
     score.left_out = {name for tag, name in _MARKS.items() if root.find(f".//{tag}") is not None}
     listed = {entry.get("id"): entry for entry in root.iterfind("part-list/score-part")}
     for id, measures in _measures_by_part(root):
-        reader = _PartReader(score, listed.get(id, Element("score-part")))
+        entry = listed.get(id, Element("score-part"))
+        reader = _PartReader(score, entry, _marks_every_microtone(measures))
         for measure in measures:
             reader.read_measure(measure)
         for _, staff in sorted(reader.staves.items()):
@@ -86,12 +87,14 @@ def _measures_by_part(root: Element) -> list[tuple[str | None, list[Element]]]:
 class _PartReader:
     """Goes through the measures of one part. Times are in ticks."""
 
-    def __init__(self, score: Score, entry: Element) -> None:
+    def __init__(self, score: Score, entry: Element, marks_every_microtone: bool) -> None:
         self._score, self._name = score, entry.findtext("part-name") or ""
         self._is_drums = (entry.findtext("midi-instrument/midi-channel") or "").strip() == "10"
         self._bar_lines: list[float] = []
         self._signs: list[Sign] = []
         self.staves: dict[int, Part] = {}
+        self._marks_every_microtone = marks_every_microtone
+        self._microtones: dict[int, PrintedMicrotones] = {}  # by staff
         self._staff(1)
         self._ticks_per_division, self._bar_length = float(TICKS), 0.0
         self._shifts = {0: 0}  # semitones, by staff; 0 is for all
@@ -124,6 +127,7 @@ class _PartReader:
         for text, time in words:
             self._score.add_words(text, min(time, self._time) / TICKS, self._time / TICKS)
         for number, staff in self.staves.items():
+            self._microtones[number].end_bar()
             if (sign := self._style("measure-repeat", number)) is not None:
                 self._score.repeat_bar(staff, max(int(number_in(sign, ".", 1)), 1))
         for line in measure.iterfind("barline"):
@@ -158,6 +162,7 @@ class _PartReader:
 
     def _staff(self, number: int) -> Part:
         if number not in self.staves:
+            self._microtones[number] = PrintedMicrotones(self._marks_every_microtone)
             self.staves[number] = Part(
                 0,
                 None,
@@ -180,6 +185,10 @@ class _PartReader:
             self._mark(self._time, "metre", metre)
         if element.find("key/fifths") is not None:
             self._key = int(number_in(element, "key/fifths")), element.findtext("key/mode") or ""
+        for key in element.iterfind("key"):
+            for number, microtones in self._microtones.items():
+                if key.get("number") in (None, str(number)):
+                    microtones.change_key(_listed_signature(key))
         for shift in element.iterfind("transpose"):
             semitones = round(
                 number_in(shift, "chromatic") + 12 * number_in(shift, "octave-change")
@@ -236,15 +245,20 @@ class _PartReader:
             return
         if (step := (pitch.findtext("step") or "").strip().upper()) not in SEMITONES:
             raise DataError(f"not valid MusicXML: {step[:20]!r} is not a step")
-        # Programs that cannot play a microtone give only its accidental.
-        accidental = (note.findtext("accidental") or "").strip()
-        alteration = number_in(pitch, "alter") or MICROTONES.get(accidental, 0)
-        written = SEMITONES[step] + alteration + 12 * number_in(pitch, "octave") + 12
         ties = (*note.findall("tie"), *note.iter("tied"))
         is_tied = any(tie.get("type") in ("start", "continue") for tie in ties)
+        octave = number_in(pitch, "octave")
+        alteration = self._microtones[number].alteration(
+            step_of(step, int(octave)),
+            number_in(pitch, "alter"),
+            (note.findtext("accidental") or "").strip(),
+            self._onset,
+            self._onset + length if is_tied else None,
+        )
+        written = SEMITONES[step] + alteration + 12 * octave + 12
         if self._key and staff.key is None and not staff.note_count:
             staff.key = key_name(*self._key, shift)
-        voice = staff.voice(self._voice)
+        voice = staff.voice(self._voice, is_hidden=note.get("print-object") == "no")
         letter = sounding_letter(step, shift, self._key[0] if self._key else 0)
         voice.add_note(self._onset, length, written + shift, is_tied, letter)
         if note.find("lyric") is not None:
@@ -265,6 +279,53 @@ class _PartReader:
                 return
         if rest.get("print-object") != "no":
             voice.add_rest(self._onset, length)
+
+
+def _listed_signature(key: Element) -> Signature:
+    """The alterations of a key that lists them letter by letter, as Turkish ones do."""
+    signature: Signature = {}
+    letter = ""
+    for element in key:
+        text = (element.text or "").strip()
+        if element.tag == "key-step":
+            letter = text.upper()
+        elif element.tag == "key-alter" and text:
+            signature[letter] = as_number(text, "<key-alter>")
+        elif element.tag == "key-accidental" and not signature.get(letter, 0) % 1:
+            signature[letter] = MICROTONES.get(text, 0)  # a whole number only stood in for it
+    return signature
+
+
+def _marks_every_microtone(measures: list[Element]) -> bool:
+    """Whether a part marks each of its microtones, so that a note without a mark is natural.
+
+    Such a part has no need of natural signs, and marks notes whose microtone is in force already.
+    """
+    accidentals = _texts_of("accidental", measures)
+    if "natural" in accidentals:
+        return False
+    if not (accidentals & MICROTONES.keys() or _texts_of("key-step", measures)):
+        return False
+    signature: Signature = {}
+    for measure in measures:
+        if (key := measure.find("attributes/key")) is not None:
+            signature = _listed_signature(key)
+        in_force: dict[tuple[str, float], float | None] = {}  # by letter and octave
+        for note in measure.iterfind("note[pitch]"):
+            letter = (note.findtext("pitch/step") or "").strip().upper()
+            place = letter, number_in(note, "pitch/octave")
+            if accidental := (note.findtext("accidental") or "").strip():
+                microtone = MICROTONES.get(accidental)
+                if microtone and microtone == in_force.get(place, signature.get(letter)):
+                    return True
+                in_force[place] = microtone
+            elif number_in(note, "pitch/alter") % 1:
+                return True
+    return False
+
+
+def _texts_of(tag: str, measures: list[Element]) -> set[str]:
+    return {(found.text or "").strip() for measure in measures for found in measure.iter(tag)}
 
 
 def _written_length(note: Element) -> float:

@@ -10,7 +10,7 @@ A *step* counts the white keys from C0, so middle C is step 28. An *alteration* 
 from fractions import Fraction
 from functools import cache
 
-from wavefolk_torch.io.score import FIFTHS, SEMITONES, TICKS
+from wavefolk_torch.io.score import FIFTHS, IN_TUNE, SEMITONES, TICKS
 
 _MOST_SHOWN = 5  # doubts in the remark of one tune
 
@@ -136,6 +136,60 @@ class Accidentals:
 
     def change_key(self, signature: Signature) -> None:
         self.signature, self._written = signature, {}
+
+
+class PrintedMicrotones:
+    """The microtones in force on one staff, in a format that states the pitch of each note.
+
+    Programs that cannot play a microtone state a natural note, and only print the sign. That sign
+    holds as any other does: from the key signature, for the bar in its octave, and over a tie.
+    If the file ``marks_every_note`` that is a microtone, a sign holds only over a tie.
+    """
+
+    def __init__(self, marks_every_note: bool = False) -> None:
+        self._marks_every_note = marks_every_note
+        self._signature: Signature = {}
+        self._written: dict[int, dict[float, float]] = {}  # in this bar, by step and then by time
+        self._tied: dict[int, tuple[float, float]] = {}  # by step, a note's end and its alteration
+
+    def change_key(self, signature: Signature) -> None:
+        """Take a key signature. Its whole semitones are in the stated pitches already."""
+        self._signature = {letter: amount for letter, amount in signature.items() if amount % 1}
+        self._written = {}
+
+    def end_bar(self) -> None:
+        self._written = {}
+
+    def alteration(
+        self, step: int, stated: float, accidental: str, start: float, tied_until: float | None
+    ) -> float:
+        """The true alteration of a note, which has a ``stated`` one and may have an ``accidental``.
+
+        Times are in ticks, and ``tied_until`` is the end of a note that is tied to the next.
+        """
+        is_natural, alteration = abs(stated) < IN_TUNE, stated
+        if accidental:
+            unstated = MICROTONES.get(accidental, 0) if is_natural else 0
+            if unstated or self._signature or step in self._written:
+                self._written.setdefault(step, {})[start] = unstated
+            alteration = unstated or stated
+        elif is_natural:
+            alteration = self._in_force(step, start) or stated
+        if tied_until is not None:
+            self._tied[step] = tied_until, alteration
+        return alteration
+
+    def _in_force(self, step: int, time: float) -> float:
+        if step in self._tied and abs(self._tied[step][0] - time) < 1:
+            alteration = self._tied[step][1]
+            return alteration if alteration % 1 else 0
+        if self._marks_every_note:
+            return 0
+        # Voices may come one after another, so not every sign that was met lies earlier.
+        for written_at, alteration in reversed(self._written.get(step, {}).items()):
+            if written_at <= time:
+                return alteration
+        return self._signature.get(letter_of(step), 0)
 
 
 def in_ticks(quarter_notes: Fraction) -> float:

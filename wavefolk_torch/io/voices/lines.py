@@ -12,7 +12,7 @@ from itertools import accumulate, pairwise
 from operator import attrgetter
 from statistics import median
 
-from wavefolk_torch.io.score import SLACK, Note, Part, Rest
+from wavefolk_torch.io.score import HIDDEN_VOICE, SLACK, Note, Part, Rest
 
 _TOGETHER = 1 / 24  # qn; overlapping notes that start closer than this are one chord
 _ROLL_STEP, _ROLL_SPAN = 1 / 8, 3 / 8  # qn between the notes of a rolled chord, and over all
@@ -29,7 +29,7 @@ def line_of(part: Part) -> list[Note]:
     voices = [voice for _, voice in sorted(part.voices.items()) if voice.notes]
     lead = voices[0]
     for voice in voices[1:]:
-        if _is_above(voice, lead):
+        if voice is not part.voices.get(HIDDEN_VOICE) and _is_above(voice, lead):
             lead = voice
 
     # Where the leading voice has nothing, not even a printed rest, the next voice sings.

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wavefolk_torch.errors import DataError, check_integer
-from wavefolk_torch.io.directions import each_once
+from wavefolk_torch.io.directions import each_once, remarks_on_jumps
 from wavefolk_torch.io.score import (
     MAX_PARTS,
     SLACK,
@@ -91,7 +91,10 @@ def melody_of(id: str, score: Score, choice: Choice) -> Melody:
         doubt = "" if rival is None else f", though {parts[rival]} may be it"
         remarks.append(f"took {part} as the melody, out of {len(parts)} parts{doubt}")
         left_out.append(_counted(len(parts) - 1, "other part"))
-    if lower := part.note_count - len(line):
+    lower, hidden = _lower_and_hidden_left_out(part, line)
+    if hidden:
+        left_out.append(_counted(hidden, "hidden note"))
+    if lower:
         remarks.append(f"kept the top line and left out {lower} lower notes")
         left_out.append(_counted(lower, "lower note") + " of chords or other voices")
     remarks += _microtone_remarks(part)
@@ -108,6 +111,8 @@ def melody_of(id: str, score: Score, choice: Choice) -> Melody:
     end = last_note_end if score.is_played else _written_end(part, last_note_end)
     bar_lines = sorted({time for time in part.bar_lines if 0 < time <= end + SLACK})
     signs = _without_needless_double_bars(_without_restatements(part, score.metre), end)
+    directions = each_once(score.directions)
+    remarks += remarks_on_jumps(directions, bar_lines)
     return Melody(
         id,
         onset,
@@ -122,7 +127,7 @@ def melody_of(id: str, score: Score, choice: Choice) -> Melody:
         upbeat=_upbeat(score.metre, bar_lines, onset[0]),
         bar_lines=bar_lines or None,
         record=score.record,
-        signs=sorted([*signs, *each_once(score.directions)], key=lambda sign: sign.time),
+        signs=sorted([*signs, *directions], key=lambda sign: sign.time),
         spelling=_spelling(letters, pitch),
         final_rest=end - last_note_end,
         left_out=[*left_out, *sorted(score.left_out)],
@@ -130,7 +135,10 @@ def melody_of(id: str, score: Score, choice: Choice) -> Melody:
 
 
 def _allowed_parts(score: Score, choice: Choice) -> list[Part]:
-    """The parts with notes that the user's choice leaves open. It is an error if none is left."""
+    """The parts with notes that the user's choice leaves open. It is an error if none is left.
+
+    A part of only hidden notes is there for playback, and counts only if no other is left.
+    """
     parts = [part for part in score.parts if part.note_count]
     if not parts:
         raise DataError(": ".join(["it has no notes", *score.remarks[:1]]))
@@ -141,7 +149,21 @@ def _allowed_parts(score: Score, choice: Choice) -> list[Part]:
         raise DataError(f"the chosen track or channel has no notes. These have: {listed}")
     if len(allowed) > MAX_PARTS:
         raise too_many_parts()
-    return allowed
+    return [part for part in allowed if part.note_count > len(part.hidden_notes)] or allowed
+
+
+def _lower_and_hidden_left_out(part: Part, line: list[Note]) -> tuple[int, int]:
+    """How many printed notes of a part, and how many hidden ones, are not in its line."""
+    if not (hidden := part.hidden_notes):
+        return part.note_count - len(line), 0
+    printed = [
+        (note.onset, note.pitch)
+        for voice in part.with_voices
+        if voice.notes is not hidden
+        for note in voice.notes
+    ]
+    printed_in_line = len({*printed} & {(note.onset, note.pitch) for note in line})
+    return len(printed) - printed_in_line, len(hidden) - (len(line) - printed_in_line)
 
 
 def _choose(

@@ -37,6 +37,7 @@ _MAX_HEADER_LINES = 100  # of a book, which are copied for each of its tunes
 _MAY_STAND_APART = ("N", "H", "W", "+")  # notes and words are the tune's even after a blank line
 
 _BEARS_ON_NOTES = "LM%mU"  # the kinds of line in a book's header that each tune starts with
+_READ_WITH_NOTES = "KLMVPmUT"  # whole, with their +: lines; ``texts_of`` joins those of the others
 
 _CleanLine = tuple[int, str, bool]  # its number, its text, and whether mail encoding was undone
 
@@ -165,6 +166,10 @@ class _BookReader:
             if kind == "X" or (kind == "x" and value.isdigit()):
                 self._settle_fields()
                 self._begin(value.partition("%")[0].strip()[:40], number)
+            elif kind == "+" and self._fields and self._fields[-1].kind in _READ_WITH_NOTES:
+                before = self._fields[-1]
+                start = re.sub(r"(?<!\\)%.*", "", before.text[:_LONGEST_FIELD]).rstrip()
+                self._fields[-1] = before._replace(text=f"{start} {value}")
             else:
                 self._fields.append(_AbcLine(number, kind, value))
         elif not line.startswith("%"):

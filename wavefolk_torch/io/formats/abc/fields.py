@@ -204,7 +204,7 @@ def _pitch_of(note: str) -> int:
 
 def order_in(value: str) -> list[str]:
     """The sections as a P: field such as ``A(BC)2.A`` lists them, or none if it is only words."""
-    order = re.sub(r"[\s.,]", "", value)
+    order = re.sub(r"^(?:[Pp]lay|[Oo]rder)\b:?|[\s.,]", "", value)
     if not re.fullmatch(r"[A-Z(][A-Z()0-9]*", order):
         return []
 

@@ -8,15 +8,17 @@ import re
 from collections.abc import Callable
 from functools import lru_cache
 
+from wavefolk_torch.io.formats.abc.fields import ACCIDENTAL
 from wavefolk_torch.io.formats.notation import letter_of, step_of
 
 _MAX_MACROS = 100
+_LONGEST_MACRO = 200  # characters
 
-_DEFINITION = re.compile(r"(\S{1,31}?)\s*=\s*(.{0,200})")
+_DEFINITION = re.compile(r"(\S{1,31}?)\s*=\s*(.*)")
 # Text, decorations and fields are no music.
 _TEXT = r'"[^"]*"|![^!|\s][^!|]{0,40}!|\[[A-Za-z]:[^\[\]]*\]|%.*'
-_NOTE = re.compile("([A-Ga-g])([,']*)")
-_RELATIVE_NOTE = re.compile(rf"{_TEXT}|(?P<letter>[h-w])(?P<octaves>[,']*)")
+_NOTE = re.compile(f"({ACCIDENTAL})?([A-Ga-g])([,']*)")
+_RELATIVE_NOTE = re.compile(rf"{_TEXT}|(?P<sign>{ACCIDENTAL})?(?P<letter>[h-w])(?P<octaves>[,']*)")
 
 
 class Macros:
@@ -28,13 +30,17 @@ class Macros:
         self._targets: list[str] = []  # in the order of the pattern's groups
         self._pattern: re.Pattern[str] | None = None
 
-    def define(self, value: str) -> bool:
-        """Take an m: or a U: field. Returns whether it was understood."""
+    def define(self, value: str) -> str | None:
+        """Take an m: or a U: field. Returns what is wrong with it, if it cannot be taken."""
         found = _DEFINITION.fullmatch(value)
-        if not found or len(self._texts) >= _MAX_MACROS:
-            return False
+        if not found:
+            return "is not understood"
+        if len(found[2]) > _LONGEST_MACRO:
+            return f"is longer than the limit of {_LONGEST_MACRO} characters, and was ignored"
+        if len(self._texts) >= _MAX_MACROS:
+            return f"is beyond the limit of {_MAX_MACROS} macros, and was ignored"
         self._texts[found[1]], self._pattern = found[2], None
-        return True
+        return None
 
     def expand(self, line: str) -> str:
         """A line of music with each target replaced, once."""
@@ -55,9 +61,9 @@ class Macros:
         self._count(_weight_of(text))
         if not _is_transposing(target):
             return text
-        letter, octaves = _NOTE.findall(found[0], target.index("n"))[0]
+        accidental, letter, octaves = _NOTE.findall(found[0], target.index("n"))[0]
         step = step_of(letter.upper(), 4 + letter.islower()) + _steps_in(octaves)
-        return _RELATIVE_NOTE.sub(lambda note: _note_near(step, note), text)
+        return _RELATIVE_NOTE.sub(lambda note: _note_near(step, accidental, note), text)
 
 
 @lru_cache(maxsize=_MAX_MACROS)
@@ -74,7 +80,7 @@ def _pattern_of(target: str) -> str:
     """The pattern for a target. One that ends with a note fits no longer or higher note."""
     pattern = re.escape(target)
     if _is_transposing(target):
-        pattern = pattern.replace("n", "[A-Ga-g][,']*", 1)
+        pattern = pattern.replace("n", f"(?:{ACCIDENTAL})?[A-Ga-g][,']*", 1)
     return pattern + ("(?![0-9/,'])" if re.search("[A-Ga-gn][,'0-9/]*$", target[1:]) else "")
 
 
@@ -82,9 +88,13 @@ def _steps_in(octaves: str) -> int:
     return 7 * (octaves.count("'") - octaves.count(","))
 
 
-def _note_near(step: int, found: re.Match[str]) -> str:
-    """The note that a letter of a transposing macro stands for, if ``n`` is at ``step``."""
+def _note_near(step: int, accidental: str, found: re.Match[str]) -> str:
+    """The note that a letter of a transposing macro stands for.
+
+    ``n`` is at ``step``, and keeps its ``accidental`` unless the macro gives it another.
+    """
     if not found["letter"]:
         return found[0]
     step += ord(found["letter"]) - ord("n") + _steps_in(found["octaves"])
-    return letter_of(step) + "," * (4 - step // 7) + "'" * (step // 7 - 4)
+    sign = found["sign"] or (accidental if found["letter"] == "n" else "")
+    return sign + letter_of(step) + "," * (4 - step // 7) + "'" * (step // 7 - 4)

@@ -11,6 +11,7 @@ from functools import lru_cache
 from itertools import groupby
 from typing import Any, NamedTuple
 
+from wavefolk_torch.errors import DataError
 from wavefolk_torch.io.directions import meaning_of, section_signs
 from wavefolk_torch.io.formats.abc.fields import (
     ACCIDENTAL,
@@ -34,7 +35,7 @@ from wavefolk_torch.io.score import (
     too_many_notes,
     too_many_parts,
 )
-from wavefolk_torch.melody import Sign
+from wavefolk_torch.melody import MAX_QUARTER_NOTES, Sign
 
 _LENGTH = r"[0-9]{0,4}(?:/{1,6}[0-9]{0,4})?"
 _NOTE = rf"(?:{ACCIDENTAL})?[A-Ga-g][,'\u2019]{{0,6}}{_LENGTH}"
@@ -51,7 +52,7 @@ _TOKEN = re.compile(
     | (?P<ending>\[\ ?[0-9][0-9,-]{{0,20}}\.?)
     | (?P<broken>>{{1,3}}|<{{1,3}})
     | (?P<tie>-[,']?)
-    | (?P<rest>[zxZX]{_LENGTH})
+    | (?P<rest>[ZX][0-9]{{5,20}} | [zxZX]{_LENGTH})
     | (?P<tuplet>\([0-9]{{1,2}}(?::[0-9]{{0,2}}){{0,2}})
     | (?P<field>\[[A-Za-z]:(?!\|)[^\[\]]*\])
     | (?P<chord_start>\[)
@@ -114,6 +115,7 @@ class _AbcVoice:
         # What each note's text means, until an accidental or a field changes that.
         self.note_cache: dict[str, _AbcEvent] = {}
         self.tied: Sequence[_NoteHead] = ()  # to the next event
+        self.tied_to_endings: Sequence[_NoteHead] = ()  # from the last note before the first one
         self.is_plain = True  # no tie, tuplet or broken rhythm bears on the next event
         self.tuplet_ratio, self.tuplet_left = 1.0, 0  # and how many notes the tuplet still takes
         self.broken_ratio = 1.0  # on the next note, after > or <
@@ -194,6 +196,7 @@ class Tune:
         self._score = Score()
         self._macros = Macros(self._score.count_shorthand)
         self._order: list[str] = []  # of the sections, from the header's P:
+        self._unread_order: tuple[int, str] | None = None  # the guess, if that P: is only words
 
     def read(self, number: int, kind: str, text: str) -> None:
         """Take a line. ``kind`` is a field's letter, ``%`` for a directive, or empty for music."""
@@ -221,6 +224,8 @@ class Tune:
             voice.add_to(score, sections)
         score.title, score.metre = self._title, self._metre and "{}/{}".format(*self._metre)
         score.left_out = set(filter(None, map(_kind_of_mark, self._passed_over)))
+        if self._unread_order and not self._order and len({label for _, label in sections}) > 1:
+            self._guesses.append(self._unread_order)
         score.remarks = self._remarks()
         score.directions += section_signs(sections, self._order, score.remarks)
         return score
@@ -275,8 +280,8 @@ class Tune:
             return
         value = text[:400].partition("%")[0].strip().rstrip("\\ ")
         if kind in "mU":
-            if not self._macros.define(value):
-                self._guess(f"{kind}:{value[:20]} is not understood")
+            if fault := self._macros.define(value):
+                self._guess(f"{kind}:{value[:20]} {fault}")
         elif kind == "P":
             self._read_part_field(value)
         elif kind == "V":
@@ -291,6 +296,8 @@ class Tune:
         order = order_in(value)
         if self._in_header or (len(order) > 1 and not self._voice.events):
             self._order = order or self._order
+            if value and not order:
+                self._unread_order = self._line_number, f"P:{value[:20]} is no order of play"
         elif meaning_of(value):
             self._voice.open_words.append((value, len(self._voice.events)))
         elif label := _LABEL.match(value):
@@ -400,6 +407,10 @@ class Tune:
             length = (
                 voice.settings.bar_length * units if word[0] in "ZX" else self._length(voice, units)
             )
+            if word[0] in "ZX" and length > MAX_QUARTER_NOTES * TICKS:
+                raise DataError(
+                    f"a rest lasts over the limit of {MAX_QUARTER_NOTES:,} quarter notes"
+                )
             voice.add(_AbcEvent(length, (), is_hidden=word[0] in "xX"))
 
     def _bar(self, voice: _AbcVoice, word: str) -> None:
@@ -416,6 +427,10 @@ class Tune:
     def _ending(self, voice: _AbcVoice, word: str) -> None:
         if numbers := word.strip(":|[] ."):
             voice.mark("ending", numbers)
+            if numbers.startswith("1"):
+                voice.tied_to_endings = voice.tied
+            elif voice.tied_to_endings:
+                voice.tied, voice.is_plain = voice.tied_to_endings, False
 
     def _broken(self, voice: _AbcVoice, word: str) -> None:
         """Take ``>`` or ``<``, which dots one of the two notes around it and shortens the other."""

@@ -355,14 +355,15 @@ class _MusicWalker:
         return [max(by_metre or Fraction(4), longest)] * max(count, 1)
 
     def _is_followed_by_blank(self, measure: Element, layer: LayerReader) -> bool:
-        """Whether the layer's staff has nothing in the next measure."""
+        """Whether the layer's staff has nothing in the next measure but the same ``mRpt2``."""
         following = self._next_measure.get(measure)
         if following is None:
             return False
         number = next(n for (_, n), staff in self.staves.items() if staff is layer.staff)
         staves = enumerate(following.iterfind("staff"), 1)
         content = [staff for place, staff in staves if self._number_of(staff, place) == number]
-        return not any(inner.tag in _CONTENT for staff in content for inner in staff.iter())
+        tags = {inner.tag for staff in content for inner in staff.iter() if inner.tag in _CONTENT}
+        return not tags or (tags == {"mRpt2"} and layer.bars_repeated == 2)
 
     def _end_bars(self, measure: Element, lengths: list[Fraction], staves: list[MeiStaff]) -> None:
         """Add the bar lines of a ``measure`` to every staff, and move on to its end."""

@@ -69,6 +69,8 @@ class MeiStaff:
     voice_settings: dict[int, StaffSettings] = field(default_factory=dict)  # from <layerDef>
     events: list[LayerEvent] = field(default_factory=list)
     bar_starts: list[Fraction] = field(default_factory=list)
+    # By voice, the start and the end of the bars that its latest repeat sign stands for.
+    repeated: dict[int, tuple[Fraction, Fraction]] = field(default_factory=dict)
     end: Fraction = Fraction(0)  # of all that has been read
 
 

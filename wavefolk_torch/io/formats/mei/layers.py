@@ -24,7 +24,7 @@ from wavefolk_torch.io.formats.mei.definitions import (
     stated_ratio,
 )
 from wavefolk_torch.io.formats.notation import Doubts, dotted, usual_ratio
-from wavefolk_torch.io.score import MAX_SCORE_NOTES, NOTHING_TO_REPEAT, too_many_notes
+from wavefolk_torch.io.score import MAX_SCORE_NOTES, NOTHING_TO_REPEAT, TOO_FEW_BARS, too_many_notes
 
 _NEUME_TAGS = ("syllable", "neume", "uneume", "ineume", "ncGrp")
 
@@ -285,11 +285,16 @@ class LayerReader:
     def _repeat_bars(self, sign: Element) -> None:
         count = _BARS_REPEATED.get(sign.tag) or integer(sign, "num") or 0
         starts = self.staff.bar_starts  # the last is that of this bar
+        since, until = self.staff.repeated.get(self.voice, (0, 0))
+        if sign.tag == "mRpt2" and since < self._start < until:
+            return  # one sign, which is written in both of its bars
         if 0 < count < len(starts):
-            self._add(sign, self._start - starts[-1 - count])
+            length = self._start - starts[-1 - count]
+            self._add(sign, length)
             self.bars_repeated = count
+            self.staff.repeated[self.voice] = self._start, self._start + length
         else:
-            self._doubts.add(NOTHING_TO_REPEAT)
+            self._doubts.add(TOO_FEW_BARS if count >= len(starts) > 1 else NOTHING_TO_REPEAT)
 
     def _repeat_within_bar(self, sign: Element) -> None:
         bar = length_of_bar(self._settings) or Fraction(4)

@@ -82,6 +82,7 @@ class TiesAndOctaves:
         self, controls: list[ControlEvent], staves: list[MeiStaff], doubts: Doubts
     ) -> None:
         self._tied: set[int] = set()  # events by their identity, as are the shifted ones
+        self._tie_ends: set[int] = set()
         self._shifts: dict[int, int] = {}
         self._notes: dict[int, list[LayerEvent]] = {}  # in order of time, by the staff's track
         self._by_id: dict[str, list[tuple[MeiStaff, LayerEvent]]] = defaultdict(list)
@@ -100,8 +101,13 @@ class TiesAndOctaves:
 
     def is_tied(self, note: LayerEvent) -> bool:
         """Whether a note is tied to the next of its pitch."""
-        marks = note.element.get("tie", "" if note.chord is None else note.chord.get("tie", ""))
+        marks = _tie_marks(note)
         return "i" in marks or "m" in marks or id(note) in self._tied
+
+    def ends_tie(self, note: LayerEvent) -> bool:
+        """Whether a tie leads to a note. In a second ending, it comes from further back."""
+        marks = _tie_marks(note)
+        return "t" in marks or "m" in marks or id(note) in self._tie_ends
 
     def octaves(self, note: LayerEvent) -> int:
         """By how many octaves a note sounds higher than it is written."""
@@ -153,6 +159,7 @@ class TiesAndOctaves:
             staves, time = start
             notes = self._between(control, staves[0], time, time)
         self._tied.update(map(id, notes))
+        self._tie_ends.update(id(event) for _, event in self._named(control, "endid"))
         return bool(notes)
 
     def _add_octave(self, control: ControlEvent) -> bool:
@@ -178,6 +185,11 @@ class TiesAndOctaves:
             for note in self._between(control, staff, first, last):
                 self._shifts[id(note)] = shift
         return last >= first
+
+
+def _tie_marks(note: LayerEvent) -> str:
+    """The ``tie`` of a note or its chord: i where a tie starts, m within it, and t at its end."""
+    return note.element.get("tie", "" if note.chord is None else note.chord.get("tie", ""))
 
 
 def fill_part(
@@ -281,7 +293,10 @@ class _PartBuilder:
         self._part.voice(event.voice).syllables.append(float(event.time))
 
     def _add_note(self, event: LayerEvent) -> None:
-        note, voice = event.element, self._part.voice(event.voice)
+        note = event.element
+        chord = note if event.chord is None else event.chord
+        is_hidden = note.get("visible", chord.get("visible")) == "false"
+        voice = self._part.voice(event.voice, is_hidden)
         if note.get("head.shape") == "slash":
             self._score.left_out.add(SLASHES)
             return
@@ -300,8 +315,7 @@ class _PartBuilder:
         if not event.is_cue:
             start, length = in_ticks(event.time), in_ticks(event.length)
             voice.add_note(start, length, pitch, self._ties_and_octaves.is_tied(event), letter)
-        sung = note if event.chord is None else event.chord
-        if "syl" in sung.attrib or sung.find(".//syl") is not None:
+        if "syl" in chord.attrib or chord.find(".//syl") is not None:
             voice.syllables.append(float(event.time))
 
     def _as_it_sounds(self, event: LayerEvent, step: int, alteration: float) -> tuple[float, str]:
@@ -329,7 +343,7 @@ class _PartBuilder:
             alteration = heard
         elif written is not None:
             alteration = written
-        elif tie_end == event.time:
+        elif tie_end == event.time or (tie_end and self._ties_and_octaves.ends_tie(event)):
             alteration = tied_alteration
         else:
             alteration = self._accidentals.alteration(step)

@@ -6,14 +6,19 @@ from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element
 
 from wavefolk_torch.errors import DataError
-from wavefolk_torch.io.formats.notation import MICROTONES
+from wavefolk_torch.io.formats.notation import (
+    MICROTONES,
+    PrintedMicrotones,
+    Signature,
+    letter_of,
+    step_of,
+)
 from wavefolk_torch.io.score import (
     CHORD_SYMBOLS,
     FIFTHS,
     GRACE_NOTES,
     NOTE_VALUES,
     ORNAMENTS,
-    SEMITONES,
     SLASHES,
     TICKS,
     Part,
@@ -29,6 +34,8 @@ _ORNAMENT = re.compile("ornament|trill|mordent|prall|turn")
 _TEXTS = ("StaffText", "SystemText", "RehearsalMark")
 _MARKERS = {"coda": "to coda", "codab": "coda", "varcoda": "coda", "codetta": "coda"}  # by label
 
+_TOP_LINE = step_of("F", 5)  # of the treble clef, by which a key signature's symbols are placed
+
 WHOLE = 4 * TICKS  # the length of a whole note
 
 
@@ -41,6 +48,7 @@ class _NoteOrRest(NamedTuple):
     voice: int
     is_tied: bool = False
     letter: str = ""
+    is_hidden: bool = False
 
 
 class StaffReader:
@@ -52,6 +60,7 @@ class StaffReader:
         self._next_bar_length = self._bar_length
         self._ottavas: list[tuple[float, int]] = []  # from when, and by how many semitones
         self._shift = 0  # semitones, by the octave line that is open
+        self._microtones = PrintedMicrotones()
 
     def read(self, staff: Element) -> None:
         """Fill the part."""
@@ -61,8 +70,10 @@ class StaffReader:
         measures = [m for m in staff.iterfind("Measure") if m.find("multiMeasureRest") is None]
         for measure, bars_back in zip(measures, _simile_distances(measures), strict=True):
             start, notes = self._bar_start, []
+            # A printed note is also silenced where hidden ones play it out, as a trill.
+            keeps_silent = any(map(_is_hidden, measure.iter("Note")))
             for number, voice in enumerate(measure.findall("voice"), 1):
-                notes += self._read_voice(number, voice)
+                notes += self._read_voice(number, voice, keeps_silent)
             self._add_notes(self._under_octave_lines(notes))
             self._end_bar(measure)
             if bars_back:
@@ -71,14 +82,15 @@ class StaffReader:
                 self._score.add_words(words, start / TICKS, self._bar_start / TICKS)
 
     def _add_notes(self, notes: list[_NoteOrRest]) -> None:
-        for time, length, pitch, number, is_tied, letter in notes:
-            voice = self._part.voice(number)
+        for time, length, pitch, number, is_tied, letter, is_hidden in notes:
+            voice = self._part.voice(number, is_hidden)
             if pitch is None:
                 voice.add_rest(self._bar_start + time, length)
             else:
                 voice.add_note(self._bar_start + time, length, pitch, is_tied, letter)
 
     def _end_bar(self, measure: Element) -> None:
+        self._microtones.end_bar()
         if measure.find("startRepeat") is not None:
             self._mark(0, "repeat", "start")
         if own_length := measure.get("len"):
@@ -92,7 +104,7 @@ class StaffReader:
         )
         self._bar_length = self._next_bar_length
 
-    def _read_voice(self, number: int, voice: Element) -> list[_NoteOrRest]:
+    def _read_voice(self, number: int, voice: Element, keeps_silent: bool) -> list[_NoteOrRest]:
         """The notes and rests of one voice in one bar. Its signs are taken on the way."""
         time, tuplets, notes = 0.0, [1.0], []
         for element in voice:
@@ -104,11 +116,9 @@ class StaffReader:
                 for note in element.findall("Note"):
                     if note.findtext("head") == "slash":
                         self._score.left_out.add(SLASHES)
-                    elif note.findtext("play") != "0":
-                        is_tied = note.find("Spanner[@type='Tie']/next") is not None
-                        pitch, letter = _pitch_and_letter(note)
-                        notes.append(_NoteOrRest(time, length, pitch, number, is_tied, letter))
-                if element.tag == "Rest" and element.findtext("visible") != "0":
+                    elif note.findtext("play") != "0" or (keeps_silent and not _is_hidden(note)):
+                        notes.append(self._read_note(note, time, length, number))
+                if element.tag == "Rest" and not _is_hidden(element):
                     notes.append(_NoteOrRest(time, length, None, number))
                 if element.find("Lyrics") is not None:
                     self._part.voice(number).syllables.append((self._bar_start + time) / TICKS)
@@ -123,6 +133,32 @@ class StaffReader:
                 self._read_sign(element, time)
         return notes
 
+    def _read_note(self, note: Element, time: float, length: float, voice: int) -> _NoteOrRest:
+        """Read a note. A microtone is stored as a plain one, with a tuning or only with its sign.
+
+        A ``tpc`` is a place on the line of fifths, with C at 14. ``tpc2`` is the written one.
+        """
+        pitch, letter = number_in(note, "pitch", -1), ""
+        is_tied = note.find("Spanner[@type='Tie']/next") is not None
+        alteration = number_in(note, "tuning") / 100
+        if note.find("tpc") is not None:
+            tpc = number_in(note, "tpc")
+            letter = FIFTHS[(int(tpc) + 1) % 7]
+            written_tpc = number_in(note, "tpc2", tpc) if self._transposition else tpc
+            sharps, place = divmod(int(written_tpc) - 13, 7)
+            octave = int(pitch - self._transposition - sharps) // 12 - 1
+            sign, start = note.find("Accidental"), self._bar_start + time
+            alteration = self._microtones.alteration(
+                step_of(FIFTHS[place], octave),
+                sharps + alteration,
+                "" if sign is None else sign.findtext("subtype") or "",
+                start,
+                start + length if is_tied else None,
+            )
+            pitch -= sharps
+        pitch += alteration
+        return _NoteOrRest(time, length, pitch, voice, is_tied, letter, _is_hidden(note))
+
     def _read_sign(self, element: Element, time: float) -> None:
         if element.tag == "TimeSig":
             beats, unit = (max(int(number_in(element, tag, 4)), 1) for tag in ("sigN", "sigD"))
@@ -135,6 +171,8 @@ class StaffReader:
             sharps = number_in(element, "concertKey", number_in(element, "accidental"))
             shift = self._transposition if element.find("concertKey") is None else 0
             key = key_name(int(sharps), element.findtext("mode") or "", shift)
+            written_sharps = number_in(element, "actualKey", sharps)
+            self._microtones.change_key(_custom_signature(element, int(written_sharps)))
             if self._part.note_count:
                 self._mark(time, "key", key)
             else:
@@ -167,18 +205,29 @@ class StaffReader:
         return shifted
 
 
-def _pitch_and_letter(note: Element) -> tuple[float, str]:
-    """A note's pitch, and its letter by its ``tpc``: its place on the line of fifths, with C at 14.
+def _custom_signature(key: Element, sharps: int) -> Signature:
+    """The microtones of a key signature that its user has put together.
 
-    A microtone is stored as a plain note with a tuning in cents, or with only its accidental.
+    Version 4 gives a symbol's degree above the major tonic of ``sharps``. Earlier ones give its
+    distance below the top line, in spaces.
     """
-    pitch = number_in(note, "pitch", -1)
-    letter = "" if note.find("tpc") is None else FIFTHS[(int(number_in(note, "tpc")) + 1) % 7]
-    if cents := number_in(note, "tuning"):
-        return pitch + cents / 100, letter
-    if (sign := note.find("Accidental")) is not None and pitch % 12 == SEMITONES.get(letter):
-        return pitch + MICROTONES.get(sign.findtext("subtype") or "", 0), letter
-    return pitch, letter
+    signature: Signature = {}
+    for symbol in (*key.findall("KeySym"), *key.findall("CustDef")):
+        steps = [
+            4 * sharps + int(as_number(place.get("degree", "0"), "a degree"))
+            for place in symbol.findall("def")
+        ]
+        steps += [
+            _TOP_LINE - round(2 * as_number(place.get("y", "0"), "a position"))
+            for place in symbol.findall("pos")
+        ]
+        alteration = MICROTONES.get(symbol.findtext("sym") or "", 0)
+        signature |= dict.fromkeys(map(letter_of, steps), alteration)
+    return signature
+
+
+def _is_hidden(note_or_rest: Element) -> bool:
+    return note_or_rest.findtext("visible") == "0"
 
 
 def _words_in(measure: Element) -> Iterator[str]:
