@@ -68,6 +68,7 @@ def test_among_equal_families_the_interval_is_students_over_their_rates():
     assert [row["replaced_low"], row["replaced_high"]] == pytest.approx(
         [0.2 - margin, 0.2 + margin], abs=1e-4
     )
+    assert (row["dropped"], row["dropped_high"]) == (0, None)  # never seen is not impossible
 
 
 def test_what_is_left_out_is_named(demo):

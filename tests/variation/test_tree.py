@@ -109,3 +109,8 @@ def test_without_biopython_the_error_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "Bio", None)
     with pytest.raises(DataError, match=r"\[trees\]"):
         family_tree(aligned(TWO_BRANCHES))
+
+
+def test_a_deep_tree_can_be_written():
+    ladder = {f"m{i:03}": "C" * i + "D" * (400 - i) for i in range(400)}
+    assert family_tree(aligned(ladder), replicates=0).newick().count("(") == 399

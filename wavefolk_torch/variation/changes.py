@@ -52,7 +52,7 @@ class Changes:
     """How the notes of a collection's families vary. Each table is a list of rows.
 
     A share has its interval in two more fields, such as ``kept_low`` and ``kept_high``. They are
-    ``None`` where fewer than ten such notes lie outside one family.
+    ``None`` where fewer than ten such notes lie outside one family, or all families agree.
 
     Attributes:
         name: Of the collection.
@@ -281,8 +281,9 @@ def _share(part: _Floats, whole: _Floats) -> _Estimate:
 
 def _with_interval(name: str, estimate: _Estimate, lowest: float = 0.0) -> _Row:
     low = high = None
-    if not estimate.is_scarce:
-        without = estimate.without[estimate.has_notes]
+    without = estimate.without[estimate.has_notes]
+    # Where all families agree, as on something that never happens, no error can be estimated.
+    if not estimate.is_scarce and np.ptp(without) > 1e-12:
         freedom = len(without) - 1
         margin = _student_quantile(freedom) * float(np.sqrt(freedom * without.var()))
         low, high = max(estimate.value - margin, lowest), min(estimate.value + margin, 1.0)

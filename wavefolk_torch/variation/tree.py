@@ -12,7 +12,6 @@ done here in NumPy, since the bootstrap needs a hundred trees; a test holds it e
 
 from __future__ import annotations
 
-import copy
 import io
 import os
 import warnings
@@ -282,12 +281,16 @@ def _add_support(phylo: Any, ids: tuple[str, ...], shares: dict[_Group, float]) 
 
 
 def _newick(phylo: Any, names: dict[str, str]) -> str:
+    """Write a tree with other ``names`` for its leaves."""
+    from Bio.Phylo.BaseTree import Clade, Tree
     from Bio.Phylo.NewickIO import Writer
 
-    renamed = copy.deepcopy(phylo)
-    for leaf in renamed.get_terminals():
-        leaf.name = names[leaf.name]
-    return next(Writer([renamed]).to_strings(format_confidence="%d", format_branch_length="%.6f"))
+    def renamed(clade: Any) -> Any:
+        children = list(map(renamed, clade))
+        return Clade(clade.branch_length, names.get(clade.name), children, clade.confidence)
+
+    writer = Writer([Tree(renamed(phylo.root))])
+    return next(writer.to_strings(format_confidence="%d", format_branch_length="%.6f"))
 
 
 # The figure
