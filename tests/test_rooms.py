@@ -23,7 +23,13 @@ STRANGERS = {
     "families": {"sqlite3"},
     "web": {"torch", "sqlite3", "ops", "paper", "matching"},
 }
-EXCEPTIONS = {("evaluation/grid.py", "paper")}
+EXCEPTIONS = {
+    ("evaluation/grid.py", "paper"),
+    # Late imports, by which a notebook's objects convert and draw themselves.
+    *(("melody.py", room) for room in ("io", "variation", "report")),
+    ("variation/alignment.py", "report"),
+    ("report/notebook.py", "web"),
+}
 
 
 def imported_by(source):

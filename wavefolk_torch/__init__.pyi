@@ -63,9 +63,22 @@ from .model import Scores as Scores
 from .ops.haar import HaarTransform as HaarTransform
 from .paper.models import MultiscaleModel as MultiscaleModel
 from .paper.models import PaperModel as PaperModel
+from .report.aligned_score import aligned_score as aligned_score
+from .report.variation import write_changes as write_changes
 from .training.augment import Variation as Variation
 from .training.folds import cross_validate as cross_validate
 from .training.loop import train_model as train_model
 from .training.losses import ContrastiveLoss as ContrastiveLoss
+from .variation.alignment import FamilyAlignment as FamilyAlignment
+from .variation.alignment import align as align
+from .variation.changes import Changes as Changes
+from .variation.changes import changes_in as changes_in
+from .variation.changes import count_changes as count_changes
+from .variation.core import StablePassage as StablePassage
+from .variation.core import stable_passages as stable_passages
+from .variation.table import melody_rows as melody_rows
+from .variation.table import note_rows as note_rows
+from .variation.tree import FamilyTree as FamilyTree
+from .variation.tree import family_tree as family_tree
 
 __version__: str

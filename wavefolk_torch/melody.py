@@ -183,6 +183,32 @@ class Melody:
         phases = np.exp(2j * np.pi * self.onset[:, None] * [1, 2, 3, 4, 6])
         return bool(np.abs(phases.mean(0)).max() < 0.6)
 
+    # For notebooks. The work is done in other rooms, which are imported only when they are needed.
+
+    def to_frame(self) -> Any:
+        """A pandas data frame with a row for each note: its degree, beat, phrase and so on."""
+        from wavefolk_torch.variation.table import as_frame, melody_rows
+
+        return as_frame(melody_rows(self))
+
+    def to_music21(self) -> Any:
+        """A music21 score of one part, with the melody's bars, keys, repeats and title."""
+        from wavefolk_torch.io.streams import to_music21
+
+        return to_music21(self)
+
+    @staticmethod
+    def from_music21(stream: Any, id: str | None = None, *, track: int | None = None) -> "Melody":
+        """The melody of a music21 stream. ``track`` is its staff; ``id`` defaults to its title."""
+        from wavefolk_torch.io.streams import from_music21
+
+        return from_music21(stream, id, track=track)
+
+    def _repr_html_(self) -> str:
+        from wavefolk_torch.report.notebook import melody_html
+
+        return melody_html(self)
+
 
 def unpack_melodies(
     lengths: Sequence[int],

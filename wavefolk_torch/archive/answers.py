@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -85,6 +86,18 @@ class SearchResult:
     file: str
     weak: bool
     matches: list[Match]
+
+    def to_frame(self) -> Any:
+        """Give a pandas data frame with a row for each match."""
+        from wavefolk_torch.report.notebook import match_rows
+        from wavefolk_torch.variation.table import as_frame
+
+        return as_frame(match_rows(self))
+
+    def _repr_html_(self) -> str:
+        from wavefolk_torch.report.notebook import search_html
+
+        return search_html(self)
 
 
 def match_of(query: Melody, other: Melody, score: float, shared: Correspondence | None) -> Match:

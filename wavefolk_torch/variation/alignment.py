@@ -17,6 +17,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import compress
+from typing import Any
 
 import numpy as np
 import torch
@@ -32,6 +33,7 @@ from wavefolk_torch.variation.consensus import consensus_of, pitch_shares
 from wavefolk_torch.variation.merging import merge
 from wavefolk_torch.variation.pairs import match_probabilities
 from wavefolk_torch.variation.scoring import note_table, without_rhythm
+from wavefolk_torch.variation.table import as_frame, note_rows
 
 __all__ = ["FamilyAlignment", "align"]
 
@@ -89,6 +91,15 @@ class FamilyAlignment:
         for row, own in zip(grid, self.columns, strict=True):
             row[own] = np.arange(len(own))
         return grid
+
+    def to_frame(self) -> Any:
+        """Give a pandas data frame with a row for each note of each melody."""
+        return as_frame(note_rows(self))
+
+    def _repr_html_(self) -> str:
+        from wavefolk_torch.report.notebook import alignment_html
+
+        return alignment_html(self)
 
     def __repr__(self) -> str:
         return f"FamilyAlignment({len(self.melodies)} melodies, {self.width} columns)"
