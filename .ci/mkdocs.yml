@@ -15,6 +15,7 @@ nav:
   - docs/tutorial.md
   - Experiments: [docs/method.md, docs/models.md, docs/networks.md, docs/evaluation.md]
   - Collections: [docs/search.md, docs/recordings.md, docs/families.md, docs/page.md, docs/files.md]
+  - Variation: [docs/variation.md, docs/tradition.md]
   - Programming: [docs/python.md, docs/reference.md, docs/json.md]
   - The project: [docs/performance.md, benchmarks/README.md, docs/contributing.md, CHANGELOG.md]
 

@@ -13,6 +13,7 @@ SECTIONS = {  # a heading of the reference, and the rooms whose names stand unde
     "Melodies and files": ["melody", "io", "audio", "datasets"],
     "Archives": ["archive"],
     "Families and the catalogue": ["families", "catalogue"],
+    "Variation": ["variation", "report"],
     "Models": ["model", "paper", "matching", "ops"],
     "Training and evaluation": ["training", "evaluation"],
     "Errors": ["errors"],
