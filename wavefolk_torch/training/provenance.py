@@ -1,8 +1,8 @@
 """Which code made a result: a hash of the user's own source, and git's commits.
 
 A class is hashed with all of the user's code that it names, such as its base classes, helpers and
-constants. Comments, layout and the other classes of its file do not count. Each answer is found
-once in a process, so it stays that of the code that was imported, whatever is edited meanwhile.
+constants. Comments, layout and the other classes of its file do not count. A file is read once for
+each import, so a hash stays that of the code that runs, whatever is edited meanwhile.
 """
 
 import ast
@@ -13,10 +13,11 @@ import sys
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import cache
+from importlib.util import resolve_name as absolute_name
 from pathlib import Path
 from pkgutil import resolve_name
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 _NOT_THE_USERS = {"wavefolk_torch", "torch", "numpy", *sys.stdlib_module_names}
@@ -68,30 +69,51 @@ def _hash_of(code: Any) -> str:
     waiting, seen, texts = [start], {start}, set()
     while waiting:
         module, name = waiting.pop()
-        for statement in _definitions(module).get(name, []):
+        source = _source_of(module)
+        new = set(_imported_as(module, source, name))
+        for statement in source.definitions.get(name, []):
             texts.add(ast.unparse(statement))
-            new = set(_names_used(module, statement)) - seen
-            seen |= new
-            waiting += new
+            new.update(_names_used(module, statement))
+        waiting += new - seen
+        seen |= new
     return hashlib.sha256("\n".join(sorted(texts)).encode()).hexdigest()[:16]
 
 
-@cache
-def _definitions(module: ModuleType) -> dict[str, list[ast.stmt]]:
-    """List by name the statements at the top of a module that give it its value."""
-    found: dict[str, list[ast.stmt]] = {}
+class _Source(NamedTuple):
+    """What a module's file said when it was first hashed."""
+
+    spec: object  # the module's ``__spec__``, which a reload replaces
+    definitions: dict[str, list[ast.stmt]]  # by name, the top statements that give it its value
+    imports: dict[str, tuple[str, str]]  # by name, the module that it is from and its name there
+
+
+_sources: dict[ModuleType, _Source] = {}
+
+
+def _source_of(module: ModuleType) -> _Source:
+    """Parse a module's file, once for each time that the module is loaded."""
+    if module in _sources and _sources[module].spec is module.__spec__:
+        return _sources[module]
+    source = _sources[module] = _Source(module.__spec__, {}, {})
     with suppress(OSError, SyntaxError):  # the file has been edited since it was imported
-        for statement in ast.parse(Path(str(module.__file__)).read_bytes()).body:
+        tree = ast.parse(Path(str(module.__file__)).read_bytes())
+        for statement in tree.body:
             for name in _names_defined(statement):
-                found.setdefault(name, []).append(statement)
-    return found
+                source.definitions.setdefault(name, []).append(statement)
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom):
+                home = "." * node.level + (node.module or "")
+                for alias in node.names:
+                    source.imports[alias.asname or alias.name] = home, alias.name
+    return source
 
 
 def _names_defined(node: ast.AST) -> Iterator[str]:
+    """Yield the names that a statement gives a value, or changes as in ``SIZES["hidden"] = 8``."""
     if isinstance(node, ast.ClassDef | ast.FunctionDef):
         yield node.name
-    elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
-        yield node.id
+    elif isinstance(getattr(node, "ctx", None), ast.Store):
+        yield from (part.id for part in ast.walk(node) if isinstance(part, ast.Name))
     else:
         for child in ast.iter_child_nodes(node):
             yield from _names_defined(child)
@@ -102,20 +124,27 @@ def _names_used(module: ModuleType, statement: ast.stmt) -> Iterator[tuple[Modul
     for node in ast.walk(statement):
         if isinstance(node, ast.Name):
             yield module, node.id
-            yield from _imported_from(module, node.id)
         elif isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
             other = vars(module).get(node.value.id)
             if isinstance(other, ModuleType) and _is_editable(other):
                 yield other, node.attr
 
 
-def _imported_from(module: ModuleType, name: str) -> Iterator[tuple[ModuleType, str]]:
-    """Yield the home of a class or a function that came from another file of the user's."""
+def _imported_as(
+    module: ModuleType, source: _Source, name: str
+) -> Iterator[tuple[ModuleType, str]]:
+    """Yield the module and the name there, if ``name`` came from another file of the user's."""
     value = vars(module).get(name)
-    if isinstance(value, type) or inspect.isfunction(value):
-        home = sys.modules.get(value.__module__)
-        if home and _is_editable(home):
-            yield home, value.__name__
+    if name in source.imports:
+        home_name, name = source.imports[name]
+        with suppress(ImportError):  # a relative import that has never run
+            home_name = absolute_name(home_name, module.__package__)
+    elif isinstance(value, type) or inspect.isfunction(value):  # it may have come with a *
+        home_name, name = value.__module__, value.__name__
+    else:
+        return
+    if (home := sys.modules.get(home_name)) and _is_editable(home):
+        yield home, name
 
 
 def _is_editable(module: ModuleType) -> bool:
