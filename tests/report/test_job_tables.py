@@ -26,8 +26,9 @@ def edit(path, change):
         lambda text: text + ",,,\n \n",
         lambda text: re.sub(r"(\d)\.(\d)", r"\1,\2", re.sub(r",(?! )", ";", text)),
         lambda text: re.sub(r",(?! )", "\t", text).replace("accuracy", " Accuracy"),
+        lambda text: re.sub(r"(?m)^[^,]+(?=,)", r" \g<0> ", text).replace("\n", " , \n"),
     ],
-    ids=["empty rows", "semicolons and decimal commas", "tabs and a retyped header"],
+    ids=["empty rows", "semicolons and decimal commas", "tabs and a retyped header", "spaces"],
 )
 def test_what_a_spreadsheet_saves_is_read(job, save):
     expected = read_job(job)
@@ -50,6 +51,13 @@ def test_a_damaged_row_is_named(job, name, last_cells, message):
     header, _, *rest = (job / name).read_text("utf-8").splitlines()
     (job / name).write_text("\n".join([header, "x" + last_cells, *rest]), "utf-8")
     with pytest.raises(DataError, match=message):
+        read_job(job)
+
+
+def test_a_row_that_was_pasted_over_another_is_named(job):
+    header, first, _, *rest = (job / "predictions.csv").read_text("utf-8").splitlines()
+    (job / "predictions.csv").write_text("\n".join([header, first, first, *rest]), "utf-8")
+    with pytest.raises(DataError, match="more than once"):
         read_job(job)
 
 

@@ -12,6 +12,7 @@ import csv
 import io
 import json
 import os
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -205,7 +206,10 @@ def _read_metrics(folder: Path) -> Row:
 
 def _read_predictions(folder: Path) -> list[Row]:
     columns = {"id": _text, "family": _text, "predicted": _text, "score": _optional(_decimal)}
-    return _as_rows(_read_columns(folder / "predictions.csv", columns))
+    table = _read_columns(folder / "predictions.csv", columns)
+    if repeated := [id for id, count in Counter(table["id"]).items() if count > 1]:
+        raise ValueError(f"predictions.csv has the id {repeated[0]} more than once")
+    return _as_rows(table)
 
 
 def _read_cells(folder: Path) -> list[Row]:
@@ -239,7 +243,7 @@ def _read_columns(path: Path, columns: Mapping[str, _Parser]) -> dict[str, list[
         header = [name.strip().lower() for name in next(lines, [])]
         rows = {number: line for number, line in enumerate(lines, 2) if "".join(line).strip()}
         for number, line in rows.items():
-            if any(line[len(header) :]):
+            if "".join(line[len(header) :]).strip():
                 raise ValueError(f"row {number} has more cells than the header")
         return {name: _values(name, parse, header, rows) for name, parse in columns.items()}
     except (ValueError, csv.Error) as error:
@@ -255,7 +259,7 @@ def _values(name: str, parse: _Parser, header: list[str], rows: dict[int, list[s
         raise ValueError(f"it lacks the column {name}")
     place, values = header.index(name), []
     for number, line in rows.items():
-        cell = line[place] if place < len(line) else ""
+        cell = line[place].strip() if place < len(line) else ""
         try:
             values.append(parse(cell))
         except ValueError:
