@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 
 from tests.helpers import read_csv, read_json
 from wavefolk_torch import PaperModel, Scores, SettingError, cross_validate, demo_corpus, evaluate
@@ -132,6 +133,16 @@ def test_an_honest_vote_gets_the_labels(protocol):
 def test_a_model_that_may_know_its_answers_fails(kind, message):
     with pytest.raises(SettingError, match=message):
         evaluate(kind(), CORPUS, protocol="leave_group_out")
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+def test_a_vote_may_draw_its_random_numbers_on_the_gpu():
+    class DrawsOnDevice(Votes):
+        def fit(self, references, device):
+            super().fit(references, device)
+            self.projection = torch.randn(25, 25, device=device).cpu().numpy()
+
+    assert evaluate(DrawsOnDevice(), CORPUS, device="cuda").metrics["leak_check"]
 
 
 def test_another_fault_in_fit_is_not_blamed_on_the_labels(monkeypatch):

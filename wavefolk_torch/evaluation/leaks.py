@@ -12,7 +12,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from copy import copy, deepcopy
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -56,8 +56,9 @@ def check_overlap(model: Model, corpus: Corpus, trained_on: Corpus | None) -> di
         n_melodies, n_families = model.seen_in_training(corpus)  # it cannot name them
         return _warn_and_count(corpus, n_melodies, n_families, {})
     if trained_on is not None:
-        saw_all = not (is_ours(model) or getattr(model, "needs_labels", True))
-        fingerprints |= {m.fingerprint for m in trained_on if m.family or saw_all}
+        # Our models have named what they saw. A user's gets the unlabelled only if it asks.
+        saw_unlabelled = not is_ours(model) and not getattr(model, "needs_labels", True)
+        fingerprints |= {m.fingerprint for m in trained_on if m.family or saw_unlabelled}
         known_families |= set(trained_on.families)
     melodies = [melody.id for melody in corpus if melody.fingerprint in fingerprints]
     families = [family for family in corpus.families if family in known_families]
@@ -128,7 +129,8 @@ class _Trials:
 
     def __init__(self, model: Model, split: QuerySplit, device: torch.device) -> None:
         self._unfitted = _independent(model) if isinstance(model, HoldsOut) else model
-        self._random_state, self._split, self._device = _random_state(), split, device
+        self._split, self._device = split, device
+        self._random_state = _RandomState.now(device)
         self._shuffled = np.random.default_rng(0).permutation(split.corpus.labels)
 
     def votes(self) -> bool:
@@ -137,6 +139,7 @@ class _Trials:
         return scores.votes is not None
 
     def fits_with_labels(self) -> bool:
+        """Tell whether ``fit`` succeeds if the melodies have families, though false ones."""
         with suppress(Exception):
             self._fitted(self._shuffled)
             return True
@@ -171,13 +174,13 @@ class _Trials:
         true, model = self._split.corpus, _independent(self._unfitted)
         pairs = zip(true, labels.tolist(), strict=True)
         corpus = Corpus((m.replace(family=true.families[label]) for m, label in pairs), true.name)
-        with _from_random_state(self._random_state):
+        with self._random_state.replayed():
             model.fit(corpus, self._device)
         return model
 
     def _batch_with(self, model: Model, melody: int) -> tuple[Scores, int]:
         """Score the references as far as this one, and return its batch and its row in that."""
-        with _from_random_state(self._random_state):
+        with self._random_state.replayed():
             for batch, scores in score_held_out(model, self._split.corpus, self._split.groups):
                 if melody < batch.stop:
                     return scores, melody - batch.start
@@ -207,22 +210,34 @@ def _independent(model: Model) -> Model:
         return copy(model)
 
 
-def _random_state() -> tuple[Any, Any, torch.Tensor]:
-    return random.getstate(), np.random.get_state(), torch.get_rng_state()
+class _RandomState(NamedTuple):
+    """The states of all random generators that a model on this device may draw from."""
 
+    device: torch.device
+    python: Any
+    numpy: Any
+    cpu: torch.Tensor
+    gpu: torch.Tensor | None
 
-@contextmanager
-def _from_random_state(state: tuple[Any, Any, torch.Tensor]) -> Iterator[None]:
-    """Run a block from these states of the random generators, and put theirs back after it."""
+    @classmethod
+    def now(cls, device: torch.device) -> "_RandomState":
+        is_gpu = device.type in ("cuda", "mps")
+        gpu = torch.get_device_module(device).get_rng_state(device) if is_gpu else None
+        return cls(device, random.getstate(), np.random.get_state(), torch.get_rng_state(), gpu)
 
-    def restore(python: Any, numpy: Any, tensors: torch.Tensor) -> None:
-        random.setstate(python)
-        np.random.set_state(numpy)
-        torch.set_rng_state(tensors)
+    @contextmanager
+    def replayed(self) -> Iterator[None]:
+        """Run a block from these states, and put the generators back as they were after it."""
+        before = self.now(self.device)
+        self._restore()
+        try:
+            yield
+        finally:
+            before._restore()
 
-    before = _random_state()
-    restore(*state)
-    try:
-        yield
-    finally:
-        restore(*before)
+    def _restore(self) -> None:
+        random.setstate(self.python)
+        np.random.set_state(self.numpy)
+        torch.set_rng_state(self.cpu)
+        if self.gpu is not None:
+            torch.get_device_module(self.device).set_rng_state(self.gpu, self.device)
