@@ -1,5 +1,6 @@
 """A job's folder appears whole or not at all, and says what made it."""
 
+import importlib
 import logging
 import random
 import shutil
@@ -15,9 +16,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from tests.cli.test_checkpoint_file import MODEL, write_modules
 from tests.helpers import needs, read_csv, read_json
-from wavefolk_torch import Archive, Scores, __version__
+from wavefolk_torch import Archive, Catalogue, Scores, __version__
 from wavefolk_torch.io.originals import originals_of
 from wavefolk_torch.training import loop
+from wavefolk_torch.training.provenance import source_hashes
 
 RUN = ["evaluate", "report=false", "hydra.run.dir=run"]
 SWEEP = ["evaluate", "-m", "report=false", "hydra.sweep.dir=s"]
@@ -92,6 +94,73 @@ def test_a_reused_sweep_folder_loses_no_job(wavefolk):
     assert (run.code, "1 of 2 jobs did not finish" in run.err) == (1, True)
     assert "whose job stays: scale=99" in run.err
     assert sorted(row["scale"] for row in read_csv("s/results.csv")) == ["1", "3"]
+
+
+def test_a_reused_sweep_folder_keeps_no_page_of_the_jobs_before(wavefolk, tunes):
+    Path("s").mkdir()
+    Path("s/report.html").write_text("an earlier sweep")
+    assert wavefolk(*SWEEP, "k=1", "--data", tunes).code == 0
+    assert "Tune families in tunes" in Path("s/report.html").read_text(encoding="utf-8")
+
+
+def test_only_train_hands_out_a_catalogues_labels(wavefolk, tunes, monkeypatch):
+    Catalogue.of(tunes)
+    exports, export = [], Catalogue.export
+    monkeypatch.setattr(Catalogue, "export", lambda self: exports.append(self) or export(self))
+    assert (wavefolk(*RUN, "--data", tunes, "--catalogue").code, len(exports)) == (0, 0)
+    assert (wavefolk("train", "--data", tunes, "--catalogue").code, len(exports)) == (0, 1)
+
+
+class LearnsInFit(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.knowledge = torch.nn.Parameter(torch.zeros(1, device="cpu"))
+
+    def fit(self, references, device):
+        self.knowledge.data += len(references.families)
+        self.size = len(references)
+
+    def score(self, queries):
+        return Scores(np.zeros((len(queries), self.size)))
+
+
+def test_what_fit_learned_before_it_was_saved_counts_as_training(wavefolk, tunes):
+    target = f"{__name__}.LearnsInFit"
+    words = ["model=custom", f"model._target_={target}", "checkpoint=a.pt"]
+    assert wavefolk("train", *words, "--data", tunes).code == 0
+    run = wavefolk(*RUN, "checkpoint=a.pt", f"trust={target}", "--data", tunes)
+    assert "16 of 16 melodies and 4 of 4 families were in the training data" in run.err
+
+
+@pytest.mark.parametrize(
+    ("model", "helpers"),
+    [
+        ("from my_helpers import WIDTH as W\ndef net(): return W", "WIDTH = {}"),
+        (
+            "from my_helpers import width\ndef net(): return width()",
+            "import functools\n@functools.cache\ndef width(): return {}",
+        ),
+        ("from my_helpers import *\ndef net(): return width()", "def width(): return {}"),
+        ("import my_helpers\ndef net(): return my_helpers.S", "S = dict()\nS['width'] = {}"),
+    ],
+    ids=["a constant", "a decorated function", "a star", "an item"],
+)
+def test_an_edit_in_another_file_changes_the_hash(wavefolk, model, helpers):
+    def hash_with(text):
+        write_modules(model, text)
+        return source_hashes(["my_own.net"])
+
+    first = hash_with(helpers.format(8))
+    assert first == hash_with(helpers.format(8) + "\nUNUSED = 1") != hash_with(helpers.format(16))
+
+
+def test_a_reloaded_module_is_hashed_as_it_is_now(wavefolk):
+    write_modules()
+    first = source_hashes(["my_own.Mine"])
+    Path("my_own.py").write_text(MODEL.replace("POWER = 1", "POWER = 0.5"))
+    assert source_hashes(["my_own.Mine"]) == first
+    importlib.reload(sys.modules["my_own"])
+    assert source_hashes(["my_own.Mine"]) != first
 
 
 @pytest.mark.usefixtures("one_thread")

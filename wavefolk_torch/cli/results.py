@@ -60,6 +60,7 @@ def summarise(
     from wavefolk_torch.report.jobs import write_results, write_text
 
     jobs = [_with_intervals(job) for job in jobs]
+    with_page = with_page or (folder / "report.html").exists()  # or it would show other jobs
     is_sweep = all(job.folder != folder for job in jobs)
     rows = tables.result_rows(jobs)
     if is_sweep:  # a job's own results.csv is an input here, and stays as it is

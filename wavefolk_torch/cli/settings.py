@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import fields, replace
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -51,6 +51,9 @@ from wavefolk_torch.training.registry import (
     recipe_of,
     settings_for_others,
 )
+
+if TYPE_CHECKING:
+    from wavefolk_torch.catalogue.catalogue import Catalogue
 
 SEARCH_KEYS = ("shortlist", "expansion")  # they change how a model searches, not what it learns
 
@@ -159,14 +162,19 @@ class Settings:
 
     # The collection
 
-    def collection(self) -> Archive:
-        """Open what ``data`` names, with the families of its catalogue if that is asked for."""
+    def collection(self, for_saving: bool = False) -> Archive:
+        """Open what ``data`` names, with the families of its catalogue if that is asked for.
+
+        ``for_saving`` has the catalogue note that its labels are handed out, and may come back.
+        """
         source, options = _source_and_options(self["data"])
         is_asked, file = (self["data"].get(key) for key in _CATALOGUE_KEYS)
         check_flag("data.catalogue", is_asked or False)
         archive = open_collection(source, options, self.trusted())
         if is_asked or file:
-            archive = _with_decided_families(archive, source, Path(str(file)) if file else None)
+            catalogue = _catalogue_of(archive, source, Path(str(file)) if file else None)
+            decided = catalogue.export() if for_saving else catalogue.corpus()
+            archive = archive.with_melodies(decided)
         self.warn(*_notices_of(archive.collection))
         return archive
 
@@ -335,15 +343,14 @@ def _source_and_options(data: Any) -> tuple[_Source, ReadingOptions]:
     return CorpusName(data["name"]), ReadingOptions(**given)
 
 
-def _with_decided_families(archive: Archive, source: _Source, file: Path | None) -> Archive:
-    """Relabel the melodies as the catalogue in ``file``, or else the collection's own, says."""
+def _catalogue_of(archive: Archive, source: _Source, file: Path | None) -> "Catalogue":
+    """Open the catalogue in ``file``, or else the collection's own."""
     from wavefolk_torch.cli.inputs import open_catalogue
 
     places = [source] if isinstance(source, str) else [str(path) for path in source]
     if len(places) > 1 and not file:
         raise SettingError("data.catalogue: with several paths, name it with --decisions")
-    catalogue = open_catalogue(places[0], archive.collection, file, must_exist=True)
-    return archive.with_melodies(catalogue.export())
+    return open_catalogue(places[0], archive.collection, file, must_exist=True)
 
 
 def _notices_of(corpus: Corpus) -> list[str]:

@@ -28,9 +28,10 @@ from wavefolk_torch.training.checkpoint import (
     save_checkpoint,
 )
 from wavefolk_torch.training.loop import is_trainable, train_model
-from wavefolk_torch.training.registry import model_name, recipe_of
+from wavefolk_torch.training.registry import BUILT_IN, model_name, recipe_of
 
-_OF_A_RUN = ("best_epoch", "validation_map", "validated_on", "history")  # and not of its data
+# The keys of a training's record that tell how it went. The others tell what it started from.
+_OF_A_RUN = ("best_epoch", "validation_map", "validated_on", "history")
 
 
 def run(settings: Settings) -> Outcome:
@@ -41,7 +42,7 @@ def run(settings: Settings) -> Outcome:
     model = settings.model("weights")
     recipe_of(model)  # a model that cannot be saved fails before the work
     check_weights_are_kept(model)
-    opened = settings.collection()
+    opened = settings.collection(for_saving=True)
     corpus, is_new = opened.collection, settings["weights"] is None
     if is_new and not corpus.families and not settings.model_overrides():
         model = PassagesModel()  # without labels there is only searching, and this is its default
@@ -55,8 +56,12 @@ def run(settings: Settings) -> Outcome:
     before = _parameters_of(model)
     archive = Archive(opened, model, device=settings.device)
     after = _parameters_of(archive.fit())  # a model that cannot work must not be saved
-    is_unchanged = before is not None and after is not None and torch.equal(before, after)
-    is_untrained = is_new and not training and is_unchanged
+    is_untrained = False
+    if not training and before is not None and after is not None:
+        if torch.equal(before, after):
+            is_untrained = is_new
+        elif type(model) not in BUILT_IN.values():
+            training = _description_of(corpus)  # it learned in fit, which a later test must know
     if is_untrained:
         settings.warn(
             f"model {model_name(model)} has a network that was not trained: its weights are those "
@@ -119,12 +124,7 @@ def train_in_job(
 
     init_from, curves = settings.path("init_from"), settings.draft.curves / subfolder
     options: Row = {"device": settings.device, "init_from": init_from, "trust": settings.trusted()}
-    record = {
-        "name": corpus.name,
-        "fingerprint": corpus.fingerprint,
-        "n_melodies": len(corpus),
-        "n_families": len(corpus.families),
-    }
+    record = _description_of(corpus)
     if not isinstance(model, TrainableModel):
         return record | train_model(model, corpus, **options)
 
@@ -145,6 +145,16 @@ def train_in_job(
     shutil.copytree(curves / "tensorboard", settings.draft.results / subfolder / "tensorboard")
     digest = record.pop("initial_weights")
     return record | {"init_from": start | {"weights": digest}} if start else record
+
+
+def _description_of(corpus: Corpus) -> Row:
+    """Describe the data of a training, as the start of its record."""
+    return {
+        "name": corpus.name,
+        "fingerprint": corpus.fingerprint,
+        "n_melodies": len(corpus),
+        "n_families": len(corpus.families),
+    }
 
 
 def _origin_of(path: Path, settings: Settings, model: Model) -> Row:
