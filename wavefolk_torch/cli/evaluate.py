@@ -1,9 +1,10 @@
 """One job of ``wavefolk evaluate``, from its settings to its files.
 
-``python evaluate.py -m scale=0,1,2`` is three such jobs. For each, Hydra composes the files of
-``conf/`` with the command line, and ``running.py`` calls ``run``, which takes these steps:
+Without settings, it tests the paper's method (``model=paper``) on the synthetic demo corpus
+(``data=demo``). ``python evaluate.py -m scale=0,1,2`` is three jobs. For each, Hydra composes the
+files of ``conf/`` with the command line, and ``running.py`` calls ``run``, which takes five steps:
 
-1. Build the model that the settings describe. A mistake in them shows before any file is read.
+1. Check the settings, and build the model from them, so that a slip shows before a corpus is read.
 2. Open the corpus.
 3. Train the model, if ``train_on=`` or ``folds=`` asks for that.
 4. Evaluate it: classify and rank each melody against the others (``evaluation/run.py``).
@@ -57,91 +58,73 @@ _PROGRESS_FILE = f"{CHECKPOINT_FILE}.resume"
 
 def run(settings: Settings) -> Outcome:
     """Do one job, whose objective is its accuracy."""
-    if settings["init_from"] is not None and settings["train_on"] is settings["folds"] is None:
+    # 1. The settings
+    _check_source_of_weights(settings)
+    if _is_grid(settings):
+        return _run_grid(settings)
+    model = settings.model("checkpoint", expands=True)
+    check_init_from(settings, model)
+    if settings["export_embeddings"] and not _has_embeddings(model):
+        settings.warn_of_no_effect("export_embeddings", model)
+
+    # 2. The corpus
+    corpus = settings.collection().collection
+    split_corpus(corpus, settings["protocol"])  # raises, before any training, if it has no queries
+
+    # 3. The model's training, and 4. its evaluation
+    with settings.noting_warnings():
+        if settings["folds"] is None:
+            trained_on, training_metrics = _train_if_asked(settings, model)
+            result = _test(settings, model, corpus, trained_on)
+        else:
+            result, training_metrics = _train_and_test_in_folds(settings, model, corpus)
+
+    # 5. The files
+    options = settings.settings_of(model)
+    job = _job_of(settings, corpus, model_name(model), options, result, [_cell(options, result)])
+    job.metrics.update(training_metrics)
+    write_mistakes(job.folder, corpus, job.predictions, result.rankings)
+    if result.similarity is not None:
+        path = job.folder / "similarity.npz"
+        _write_arrays(path, similarity=result.similarity, ids=np.array(result.ids))
+    return _write(settings, job)
+
+
+def _check_source_of_weights(settings: Settings) -> None:
+    """Refuse settings that disagree on where the model's weights come from."""
+    given = [key for key in ("checkpoint", "train_on", "folds") if settings[key] is not None]
+    if settings["init_from"] is not None and given in ([], ["checkpoint"]):
         raise SettingError(
             "init_from starts a training, so it needs train_on= or folds=; "
             "checkpoint= tests weights as they are"
         )
-    job = _evaluate_grid(settings) if _is_grid(settings) else _evaluate_model(settings)
-    _write(settings, job)
-    return Outcome(job.metrics["accuracy"], partial(_announce, settings, job))
-
-
-def _evaluate_model(settings: Settings) -> Job:
-    given = [key for key in ("checkpoint", "train_on", "folds") if settings[key] is not None]
     if len(given) > 1:
         raise SettingError(f"{given[0]} and {given[1]} each say where weights come from; give one")
-    model = settings.model("checkpoint", expands=True)
-    check_init_from(settings, model)
-    corpus = settings.collection().collection
-    split_corpus(corpus, settings["protocol"])  # raises, before any training, if it has no queries
-    if settings["export_embeddings"] and not _has_embeddings(model):
-        settings.warn_of_no_effect("export_embeddings", model)
-
-    with settings.noting_warnings():
-        if settings["folds"] is None:
-            result, training_metrics = _train_and_test(settings, model, corpus)
-        else:
-            result, training_metrics = _train_and_test_in_folds(settings, model, corpus)
-
-    if result.similarity is not None:
-        path = settings.draft.results / "similarity.npz"
-        _write_arrays(path, similarity=result.similarity, ids=np.array(result.ids))
-    options = settings.settings_of(model)
-    job = _job_of(settings, corpus, model_name(model), options, result, [_cell(options, result)])
-    job.metrics.update(training_metrics)
-    rankings = [ranking._asdict() for ranking in result.rankings]
-    write_mistakes(job.folder, corpus, job.predictions, rankings)
-    return job
-
-
-def _is_grid(settings: Settings) -> bool:
-    recipe = settings["model"]
-    return (
-        settings["checkpoint"] is None
-        and isinstance(recipe, dict)
-        and BUILT_IN.get(recipe.get("_target_", "")) is PaperModel
-        and any(isinstance(recipe.get(axis), list) for axis in AXES)
-    )
-
-
-def _evaluate_grid(settings: Settings) -> Job:
-    for key in ("export_similarity", "export_embeddings", "folds"):
-        if settings[key]:
-            raise SettingError(f"{key}={str(settings[key]).lower()} needs one setting, not a grid")
-    if settings["train_on"] is not None:
-        settings.warn_of_no_effect("train_on", PaperModel())
-    check_init_from(settings, PaperModel())
-    recipe = settings["model"]
-    build_model({key: value for key, value in recipe.items() if key not in AXES})  # fail early
-    options = {key: value for key, value in recipe.items() if key != "_target_"}
-    corpus = settings.collection().collection
-    with settings.noting_warnings():
-        result = evaluate_grid(
-            corpus, protocol=settings["protocol"], device=settings.device, progress=True, **options
-        )
-    return _job_of(settings, corpus, "paper", options, result, result.cells)
 
 
 # Training and testing
 
 
-def _train_and_test(settings: Settings, model: Model, corpus: Corpus) -> tuple[Evaluation, Row]:
-    """Return the evaluation, and what ``metrics.json`` says of where the weights came from."""
-    training_metrics: Row = {}
-    training = None
+def _train_if_asked(settings: Settings, model: Model) -> tuple[Corpus | None, Row]:
+    """Train the model on ``train_on``, or look up how a checkpoint's model was trained.
+
+    Returns:
+        The training data, if that is at hand, and what ``metrics.json`` says of the training.
+    """
+    trained_on = None
+    metrics: Row = {}
     if settings["train_on"] is not None and is_trainable(model):
-        training = settings.training_corpus(model)
-        training_metrics["training"] = _train(settings, model, training)
+        trained_on = settings.training_corpus(model)
+        metrics["training"] = _train(settings, model, trained_on)
     elif settings["train_on"] is not None:
         settings.warn_of_no_effect("train_on", model)
     elif (stored := settings.checkpoint) and stored.training:
-        training_metrics["training"] = stored.training
+        metrics["training"] = stored.training
         if stored.training["fingerprint"] == stored.corpus.fingerprint:
-            training = stored.corpus
+            trained_on = stored.corpus
     if isinstance(model, TrainableModel):
-        training_metrics["training_fingerprint"] = model.training_fingerprint()
-    return _test(settings, model, corpus, training), training_metrics
+        metrics["training_fingerprint"] = model.training_fingerprint()
+    return trained_on, metrics
 
 
 def _train_and_test_in_folds(
@@ -180,6 +163,7 @@ def _train(settings: Settings, model: Model, corpus: Corpus, subfolder: str = ""
 def _test(
     settings: Settings, model: Model, corpus: Corpus, training: Corpus | None, subfolder: str = ""
 ) -> Evaluation:
+    """Evaluate the model, and export its embeddings if asked. ``training`` is what it has seen."""
     options = {
         "protocol": settings["protocol"],
         "device": settings.device,
@@ -197,13 +181,46 @@ def _test(
     return result
 
 
+# Grids
+
+
+def _is_grid(settings: Settings) -> bool:
+    """Tell whether the model is the paper's, with a list for one of its settings."""
+    recipe = settings["model"]
+    return (
+        settings["checkpoint"] is None
+        and isinstance(recipe, dict)
+        and BUILT_IN.get(recipe.get("_target_", "")) is PaperModel
+        and any(isinstance(recipe.get(axis), list) for axis in AXES)
+    )
+
+
+def _run_grid(settings: Settings) -> Outcome:
+    """Evaluate every combination of the listed settings, as one job."""
+    for key in ("export_similarity", "export_embeddings", "folds"):
+        if settings[key]:
+            raise SettingError(f"{key}={str(settings[key]).lower()} needs one setting, not a grid")
+    if settings["train_on"] is not None:
+        settings.warn_of_no_effect("train_on", PaperModel())
+    check_init_from(settings, PaperModel())
+    recipe = settings["model"]
+    build_model({key: value for key, value in recipe.items() if key not in AXES})  # fail early
+    options = {key: value for key, value in recipe.items() if key != "_target_"}
+    corpus = settings.collection().collection
+    with settings.noting_warnings():
+        result = evaluate_grid(
+            corpus, protocol=settings["protocol"], device=settings.device, progress=True, **options
+        )
+    return _write(settings, _job_of(settings, corpus, "paper", options, result, result.cells))
+
+
 # Writing
 
 
 def _cell(options: dict[str, Any], result: Evaluation) -> Row:
     """Make the job's row of ``results.csv``, which leaves the settings without effect empty."""
-    is_ours = options["_target_"] in BUILT_IN
-    cell = {axis: options.get(axis) if is_ours else None for axis in AXES}
+    is_built_in = options["_target_"] in BUILT_IN
+    cell = {axis: options.get(axis) if is_built_in else None for axis in AXES}
     if cell["segmentation"] == "ws":
         cell["threshold"] = None
     elif cell["representation"] == "vr":
@@ -237,7 +254,8 @@ def _job_of(
     return Job(settings.draft.results, metrics, predictions, cells, *precision)
 
 
-def _write(settings: Settings, job: Job) -> None:
+def _write(settings: Settings, job: Job) -> Outcome:
+    """Write the job's tables, its page and its TensorBoard log into the draft."""
     write_job(job)
     images = {}
     if settings["report"] and settings.number is None:  # a sweep has one page for all its jobs
@@ -245,6 +263,7 @@ def _write(settings: Settings, job: Job) -> None:
 
         images = write_report(job.folder, [job])
     log_job(job, images, default_settings())
+    return Outcome(job.metrics["accuracy"], partial(_announce, settings, job))
 
 
 def _announce(settings: Settings, job: Job) -> None:

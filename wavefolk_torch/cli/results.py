@@ -57,14 +57,14 @@ def summarise(
 ) -> None:
     """Print the jobs' table, and write it into ``folder``, if asked with the page and figures."""
     from wavefolk_torch.report import markup, tables
-    from wavefolk_torch.report.jobs import write_results, write_text
+    from wavefolk_torch.report.jobs import results_csv, write_text
 
     jobs = [_with_intervals(job) for job in jobs]
     with_page = with_page or (folder / "report.html").exists()  # or it would show other jobs
     is_sweep = all(job.folder != folder for job in jobs)
     rows = tables.result_rows(jobs)
     if is_sweep:  # a job's own results.csv is an input here, and stays as it is
-        write_results(folder, rows)
+        write_text(folder / "results.csv", results_csv(rows))
         printed = tables.job_rows(jobs)
         write_text(folder / "results.tex", markup.latex_table(printed) + "\n")
         write_text(folder / "results.md", markup.markdown_table(printed) + "\n")
@@ -191,8 +191,9 @@ def _variants_by_task(jobs: Sequence[Job]) -> list[Variants]:
         tasks[outcomes.protocol, frozenset(outcomes.correct)].append(job)
     sets = [named_variants(some) for some in tasks.values()]
     if len(sets) > 1:
-        if all(len(variants) == 1 for variants in sets):  # so what was meant is across tasks
+        if all(len(variants) == 1 for variants in sets):  # no pair lies within one task
             first, second, *_ = (some[0] for some in tasks.values())
+            # This raises, and says how the two tasks differ.
             check_paired((first.folder, _outcomes_of(first)), (second.folder, _outcomes_of(second)))
         warn(
             [f"the jobs have {len(sets)} sets of queries or protocols, and are paired within each"]

@@ -26,8 +26,13 @@ RESAMPLES = 20_000
 
 def mean_interval(values: ArrayLike, families: Sequence[str]) -> tuple[float, float]:
     """Give the interval of the mean of ``values`` ``[queries]``, which lie between 0 and 1."""
+    return _mean_interval(tuple(np.asarray(values, dtype=float).tolist()), tuple(families))
+
+
+@lru_cache(maxsize=8)  # the jobs of a sweep that rank alike have the same MAP
+def _mean_interval(values: tuple[float, ...], families: tuple[str, ...]) -> tuple[float, float]:
     numbered = np.unique(families, return_inverse=True)[1]
-    resampled = resampled_means(np.asarray(values, dtype=float), numbered, RESAMPLES)
+    resampled = resampled_means(np.array(values), numbered, RESAMPLES)
     return interval(resampled, ALPHA, lowest=0.0)
 
 

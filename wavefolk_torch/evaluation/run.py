@@ -54,11 +54,11 @@ class Answer(NamedTuple):
     score: float  # the winner's share of the vote, or its best member's similarity
 
 
-class Ranking(NamedTuple):
+class RankingTop(NamedTuple):
     """What is kept of one query's ranking of the other melodies."""
 
-    nearest: list[str]  # the ids of the first few, best first
-    scores: list[float]  # their similarities
+    nearest: tuple[str, ...]  # the ids of the first few, best first
+    scores: tuple[float, ...]  # their similarities
     first_relative: str  # the id of the nearest melody of the query's own family
     first_relative_rank: int  # from 1, behind any strangers that it ties with
 
@@ -84,7 +84,7 @@ class Evaluation:
     similarity: NDArray[np.float32] | None = field(default=None, repr=False)
     average_precision: list[float] = field(default_factory=list, repr=False, kw_only=True)
     precision_without_expansion: list[float] = field(default_factory=list, repr=False, kw_only=True)
-    rankings: list[Ranking] = field(default_factory=list, repr=False, kw_only=True)
+    rankings: list[RankingTop] = field(default_factory=list, repr=False, kw_only=True)
 
 
 def evaluate(
@@ -129,7 +129,7 @@ def evaluate(
     overlap = check_overlap(fitted, corpus, None if trained_on is None else as_corpus(trained_on))
 
     similarity, unexpanded = ranked.similarity, ranked.precision_without_expansion
-    if unexpanded is None:  # the model expands its queries itself, and does not tell from what
+    if unexpanded is None:  # the model's own expansion hid what came before, so it runs without
         plain = model.searching(expansion=0)  # type: ignore[attr-defined]
         plain, _ = fit_for_test(plain, split, device, leak_check=False)
         is_wanted = keep_similarity == "before_expansion"
@@ -137,7 +137,8 @@ def evaluate(
         similarity = before.similarity if is_wanted else similarity
         unexpanded = before.scores[:, 0]
 
-    answers, (precision, *recalls) = answers_of(split, *choices), ranked.scores.T
+    answers = answers_of(split, choices.winners, choices.shares)
+    precision, *recalls = ranked.scores.T
     measured = classification_metrics(split, answers) | overlap | checks
     measured["expansion"] = expansion or _own_expansion(model)
     measured |= map_metrics(answers, precision.tolist(), unexpanded.tolist())
@@ -237,7 +238,7 @@ class _Ranked(NamedTuple):
 
     scores: metrics.Floats  # [queries, 1 + depths]: the average precision, and the recalls
     precision_without_expansion: metrics.Floats | None  # [queries], unless the model hides it
-    rankings: list[Ranking]
+    rankings: list[RankingTop]
     similarity: NDArray[np.float32] | None
 
 
@@ -261,23 +262,25 @@ def _rank(
     model: Model, split: QuerySplit, expansion: int, keep: KeepSimilarity, choices: _Choices
 ) -> _Ranked:
     """Measure each query's ranking, and add each melody's winner to ``choices`` on the way."""
-    corpus, measured, unexpanded, rankings, kept = split.corpus, [], [], [], []
+    corpus = split.corpus
     ids = np.array([melody.id for melody in corpus], dtype=object)
-    is_expanded, hides_expansion = bool(expansion or _own_expansion(model)), False
+    is_expanded = bool(expansion or _own_expansion(model))
+    hides_expansion = False  # whether the model expands, and does not give what came before
+    measured, unexpanded, rankings, kept = [], [], [], []
     for batch, scores in score_held_out(model, corpus, split.groups):
         choices.add(scores, corpus)
         ranked = expand(scores.similarity, expansion, partial(_rows_of, model, corpus))
         before = scores.unexpanded if isinstance(scores, ExpandedScores) else scores.similarity
-        hides_expansion = bool(_own_expansion(model)) and before is scores.similarity
+        hides_expansion = bool(_own_expansion(model)) and not isinstance(scores, ExpandedScores)
         is_absent = split.groups[batch, None] == split.groups
         if (is_query := split.is_query[batch]).any():
             left_out = is_absent[is_query].nonzero()
             is_relative = corpus.labels[batch][is_query, None] == corpus.labels
             is_relative[left_out] = False
             rows = ranked.numpy()[is_query]
-            rows[left_out] = np.nan
+            rows[left_out] = np.nan  # which the metrics leave out
             measured.append(metrics.ranking_scores(rows, is_relative))
-            rows[left_out] = -np.inf
+            rows[left_out] = -np.inf  # since topk would put NaN first
             rankings += _tops_of(rows, is_relative, ids)
             if is_expanded and not hides_expansion:
                 rows = before.numpy()[is_query]
@@ -294,15 +297,19 @@ def _rank(
     )
 
 
-def _tops_of(rows: metrics.Floats, is_relative: metrics.Flags, ids: NDArray[Any]) -> list[Ranking]:
+def _tops_of(
+    rows: metrics.Floats, is_relative: metrics.Flags, ids: NDArray[Any]
+) -> list[RankingTop]:
     """Keep the top of each of ``rows`` ``[queries, melodies]``, in which the absent have -inf."""
     scores, nearest = torch.from_numpy(rows).topk(min(_NEAREST, len(ids)))
     counts = (scores > -torch.inf).sum(1).tolist()  # a small corpus has fewer to rank
     relatives, ranks = metrics.first_relatives(rows, is_relative)
-    columns = ids[nearest.numpy()].tolist(), scores.tolist(), counts, ids[relatives], ranks.tolist()
+    names, values = ids[nearest.numpy()].tolist(), scores.tolist()
     return [
-        Ranking(names[:count], values[:count], relative, rank)
-        for names, values, count, relative, rank in zip(*columns, strict=True)
+        RankingTop(tuple(names[i][:count]), tuple(values[i][:count]), relative, rank)
+        for i, (count, relative, rank) in enumerate(
+            zip(counts, ids[relatives], ranks.tolist(), strict=True)
+        )
     ]
 
 

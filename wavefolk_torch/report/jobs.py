@@ -18,7 +18,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from wavefolk_torch.errors import DataError, first_line
+from wavefolk_torch.errors import DataError, WavefolkError, first_line
 from wavefolk_torch.io.files import decode
 from wavefolk_torch.io.saving import write_atomically
 from wavefolk_torch.io.text import columns_of, format_csv, unguard
@@ -71,8 +71,9 @@ class Job:
 
 
 def write_job(job: Job) -> None:
-    write_text(job.folder / "predictions.csv", format_csv(job.predictions))
-    write_results(job.folder, job.cells)
+    """Write the job's tables and metrics. Its ``folder`` must be a draft."""
+    write_in_draft(job.folder / "predictions.csv", format_csv(job.predictions))
+    write_in_draft(job.folder / "results.csv", results_csv(job.cells))
     if job.average_precision:
         rows = [
             {"id": row["id"], "average_precision": value}
@@ -81,7 +82,7 @@ def write_job(job: Job) -> None:
         if job.metrics["expansion"]:
             for row, value in zip(rows, job.precision_without_expansion, strict=True):
                 row["without_expansion"] = value
-        write_text(job.folder / _PRECISION_FILE, format_csv(rows))
+        write_in_draft(job.folder / _PRECISION_FILE, format_csv(rows))
     write_metrics(job.folder, job.metrics)
 
 
@@ -90,13 +91,21 @@ def write_metrics(folder: Path, metrics: Mapping[str, Any]) -> None:
     write_text(folder / METRICS_FILE, json.dumps(content, indent=2, ensure_ascii=False) + "\n")
 
 
-def write_results(folder: Path, rows: Sequence[Row]) -> None:
-    write_text(
-        folder / "results.csv", format_csv(rows, columns_of([dict.fromkeys(RESULT_COLUMNS), *rows]))
-    )
+def results_csv(rows: Sequence[Row]) -> str:
+    """Give the text of ``results.csv``, which always starts with ``RESULT_COLUMNS``."""
+    return format_csv(rows, columns_of([dict.fromkeys(RESULT_COLUMNS), *rows]))
+
+
+def write_in_draft(path: Path, text: str) -> None:
+    """Write a file without waiting for the disk. No one reads a draft before it is complete."""
+    try:
+        path.write_bytes(text.encode(errors="backslashreplace"))
+    except OSError as error:
+        raise WavefolkError(f"{path}: cannot be written: {first_line(error)}") from None
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write a file that replaces any earlier one only once it is complete and on disk."""
     with write_atomically(path) as file:
         file.write(text.encode(errors="backslashreplace"))
 
@@ -110,7 +119,7 @@ def find_jobs(root: Path) -> tuple[list[Job], list[str]]:
 
 
 def find_trainings(root: Path) -> tuple[list[Job], list[str]]:
-    """Do the same for the jobs of ``wavefolk train``, which have only metrics."""
+    """Read the jobs of ``wavefolk train``, which have only metrics, as ``find_jobs`` does."""
 
     def read(folder: Path) -> Job:
         try:
@@ -161,8 +170,9 @@ def read_job(folder: Path) -> Job:
             raise ValueError("a newer wavefolk wrote it")
         if missing := [name for name in _REQUIRED_METRICS if name not in metrics]:
             raise KeyError(missing[0])
-        predictions, is_old = _read_predictions(folder), metrics["format_version"] == 1
+        is_old = metrics["format_version"] == 1
         metrics = _of_format_1(metrics) if is_old else metrics
+        predictions = _read_predictions(folder)
         if len(predictions) != metrics["n_queries"]:
             raise ValueError("predictions.csv does not have a row for each query")
         cells = _read_cells(folder)

@@ -142,7 +142,9 @@ def _target_of(code: Any) -> str:
     return public if is_public else f"{code.__module__}.{code.__qualname__}"
 
 
+@cache
 def _parameters(kind: type) -> list[str]:
+    """List the names of a class's arguments. Each job of a sweep asks for those of all models."""
     return [
         name
         for name, parameter in inspect.signature(kind).parameters.items()
@@ -156,8 +158,9 @@ def _recipe_of_part(name: str, part: Any) -> Any:
         return _plain(part)
     if isinstance(part, type) or inspect.isfunction(part):
         return {"_target_": _target_of(part)}
-    recipe = {"_target_": _target_of(type(part))}
-    for argument in _parameters(type(part)):
+    kind: type = type(part)
+    recipe = {"_target_": _target_of(kind)}
+    for argument in _parameters(kind):
         with suppress(AttributeError, TypeError):
             recipe[argument] = _plain(getattr(part, argument))
     # An argument that it did not keep may have had its default. Making it again tells.
