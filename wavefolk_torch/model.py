@@ -11,7 +11,10 @@ and are looked for by name:
 - ``correspond(query, reference)`` gives the ``Correspondence`` that ``inspect`` draws.
 - ``searching(shortlist, expansion)`` gives the same model with either setting changed.
 - ``n_segments`` is the number of segments into which the references were cut.
-- The attributes of ``Calibration`` say how to read its scores.
+- ``weak_lead``, ``weak_below``, ``temperature`` and ``vote`` say how to read its scores, as
+  ``Calibration`` describes.
+- ``ranking_key()`` and ``votes_held_out(groups)`` let the jobs of a sweep that differ only in their
+  vote share one ranking. They count only in a built-in model.
 """
 
 from collections.abc import Iterator, Sequence
@@ -101,23 +104,23 @@ class Indexed(Protocol):
     """
 
     def index(self) -> dict[str, Any]:
-        """What ``fit`` has computed."""
+        """Return what ``fit`` has computed."""
 
     def fit_from(
         self, references: Corpus, device: torch.device, index: dict[str, Any] | None
     ) -> None:
-        """``fit``, where ``index`` already covers the first of the references."""
+        """Index the references as ``fit`` does, but take the first of them from ``index``."""
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """How to read a model's scores. A model states what it knows in attributes of these names.
+    """How to read a model's scores. A model may state the first three in attributes so named.
 
     Attributes:
         weak_lead: Evidence is weak if the best score leads chance by less.
         weak_below: It is also weak if the best score, or the lead in a vote, is less.
-        temperature: Of the softmax that turns similarities into shares.
-        votes: Whether ``weak_below`` is about a vote, as it is for a model with a ``vote``.
+        temperature: That of the softmax which turns similarities into shares.
+        votes: Whether ``weak_below`` is about a vote. It is if the model has an attribute ``vote``.
     """
 
     weak_lead: float | None
@@ -127,6 +130,7 @@ class Calibration:
 
 
 def calibration_of(model: object) -> Calibration:
+    """Read how to take a model's scores from its attributes, with defaults for those it lacks."""
     return Calibration(
         weak_lead=getattr(model, "weak_lead", None),
         weak_below=getattr(model, "weak_below", None),
@@ -156,7 +160,7 @@ class Retrieves(Model, Protocol):
     """
 
     def quick(self) -> "Retrieves":
-        """The same fitted model, set for when only the nearest few count. It may be ``self``."""
+        """Return the fitted model, set for when only the nearest few count. It may be ``self``."""
 
     def nearest(
         self,
@@ -165,26 +169,27 @@ class Retrieves(Model, Protocol):
         at_least: int = 1,
         groups: tuple[Tensor, Tensor] | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """Some references and their similarities, both ``[queries, at_least or more]`` on the CPU.
+        """Find each query's nearest references, and their similarities.
 
+        Both are ``[queries, at_least or more]``, on the CPU.
         ``groups`` of the queries and of the references keep a query's own off its list.
         """
 
     def find(
         self, query: Melody, top: int, from_start: bool = False
     ) -> tuple[Tensor, Tensor, Sequence[Correspondence | None]]:
-        """Some references and their similarities, best first, and what the first ``top`` share."""
+        """Find near references, best first, with their similarities and ``top`` correspondences."""
 
 
 def batch_size(references: int) -> int:
-    """How many queries to score at a time, so that their scores stay small in memory."""
+    """Say how many queries to score at a time, so that their scores stay small in memory."""
     return max(_SCORES_PER_BATCH // references, 1)
 
 
 def score_in_batches(
     model: Model, queries: Sequence[Melody], references: Corpus
 ) -> Iterator[Scores]:
-    """``model.score``, checked and brought to the CPU."""
+    """Score the queries in batches, and yield each batch's scores, checked and on the CPU."""
     size = batch_size(len(references))
     for start in range(0, len(queries), size):
         batch = queries[start : start + size]
@@ -194,6 +199,7 @@ def score_in_batches(
 
 
 def checked(scores: Scores, model: Model, references: Corpus, queries: int) -> Scores:
+    """Return a model's scores as float64 on the CPU, or raise if a shape is wrong or one is NaN."""
     name = type(model).__name__
     if not isinstance(scores, Scores):
         raise SettingError(f"model {name} returned a {type(scores).__name__}, not Scores")
@@ -219,12 +225,15 @@ def checked(scores: Scores, model: Model, references: Corpus, queries: int) -> S
 
 
 def _has_nan(values: Tensor) -> bool:
-    """A maximum passes NaN on, and is much faster than a test of each value."""
+    """Tell whether any value is NaN. A maximum passes NaN on, and is faster than a test of each."""
     return bool(values.numel() and values.max().isnan())
 
 
 def family_scores(scores: Scores, references: Corpus) -> Tensor:
-    """``[queries, families]``: the share of the vote, or else the best member's similarity."""
+    """Score each family by its share of the vote, or else by its best member's similarity.
+
+    The result is ``[queries, families]``.
+    """
     if scores.votes is not None:
         return scores.votes / scores.votes.sum(1, keepdim=True).clamp(min=1e-12)
     labels = torch.from_numpy(references.labels + 1).expand_as(scores.similarity)
@@ -233,17 +242,21 @@ def family_scores(scores: Scores, references: Corpus) -> Tensor:
 
 
 def choose_family(scores: Scores, references: Corpus) -> Tensor:
-    """``[queries]``: the winning family's index."""
+    """Choose each query's family, and return the places ``[queries]`` in the list of families."""
     totals = family_scores(scores, references) if scores.votes is None else scores.votes
     return winner(totals, scores.closest)
 
 
 def leaders(votes: Tensor) -> Tensor:
+    """Mark the labels that tie for the most of ``votes`` ``[..., labels]``."""
     return votes >= votes.amax(-1, keepdim=True) - _TOLERANCE
 
 
 def winner(votes: Tensor, closest: Tensor | None) -> Tensor:
-    """``[..., labels]`` to ``[...]``: most votes, then the closest, then the first label."""
+    """Pick the label with the most votes. A tie goes to the closest, and then to the first.
+
+    The arguments are ``[..., labels]``, and the result is ``[...]``.
+    """
     tied = leaders(votes)
     if closest is None:
         return tied.byte().argmax(-1)

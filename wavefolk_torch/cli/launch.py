@@ -1,8 +1,8 @@
-"""Starting ``wavefolk evaluate`` and ``wavefolk train`` under Hydra.
+"""This file starts ``wavefolk evaluate`` and ``wavefolk train`` under Hydra.
 
-``launch`` turns the command line into overrides that Hydra's grammar accepts, and Hydra calls
-``running.run_job`` for each job, which does ``run`` of ``evaluate.py`` or ``train.py``. A sweep
-ends with a summary of its jobs.
+``launch`` turns the command line into overrides that Hydra's grammar accepts. For each job, Hydra
+calls ``running.run_job``, which calls ``run`` in ``evaluate.py`` or ``train.py``. A sweep ends with
+a summary of its jobs.
 """
 
 import logging
@@ -91,7 +91,7 @@ def launch(command: str, words: Sequence[str]) -> int:
 
 @contextmanager
 def _hydra_process(argv: list[str]) -> Iterator[None]:
-    """Hydra reads ``sys.argv``, and hands its errors to the caller only under HYDRA_FULL_ERROR."""
+    """Give Hydra this command line, and have it raise its errors and not print them."""
     saved_argv, had_variable = sys.argv, "HYDRA_FULL_ERROR" in os.environ
     sys.argv, os.environ["HYDRA_FULL_ERROR"] = argv, "1"
     try:
@@ -103,7 +103,7 @@ def _hydra_process(argv: list[str]) -> Iterator[None]:
 
 
 class RememberSweep(Callback):
-    """Notes where a sweep writes. Hydra's closing callback is skipped when a job fails."""
+    """This callback notes where a sweep writes, since Hydra skips the closing one on a failure."""
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         folder = Path(config.hydra.sweep.dir)
@@ -128,6 +128,7 @@ def _finish_sweep(command: str, folder: Path, with_page: bool) -> bool:
         summarise(folder, jobs, unfinished, with_page)
     if unfinished:
         warn([f"left out {line}" for line in unfinished])
+        # An earlier job that stays where a rerun has failed is no job of this sweep.
         finished = sum(not (job.folder / DRAFT_FOLDER).exists() for job in jobs)
         say(f"{len(unfinished)} of {finished + len(unfinished)} jobs did not finish")
     return not unfinished
@@ -170,7 +171,7 @@ def _for_several_models(words: Sequence[str]) -> list[str]:
 
 
 def _with_local_gpus(words: list[str]) -> list[str]:
-    """submitit's local launcher hides every GPU unless it is asked for them."""
+    """Ask submitit's local launcher for all GPUs, since it would otherwise hide them."""
     chosen = "hydra/launcher=submitit_local"
     is_set = any("hydra.launcher.gpus_per_node" in word for word in words)
     if chosen not in words or is_set or not (gpus := torch.cuda.device_count()):
@@ -180,7 +181,7 @@ def _with_local_gpus(words: list[str]) -> list[str]:
 
 
 def _quote_value(value: str, is_sweep: bool) -> str:
-    """One path is quoted whole, and a list or a sweep of paths with backslashes one by one."""
+    """Quote one path whole, and the paths of a list or a sweep singly if they have backslashes."""
     if os.path.exists(os.path.expanduser(value)):
         return _quoted(value)
     is_list = value.startswith("[") and value.endswith("]")
@@ -197,4 +198,5 @@ def _quote_value(value: str, is_sweep: bool) -> str:
 
 
 def _quoted(path: str) -> str:
+    """Quote a path so that Hydra takes each of its characters as it is."""
     return QuotedString(path.replace("${", "\\${"), Quote.single).with_quotes()

@@ -70,7 +70,7 @@ def _run_in_sweep(config: DictConfig, draft: Draft) -> float | None:
         draft.fail(_account_of(error))
         if not isinstance(error, WavefolkError):  # a CPU that is out of memory has no own error
             sharing.forget()
-        del plain
+        del plain  # it may be the error itself, whose traceback holds the job's tensors
     gc.collect()  # only now has the traceback let go of the job's tensors
     torch.cuda.empty_cache()
     return None

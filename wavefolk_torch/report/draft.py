@@ -65,9 +65,10 @@ class Draft:
 
         The earlier job's files that are ``inputs`` of this one go there as copies, and also stay.
         """
-        new = sorted(self.results.iterdir(), key=_is_metrics)
+        # metrics.json leaves first and arrives last, so no mixture passes for a finished job.
         old = [path for path in self.folder.iterdir() if _OF_A_JOB.fullmatch(path.name)]
-        old.sort(key=_is_metrics, reverse=True)  # so no mixture ever passes for a finished job
+        old.sort(key=_is_metrics, reverse=True)
+        new = sorted(self.results.iterdir(), key=_is_metrics)
         read = [Path(os.path.realpath(path)) for path in inputs]
         staying = [
             path

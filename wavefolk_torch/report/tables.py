@@ -35,10 +35,11 @@ def job_rows(jobs: Sequence[Job]) -> list[Row]:
 
     # These columns are shown only where they tell the rows apart, or matter to their reading.
     expansions = {row["expansion"] for row in rows}
+    models = {row["model"] for row in rows}
+    models_with_code = {(row["model"], row["code"]) for row in rows}
     is_shown = {
         "job": len(jobs) > 1,
-        "code": len({(row["model"], row["code"]) for row in rows})
-        > len({r["model"] for r in rows}),
+        "code": len(models_with_code) > len(models),  # a model has been run with two versions
         "expansion": expansions != {0},
         "validated on": any(row["validated on"] == "variants" for row in rows),
         "MAP without expansion": len(expansions) > 1,

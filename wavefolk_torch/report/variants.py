@@ -37,9 +37,13 @@ def one_per_seed(group: Sequence[Job]) -> list[Job]:
 
 
 def conditions_of(job: Job) -> dict[str, Any]:
-    """Gather all that decides a job's figures but the seed. Keys with # are unfit for a name."""
+    """Gather all that decides a job's figures but the seed.
+
+    A key that starts with # tells variants apart, and is left out of their names.
+    """
     metrics, training = job.metrics, job.metrics.get("training", {})
     overrides = {key: text.replace("\\", "") for key, text in metrics["overrides"].items()}
+    # The checkpoint that its training started from, if any.
     start = job.trainings[0].get("init_from", {}) if job.trainings else {}
     start_settings = {k: v for k, v in start.get("settings", {}).items() if k != "seed"}
     return {
@@ -64,6 +68,7 @@ def conditions_of(job: Job) -> dict[str, Any]:
 
 
 def _flat(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Flatten nested settings into dotted keys, as a command line writes them."""
     flat: dict[str, Any] = {}
     for key, value in settings.items():
         if isinstance(value, dict):
@@ -82,6 +87,7 @@ def _contradicts(job: Job, other: Job) -> bool:
 
 
 def _seed_of(job: Job) -> object:
+    """Return the model's own seed, which for a checkpoint is not the job's, or else the job's."""
     return job.metrics["settings"].get("seed", job.metrics.get("seed"))
 
 
