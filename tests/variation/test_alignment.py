@@ -8,6 +8,7 @@ from benchmarks.correspondences import ALIGNERS, mean_score, words_families
 from wavefolk_torch import Melody
 from wavefolk_torch.errors import DataError
 from wavefolk_torch.io.writing.abc import to_abc
+from wavefolk_torch.io.writing.rounding import written_times
 from wavefolk_torch.variation import pairs, scoring
 from wavefolk_torch.variation.alignment import align
 
@@ -34,6 +35,20 @@ def random_notes(seed, count):
     random = np.random.default_rng(seed)
     pitch = random.choice([55, 57, 59, 60, 62, 64, 65, 67, 69, 71, 72], count)
     return list(zip(pitch, random.choice([0.5, 0.5, 1, 1.5], count), strict=True))
+
+
+def consensus_beside(typical, notes, **fields):
+    """The consensus of a typical variant and four others, each with two faults of its own."""
+    others = []
+    for place in (1, 3, 5, 7):
+        faulty = [
+            (pitch + 2 * (n in (place, place + 14)), length)
+            for n, (pitch, length) in enumerate(notes)
+        ]
+        others.append(melody(f"v{place}", faulty, **fields))
+    result = align([typical, *others])
+    assert result.typical == typical.id
+    return result.consensus
 
 
 def partners(first, second, *others):
@@ -169,6 +184,33 @@ class TestSummary:
         assert (consensus.upbeat, consensus.bar_lines.tolist()) == (1, [*range(1, 33, 4)])
         assert result.consensus_columns.tolist() == result.columns[0].tolist()
         assert "K:G" in to_abc([consensus])
+
+    @pytest.mark.parametrize("upbeat", [[(62, 1)], [(62, 0.5), (64, 0.5)]])
+    def test_a_consensus_that_drops_the_upbeat_starts_with_its_first_bar(self, upbeat):
+        notation = {"metre": "4/4", "upbeat": 1, "bar_lines": range(1, 33, 4)}
+        consensus = consensus_beside(melody("typical", [*upbeat, *TUNE], **notation), TUNE)
+        assert consensus.onset.tolist() == melody("plain").onset.tolist()
+        assert (consensus.upbeat, consensus.bar_lines.tolist()) == (0, [*range(4, 32, 4)])
+
+    def test_a_hymn_in_equal_notes_keeps_its_bars(self):
+        hymn = melody("hymn", [(pitch, 1) for pitch, _ in TUNE], metre="3/4", upbeat=1)
+        consensus = align([hymn.replace(bar_lines=range(1, 24, 3))]).consensus
+        assert (consensus.upbeat, consensus.bar_lines.tolist()) == (1, [*range(1, 24, 3)])
+
+    def test_the_consensus_of_a_score_is_not_written_as_if_it_were_midi(self):
+        detached = melody("a", [(pitch, 1) for pitch, _ in TUNE], metre="4/4")
+        detached = detached.replace(duration=[0.75] * len(TUNE), spelling="? " * len(TUNE))
+        assert written_times(align([detached]).consensus) == written_times(detached)
+
+    def test_a_phrase_ends_before_an_upbeat_that_is_dropped_or_added(self):
+        with_upbeat = [*FIRST[:-1], (69, 3), (57, 1), *SECOND]
+        ends = {"phrase_end": np.arange(len(TUNE)) == len(FIRST) - 1}
+        more_ends = {"phrase_end": np.append(ends["phrase_end"], False)}
+        dropped = consensus_beside(melody("typical", with_upbeat, **more_ends), TUNE, **ends)
+        added = consensus_beside(melody("typical", **ends), with_upbeat, **more_ends)
+        assert (len(dropped), len(added)) == (len(TUNE), len(with_upbeat))
+        for consensus in dropped, added:
+            assert np.flatnonzero(consensus.phrase_end).tolist() == [len(FIRST) - 1]
 
     def test_the_result_is_frozen(self):
         with pytest.raises(dataclasses.FrozenInstanceError):

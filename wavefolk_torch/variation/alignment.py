@@ -144,7 +144,9 @@ def align(melodies: Iterable[Melody]) -> FamilyAlignment:
     typical = int(np.argmax(_agreement(pitches + shifts[:, None]) @ votes * ~is_misfit))
     shifts -= shifts[typical]
     shares = pitch_shares(pitches + shifts[:, None], votes)
-    consensus, consensus_columns = consensus_of(shares, family[typical], columns[typical])
+    consensus, consensus_columns = consensus_of(
+        family[typical], columns[typical], shares, _phrase_votes(family, columns, votes)
+    )
     as_given = np.argsort(order)
     return FamilyAlignment(
         melodies=given,
@@ -244,6 +246,17 @@ def _transpositions(pitches: _Floats, weights: _Floats) -> _Integers:
         shifts[melody] = candidates[heard[columns, own + candidates[:, None]].sum(1).argmax()]
         heard[columns, own + shifts[melody]] += weights[melody]
     return shifts
+
+
+def _phrase_votes(
+    family: Sequence[Melody], columns: Sequence[_Integers], weights: _Floats
+) -> _Floats:
+    """Give ``[width]``: the weight of the melodies that end a phrase in each column."""
+    votes = np.zeros(1 + max(own[-1] for own in columns))
+    for melody, own, weight in zip(family, columns, weights, strict=True):
+        if melody.phrase_end is not None:
+            votes[own[melody.phrase_end]] += weight
+    return votes
 
 
 def _agreement(pitches: _Floats) -> _Floats:

@@ -10,9 +10,10 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from wavefolk_torch.matching.passages.features import has_rhythm
+from wavefolk_torch.io.writing.barring import has_rhythm
 from wavefolk_torch.melody import Melody, bar_length, inter_onsets
 
+_ID = "consensus"
 _LONGEST_ORNAMENT = 3  # notes; to drop or add more in a row would break the bars
 _NOTE_VALUES = (2, 1, 1 / 2, 1 / 4, 1 / 8)  # qn, that an added note may have
 _TIE = 1e-9  # shares that differ by less are equal
@@ -33,26 +34,39 @@ def pitch_shares(pitches: _Floats, weights: _Floats) -> _Floats:
     return shares.round(12)  # so that a sum of all weights is exactly 1
 
 
-def consensus_of(shares: _Floats, typical: Melody, own: _Integers) -> tuple[Melody, _Integers]:
-    """Make the consensus, and list its columns. ``own`` has those of the typical variant."""
+def consensus_of(
+    typical: Melody, own: _Integers, shares: _Floats, phrase_votes: _Floats
+) -> tuple[Melody, _Integers]:
+    """Make the consensus, and list its columns.
+
+    Args:
+        typical: The typical variant, whose key is the common one.
+        own: ``[notes]``, its columns.
+        shares: As ``pitch_shares`` gives them.
+        phrase_votes: ``[width]``, the weight of the melodies that end a phrase in each column.
+    """
     presence = shares.sum(1)
     is_kept = ~_ornaments(presence[own] < 0.5 - _TIE)
     wanted = np.setdiff1d(np.flatnonzero(presence > 0.5 + _TIE), own)
+    votes = shares.copy()
+    votes[own, typical.pitch] += _TIE  # where pitches are equally common, it decides
+    commonest = votes.argmax(1)
+
     if has_rhythm(typical):
         columns, onset = _with_added_notes(own[is_kept], typical.onset[is_kept], wanted, typical)
+        duration = _durations(typical, own, columns, onset)
+        melody = _in_bars_of(typical, onset, duration, commonest[columns])
     else:
         columns = np.union1d(own[is_kept], wanted)
         onset = typical.onset[0] + np.arange(len(columns)) * inter_onsets(typical)[0]
-
-    # Where pitches are equally common, the typical variant decides.
-    votes = shares.copy()
-    votes[own, typical.pitch] += _TIE
-    pitch = votes[columns].argmax(1)
-    return _notated_like(typical, own, columns, onset, pitch), columns
+        duration = np.full(len(columns), typical.duration.min())
+        melody = Melody(_ID, onset, duration, commonest[columns], metre=typical.metre)
+    phrase_end = _phrase_ends(typical, own, columns, phrase_votes)
+    return melody.replace(family=typical.family, key=typical.key, phrase_end=phrase_end), columns
 
 
 def _ornaments(is_rare: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """Mark the short runs among the rare notes of a melody."""
+    """Mark the short runs among the rare notes of a melody, but never all its notes."""
     edges = np.flatnonzero(np.diff(is_rare, prepend=False, append=False))
     is_ornament = np.zeros_like(is_rare)
     for start, stop in edges.reshape(-1, 2):
@@ -73,50 +87,64 @@ def _with_added_notes(
         if not 0 < len(added) <= _LONGEST_ORNAMENT:
             continue
         longest = min(usual, (stop - start) / (len(added) + 1))
-        if value := next((v for v in _NOTE_VALUES if shortest <= v <= longest + _TIE), None):
-            times |= zip(added.tolist(), stop - value * np.arange(len(added), 0, -1), strict=True)
+        if fitting := [value for value in _NOTE_VALUES if shortest <= value <= longest + _TIE]:
+            before_next = max(fitting) * np.arange(len(added), 0, -1)
+            times |= zip(added.tolist(), stop - before_next, strict=True)
     in_order = sorted(times)
     return np.array(in_order), np.array([times[column] for column in in_order])
 
 
-def _notated_like(
-    typical: Melody, own: _Integers, columns: _Integers, onset: _Floats, pitch: _Integers
-) -> Melody:
-    """Make a melody of these notes, with the typical variant's rests, phrases, bars and key."""
-    # A note stands for the typical variant's notes up to the next one, and ends as the last does.
-    next_columns = np.append(columns[1:], own[-1] + 1)
-    last = (np.searchsorted(own, next_columns) - 1).clip(min=0)
-    ends_there = np.append(np.isin(columns[1:], own), True) & (next_columns > own[0])
-    phrase_end = None if typical.phrase_end is None else typical.phrase_end[last] & ends_there
-    if not has_rhythm(typical):
-        duration = np.full(len(onset), typical.duration.min())
-        return Melody(
-            "consensus", onset, duration, pitch, typical.family, phrase_end=phrase_end,
-            key=typical.key, metre=typical.metre,
-        )  # fmt: skip
+def _durations(typical: Melody, own: _Integers, columns: _Integers, onset: _Floats) -> _Floats:
+    """Give each note its duration, so that the typical variant's rests stay.
 
-    next_onset = np.append(onset[1:], np.inf)
-    end = np.minimum((typical.onset + typical.duration)[last], next_onset)
-    duration = np.where(end > onset, end, next_onset) - onset
-    delay = max(-onset[0], 0.0)  # an added upbeat may begin before time 0
+    A note stands for the typical variant's notes up to the next one, and ends as the last of them
+    does. One that was added within a rest lasts until the next.
+    """
+    next_columns, next_onset = np.append(columns[1:], own[-1] + 1), np.append(onset[1:], np.inf)
+    last_stood_for = (np.searchsorted(own, next_columns) - 1).clip(min=0)
+    end = np.minimum((typical.onset + typical.duration)[last_stood_for], next_onset)
+    return np.where(end > onset, end, next_onset) - onset
+
+
+def _phrase_ends(
+    typical: Melody, own: _Integers, columns: _Integers, phrase_votes: _Floats
+) -> NDArray[np.bool_] | None:
+    """Mark the notes that end the typical variant's phrases.
+
+    A note that was added between two phrases may close the first or be an upbeat to the second.
+    The other melodies decide that.
+    """
+    if typical.phrase_end is None:
+        return None
+    is_end = np.zeros(len(columns), dtype=bool)
+    next_own = np.append(own[1:], own[-1] + 1)
+    for closing, opening in zip(own[typical.phrase_end], next_own[typical.phrase_end], strict=True):
+        first = max(int(np.searchsorted(columns, closing, "right")) - 1, 0)
+        if len(candidates := columns[first : np.searchsorted(columns, opening)]):
+            is_end[first + phrase_votes[candidates].argmax()] = True
+    return is_end
+
+
+def _in_bars_of(typical: Melody, onset: _Floats, duration: _Floats, pitch: _Integers) -> Melody:
+    """Make a melody of these notes, with the typical variant's metre, bar lines and signs."""
+    # It starts at time 0 if its upbeat has grown beyond that, or has lost its first note.
+    start = 0.0 if 0 <= onset[0] <= typical.onset[0] else onset[0]
     bar, upbeat, bar_lines = bar_length(typical.metre), typical.upbeat, typical.bar_lines
     if bar_lines is not None:
         if bar and len(bar_lines) and onset[0] < bar_lines[0] - bar:
-            bar_lines = np.append(bar_lines[0] - bar, bar_lines)
-        bar_lines = bar_lines[bar_lines > onset[0]] + delay
+            bar_lines = np.append(bar_lines[0] - bar, bar_lines)  # after an added upbeat
+        bar_lines = bar_lines[bar_lines > start] - start
     if upbeat is not None:
         upbeat = (upbeat + typical.onset[0] - onset[0]) % bar if bar else None
     return Melody(
-        "consensus",
-        onset + delay,
+        _ID,
+        onset - start,
         duration,
         pitch,
-        typical.family,
-        phrase_end=phrase_end,
         metre=typical.metre,
-        key=typical.key,
         upbeat=upbeat,
         bar_lines=bar_lines,
-        signs=[sign._replace(time=sign.time + delay) for sign in typical.signs],
+        signs=[sign._replace(time=max(sign.time - start, 0.0)) for sign in typical.signs],
+        spelling=typical.spelling and "? " * len(pitch),  # none at all would mean a MIDI file
         final_rest=typical.final_rest,
     )
