@@ -111,6 +111,17 @@ def test_long_rests_and_long_notes_stay_on_the_page(tmp_path):
     assert {"40 bars", "1.", "2."} <= {*texts(page)}
 
 
+def test_silent_bars_are_not_joined_across_a_repeat_sign(tmp_path):
+    (tmp_path / "a.abc").write_text("X:1\nM:4/4\nL:1/4\nK:C\nCDEF|z4:|z4|z4|z4|GABc|]\n")
+    assert texts(strips(read_melodies(tmp_path / "a.abc")).popitem()[1]) == ["3 bars"]
+
+
+def test_long_ids_that_differ_only_in_the_middle_stay_apart():
+    ids = [f"Clare/Miltown Malbay {year}/The Cuckoo" for year in (1932, 1957)]
+    (page,) = aligned_score(align(map(tune, ids))).svg_pages()
+    assert len({text for text in texts(page) if text.startswith("Clare")}) == 2
+
+
 def test_text_stays_text_and_files_go_by_their_suffix(tmp_path):
     odd = "<b>&$\\x$ 茉莉\x07"
     aligned = align([tune(odd, family=odd), tune("b", family=odd), tune("c", family=odd)])

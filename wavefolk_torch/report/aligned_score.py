@@ -63,7 +63,7 @@ _SHORTEST_STAFF = 28
 _STAFF_GAP, _SYSTEM_GAP = 0.6, 3.5
 _STABILITY_HEIGHT = 4.0
 _NAME_SIZE, _REMARK_SIZE, _TITLE_SIZE = 2.0, 1.7, 3.4
-_LONGEST_LABEL = 22  # letters
+_USUAL_LABEL, _LONGEST_LABEL = 22, 44  # letters
 _BAND, _BAR, _SOFT = "#eef1f4", "#4a6278", "#555555"
 
 
@@ -148,7 +148,8 @@ def aligned_score(
     for side in page_mm:
         check_number("page_mm", side, 100, 5000)
     rows = _score_rows(alignment)
-    names = [_name_lines(row, labels or {}) for row in rows]
+    short_ids = _short_ids([melody.id for melody in alignment.melodies])
+    names = [_name_lines(row, labels or {}, short_ids) for row in rows]
     title = _title_of(alignment) if title is None else title
     scores = (
         _on_pages(alignment, rows, names, title, page_mm, space)
@@ -222,21 +223,32 @@ def _title_of(alignment: "FamilyAlignment") -> str:
     return families.pop() if len(families) == 1 else ""
 
 
-def _name_lines(row: ScoreRow, labels: Mapping[str, str]) -> list[Lettering]:
+def _short_ids(ids: Sequence[str]) -> dict[str, str]:
+    """Cut long ids to fit before a staff, but not so far that two become the same."""
+    for letters in range(_USUAL_LABEL, _LONGEST_LABEL + 1):
+        short = {id: label(id, letters) for id in ids}
+        if len(set(short.values())) == len(ids):
+            break
+    return short
+
+
+def _name_lines(
+    row: ScoreRow, labels: Mapping[str, str], short_ids: Mapping[str, str]
+) -> list[Lettering]:
     """Set a row's label, to end at x = 0 and to be centred on its staff."""
     if row.id is None:
         return [Lettering("Consensus", 0, 2.7, _NAME_SIZE, anchor="end", weight="bold")]
     if row.id in labels:
-        name, notes = label(labels[row.id]), [row.remark]
+        name, small_print = label(labels[row.id], _LONGEST_LABEL), [row.remark]
     else:
-        name, notes = label(row.id, _LONGEST_LABEL), [label(row.title, _LONGEST_LABEL), row.remark]
-    notes = list(filter(None, notes))
-    y = 2.7 - len(notes)
+        name, small_print = short_ids[row.id], [label(row.title, _USUAL_LABEL), row.remark]
+    small_print = list(filter(None, small_print))
+    y = 2.7 - len(small_print)
     return [
         Lettering(name, 0, y, _NAME_SIZE, anchor="end"),
         *(
             Lettering(text, 0, y + 2 * line, _REMARK_SIZE, _SOFT, "end")
-            for line, text in enumerate(notes, 1)
+            for line, text in enumerate(small_print, 1)
         ),
     ]
 

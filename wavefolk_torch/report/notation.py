@@ -199,7 +199,8 @@ def _signs(layout: Layout, first: int, clef: Clef) -> Iterator[StaffSign]:
     for measure in layout.measures(first):
         bar = measure.bar
         opening = _opening_of(measure, is_first=bar is layout.bars[first])
-        if long_rest and _is_silent(bar) and not opening and bar.line in ("single", "unseen"):
+        is_plain_rest = _is_silent(bar) and bar.line in ("single", "unseen") and not bar.exits
+        if long_rest and is_plain_rest and not opening:
             long_rest.bars += bar.line == "single"
             continue
         if opening:
@@ -212,7 +213,7 @@ def _signs(layout: Layout, first: int, clef: Clef) -> Iterator[StaffSign]:
                     sign.height = clef.height_of(name)
                     if has_accidental and not symbol.is_continued:
                         sign.accidental = name.alteration
-                long_rest = sign if _is_silent(bar) else None
+                long_rest = sign if is_plain_rest else None
                 yield sign
         if bar.line != "unseen":
             yield BarSign(bar.line, ", ".join(bar.exits))

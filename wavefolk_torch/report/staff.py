@@ -256,7 +256,7 @@ def _note(head: _Head) -> Iterator[Shape]:
         yield Glyph(_ACCIDENTALS[sign.accidental], left, y, COLOURS[sign.role], 0.9)
     yield from _dots(x, y if y % 1 else y - 0.5, sign)
     if sign.ends_phrase:
-        yield phrase_mark(x + HEAD_WIDTH + 0.9, -0.3)
+        yield phrase_mark(x + HEAD_WIDTH + 0.9, min(-0.3, y - 1))  # clear of a high note's dot
 
 
 def _dots(x: float, y: float, sign: NoteSign) -> Iterator[Shape]:
