@@ -73,7 +73,7 @@ def align(args: Namespace) -> int:
     from wavefolk_torch.variation.table import note_rows
 
     outputs = [*filter(None, [args.output]), *args.tree]
-    _check_names(args)
+    _check_suffixes(args)
     check_outputs(outputs, args)
     archive = inputs.open_paths(args.paths, args)
     inputs.say_if_demo(archive)
@@ -176,7 +176,7 @@ def _page_size(text: str) -> tuple[float, float]:
     return _PAPERS_MM[text.lower()]
 
 
-def _check_names(args: Namespace) -> None:
+def _check_suffixes(args: Namespace) -> None:
     from wavefolk_torch.variation.tree import TREE_SUFFIXES
 
     if args.output:

@@ -37,8 +37,8 @@ from wavefolk_torch.report.notation import (
 )
 from wavefolk_torch.report.spacing import Spacing
 from wavefolk_torch.report.staff import (
+    ColumnPlaces,
     DrawnStaff,
-    Places,
     draw_staff,
     halo,
     note_head,
@@ -155,7 +155,7 @@ def aligned_score(
         _on_pages(alignment, rows, names, title, page_mm, space)
         for space in _space_points(len(rows), page_mm[1] * _POINTS_PER_MM)
     )
-    return min(scores, key=len)
+    return min(scores, key=len)  # the largest print among those with the fewest pages
 
 
 def score_strips(alignment: "FamilyAlignment", pixels: float) -> list[tuple[ScoreRow, str]]:
@@ -169,7 +169,7 @@ def score_strips(alignment: "FamilyAlignment", pixels: float) -> list[tuple[Scor
     strips = []
     for row in rows:
         staff = draw_staff(row.notation, row.notation.cells, places)
-        parts = [staff] if row.id else [_stability_bar(alignment, places), staff]
+        parts = [_stability_bar(alignment, places), staff] if row.id is None else [staff]
         drawing, height = _stacked(parts, _bands(alignment, places))
         strips.append((row, to_svg(drawing, places.end + 1, height, pixels, "px")))
     return strips
@@ -202,8 +202,9 @@ def _score_rows(alignment: "FamilyAlignment") -> list[ScoreRow]:
             "misfit" if is_misfit else _role(pitch, agreed.get(column))
             for pitch, column in zip(moved.pitch.tolist(), own.tolist(), strict=True)
         ]
-        remarks = ["typical" * is_typical, "does not fit" * is_misfit, f"{shift:+}" * bool(shift)]
-        remark = ", ".join(filter(None, remarks)).replace("-", "\N{MINUS SIGN}")
+        signed_shift = f"{shift:+}".replace("-", "\N{MINUS SIGN}")
+        remarks = {"typical": is_typical, "does not fit": is_misfit, signed_shift: shift != 0}
+        remark = ", ".join(text for text, applies in remarks.items() if applies)
         has_title = do_titles_differ and melody.title not in (melody.id, melody.family)
         notation = notate(moved, own.tolist(), roles, clef, key)
         row = ScoreRow(melody.id, melody.title if has_title else "", remark, moved, notation)
@@ -263,9 +264,9 @@ class _System(NamedTuple):
 
 
 def _space_points(rows: int, height_points: float) -> list[float]:
-    """List the sizes of a staff space to try, of which a later one has to save a page.
+    """List the sizes of a staff space that are worth trying, the largest first.
 
-    Within reason, they are so small that a whole system fits on a page.
+    They let a whole system fit on a page, unless that would make the print too small.
     """
     system_height = rows * _USUAL_STAFF_HEIGHT + _HEADING_AND_BAR_HEIGHT
     fitting = (height_points - 2 * _MARGIN_POINTS) / system_height
@@ -290,7 +291,8 @@ def _on_pages(
         raise SettingError(f"a page {page_mm[0]:g} mm wide has no room beside the labels")
     spacing = Spacing([row.notation for row in rows], alignment.width)
     systems = [_system(alignment, rows, names, places) for places in spacing.systems(length)]
-    pages = _fill_pages(_heading(title, rows, width - 2 * margin), systems, margin, indent, height)
+    heading = _heading(title, rows, bool(alignment.transpositions.any()), width - 2 * margin)
+    pages = _fill_pages(heading, systems, margin, indent, height)
     if len(pages) > 1:
         for number, (page, _) in enumerate(pages, 1):
             page.add(Lettering(str(number), width - margin, margin - 2, _NAME_SIZE, anchor="end"))
@@ -301,7 +303,7 @@ def _system(
     alignment: "FamilyAlignment",
     rows: Sequence[ScoreRow],
     names: Sequence[Sequence[Lettering]],
-    places: Places,
+    places: ColumnPlaces,
 ) -> _System:
     bar = _stability_bar(alignment, places)
     bar.drawing.add(Lettering("Stability", -1.2, 2.7, _REMARK_SIZE, _SOFT, "end"))
@@ -317,7 +319,7 @@ def _system(
     return system
 
 
-def _stability_bar(alignment: "FamilyAlignment", places: Places) -> DrawnStaff:
+def _stability_bar(alignment: "FamilyAlignment", places: ColumnPlaces) -> DrawnStaff:
     """Draw a bar for each column, between lines for 0 and 1, and number every tenth column."""
     base, left = _STABILITY_HEIGHT, min(places.x.values()) - 0.6
     drawing = Drawing()
@@ -332,7 +334,7 @@ def _stability_bar(alignment: "FamilyAlignment", places: Places) -> DrawnStaff:
     return DrawnStaff(drawing, -2.0, base + 0.4)
 
 
-def _bands(alignment: "FamilyAlignment", places: Places) -> list[float]:
+def _bands(alignment: "FamilyAlignment", places: ColumnPlaces) -> list[float]:
     """List the places of the consensus's notes, from which pale bands lead the eye down."""
     return [places.x[c] for c in alignment.consensus_columns.tolist() if c in places.x]
 
@@ -342,7 +344,7 @@ def _height_of(staves: Sequence[DrawnStaff]) -> float:
 
 
 def _stacked(staves: Sequence[DrawnStaff], bands: Sequence[float]) -> tuple[Drawing, float]:
-    """Put staves one under another, before the bands, and give their height too."""
+    """Put staves one under another, in front of the bands, and give their height too."""
     height = _height_of(staves)
     top = -staves[0].top if len(staves) > 1 else 0  # the bands hang from the bar of stability
     drawing = Drawing(
@@ -355,7 +357,9 @@ def _stacked(staves: Sequence[DrawnStaff], bands: Sequence[float]) -> tuple[Draw
     return drawing, height
 
 
-def _heading(title: str, rows: Sequence[ScoreRow], width: float) -> tuple[Drawing, float]:
+def _heading(
+    title: str, rows: Sequence[ScoreRow], is_transposed: bool, width: float
+) -> tuple[Drawing, float]:
     """Draw the title and a legend of the marks that occur, and give their height too."""
     drawing, y = Drawing(), 1.5
     if title:
@@ -370,7 +374,7 @@ def _heading(title: str, rows: Sequence[ScoreRow], width: float) -> tuple[Drawin
         ("added" in roles, Drawing(note_head(0, 0, "added")), "not in the consensus"),
         (any(h.ends_phrase for h in heads), Drawing(phrase_mark(0.6, 0.6)), "end of a phrase"),
         (
-            any(row.remark[-1:].isdigit() for row in rows),
+            is_transposed,
             Drawing(Lettering("±n", 1.7, 0.6, _REMARK_SIZE, _SOFT, "end")),
             "transposed by n semitones",
         ),
@@ -393,7 +397,10 @@ def _fill_pages(
     indent: float,
     height: float,
 ) -> list[tuple[Drawing, float]]:
-    """Give the pages, each with the height that it fills. Only too tall a system is divided."""
+    """Give the pages, each with the height that it fills.
+
+    A system is divided only if it is taller than a page, and then into about equal parts.
+    """
     page, foot = Drawing(), height - margin
     page.place(heading[0], margin, margin)
     pages, y, is_empty = [], margin + heading[1], True
@@ -404,10 +411,12 @@ def _fill_pages(
                 pages.append((page, y - _SYSTEM_GAP + margin))
                 page, y = Drawing(), margin
             room = foot - y - _height_of(system.top)
-            share = math.ceil(len(waiting) / math.ceil(_height_of(waiting) / max(room, 1)))
-            while share > 1 and _height_of(waiting[:share]) > room:
-                share -= 1
-            drawing, filled = _stacked([*system.top, *waiting[:share]], system.bands)
+            parts = math.ceil(_height_of(waiting) / max(room, 1))
+            count = math.ceil(len(waiting) / parts)
+            while count > 1 and _height_of(waiting[:count]) > room:
+                count -= 1
+            drawing, filled = _stacked([*system.top, *waiting[:count]], system.bands)
             page.place(drawing, margin + indent, y)
-            y, is_empty, waiting = y + filled + _SYSTEM_GAP, False, waiting[share:]
+            y += filled + _SYSTEM_GAP
+            is_empty, waiting = False, waiting[count:]
     return [*pages, (page, y - _SYSTEM_GAP + margin)]

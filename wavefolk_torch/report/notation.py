@@ -23,6 +23,8 @@ HEAD_WIDTH = 1.26
 ACCIDENTAL_ROOM = 1.5
 DIGIT_WIDTH = 1.7  # in a time signature
 
+_TREBLE_CLEF, _OCTAVE_TREBLE_CLEF, _BASS_CLEF = 0xE050, 0xE052, 0xE062  # code points in SMuFL
+
 Role = Literal["same", "replaced", "added", "misfit"]  # of a note, beside the consensus
 
 
@@ -39,8 +41,10 @@ class Clef(NamedTuple):
         """Choose the treble clef, the tenor's treble clef or the bass clef."""
         middle = np.median(melody.pitch)
         if middle >= 60:
-            return cls(0xE050, 3, 5, 0)
-        return cls(0xE052, 3, 1.5, 0) if middle >= 53 else cls(0xE062, 1, -1, 1)
+            return cls(_TREBLE_CLEF, height=3, middle_c=5, signature_drop=0)
+        if middle >= 53:
+            return cls(_OCTAVE_TREBLE_CLEF, height=3, middle_c=1.5, signature_drop=0)
+        return cls(_BASS_CLEF, height=1, middle_c=-1, signature_drop=1)
 
     def height_of(self, name: PitchName) -> float:
         return self.middle_c - (7 * (name.octave - 4) + "CDEFGAB".index(name.letter)) / 2

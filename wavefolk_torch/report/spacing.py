@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wavefolk_torch.report.notation import ACCIDENTAL_ROOM, Cell, Notation, NoteSign, room_of
-from wavefolk_torch.report.staff import Places, signature_room
+from wavefolk_torch.report.staff import ColumnPlaces, signature_room
 
-_COLUMN_STEP = 1.35  # the least, so that notes which do not correspond never stand in one line
+_COLUMN_STEP = 1.35  # at least, so that notes of two columns never stand one above the other
 _MOST_SQUEEZE = 1.04  # by which a system may be too long
 _MOST_LAST_STRETCH, _SHORT_LAST_STRETCH = 1.6, 1.2  # a last system that needs more stays short
 
@@ -38,7 +38,7 @@ class Spacing:
             for cells in self._cells
         ]
 
-    def places(self, first: int, stop: int) -> Places:
+    def places(self, first: int, stop: int) -> ColumnPlaces:
         """Set these columns as one system, each as far left as it can stand."""
         start = 0.8 + max(
             signature_room(notation, shows_metre=first <= notation.cells[0].column < stop)
@@ -53,21 +53,21 @@ class Spacing:
             for row, cell in self._cells[column]:
                 free[row] = x + cell.room + room_of(cell.closing)
             xs[column] = x
-        return Places(xs, self._clearance, max(free), 1.0)
+        return ColumnPlaces(xs, self._clearance, max(free), 1.0)
 
-    def systems(self, length: float) -> Iterator[Places]:
+    def systems(self, length: float) -> Iterator[ColumnPlaces]:
         """Break the columns into systems of this length. The last may be shorter."""
         for first, stop in pairwise(self._breaks(length)):
             places = self.places(first, stop)
             start = places.x[first]
-            if start > length / 2:  # after a long rest, which has to give way too
+            if start > length / 2:  # long rests come first, so they are squeezed as well
                 start = signature_room(self._notations[0], shows_metre=True)
             stretch = (length - start) / (places.end - start)
             if stop == len(self._cells) and stretch > _MOST_LAST_STRETCH:
                 stretch = _SHORT_LAST_STRETCH
             xs = {column: start + (x - start) * stretch for column, x in places.x.items()}
             end = start + (places.end - start) * stretch
-            yield Places(xs, self._clearance, end, min(stretch, 1.0))
+            yield ColumnPlaces(xs, self._clearance, end, min(stretch, 1.0))
 
     def _breaks(self, length: float) -> list[int]:
         """Choose the first column of each system, for even filling and for musical sense."""

@@ -50,7 +50,7 @@ _WIDEST_BEAM = 12.0  # between two stems. Across a wider gap in the columns, fla
 _REPEAT_INDENT = 0.6
 
 
-class Places(NamedTuple):
+class ColumnPlaces(NamedTuple):
     """Where the columns of one system stand, counted from the start of its staves."""
 
     x: Mapping[int, float]  # by column, the left edge of its note heads
@@ -73,14 +73,15 @@ class _Head(NamedTuple):
     sign: NoteSign
 
 
-def draw_staff(notation: Notation, cells: Sequence[Cell], places: Places) -> DrawnStaff:
+def draw_staff(notation: Notation, cells: Sequence[Cell], places: ColumnPlaces) -> DrawnStaff:
     """Draw these cells of a melody, which are those of one system."""
-    placed = list(_placed_signs(cells, places, is_last=cells[-1] is notation.cells[-1]))
+    is_last = cells[-1] is notation.cells[-1]
+    placed = list(_placed_signs(cells, places, is_last))
     notes = [(x, sign) for x, sign in placed if isinstance(sign, NoteSign)]
     heads = [_Head(x, sign.height, sign) for x, sign in notes if sign.height is not None]
+    # The staff's lines stop at the melody's last bar line, even in the middle of a system.
     last_x, last = placed[-1]
-    is_over = cells[-1] is notation.cells[-1] and isinstance(last, BarSign)
-    end = last_x + _bar_width(last) if is_over and isinstance(last, BarSign) else places.end
+    end = last_x + _bar_width(last) if is_last and isinstance(last, BarSign) else places.end
 
     shapes: list[Shape] = [halo(x, y) for x, y, sign in heads if sign.role == "replaced"]
     shapes += [Stroke(0, line, end, line, 0.09, _LINES) for line in range(5)]
@@ -133,7 +134,7 @@ def phrase_mark(x: float, y: float) -> Polygon:
 
 
 def _placed_signs(
-    cells: Sequence[Cell], places: Places, is_last: bool
+    cells: Sequence[Cell], places: ColumnPlaces, is_last: bool
 ) -> Iterator[tuple[float, StaffSign]]:
     """Give each sign with its left edge. Bar lines keep to the next note, and so line up."""
 
@@ -222,7 +223,7 @@ def _opening(x: float, sign: OpeningSign) -> Iterator[Shape]:
     if sign.ending:
         yield Stroke(x - 0.8, -1.4, x - 0.8, -3, _THIN)
         yield Stroke(x - 0.8, -3, x + 4, -3, _THIN)
-    if words := f"{sign.ending and sign.ending + '.'} {sign.words}".strip():
+    if words := f"{sign.ending}. {sign.words}".strip() if sign.ending else sign.words:
         yield Lettering(words, x - 0.4, -1.5, 1.5)
 
 
@@ -346,5 +347,7 @@ def _beams(xs: Sequence[float], flags: Sequence[int]) -> Iterator[tuple[int, flo
         for first, stop in zip(edges[::2], edges[1::2], strict=True):
             if stop - first > 1:
                 yield level, xs[first], xs[stop - 1]
+            elif first == 0:
+                yield level, xs[0], xs[0] + 1
             else:
-                yield (level, xs[0], xs[0] + 1) if first == 0 else (level, xs[first] - 1, xs[first])
+                yield level, xs[first] - 1, xs[first]

@@ -41,7 +41,8 @@ MAX_MELODIES = 1_000
 MAX_MELODY_NOTES = 2_000
 MAX_FAMILY_NOTES = 100_000
 
-_FIRST_DELEGATES, _DELEGATES = 2, 16  # melodies of a group that are compared in each pass
+# How many melodies stand for a group when it is joined, in the first pass and in the second.
+_FIRST_DELEGATES, _DELEGATES = 2, 16
 # The similarity that about one stranger in ten reaches to its nearest member of a family.
 _CHANCE, _CHANCE_WITHOUT_RHYTHM = 0.23, 0.38
 
@@ -134,14 +135,15 @@ def align(melodies: Iterable[Melody]) -> FamilyAlignment:
     table, lengths = note_table(family), [len(melody) for melody in family]
     in_any_key = partial(match_probabilities, table, in_one_key=False)
     columns = merge(lengths, likeness, weights, in_any_key, _FIRST_DELEGATES)
-    shifts = _transpositions(_pitch_grid(family, columns), votes)
+    shifts = _transpositions(pitch_grid(family, columns), votes)
 
     in_one_key = partial(match_probabilities, table.transposed(shifts), in_one_key=True)
     columns = merge(lengths, likeness, weights, in_one_key, _DELEGATES)
-    pitches = _pitch_grid(family, columns)
+    pitches = pitch_grid(family, columns)
     shifts = _transpositions(pitches, votes)
 
-    typical = int(np.argmax(_agreement(pitches + shifts[:, None]) @ votes * ~is_misfit))
+    agreement_with_all = _agreement(pitches + shifts[:, None]) @ votes
+    typical = int(np.argmax(agreement_with_all * ~is_misfit))
     shifts -= shifts[typical]
     shares = pitch_shares(pitches + shifts[:, None], votes)
     consensus, consensus_columns = consensus_of(
@@ -201,19 +203,22 @@ def _likeness(family: Sequence[Melody]) -> _Floats:
     if is_timed.any():
         timed = [*compress(family, is_timed)]
         likeness[np.ix_(is_timed, is_timed)] = _similarities(timed) / _CHANCE
-    return np.maximum(likeness, likeness.T)  # which differ by rounding
+    return np.maximum(likeness, likeness.T)  # a pair's two values may differ by rounding
 
 
 def _similarities(melodies: Sequence[Melody]) -> _Floats:
     model = AlignmentModel()
     model.fit(Corpus(melodies), CPU)
-    groups = torch.arange(len(melodies), device=CPU)
-    rows = [scores.similarity for scores in model.score_held_out(groups)]
+    each_alone = torch.arange(len(melodies), device=CPU)  # as groups, so only itself is held out
+    rows = [scores.similarity for scores in model.score_held_out(each_alone)]
     return torch.cat(rows).double().numpy()
 
 
 def _misfits(likeness: _Floats, weights: _Floats) -> NDArray[np.bool_]:
-    """Mark the melodies outside the weightiest set that is linked by more than chance."""
+    """Mark the melodies outside the connected component that weighs most.
+
+    Two melodies are linked if they are more alike than chance makes them.
+    """
     is_linked = (likeness > 1) | np.eye(len(likeness), dtype=bool)
     component = np.arange(len(likeness))  # becomes the first melody that each is linked to
     while ((lowest := np.where(is_linked, component, len(component)).min(1)) < component).any():
@@ -221,7 +226,7 @@ def _misfits(likeness: _Floats, weights: _Floats) -> NDArray[np.bool_]:
     return component != np.bincount(component, weights).argmax()
 
 
-def _pitch_grid(family: Sequence[Melody], columns: Sequence[_Integers]) -> _Floats:
+def pitch_grid(family: Sequence[Melody], columns: Sequence[_Integers]) -> _Floats:
     """Give ``[melodies, width]``: each melody's pitch in each column, or NaN."""
     grid = np.full((len(family), 1 + max(own[-1] for own in columns)), np.nan)
     for row, melody, own in zip(grid, family, columns, strict=True):
@@ -239,11 +244,13 @@ def _transpositions(pitches: _Floats, weights: _Floats) -> _Integers:
     shared = has_note @ (weights @ has_note)
     shifts = np.zeros(len(pitches), dtype=np.int64)
     candidates = np.array(sorted(range(-127, 128), key=abs))  # a tie goes to the smallest
-    heard = np.zeros((pitches.shape[1], 128 + 2 * 127))  # by column and pitch; below 0 wraps round
-    for melody in np.lexsort((-shared, weights == 0)):
+    # The weight so far by column and pitch, with room for any candidate. Below 0 it wraps round.
+    heard = np.zeros((pitches.shape[1], 128 + 2 * 127))
+    for melody in np.lexsort((-shared, weights == 0)):  # the misfits come last
         columns = np.flatnonzero(has_note[melody])
         own = pitches[melody, columns].astype(np.int64)
-        shifts[melody] = candidates[heard[columns, own + candidates[:, None]].sum(1).argmax()]
+        equal_notes = heard[columns, own + candidates[:, None]].sum(1)  # [candidates]
+        shifts[melody] = candidates[equal_notes.argmax()]
         heard[columns, own + shifts[melody]] += weights[melody]
     return shifts
 

@@ -4,17 +4,13 @@ The tree and the rates of change both count these fates. Neither knows which mel
 note that is *dropped* in one melody may as well have been added to the other.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from enum import IntEnum
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
-if TYPE_CHECKING:
-    from wavefolk_torch.variation.alignment import FamilyAlignment
+from wavefolk_torch.variation.alignment import FamilyAlignment, pitch_grid
 
 LONGEST_DROP = 4  # notes in a row; a longer gap is one event, such as a repeat that is not written
 
@@ -30,10 +26,7 @@ class Fate(IntEnum):
 
 def common_pitches(alignment: FamilyAlignment) -> NDArray[np.float64]:
     """Give ``[melodies, width]``: each melody's pitch in the common key, or NaN in a gap."""
-    pitches = np.full((len(alignment.melodies), alignment.width), np.nan)
-    for row, melody, columns in zip(pitches, alignment.melodies, alignment.columns, strict=True):
-        row[columns] = melody.pitch
-    return pitches + alignment.transpositions[:, None]
+    return pitch_grid(alignment.melodies, alignment.columns) + alignment.transpositions[:, None]
 
 
 def fates_of_notes(alignment: FamilyAlignment) -> Iterator[NDArray[np.int64]]:

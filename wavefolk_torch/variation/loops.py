@@ -23,9 +23,16 @@ def _product(values: Any, start: int, stop: int) -> float:
 
 @helper
 def _forward(
-    match: Any, step: Any, cut: Any, gap: Any, per_note: Any, steps: Any,
-    ending: Any, scale: Any, skipping: Any,
-) -> None:  # fmt: skip
+    match: Any,
+    step: Any,
+    cut: Any,
+    gap: Any,
+    per_note: Any,
+    steps: Any,
+    ending: Any,
+    scale: Any,
+    skipping: Any,
+) -> None:
     """Fill ``ending`` with the odds of reaching each match, and ``scale`` for each row."""
     n, m = ending.shape
     ending[0, 0] = 1
@@ -53,9 +60,16 @@ def _forward(
 
 @helper
 def _backward(
-    match: Any, step: Any, cut: Any, gap: Any, per_note: Any, steps: Any,
-    onward: Any, scale: Any, skipping: Any,
-) -> None:  # fmt: skip
+    match: Any,
+    step: Any,
+    cut: Any,
+    gap: Any,
+    per_note: Any,
+    steps: Any,
+    onward: Any,
+    scale: Any,
+    skipping: Any,
+) -> None:
     """Fill ``onward``, which has its last cell, with the odds of going on from each match."""
     n, m = onward.shape
     for i in range(n - 2, 0, -1):

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 _LEAST_PROBABILITY = 0.02  # on average between two columns, or they stay apart
-_NEW_COLUMNS = 6  # a melody that has so many which no delegate has is one too
+_NEW_COLUMNS = 6  # a melody with so many columns that no delegate has becomes a delegate too
 
 _Integers = NDArray[np.int64]
 _Floats = NDArray[np.float64]
@@ -64,7 +64,7 @@ def _average_linkage(likeness: _Floats, weights: _Floats) -> Iterator[tuple[int,
 
 
 def _delegates(group: _Group, nearness: _Floats, count: int) -> list[int]:
-    """Choose the melodies nearest to the other group, and any that have a passage they lack."""
+    """Choose the melodies nearest to the other group, and any with a passage that those lack."""
     members, chosen = list(group), []
     is_covered = np.zeros(_width(group), dtype=bool)
     for rank, place in enumerate(np.argsort(-nearness, kind="stable")):

@@ -60,15 +60,18 @@ _Integers = NDArray[np.int64]
 
 _INTERVAL_KIND = (0, 1, 2, 3, 4, 5, 6, 6, 6, 6, 6, 6, 7, 8)  # by semitones
 _MOST_STRETCH = 1.6  # doublings of a step's time, beyond which it costs no more
-_CUT_WEIGHT = 0.5  # for each of two melodies, which gives the geometric mean of their chances
+_CUT_WEIGHT = 0.5  # so that a cut in two melodies has the geometric mean of their two chances
 _FAR = 1e4  # paces from the notes to the two end marks, so that all steps to them are equally long
 _PASSAGE = 9  # notes in a row, by which a repetition is recognised
-_BY_CHANCE = 5 / 9  # of such notes are the same in some earlier passage of most tunes
+_BY_CHANCE = 5 / 9  # the share of them that some earlier passage has too, in almost any tune
 
 
 @dataclass(frozen=True)
 class Places:
-    """Notes, and an end mark before and after each melody, which matches only that of another."""
+    """The places of melodies: an opening mark, the notes, and a closing mark.
+
+    Every alignment matches the two opening marks and the two closing marks, and no note with one.
+    """
 
     features: Tensor  # [..., FEATURES]
     pitch: Tensor  # [...]
@@ -209,6 +212,7 @@ def without_rhythm(melody: Melody) -> Melody:
 
 
 def _spans(onset: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Give ``[places, 3]``: log2 of the time since one, two and three places before."""
     reach = np.arange(1, 4)
     opening = onset[0] - _FAR - np.arange(len(reach), -1, -1)  # the mark, and places before it
     times = np.concatenate([opening, onset, [onset[-1] + _FAR]])

@@ -42,7 +42,7 @@ class _AlignedMembers(NamedTuple):
     alignment: FamilyAlignment | None  # None if no member could be aligned
     members: dict[str, Member]  # by the id of their melody in the alignment
     left_out: list[str]  # a sentence for each member that cannot be aligned
-    beyond: int  # how many came after the limit was reached
+    beyond: int  # how many members were not tried, as MAX_ALIGNED_MEMBERS was reached
 
 
 @variation.get("/alignment")
