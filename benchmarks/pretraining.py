@@ -9,6 +9,7 @@ import time
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import compress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -27,7 +28,7 @@ def a_tenth(corpus: Corpus, seed: int) -> Corpus:
     """Draw a tenth of the families, with all their melodies."""
     count = len(corpus.families)
     chosen = np.random.default_rng(seed).choice(count, count // 10, replace=False)
-    return Corpus(corpus[i] for i in np.flatnonzero(np.isin(corpus.labels, chosen)))
+    return Corpus(compress(corpus, np.isin(corpus.labels, chosen)))
 
 
 def trainings(
