@@ -18,6 +18,7 @@ from wavefolk_torch import (
     discover,
     read_corpus,
 )
+from wavefolk_torch.training.checkpoint import Checkpoint, save_checkpoint
 
 
 def excerpt(melody, notes, shift=0):
@@ -169,3 +170,14 @@ def test_a_link_to_a_family_does_not_rename_it(tunes):
     families = Archive.open(tunes).collection.families
     (tunes / "A favourite").symlink_to(tunes / families[-1])
     assert Archive.open(tunes).collection.families == families
+
+
+def test_a_checkpoint_keeps_what_it_was_trained_on(demo, tmp_path):
+    path, training = tmp_path / "a.pt", {"data": "our songs", "epochs": []}
+    first = Archive(demo[:4])
+    save_checkpoint(path, Checkpoint(first.model, first.collection, training=training))
+    with Archive.updating(path) as archive:
+        archive.add(demo[4])
+    Archive.open(path).save(path)
+    saved = Archive.load(path)
+    assert (len(saved.collection), saved.store.checkpoint.training) == (5, training)

@@ -57,6 +57,14 @@ def test_folders_by_year_are_a_field_and_no_families(by_year, wavefolk):
     assert len(Archive.load("a.pt").collection.families) == 4
 
 
+@pytest.mark.parametrize("flags", [[], ["--ignore-folders"]])
+def test_beside_a_table_folders_are_a_field(heap, flags):
+    move(heap, "Ennis", "a0", "b0")
+    Path("t.csv").write_text("id,family\na0,A\n")
+    archive = served(heap, "--labels", "t.csv", *flags).archive.narrowed("folder=Ennis")
+    assert {one.id: one.family for one in archive.collection} == {"a0": "A", "b0": None}
+
+
 def test_folders_that_are_borne_out_are_families(heap, wavefolk):
     for letter in "abc":
         move(heap, letter.upper(), *(f"{letter}{n}" for n in range(3)))

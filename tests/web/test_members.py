@@ -92,7 +92,23 @@ def test_narrowing_follows_a_rename_a_merge_and_a_move_also_after_a_restart(
         similar = now.get("similar", id=b, where=f"family={third}").json["matches"]
         assert {match["id"] for match in similar} == {a, f}
         assert now.get("compare", id=b, **{"with": c}).json["family"] == "New"
-        assert "no tune has" in now.get("similar", id=b, where=f"family={first}").json["error"]
+        for former in (f"family={first}", f"family=={second}"):
+            assert now.ids(where=former) == [b, c, d, e]
+            assert {match["id"] for match in now.found(DEMO_NOTES, former)} == {b, c, d, e}
+        assert now.ids(where=f"family!={first}") == [a, f]
+        assert "no tune has" in now.get("similar", id=b, where="family=Never").json["error"]
+
+
+def test_a_match_within_a_family_lies_within_one_of_its_stretches(tape, tmp_path):
+    recording, first_end = tape
+    server = Server(Archive([recording]), tmp_path)
+    for stretch in ([2, 4], [4, 5], [first_end + SILENCE, first_end + SILENCE + 1]):
+        server.post("assign", ids=["tape"], family="Bits", stretch=stretch)
+    (on_the_page,) = server.found(DEMO_NOTES, "family=Bits")
+    archive = Archive(server.state.catalogue.corpus())
+    (match,) = archive.search(parse_notes(DEMO_NOTES), where="family=Bits")[0].matches
+    assert on_the_page["seconds"] == vars(match.seconds)
+    assert 2 <= match.seconds.start < 4 < match.seconds.end <= 5
 
 
 def test_a_stretch_is_listed_and_downloaded_with_its_own_notes(with_stretch, demo):

@@ -17,6 +17,7 @@ import torch
 
 from wavefolk_torch.archive import search
 from wavefolk_torch.archive.answers import Match, SearchResult
+from wavefolk_torch.archive.excerpts import excerpts_of
 from wavefolk_torch.archive.index import IndexCache, KeptIndex, reusable_index
 from wavefolk_torch.archive.opening import (
     CheckpointFile,
@@ -89,6 +90,7 @@ class Archive:
     ) -> None:
         self.store: Store | None = None  # what ``open`` read it from
         self.index_cache: IndexCache | None = None
+        self._training: dict[str, Any] | None = None  # of the model, as its checkpoint tells it
         self._earlier_index: KeptIndex | None = None  # of the model, until it is fitted
         self._earlier_passages: KeptIndex | None = None  # of a retriever that is not the model
         self._last_narrowed: tuple[tuple[str, ...], Archive | None] = (), None
@@ -98,6 +100,7 @@ class Archive:
             device = collection.device if device == "auto" else device
             if model is None:
                 model, self._earlier_index = collection.model, collection.kept_index()
+                self._training = collection._training
         self.model = copy(require_model(type(self)._default_model() if model is None else model))
         self.device = resolve_device(device)
         self.collection = _corpus_of(collection)
@@ -172,6 +175,7 @@ class Archive:
         archive = cls(store.corpus, model, device=device)
         archive.store = store
         if isinstance(store, CheckpointFile):
+            archive._training = store.checkpoint.training
             archive._take_stored_index(store)
         elif store.cache_name and type(archive.model) is PassagesModel:
             archive.index_cache = IndexCache(store.cache_name)
@@ -181,7 +185,13 @@ class Archive:
         """Write a checkpoint that needs none of the source files."""
         now = self.snapshot
         index = cast(Indexed, now.fit()).index() if isinstance(now.model, Indexed) else None
-        checkpoint = Checkpoint(now.model, now.collection, index=index, recordings=now.recordings)
+        checkpoint = Checkpoint(
+            now.model,
+            now.collection,
+            index=index,
+            recordings=now.recordings,
+            training=now._training,
+        )
         save_checkpoint(Path(path), checkpoint)
 
     @classmethod
@@ -288,7 +298,7 @@ class Archive:
     def with_melodies(self, melodies: "Archive | Iterable[Melody | Recording]") -> "Archive":
         """An archive of only these melodies, with the same model, which indexes only new notes."""
         new = Archive(_corpus_of(melodies), self.model, device=self.device)
-        new._earlier_index = self.kept_index()
+        new._earlier_index, new._training = self.kept_index(), self._training
         passages = self._derived.get(_by_passages)
         new._earlier_passages = passages.kept_index() if passages else self._earlier_passages
         return new
@@ -416,7 +426,7 @@ def _narrow_members(corpus: Corpus, conditions: Where) -> list[Melody]:
     for recording, stretches in stand_ins.items():
         spans = [(one.start, one.end) for stand_in, one in stretches.items() if stand_in in fitting]
         if spans and recording not in fitting:
-            in_part[recording] = recording.only_during(spans)
+            in_part[recording] = excerpts_of(recording, spans)
     return [in_part.get(one, one) for one in corpus if one in fitting or one in in_part]
 
 

@@ -31,6 +31,7 @@ from wavefolk_torch.archive.evidence import (
     levels_for_sound,
     ranked_scores,
 )
+from wavefolk_torch.archive.excerpts import within_excerpts
 from wavefolk_torch.audio.recording import Query, Recording
 from wavefolk_torch.audio.search.box import search_recordings
 from wavefolk_torch.audio.search.clip import ClipSearch
@@ -117,11 +118,11 @@ def _with_recordings(
     """The answer, once the members that are recordings have been ranked among the ``matches``."""
     if ids := [id for id in archive.recordings if id != left_out_id]:
         box = [archive.recordings[id] for id in ids]
-        in_box = [
-            recording_match(query, archive.melody(ids[hit.recording]), box[hit.recording], hit)
-            for hit in search_recordings(query, box, top, archive.device)
-        ]
-        in_box = [replace(match, score=levels.score_of(match.score)) for match in in_box]
+        in_box = []
+        for hit in search_recordings(query, box, top, archive.device):
+            member, frames = archive.melody(ids[hit.recording]), box[hit.recording]
+            match = recording_match(query, member, frames, within_excerpts(hit, member))
+            in_box.append(replace(match, score=levels.score_of(match.score)))
         matches = sorted([*matches, *in_box], key=lambda match: -match.score)[:top]
     weak = not matches or matches[0].score < levels.telling
     return SearchResult(query.id, query.title, query.source, weak, matches)

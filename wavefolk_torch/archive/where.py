@@ -127,6 +127,14 @@ def field_in(condition: str) -> str:
     return field_name(re.split("[=!<>]", condition)[0])
 
 
+def with_family_renamed(condition: str, rename: Callable[[str], str]) -> str:
+    """Give a condition on the family another name in place of its own. Any other stays as it is."""
+    if field_in(condition) != "family" or not (found := _CONDITION.fullmatch(condition)):
+        return condition
+    name, operator, wanted = found.groups()
+    return f"{name}{operator}{rename(wanted.strip())}"
+
+
 def _record_fields(melodies: Sequence[Melody]) -> list[str]:
     counts = Counter(name for melody in melodies for name in melody.record)
     return [name for name, _ in counts.most_common()]

@@ -42,6 +42,7 @@ class ReadingOptions:
         channel: The MIDI channel that holds the melody, from 1 to 16.
         skip_unreadable: Record unreadable inputs in ``skipped`` and go on, instead of raising.
         ignore_folders: Take subfolders for the field ``folder`` of the records, not for families.
+            With ``labels`` they always are.
         exclude_ann: Leave out the melodies that MTCFeatures marks as related to MTC-ANN. That mark
             is also on every melody without a family, since any might be related. By default only
             ``mtc_fs_inst`` leaves them out.
@@ -132,7 +133,7 @@ def corpus_of(reading: Reading, paths: list[Path], options: ReadingOptions) -> C
         raise SettingError(f"family={options.family} names a column, but there is no table")
     if table:
         others = [name for name in reading.ignored if os.path.basename(name) != table.path.name]
-        labelling = _label_by_table(reading.melodies, table)
+        labelling = _label_by_table(_with_folder_fields(reading.melodies, paths), table)
         reading = replace(reading, ignored=others)
     else:
         labelling = _label_by_place(reading.melodies, paths)
@@ -259,6 +260,25 @@ def _release_table_near(folder: Path) -> Path | None:
 
 
 def _label_by_folder(melodies: list[Melody], root: str) -> list[Melody]:
+    pairs = zip(melodies, _subfolders(melodies, root), strict=True)
+    return [melody.replace(family=folder) if folder else melody for melody, folder in pairs]
+
+
+def _with_folder_fields(melodies: list[Melody], roots: list[Path]) -> list[Melody]:
+    """Put in the records the subfolders that would be families, if there were no label table."""
+    folder_of: dict[Melody, str] = {}
+    for root, inside in _unlabelled_under(roots, melodies).items():
+        if inside:
+            pairs = zip(inside, _subfolders(inside, root), strict=True)
+            folder_of = {melody: folder for melody, folder in pairs if folder} | folder_of
+    return [
+        one.replace(record={"folder": folder_of[one], **one.record}) if one in folder_of else one
+        for one in melodies
+    ]
+
+
+def _subfolders(melodies: list[Melody], root: str) -> list[str]:
+    """Name the subfolder of the root that each melody lies in, or "" if it lies in none."""
     prefix = prefix_of(root)
     folders = [m.source[len(prefix) :].rpartition(os.sep)[0] for m in melodies]
     places = {
@@ -269,10 +289,7 @@ def _label_by_folder(melodies: list[Melody], root: str) -> list[Melody]:
     while all(len(place) > 1 and place[0] == places[first][0] for place in places.values()):
         # All lie in one wrapper, such as unzipping leaves behind.
         places = {folder: place[1:] for folder, place in places.items()}
-    return [
-        melody.replace(family=places[folder][0]) if places[folder] else melody
-        for melody, folder in zip(melodies, folders, strict=True)
-    ]
+    return [places[folder][0] if places[folder] else "" for folder in folders]
 
 
 def _names_a_format(folder: str) -> bool:

@@ -13,12 +13,13 @@ from flask import abort, request
 
 from wavefolk_torch.archive.answers import Match, RecordingMatch, Seconds
 from wavefolk_torch.archive.archive import Archive
-from wavefolk_torch.archive.where import field_in, narrow
+from wavefolk_torch.archive.excerpts import excerpts_of
+from wavefolk_torch.archive.where import field_in, narrow, with_family_renamed
 from wavefolk_torch.audio.recording import Query, RecordedMelody, family_at, with_notes
 from wavefolk_torch.errors import DataError
 from wavefolk_torch.io.text import format_time, parse_time
 from wavefolk_torch.melody import Melody
-from wavefolk_torch.web.messages import archive, labels, melody_with, stretches
+from wavefolk_torch.web.messages import archive, labels, melody_with, server_state, stretches
 
 
 class Member(NamedTuple):
@@ -67,6 +68,7 @@ def members() -> list[Member]:
             found += _stretches_of(melody)
     if not (conditions := request.args.getlist("where")):
         return found
+    conditions = [with_family_renamed(one, _present_name) for one in conditions]
     by_labelled = {_labelled(member): member for member in found}
     return [by_labelled[melody] for melody in narrow(by_labelled, conditions)]
 
@@ -87,6 +89,12 @@ def family_of_match(match: Match) -> str | None:
         own = stretches().get(match.id, [])
         return family_at(own, match.seconds.start, match.seconds.end) or labels()[match.id]
     return labels()[match.id]
+
+
+def _present_name(name: str) -> str:
+    """Follow a family through renames and merges, since an address may hold a former name."""
+    family = server_state().catalogue.family(name)
+    return family.name if family else name
 
 
 def _stretches_of(recording: Melody) -> list[Member]:
@@ -127,7 +135,7 @@ def _archive_of(whole: Archive, chosen: Sequence[Member]) -> Archive:
             spans_of[member.whole].append((member.stretch.start, member.stretch.end))
     entire = {member.whole for member in chosen if not member.stretch}
     melodies = [
-        melody.only_during(spans_of[melody])
+        excerpts_of(melody, spans_of[melody])
         if isinstance(melody, RecordedMelody) and melody not in entire
         else melody
         for melody in dict.fromkeys(member.whole for member in chosen)
