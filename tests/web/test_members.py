@@ -198,3 +198,12 @@ def test_titles_of_a_table_and_recordings_left_aside_reach_the_page(demo, tmp_pa
     (notice,) = server.get("collection").json["notices"]
     assert "song.wav" in notice
     assert "--recordings" in notice
+
+
+def test_a_recording_that_arrives_later_is_mentioned(demo, tmp_path):
+    write_midi(tmp_path / "tunes" / "song.mid", demo[0])
+    follower = Follower(tmp_path / "tunes")
+    server = Server(follower.snapshot, tmp_path, follower)
+    (tmp_path / "tunes" / "tape.wav").write_bytes(hummed(parse_notes(FARM)))
+    server.state.look_at_the_files()
+    assert "left aside (1): tape.wav" in server.get("collection").json["notices"][-1]

@@ -167,8 +167,8 @@ def _labelled(store: Store, old: Corpus) -> tuple[Corpus, tuple[str, ...]]:
 
 
 def _is_same_corpus(new: Corpus, old: Corpus) -> bool:
-    is_labelled_alike = new.label_origins == old.label_origins
-    return list(new) == list(old) and is_labelled_alike and new.notices == old.notices
+    """Whether tunes and labels agree. A stray file, such as Excel's lock, is no new snapshot."""
+    return list(new) == list(old) and new.label_origins == old.label_origins
 
 
 def _with_labels_of(old: Melody, new: Melody) -> Melody:
