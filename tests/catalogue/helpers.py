@@ -1,4 +1,7 @@
+from argparse import ArgumentParser
+
 from wavefolk_torch import Catalogue
+from wavefolk_torch.cli import inputs, options
 
 
 def about(catalogue, id):
@@ -29,3 +32,16 @@ def agree(heap):
     (question,) = catalogue.questions()
     catalogue.answer(question, True)
     return catalogue
+
+
+def swap(a, b):
+    first = a.read_bytes()
+    a.write_bytes(b.read_bytes())
+    b.write_bytes(first)
+
+
+def served(folder, *flags):
+    """The catalogue, opened as ``wavefolk serve`` does it."""
+    options.add_opening(parser := ArgumentParser())
+    options.add_catalogue(parser)
+    return inputs.open_for_serving(str(folder), parser.parse_args(flags))[1]

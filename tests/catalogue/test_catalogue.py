@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.catalogue.helpers import about, decided, sort
+from tests.catalogue.helpers import about, decided, sort, swap
 from tests.helpers import FIXTURES, read_csv, write_midi
 from wavefolk_torch import (
     Archive,
@@ -25,12 +25,6 @@ from wavefolk_torch import (
 from wavefolk_torch.catalogue.review import exact_graph
 from wavefolk_torch.families.graph import neighbour_graph
 from wavefolk_torch.matching.passages.pairs import Pairs
-
-
-def swap(a, b):
-    first = a.read_bytes()
-    a.write_bytes(b.read_bytes())
-    b.write_bytes(first)
 
 
 class TestLabels:

@@ -2,12 +2,11 @@
 
 import json
 import shutil
-from argparse import ArgumentParser
 from pathlib import Path
 
 import pytest
 
-from tests.catalogue.helpers import decided, move, sort
+from tests.catalogue.helpers import decided, move, served, sort
 from tests.helpers import write_midi
 from wavefolk_torch import (
     Archive,
@@ -20,7 +19,6 @@ from wavefolk_torch import (
     parse_notes,
     read_corpus,
 )
-from wavefolk_torch.cli import inputs, options
 from wavefolk_torch.datasets.sounds import DEMO_NOTES, hummed
 from wavefolk_torch.errors import WavefolkWarning
 from wavefolk_torch.io.text import parse_csv
@@ -36,13 +34,6 @@ def by_year(tmp_path, demo):
     for n, melody in enumerate(demo[:60]):
         write_midi(tmp_path / "songs" / str(1956 + n % 4) / f"{melody.id}.mid", melody)
     return tmp_path / "songs"
-
-
-def served(folder, *flags):
-    """The catalogue, opened as ``wavefolk serve`` does it."""
-    options.add_opening(parser := ArgumentParser())
-    options.add_catalogue(parser)
-    return inputs.open_for_serving(str(folder), parser.parse_args(flags))[1]
 
 
 def test_folders_by_year_are_a_field_and_no_families(by_year, wavefolk):

@@ -93,12 +93,14 @@ class Store:
         cache_name: What the cache knows the collection by, if it is kept there.
         problems: What cannot be read at present.
         left_aside: The recordings among its files that are no members.
+        table_options: Those of ``ReadingOptions`` that read the label table of its files, if any.
     """
 
     checkpoint: Checkpoint | None = None
     cache_name: str | None = None
     problems: tuple[str, ...] = ()
     left_aside: tuple[Source, ...] = ()
+    table_options: Mapping[str, str] = {}
 
     def __init__(self, corpus: Corpus) -> None:
         self.corpus = corpus
@@ -139,6 +141,7 @@ class TuneFiles(Store):
         title: str = "",
     ) -> None:
         existing_paths(given)
+        self.table_options = options.of_table()
         self._title = title  # in place of the names of its files
         self._given = given  # wildcards in it are expanded at each look
         self.cache_name = ascii([os.path.abspath(os.path.expanduser(one)) for one in given])

@@ -12,11 +12,12 @@ from typing import Any, Literal, TypeVar
 from wavefolk_torch.archive.archive import Archive, as_archive
 from wavefolk_torch.archive.where import Where
 from wavefolk_torch.audio.recording import LabelledStretch
-from wavefolk_torch.catalogue import copies, deciding, finding, questions, review
+from wavefolk_torch.catalogue import copies, deciding, finding, questions, resuming, review
 from wavefolk_torch.catalogue.deciding import Decision
 from wavefolk_torch.catalogue.file import CatalogueFile
 from wavefolk_torch.catalogue.labelling import Family, Labelling
 from wavefolk_torch.catalogue.migrations import take_over
+from wavefolk_torch.catalogue.notices import notices_on, on_the_last_table
 from wavefolk_torch.catalogue.questions import Question
 from wavefolk_torch.catalogue.recognition import recognise
 from wavefolk_torch.catalogue.relabelling import note_export
@@ -24,7 +25,7 @@ from wavefolk_torch.catalogue.rows import Changes, LogEntry
 from wavefolk_torch.errors import ConflictError, SettingError, check_number, some_of
 from wavefolk_torch.families.auditing import Audit, audit_graph, require_something_to_audit
 from wavefolk_torch.families.discovery import Membership, Refusals, memberships
-from wavefolk_torch.families.folders import with_folders_settled, without_folder_families
+from wavefolk_torch.families.folders import without_folder_families
 from wavefolk_torch.families.graph import Graph, GraphProgress, neighbour_graph
 from wavefolk_torch.families.suggesting import Suggestion
 from wavefolk_torch.io.corpus import takes_folders, with_folder_field
@@ -50,9 +51,6 @@ class Catalogue:
         file: The catalogue's file, which is made if it is missing. A file of an earlier format is
             converted, and the original is kept.
         folder_families: Take the new subfolders that Review would ask about for families.
-
-    Attributes:
-        notices: What the person should be told, such as that the collection has moved.
     """
 
     def __init__(
@@ -66,7 +64,7 @@ class Catalogue:
             location = file
         else:
             location = finding.named(Path(file).expanduser())
-        self.file, self.notices = location.file, list(location.notices)
+        self.file, self._notices = location.file, list(location.notices)
         self.archive = as_archive(melodies)
         self._lock, self._storage = threading.RLock(), CatalogueFile(self.file)
         self._latest_labelling: Labelling | None = None
@@ -74,17 +72,21 @@ class Catalogue:
         self._taken_folders: set[int] = set()
         if location.place:
             finding.remember_place(self._storage, location.place)
+        self._table_options = dict(self.archive.store.table_options if self.archive.store else {})
+        is_new = not self._storage.contents.melodies
         self._recognise(self.archive.snapshot)
+        if is_new and self._table_options:
+            self.remember_labels()
         if folder_families:
             self._taken_folders = set(questions.in_new_folders(self._labelling()))
             self._latest_labelling = None
         if json_file := location.format_1:
-            self.notices += self._storage.change(
+            self._notices += self._storage.change(
                 lambda changes: take_over(json_file, self._labelling(), changes)
             )
         asked = [question.id for question in self.questions() if question.kind == "identity"]
         if unclear := list(dict.fromkeys(asked)):
-            self.notices.append(
+            self._notices.append(
                 f"Review will ask which earlier melodies these are: {some_of(unclear)}"
             )
 
@@ -112,8 +114,7 @@ class Catalogue:
         archive = Archive.open(path, **options) if melodies is None else as_archive(melodies)
         location = finding.of_collection(os.path.expanduser(path), archive.collection)
         if melodies is None:
-            remembered = finding.takes_folders(location)
-            archive = with_folders_settled(archive, folder_families, remembered)
+            archive = resuming.as_last_served(archive, location, folder_families)
         return cls(archive, location, folder_families=folder_families)
 
     @staticmethod
@@ -136,12 +137,15 @@ class Catalogue:
             self._recognise(archive.snapshot)
             self.archive = archive
 
-    def remember_folders(self) -> None:
-        """Store which subfolders are taken for families now, for next time. It is no decision."""
+    def remember_labels(self) -> None:
+        """Store which table or subfolders give the labels now, for next time. It is no decision."""
 
         def plan(now: Labelling, changes: Changes) -> None:
             if (setting := takes_folders(now.recognised.collection)) != now.contents.takes_folders:
                 changes.takes_folders = setting
+            if self._table_options != (now.contents.table or {}):
+                changes.table = self._table_options
+                self._notices += on_the_last_table(now)  # for this sitting, as it is now forgotten
             changes.taken_folders = self._taken_folders & now.contents.new_folders
 
         self._change(plan)
@@ -161,6 +165,12 @@ class Catalogue:
         with self._lock:
             self._catch_up()
             return self._storage.trouble
+
+    @property
+    def notices(self) -> list[str]:
+        """What the person should be told, such as that the collection has moved."""
+        with self._now() as now:
+            return [*self._notices, *notices_on(now)]
 
     def labels(self) -> dict[str, str | None]:
         """Each melody's family, by id."""
@@ -366,8 +376,6 @@ class Catalogue:
             keys = deciding.keys_of(now, ids)
             deciding.check_unchanged(now, revision, keys, name)
             if seconds:
-                if name and (frames := self._snapshot.recordings.get(ids[0])):
-                    deciding.check_within(seconds, ids[0], frames.end)
                 return deciding.assign_stretch(now, changes, keys[0], seconds, name, merge)
             return deciding.assign(now, changes, keys, name, merge)
 

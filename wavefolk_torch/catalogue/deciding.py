@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from itertools import takewhile
 from typing import Literal
 
+from wavefolk_torch.audio.recording import RecordedMelody
 from wavefolk_torch.catalogue.labelling import Labelling
 from wavefolk_torch.catalogue.rows import Changes, Fact, LogEntry, Verdict
 from wavefolk_torch.errors import ConflictError, DataError, NameTakenError, SettingError, some_of
@@ -135,11 +136,16 @@ def assign_stretch(
     name: str | None,
     merge: bool,
 ) -> LogEntry:
-    stretch = "{} from {:.10g} to {:.10g} s".format(now.recognised.melodies[key].id, *seconds)
+    recording = now.recognised.melodies[key]
+    length = round(recording.frames.end, 2) if isinstance(recording, RecordedMelody) else None
+    if name and length:
+        _check_within(seconds, recording.id, length)
+    stretch = "{} from {:.10g} to {:.10g} s".format(recording.id, *seconds)
     family, name = _destination(now, changes, name, merge, stretch)
-    earlier = now.name(now.state.stretches.get(key, {}).get(seconds))
+    mark = now.marks(key).get(seconds)
+    earlier = mark and now.name(mark.family)
     summary = f"put {stretch} in {name}" if name else f"took {stretch} out of its family"
-    facts = [Fact("stretch", key, family, list(seconds))]
+    facts = [Fact.stretch(key, family, seconds, length)]
     details = [f"it was in {earlier}"] if earlier else []
     return changes.add_entry("assigned", summary, facts, details)
 
@@ -409,7 +415,7 @@ def checked_seconds(stretch: object, ids: Sequence[str]) -> tuple[float, float]:
     raise SettingError("stretch: expected a start and a later end, in seconds")
 
 
-def check_within(seconds: tuple[float, float], id: str, length: float) -> None:
+def _check_within(seconds: tuple[float, float], id: str, length: float) -> None:
     """Refuse a stretch that goes past the end of its recording, which may be rounded up."""
     start, end = seconds
     if start >= length or end > math.ceil(length):

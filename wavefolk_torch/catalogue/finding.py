@@ -95,16 +95,6 @@ def of_collection(collection: str, corpus: Corpus) -> Location:
     return Location(file, earlier if earlier.exists() else None, notices, place)
 
 
-def takes_folders(location: Location) -> bool | None:
-    """Whether a catalogue takes subfolders for families. One that is new has no say yet."""
-    with suppress(CatalogueError):  # a damaged one is reported when it is opened
-        if location.file.exists():
-            with store.transaction(location.file) as reading:
-                if (setting := reading.takes_folders()) is not None:
-                    return setting
-    return True if location.format_1 else None
-
-
 def remember_place(file: CatalogueFile, place: _Place) -> None:
     def plan(changes: Changes) -> None:
         if (known := file.contents.places)[-1:] != [place]:

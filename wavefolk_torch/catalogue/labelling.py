@@ -18,6 +18,8 @@ from wavefolk_torch.families.discovery import Refusals
 from wavefolk_torch.io.corpus import takes_folders, with_folder_field
 from wavefolk_torch.melody import Corpus, Melody
 
+_SAME_LENGTH = 0.2  # seconds, since another encoding pads a recording a little
+
 
 @dataclass(frozen=True)
 class Family:
@@ -33,6 +35,13 @@ class GivenName(NamedTuple):
 
     text: str
     number: int  # of the decision that gave it
+
+
+class Mark(NamedTuple):
+    """The family of a stretch, and the length in seconds that its recording had at the time."""
+
+    family: int | None
+    length: float | None = None
 
 
 class LogState:
@@ -51,7 +60,7 @@ class LogState:
         left: For a melody, the names of the families that a verdict took it out of.
         misnamed: Families with the names that labels have for them, and the person has declined.
         apart: For a melody, the numbers of the rejected proposals that it was in.
-        stretches: For a recording, the family of each start and end in seconds.
+        stretches: For a recording, the mark of each start and end in seconds.
         names: Each name that a family was given after its first, the latest last.
         merged: For a family, the one that it became a part of.
         mentioned: The families that any standing decision speaks of.
@@ -132,7 +141,7 @@ class LogState:
         self.left: dict[int, set[str]] = defaultdict(set)
         self.misnamed: set[tuple[int, str]] = set()
         self.apart: dict[int, set[int]] = defaultdict(set)
-        self.stretches: dict[int, dict[tuple[float, float], int | None]] = defaultdict(dict)
+        self.stretches: dict[int, dict[tuple[float, float], Mark]] = defaultdict(dict)
         self.names: dict[int, list[GivenName]] = {}
         self.merged: dict[int, int] = {}
         self.mentioned: set[int | None] = set()
@@ -154,8 +163,8 @@ class LogState:
                 self.misnamed.add((family, name))
             case Fact("apart", int(melody)):
                 self.apart[melody].add(number)
-            case Fact("stretch", int(melody), family, [start, end]):
-                self.stretches[melody][start, end] = family
+            case Fact("stretch", int(melody), family, [start, end, *length]):
+                self.stretches[melody][start, end] = Mark(family, *length)
             case Fact("named", _, int(family), name):
                 self.names.setdefault(family, []).append(GivenName(name, number))
             case Fact("merged", _, family, other):
@@ -210,8 +219,12 @@ class Recognised:
     @property
     def source(self) -> str:
         """Where the labels come from, in words for a message."""
-        is_table = takes_folders(self.collection) is None
-        return self.collection.labelled_by if is_table else "the folders and files"
+        return self.collection.labelled_by if self.is_labelled_by_table else "the folders and files"
+
+    @property
+    def is_labelled_by_table(self) -> bool:
+        """Whether a table or a checkpoint gives the labels."""
+        return takes_folders(self.collection) is None
 
     @property
     def is_labelled_by_folders(self) -> bool:
@@ -248,8 +261,8 @@ class Labelling:
             key: state.after_merges(placed[key] if key in placed else self.given(key))
             for key in recognised.melodies
         }
-        stretches = (state.stretches[key] for key in state.stretches.keys() & self.family_of.keys())
-        in_stretches = (state.after_merges(family) for own in stretches for family in own.values())
+        marks = (self.marks(key) for key in state.stretches.keys() & self.family_of.keys())
+        in_stretches = (state.after_merges(mark.family) for own in marks for mark in own.values())
         self.sizes: Counter[int] = Counter(filter(None, [*self.family_of.values(), *in_stretches]))
         self.names = self._distinct_names()
 
@@ -271,13 +284,25 @@ class Labelling:
         melodies, names = self.recognised.melodies, self.names
         return {melodies[key].id: names[f] if f else None for key, f in self.family_of.items()}
 
+    def marks(self, key: int) -> dict[tuple[float, float], Mark]:
+        """The marks on a present recording that hold. After a cut, their times are other music."""
+        marks, melody = self.state.stretches.get(key, {}), self.recognised.melodies[key]
+        if not isinstance(melody, RecordedMelody):
+            return marks
+        length = melody.frames.end
+        return {
+            span: mark
+            for span, mark in marks.items()
+            if mark.length is None or abs(mark.length - length) <= _SAME_LENGTH
+        }
+
     def stretches(self, key: int) -> list[LabelledStretch]:
-        own = sorted(self.state.stretches.get(key, {}).items())
-        return [
-            LabelledStretch(*seconds, name)
-            for seconds, family in own
-            if (name := self.name(family))
-        ]
+        return self.as_stretches(self.marks(key))
+
+    def as_stretches(self, marks: Mapping[tuple[float, float], Mark]) -> list[LabelledStretch]:
+        """List the marks that have a family, in order and under today's names."""
+        named = ((span, self.name(marks[span].family)) for span in sorted(marks))
+        return [LabelledStretch(*span, name) for span, name in named if name]
 
     def corpus(self) -> Corpus:
         """Give the melodies with their families, and the recordings with their stretches too."""

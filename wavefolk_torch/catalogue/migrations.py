@@ -228,6 +228,14 @@ def convert_format_3(contents: Contents, folders: dict[str, int]) -> Contents:
             contents.exported.setdefault((melody, label.text), label)
         elif label.family:
             contents.meanings.setdefault((source, label.text), label.family)
+    ids = {key: melody.id for key, melody in contents.melodies.items()}
+    contents.labels = {
+        (source, key): label._replace(id=ids[key])
+        for (source, key), label in contents.labels.items()
+    }
+    contents.exported = {
+        (key, text): label._replace(id=ids[key]) for (key, text), label in contents.exported.items()
+    }
     sources = {source for source, _ in contents.labels}
     if sources & {"", WITHOUT_FOLDERS}:
         contents.takes_folders = "" in sources

@@ -210,5 +210,11 @@ def _about_identity(now: Labelling) -> Iterator[Question]:
             id, earlier = present[key].id, now.contents.melodies[old]
             family = now.name(state.placed.get(old))
             title = f" ({earlier.title})" if earlier.title else ""
-            text = f"Is {id} the tune that was {earlier.id}{title}, in {family or 'no family'}?"
+            held = [f"in {family}"] if family else []
+            if stretches := now.as_stretches(state.stretches.get(old, {})):
+                held.append(
+                    f"with stretches in {some_of(sorted({one.family for one in stretches}))}"
+                )
+            was = f"{earlier.id}{title}, {' and '.join(held) or 'in no family'}"
+            text = f"Is {id} the tune that was {was}?"
             yield Question(f"{key}-{old}", id, earlier.id, earlier.title, family, text=text)

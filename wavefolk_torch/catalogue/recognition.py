@@ -5,6 +5,7 @@ and something was decided about the earlier melody, the person is asked. Melodie
 notes are called twins.
 """
 
+import os
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from difflib import SequenceMatcher
@@ -18,6 +19,7 @@ from wavefolk_torch.catalogue.labelling import Labelling, LogState, Recognised
 from wavefolk_torch.catalogue.relabelling import take_in_labels
 from wavefolk_torch.catalogue.rows import Changes, Contents, KnownMelody
 from wavefolk_torch.io.corpus import takes_folders
+from wavefolk_torch.io.sources import printable
 from wavefolk_torch.melody import Corpus, Melody
 
 _CORRECTED = 0.85  # the share of its notes that a corrected melody keeps
@@ -25,6 +27,10 @@ _NGRAM = 8  # intervals
 _TITLE = attrgetter("title")
 # What tells twins apart, the surest first.
 _CLUES: list[Callable[[KnownMelody], Hashable]] = [
+    # It is still in its file, although a copy of that may have changed its id, or taken it.
+    lambda melody: (
+        melody.is_present and melody.file and (melody.file, melody.title, _number(melody))
+    ),
     lambda melody: melody.title and (melody.title, melody.id),  # both title and id
     _TITLE,
     lambda melody: melody.is_present and melody.id,  # the id that it had last time
@@ -64,10 +70,8 @@ def _identify(
     """Each melody's key. What the catalogue must learn or ask is added to ``changes``."""
     known = contents.melodies
     # Until they are matched, their places in the collection stand in for their keys.
-    present = [
-        KnownMelody(place, m.id, m.title, notes_of(m), m.pitch.astype(np.uint8).tobytes(), True)
-        for place, m in enumerate(melodies)
-    ]
+    working_folder = printable(os.getcwd())
+    present = [_as_known(place, melody, working_folder) for place, melody in enumerate(melodies)]
     earlier = [one for one in known.values() if one.key not in state.successor]
     matcher, unused = _Matcher(earlier, present, state), count(max(known, default=0) + 1)
     keys = [matcher.keys.get(place) or next(unused) for place in range(len(present))]
@@ -79,6 +83,17 @@ def _identify(
             changes.melodies[key] = known[key]._replace(is_present=False)
     changes.lookalikes |= {(keys[new], old) for new, old in matcher.questions} - contents.lookalikes
     return keys
+
+
+def _as_known(key: int, melody: Melody, working_folder: str) -> KnownMelody:
+    pitches = melody.pitch.astype(np.uint8).tobytes()
+    file = melody.source and os.path.normpath(os.path.join(working_folder, melody.source))
+    return KnownMelody(key, melody.id, melody.title, notes_of(melody), pitches, True, file)
+
+
+def _number(melody: KnownMelody) -> str:
+    """Find a melody's number in a book of several, with which its id ends."""
+    return melody.id.rpartition("/")[2].partition("#")[2]
 
 
 class _Matcher:
@@ -121,7 +136,7 @@ class _Matcher:
         self.questions += [(present.key, earlier.key) for present in new for earlier in decided]
 
     def _among_twins(self, old: list[KnownMelody], new: list[KnownMelody]) -> None:
-        """Pair off melodies that all have the same notes, by their titles and ids."""
+        """Pair off melodies that all have the same notes, by their files, titles and ids."""
         before, now = {one.id for one in old if one.is_present}, {one.id for one in new}
         # If one's id went to another tune, or came from one, the others' ids may have shifted too.
         left, came = before - now, now - before

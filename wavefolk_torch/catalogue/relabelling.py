@@ -15,33 +15,31 @@ from wavefolk_torch.catalogue.rows import Changes, Label
 def take_in_labels(before: Labelling, changes: Changes) -> None:
     """Note the labels that differ from those that their source last gave, which ``before`` has."""
     recognised = before.recognised
-    last_text_of = {key: label.text for key, label in recognised.labels.items() if label}
-    texts = {
-        key: text
+    last_read = {key: label.as_read for key, label in recognised.labels.items() if label}
+    read = {
+        key: row
         for key, melody in recognised.melodies.items()
-        if (text := melody.family or "") != last_text_of.get(key)
+        if (row := (melody.id, melody.family or "")) != last_read.get(key)
     }
-    if not texts:
+    if not read:
         return
-    echoes = _echoes(texts, before)
-    keys_with = defaultdict(list)
-    for key, text in texts.items():
-        if key not in echoes:
-            keys_with[text].append(key)
-    labels = echoes | _blanks(keys_with.pop("", []), echoes, before)
-    unchanged = (label for key, label in recognised.labels.items() if label and key not in texts)
-    in_use = _commonest_meanings([*unchanged, *echoes.values()])
-    for text, keys in keys_with.items():
-        family = in_use.get(text) or _family_for(text, keys, before, changes)
-        labels |= {key: Label(text, family, underneath=before.given(key)) for key in keys}
-    source = recognised.collection.labelled_by
-    changes.labels |= {(source, key): label for key, label in labels.items()}
+    lasting = _lasting_labels(read, before)
+    texts = {key: text for key, (_, text) in read.items() if key not in lasting}
+    labels = lasting | _new_labels(texts, before, changes)
+    for key, (id, text) in read.items():
+        label = labels[key]
+        may_be_half_saved = label.text and label.misplaced and (id, text) == (label.id, "")
+        if not may_be_half_saved:
+            label = label._replace(id=id, misplaced=None if text == label.text else text)
+        if label != recognised.labels[key]:
+            changes.labels[recognised.collection.labelled_by, key] = label
 
 
 def note_export(labelling: Labelling, changes: Changes) -> None:
     """Remember the labels of a table that is handed out now."""
     for key, family in labelling.family_of.items():
-        label = Label(labelling.name(family) or "", family, labelling.given(key), is_echo=True)
+        name, id = labelling.name(family) or "", labelling.recognised.melodies[key].id
+        label = Label(name, family, labelling.given(key), is_echo=True, id=id)
         if labelling.contents.exported.get((key, label.text)) != label:
             changes.exported[key, label.text] = label
 
@@ -60,6 +58,50 @@ def family_that_moves_along(
     staying = set(labelling.members(family)) - set(keys)
     had_its_label = any(labelling.state.after_merges(labelling.given(k)) == family for k in keys)
     return family if not staying or (had_its_label and staying.isdisjoint(still_labelled)) else None
+
+
+def _lasting_labels(read: Mapping[int, tuple[str, str]], before: Labelling) -> dict[int, Label]:
+    """Find the labels that stay, although their melodies were ``read`` with another id or text.
+
+    A table's row goes on meaning the melody that it meant. So a melody that has been renamed keeps
+    its label where the table has nothing under the new id, or still has the row of another.
+    """
+    recognised = before.recognised
+    known = {key: label for key, label in recognised.labels.items() if label}
+    lasting = {
+        key: known[key]
+        for key, (_, text) in read.items()
+        if key in known and known[key].text == text
+    }
+    if not recognised.is_labelled_by_table:
+        return lasting
+    handed_out = before.contents.exported
+    if any((key, text) in handed_out for key, (_, text) in read.items() if text):
+        # It may be a download that is first used after the renaming.
+        known = {key: label for (key, _), label in handed_out.items()} | known
+    rows = {label.as_read for label in known.values()}
+    for key, (id, text) in read.items():
+        if label := known.get(key):
+            is_renamed = id != label.id and (not text or (id, text) in rows)
+            if is_renamed or (label.misplaced and not text):
+                lasting[key] = label
+    return lasting
+
+
+def _new_labels(texts: Mapping[int, str], before: Labelling, changes: Changes) -> dict[int, Label]:
+    """Find what each of these texts stands for, which its melody did not have last time."""
+    recognised, echoes = before.recognised, _echoes(texts, before)
+    keys_with = defaultdict(list)
+    for key, text in texts.items():
+        if key not in echoes:
+            keys_with[text].append(key)
+    labels = echoes | _blanks(keys_with.pop("", []), echoes, before)
+    unchanged = (label for key, label in recognised.labels.items() if label and key not in texts)
+    in_use = _commonest_meanings([*unchanged, *echoes.values()])
+    for text, keys in keys_with.items():
+        family = in_use.get(text) or _family_for(text, keys, before, changes)
+        labels |= {key: Label(text, family, underneath=before.given(key)) for key in keys}
+    return labels
 
 
 def _echoes(texts: Mapping[int, str], before: Labelling) -> dict[int, Label]:

@@ -15,7 +15,7 @@ FactKind = Literal[
     "despite",  # they decided on ``melody`` although its label gave ``family``, which may be none
     "out",  # ``melody`` does not belong in ``family``
     "apart",  # ``melody`` does not belong with the entry's other melodies that are ``apart``
-    "stretch",  # the seconds ``other`` of the recording ``melody`` are in ``family``
+    "stretch",  # a part of the recording ``melody`` is in ``family``: see ``Fact.stretch``
     "named",  # ``family`` is called ``other``
     "misnamed",  # ``family`` is not called ``other``, although labels call it that
     "merged",  # ``family`` is a part of the family ``other``
@@ -42,6 +42,13 @@ class Fact(NamedTuple):
     @classmethod
     def merged(cls, part: int | None, into: int | None) -> "Fact":
         return cls("merged", family=part, other=into)
+
+    @classmethod
+    def stretch(
+        cls, recording: int, family: int | None, span: tuple[float, float], length: float | None
+    ) -> "Fact":
+        """Mark a span in a recording of this ``length``, all in seconds. Format 3 has no length."""
+        return cls("stretch", recording, family, [*span] if length is None else [*span, length])
 
 
 class Verdict(NamedTuple):
@@ -85,6 +92,7 @@ class KnownMelody(NamedTuple):
     notes: str | None  # a digest
     pitches: bytes
     is_present: bool
+    file: str = ""  # its absolute path, if it has one
 
 
 class Label(NamedTuple):
@@ -96,12 +104,22 @@ class Label(NamedTuple):
         underneath: The family that holds instead wherever this label does not count. For an empty
             label that is no echo, it is the family that the label gave before it was emptied.
         is_echo: It only repeats the catalogue, in a table that we handed out. So it does not count.
+        id: The id that the melody had when the label was last seen, or handed out.
+        misplaced: What the table says under that id, if the table has not followed a renaming of
+            the melody's file. That is then nothing, or the text that is meant for another melody.
     """
 
     text: str
     family: int | None
     underneath: int | None = None
     is_echo: bool = False
+    id: str = ""
+    misplaced: str | None = None
+
+    @property
+    def as_read(self) -> tuple[str, str]:
+        """The id and the text with which the melody was last read."""
+        return self.id, self.text if self.misplaced is None else self.misplaced
 
 
 @dataclass
@@ -121,6 +139,7 @@ class TableRows:
             leave ``new_folders``. Only changes have any.
         places: Where the collection has been, the latest last, as a path and an inode.
         takes_folders: Whether the subfolders are families, once that has been settled.
+        table: The options that read the label table of the last sitting. They are empty for none.
     """
 
     revision: int = 0
@@ -135,6 +154,7 @@ class TableRows:
     taken_folders: set[int] = field(default_factory=set)
     places: list[tuple[str, int | None]] = field(default_factory=list)
     takes_folders: bool | None = None
+    table: dict[str, str] | None = None
     has_format_1: bool = False  # whether a JSON file of decisions has been taken over
 
 
@@ -158,6 +178,8 @@ class Contents(TableRows):
         self.places = changes.places or self.places
         if changes.takes_folders is not None:
             self.takes_folders = changes.takes_folders
+        if changes.table is not None:
+            self.table = changes.table
         self.has_format_1 |= changes.has_format_1
 
     @property

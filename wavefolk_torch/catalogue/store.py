@@ -43,11 +43,11 @@ _TABLES = {
         details TEXT, facts TEXT, verdict TEXT, checksum INTEGER""",
     "families": "id INTEGER PRIMARY KEY, name TEXT, checksum INTEGER",
     "melodies": """key INTEGER PRIMARY KEY, id TEXT, title TEXT, notes TEXT, pitches BLOB,
-        is_present INTEGER""",
+        is_present INTEGER, file TEXT""",
     "given_labels": """source TEXT, melody INTEGER, text TEXT, family INTEGER, underneath INTEGER,
-        is_echo INTEGER, PRIMARY KEY (source, melody)""",
+        is_echo INTEGER, id TEXT, misplaced TEXT, PRIMARY KEY (source, melody)""",
     "exported_labels": """melody INTEGER, text TEXT, family INTEGER, underneath INTEGER,
-        PRIMARY KEY (melody, text)""",
+        id TEXT, PRIMARY KEY (melody, text)""",
     "lookalikes": "melody INTEGER, earlier INTEGER, PRIMARY KEY (melody, earlier)",
     "meanings": "source TEXT, text TEXT, family INTEGER, PRIMARY KEY (source, text)",
     "new_folders": "family INTEGER PRIMARY KEY",
@@ -127,12 +127,20 @@ class Transaction:
             return self.read().takes_folders
         return _takes_folders_in(dict(self._select("about")))
 
+    def table(self) -> dict[str, str] | None:
+        """Read that one setting of the file's ``Contents``."""
+        self.format()
+        with self._decoding_rows():
+            return _table_in(dict(self._select("about")))
+
     def write(self, rows: TableRows, stamp: str) -> None:
         about: list[tuple[str, object]] = [("revision", rows.revision), ("stamp", stamp)]
         if rows.places:
             about.append(("places", json.dumps(rows.places)))
         if rows.takes_folders is not None:
             about.append(("takes_folders", rows.takes_folders))
+        if rows.table is not None:
+            about.append(("table", json.dumps(rows.table)))
         if rows.has_format_1:
             about.append(("migrated", True))
         self._insert("about", about)
@@ -142,7 +150,9 @@ class Transaction:
         self._insert("families", families, may_replace=False)
         self._insert("melodies", list(rows.melodies.values()))
         self._insert("given_labels", [(*key, *label) for key, label in rows.labels.items()])
-        exported = [(*key, one.family, one.underneath) for key, one in rows.exported.items()]
+        exported = [
+            (*key, one.family, one.underneath, one.id) for key, one in rows.exported.items()
+        ]
         self._insert("exported_labels", exported)
         self._insert("lookalikes", list(rows.lookalikes))
         self._insert("meanings", [(*key, family) for key, family in rows.meanings.items()])
@@ -181,13 +191,14 @@ class Transaction:
                 for source, melody, *label in self._select("given_labels")
             },
             exported={
-                (melody, text): Label(text, family, underneath, is_echo=True)
-                for melody, text, family, underneath in self._select("exported_labels")
+                (melody, text): Label(text, family, underneath, True, *id)  # format 3 has no id
+                for melody, text, family, underneath, *id in self._select("exported_labels")
             },
             lookalikes=set(self._select("lookalikes")),
             new_folders={family for (family,) in self._select("new_folders")},
             places=_places_in(about),
             takes_folders=_takes_folders_in(about),
+            table=_table_in(about),
             has_format_1="migrated" in about,
             uuid=about["uuid"],
             stamp=about["stamp"],
@@ -313,6 +324,10 @@ def _places_in(about: dict[str, Any]) -> list[tuple[str, int | None]]:
 
 def _takes_folders_in(about: dict[str, Any]) -> bool | None:
     return bool(about["takes_folders"]) if "takes_folders" in about else None
+
+
+def _table_in(about: dict[str, Any]) -> dict[str, str] | None:
+    return dict(json.loads(about["table"])) if "table" in about else None
 
 
 def _checksum(row: Sequence[object]) -> int:

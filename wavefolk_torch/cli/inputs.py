@@ -58,10 +58,10 @@ def open_for_sorting(path: str, args: Namespace) -> tuple[Archive, Catalogue | N
 
 
 def open_for_serving(path: str, args: Namespace) -> tuple[Follower, Catalogue]:
-    """Open the collection of ``serve``, and its catalogue, which remembers what subfolders are."""
+    """Open the collection of ``serve``, and its catalogue, which remembers how it is labelled."""
     with making_lasting_objects():
         from wavefolk_torch.archive.following import Follower
-        from wavefolk_torch.catalogue import finding
+        from wavefolk_torch.catalogue import resuming
         from wavefolk_torch.catalogue.catalogue import Catalogue
         from wavefolk_torch.families.folders import with_folders_settled
 
@@ -69,14 +69,16 @@ def open_for_serving(path: str, args: Namespace) -> tuple[Follower, Catalogue]:
         follower = Follower(path, **options)
         as_read = follower.snapshot
         location = _locate(path, as_read.collection, args.decisions)
-        remembered = finding.takes_folders(location)
-        if with_folders_settled(as_read, args.folder_families, remembered) is not as_read:
+        remembered = resuming.took_folders(location)
+        if table := resuming.last_table(location, as_read.collection, args.folder_families):
+            follower = Follower(path, **options | table)
+        elif with_folders_settled(as_read, args.folder_families, remembered) is not as_read:
             options["ignore_folders"] = True
             follower = Follower(path, **options)
     _announce(follower.snapshot)
     say_if_demo(follower.snapshot)
     catalogue = Catalogue(follower.snapshot, location, folder_families=args.folder_families)
-    catalogue.remember_folders()
+    catalogue.remember_labels()
     _announce_catalogue(catalogue)
     return follower, catalogue
 
@@ -125,16 +127,15 @@ def open_catalogue(
 ) -> Catalogue:
     """Open the catalogue in ``file``, or else the collection's own, to read its families."""
     from wavefolk_torch.archive.archive import as_archive
-    from wavefolk_torch.catalogue import finding
+    from wavefolk_torch.catalogue import resuming
     from wavefolk_torch.catalogue.catalogue import Catalogue
-    from wavefolk_torch.families.folders import with_folders_settled
 
     names = [f"{file.expanduser()}{end}" for end in ("", ".sqlite")] if file else []
     if names and must_exist and not any(map(os.path.exists, names)):
         raise CatalogueError(f"{file}: there is no such catalogue")
     archive = as_archive(melodies)
     location = _locate(path, archive.collection, file)
-    archive = with_folders_settled(archive, folder_families, finding.takes_folders(location))
+    archive = resuming.as_last_served(archive, location, folder_families)
     catalogue = Catalogue(archive, location, folder_families=folder_families)
     _announce_catalogue(catalogue)
     if not catalogue.revision:

@@ -72,6 +72,14 @@ class ReadingOptions:
         """The options that are not ``None``, as keywords."""
         return {name: value for name, value in vars(self).items() if value is not None}
 
+    def of_table(self) -> dict[str, str]:
+        """The options that read the label table, as keywords that hold in any working folder."""
+        if not (table := self.table):
+            return {}
+        columns = {"group": self.group, "family": self.family, "encoding": self.encoding}
+        given = {name: value for name, value in columns.items() if value}
+        return {"labels": os.path.abspath(table.path), **given}
+
     @property
     def table(self) -> LabelTable | None:
         if self.labels is None:
