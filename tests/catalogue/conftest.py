@@ -10,3 +10,9 @@ def heap(tmp_path, demo):
         for n in range(4):
             write_midi(tmp_path / "heap" / f"{letter}{n}.mid", demo[first + n])
     return tmp_path / "heap"
+
+
+@pytest.fixture(autouse=True)
+def _in_a_temporary_folder(tmp_path, monkeypatch):
+    """These tests write label tables by relative names."""
+    monkeypatch.chdir(tmp_path)
