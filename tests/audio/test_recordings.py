@@ -133,7 +133,7 @@ def test_the_readmes_way(wavefolk):
     )
     assert "start_seconds" in wavefolk("search", "demo", "hum.wav", "--csv").out
     for model in ("paper", "passages"):
-        wavefolk("train", f"model={model}", "checkpoint=a.pt")
+        wavefolk("train", f"model={model}", "checkpoint=a.pt", "--overwrite")
         assert wavefolk("predict", "a.pt", "hum.wav").out.startswith("hum: Twinkle, Twinkle\n")
     for more in ([], ["--collection", "demo"], ["--against", "hum.wav"]):
         assert wavefolk("inspect", "hum.wav", *more).code == 0

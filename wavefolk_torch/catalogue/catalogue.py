@@ -21,7 +21,7 @@ from wavefolk_torch.catalogue.notices import notices_on, on_the_last_table
 from wavefolk_torch.catalogue.questions import Question
 from wavefolk_torch.catalogue.recognition import recognise
 from wavefolk_torch.catalogue.relabelling import note_export
-from wavefolk_torch.catalogue.rows import Changes, LogEntry
+from wavefolk_torch.catalogue.rows import LogEntry, PendingRows
 from wavefolk_torch.errors import ConflictError, SettingError, check_number, some_of
 from wavefolk_torch.families.auditing import Audit, audit_graph, require_something_to_audit
 from wavefolk_torch.families.discovery import Membership, Refusals, memberships
@@ -140,7 +140,7 @@ class Catalogue:
     def remember_labels(self) -> None:
         """Store which table or subfolders give the labels now, for next time. It is no decision."""
 
-        def plan(now: Labelling, changes: Changes) -> None:
+        def plan(now: Labelling, changes: PendingRows) -> None:
             if (setting := takes_folders(now.recognised.collection)) != now.contents.takes_folders:
                 changes.takes_folders = setting
             if self._table_options != (now.contents.table or {}):
@@ -339,7 +339,7 @@ class Catalogue:
         is_as_proposed = family is None or family == suggestion.family
         name = suggestion.family if is_as_proposed else deciding.checked_name(family)
 
-        def plan(now: Labelling, changes: Changes) -> LogEntry:
+        def plan(now: Labelling, changes: PendingRows) -> LogEntry:
             deciding.check_open(now, revision, suggestion, name)
             return deciding.accept(now, changes, suggestion, name, chosen, merge)
 
@@ -348,7 +348,7 @@ class Catalogue:
     def reject(self, suggestion: Suggestion, *, revision: int | None = None) -> Decision:
         """Reject a suggestion, so that it is not made again."""
 
-        def plan(now: Labelling, changes: Changes) -> LogEntry:
+        def plan(now: Labelling, changes: PendingRows) -> LogEntry:
             deciding.check_open(now, revision, suggestion)
             return deciding.reject(now, changes, suggestion)
 
@@ -372,7 +372,7 @@ class Catalogue:
         name = deciding.checked_name(family) if family else None
         seconds = None if stretch is None else deciding.checked_seconds(stretch, ids)
 
-        def plan(now: Labelling, changes: Changes) -> LogEntry:
+        def plan(now: Labelling, changes: PendingRows) -> LogEntry:
             keys = deciding.keys_of(now, ids)
             deciding.check_unchanged(now, revision, keys, name)
             if seconds:
@@ -387,7 +387,7 @@ class Catalogue:
         """Rename a family. With ``merge`` the name may be another's, and the two become one."""
         name = deciding.checked_name(name)
 
-        def plan(now: Labelling, changes: Changes) -> LogEntry:
+        def plan(now: Labelling, changes: PendingRows) -> LogEntry:
             if family in now.by_name:
                 deciding.check_unchanged(now, revision, now.members(now.by_name[family]), name)
             return deciding.rename(now, changes, family, name, merge)
@@ -397,7 +397,7 @@ class Catalogue:
     def answer(self, question: Question, is_same: bool, *, revision: int | None = None) -> Decision:
         """Answer a question. ``is_same`` is true for yes, whatever the kind of question."""
 
-        def plan(now: Labelling, changes: Changes) -> LogEntry:
+        def plan(now: Labelling, changes: PendingRows) -> LogEntry:
             return questions.answer(now, changes, question, is_same, revision)
 
         return deciding.decision_of(self._change(plan, revision))
@@ -425,7 +425,7 @@ class Catalogue:
     # Keeping in step with the file and the collection
 
     def _reverse(self, kind: Literal["undo", "redo"], number: int, seen: int | None) -> str:
-        def plan(now: Labelling, changes: Changes) -> tuple[LogEntry, list[str]]:
+        def plan(now: Labelling, changes: PendingRows) -> tuple[LogEntry, list[str]]:
             decision = deciding.reverse(now, changes, kind, number, seen)
             return decision, [f"this also {entry.summary}" for entry in changes.log[:-1]]
 
@@ -434,11 +434,11 @@ class Catalogue:
             return "; ".join([*besides, *deciding.remarks_on(self._labelling(), decision)])
 
     def _change(
-        self, plan: Callable[[Labelling, Changes], _Result], seen: int | None = None
+        self, plan: Callable[[Labelling, PendingRows], _Result], seen: int | None = None
     ) -> _Result:
         """Write what ``plan`` adds, unless the file was replaced since the revision ``seen``."""
 
-        def on_the_same_file(changes: Changes) -> _Result:
+        def on_the_same_file(changes: PendingRows) -> _Result:
             if self._storage.replacements != self._replacements:
                 raise ConflictError(f"{self.file} has just been replaced, so this was not stored")
             valid = range(self._storage.first_valid_revision, changes.revision + 1)

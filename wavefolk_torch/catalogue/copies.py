@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from wavefolk_torch.catalogue import store
-from wavefolk_torch.catalogue.rows import Changes, Contents, LogEntry
+from wavefolk_torch.catalogue.rows import Contents, LogEntry, PendingRows
 from wavefolk_torch.errors import CatalogueError
 from wavefolk_torch.io.saving import remove_partials, taking_turns
 
@@ -24,7 +24,7 @@ _HOURS = 24
 class Write(NamedTuple):
     """What led the catalogue from one stamp to the next."""
 
-    changes: Changes
+    changes: PendingRows
     earlier_stamp: str
     stamp: str
 

@@ -14,7 +14,7 @@ from typing import Literal
 
 from wavefolk_torch.audio.recording import RecordedMelody
 from wavefolk_torch.catalogue.labelling import Labelling
-from wavefolk_torch.catalogue.rows import Changes, Fact, LogEntry, Verdict
+from wavefolk_torch.catalogue.rows import Fact, LogEntry, PendingRows, Verdict
 from wavefolk_torch.errors import ConflictError, DataError, NameTakenError, SettingError, some_of
 from wavefolk_torch.families.suggesting import Suggestion
 from wavefolk_torch.io.sources import printable
@@ -49,7 +49,7 @@ def decision_of(entry: LogEntry, undone: bool = False) -> Decision:
 
 def accept(
     now: Labelling,
-    changes: Changes,
+    changes: PendingRows,
     suggestion: Suggestion,
     name: str,
     chosen: Sequence[str],
@@ -94,7 +94,7 @@ def accept(
     return changes.add_entry("accepted", summary, facts, details, verdict)
 
 
-def reject(now: Labelling, changes: Changes, suggestion: Suggestion) -> LogEntry:
+def reject(now: Labelling, changes: PendingRows, suggestion: Suggestion) -> LogEntry:
     members = [now.recognised.keys[id] for id in suggestion.members]
     family, was = now.by_name.get(suggestion.family), now.by_name.get(suggestion.was or "")
     facts = facts_of_rejection(suggestion.kind, members, family, was)
@@ -115,7 +115,7 @@ def facts_of_rejection(
 
 
 def assign(
-    now: Labelling, changes: Changes, keys: Sequence[int], name: str | None, merge: bool
+    now: Labelling, changes: PendingRows, keys: Sequence[int], name: str | None, merge: bool
 ) -> LogEntry:
     """Put melodies in the family ``name``, or in none, and refuse the families that they leave."""
     ids = some_of(now.recognised.ids(keys))
@@ -130,7 +130,7 @@ def assign(
 
 def assign_stretch(
     now: Labelling,
-    changes: Changes,
+    changes: PendingRows,
     key: int,
     seconds: tuple[float, float],
     name: str | None,
@@ -150,7 +150,7 @@ def assign_stretch(
     return changes.add_entry("assigned", summary, facts, details)
 
 
-def rename(now: Labelling, changes: Changes, old: str, name: str, merge: bool) -> LogEntry:
+def rename(now: Labelling, changes: PendingRows, old: str, name: str, merge: bool) -> LogEntry:
     if not (family := now.by_name.get(old)):
         later = now.name(now.once_called(old))
         cause = f"it is now called {later}" if later else "it may have been renamed"
@@ -174,7 +174,7 @@ def _placing(now: Labelling, keys: Sequence[int], family: int | None) -> Iterato
 
 
 def _destination(
-    now: Labelling, changes: Changes, name: str | None, merge: bool, subject: str
+    now: Labelling, changes: PendingRows, name: str | None, merge: bool, subject: str
 ) -> tuple[int | None, str | None]:
     """The id and the name of the family that ``name`` means, which is made if it is new.
 
@@ -237,7 +237,11 @@ def _verdict(
 
 
 def reverse(
-    now: Labelling, changes: Changes, kind: Literal["undo", "redo"], number: int, seen: int | None
+    now: Labelling,
+    changes: PendingRows,
+    kind: Literal["undo", "redo"],
+    number: int,
+    seen: int | None,
 ) -> LogEntry:
     """Undo or redo a decision, unless that has been done. Returns the decision.
 

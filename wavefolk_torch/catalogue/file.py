@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from wavefolk_torch.catalogue import copies, store
 from wavefolk_torch.catalogue.labelling import LogState
-from wavefolk_torch.catalogue.rows import Changes, Contents
+from wavefolk_torch.catalogue.rows import Contents, PendingRows
 from wavefolk_torch.errors import CatalogueError, WavefolkWarning, counted, first_line
 from wavefolk_torch.io.saving import remove_partials, taking_turns
 
@@ -49,11 +49,11 @@ class CatalogueFile:
         with self.trying("reading"), self._with_remedy(), store.transaction(self.path) as reading:
             self._catch_up(reading)
 
-    def change(self, plan: Callable[[Changes], _Result]) -> _Result:
+    def change(self, plan: Callable[[PendingRows], _Result]) -> _Result:
         """Write what ``plan`` adds to its argument. It sees the latest contents, and may raise."""
         with self._with_remedy(), store.transaction(self.path, writes=True) as writing:
             self._catch_up(writing)
-            changes = Changes.to(self.contents)
+            changes = PendingRows.to(self.contents)
             result = plan(changes)
             if changes.is_empty:
                 return result

@@ -15,7 +15,7 @@ from wavefolk_torch.catalogue import copies, store
 from wavefolk_torch.catalogue.file import CatalogueFile
 from wavefolk_torch.catalogue.migrations import read_format_1
 from wavefolk_torch.catalogue.recognition import notes_of
-from wavefolk_torch.catalogue.rows import Changes
+from wavefolk_torch.catalogue.rows import PendingRows
 from wavefolk_torch.errors import CatalogueError, first_line, some_of
 from wavefolk_torch.io.saving import data_folder, taking_turns
 from wavefolk_torch.melody import Corpus
@@ -96,7 +96,7 @@ def of_collection(collection: str, corpus: Corpus) -> Location:
 
 
 def remember_place(file: CatalogueFile, place: _Place) -> None:
-    def plan(changes: Changes) -> None:
+    def plan(changes: PendingRows) -> None:
         if (known := file.contents.places)[-1:] != [place]:
             changes.places = [*(one for one in known if one[0] != place.path), place]
 

@@ -15,12 +15,12 @@ from typing import Any, NamedTuple, get_args
 from wavefolk_torch.catalogue.deciding import facts_of_rejection
 from wavefolk_torch.catalogue.labelling import Labelling
 from wavefolk_torch.catalogue.rows import (
-    Changes,
     Contents,
     Fact,
     KnownMelody,
     Label,
     LogEntry,
+    PendingRows,
     Verdict,
 )
 from wavefolk_torch.errors import CatalogueError, first_line, some_of
@@ -46,7 +46,7 @@ def read_format_1(path: Path) -> dict[str, dict[str, Any]]:
         ) from None
 
 
-def take_over(path: Path, labelling: Labelling, changes: Changes) -> list[str]:
+def take_over(path: Path, labelling: Labelling, changes: PendingRows) -> list[str]:
     """Add every decision of the file, which stays as it is. Returns what to tell the person."""
     if labelling.contents.has_format_1:
         return []
@@ -87,7 +87,7 @@ def take_over(path: Path, labelling: Labelling, changes: Changes) -> list[str]:
 
 
 def _keys(
-    decisions: dict[str, dict[str, Any]], labelling: Labelling, changes: Changes
+    decisions: dict[str, dict[str, Any]], labelling: Labelling, changes: PendingRows
 ) -> dict[str, int]:
     """Each melody's key, by id. One that is away gets its family when a melody of its id comes."""
     key_of = dict(labelling.recognised.keys)

@@ -13,7 +13,7 @@ from typing import Literal, NamedTuple
 from wavefolk_torch.catalogue.deciding import check_unchanged, earlier_labels
 from wavefolk_torch.catalogue.labelling import Labelling
 from wavefolk_torch.catalogue.relabelling import family_that_moves_along
-from wavefolk_torch.catalogue.rows import Changes, Fact, LogEntry
+from wavefolk_torch.catalogue.rows import Fact, LogEntry, PendingRows
 from wavefolk_torch.errors import ConflictError, counted, some_of
 
 _FEW_FOLDERS = 3  # more new folders than these can also be answered all at once
@@ -57,7 +57,7 @@ def open_questions(now: Labelling) -> list[Question]:
 
 
 def answer(
-    now: Labelling, changes: Changes, question: Question, is_yes: bool, seen: int | None
+    now: Labelling, changes: PendingRows, question: Question, is_yes: bool, seen: int | None
 ) -> LogEntry:
     """Add the answer to the log. A batch that changes gets a new key, and is asked anew."""
     if question.key not in {one.key for one in open_questions(now)}:

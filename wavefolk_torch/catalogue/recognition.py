@@ -17,7 +17,7 @@ import numpy as np
 from wavefolk_torch.catalogue.file import CatalogueFile
 from wavefolk_torch.catalogue.labelling import Labelling, LogState, Recognised
 from wavefolk_torch.catalogue.relabelling import take_in_labels
-from wavefolk_torch.catalogue.rows import Changes, Contents, KnownMelody
+from wavefolk_torch.catalogue.rows import Contents, KnownMelody, PendingRows
 from wavefolk_torch.io.corpus import takes_folders
 from wavefolk_torch.io.sources import printable
 from wavefolk_torch.melody import Corpus, Melody
@@ -42,7 +42,7 @@ _CLUES: list[Callable[[KnownMelody], Hashable]] = [
 def recognise(file: CatalogueFile, collection: Corpus) -> Recognised:
     """Note the collection's melodies and labels, and key them. The log stays as it is."""
 
-    def plan(changes: Changes) -> list[int]:
+    def plan(changes: PendingRows) -> list[int]:
         keys = _identify(collection, file.contents, file.state, changes)
         before = _with_labels(collection, keys, file.contents)
         take_in_labels(Labelling(before, file.contents, file.state), changes)
@@ -65,7 +65,7 @@ def _with_labels(collection: Corpus, keys: Sequence[int], contents: Contents) ->
 
 
 def _identify(
-    melodies: Sequence[Melody], contents: Contents, state: LogState, changes: Changes
+    melodies: Sequence[Melody], contents: Contents, state: LogState, changes: PendingRows
 ) -> list[int]:
     """Each melody's key. What the catalogue must learn or ask is added to ``changes``."""
     known = contents.melodies

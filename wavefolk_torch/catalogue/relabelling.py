@@ -9,10 +9,10 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 
 from wavefolk_torch.catalogue.labelling import Labelling
-from wavefolk_torch.catalogue.rows import Changes, Label
+from wavefolk_torch.catalogue.rows import Label, PendingRows
 
 
-def take_in_labels(before: Labelling, changes: Changes) -> None:
+def take_in_labels(before: Labelling, changes: PendingRows) -> None:
     """Note the labels that differ from those that their source last gave, which ``before`` has."""
     recognised = before.recognised
     last_read = {key: label.as_read for key, label in recognised.labels.items() if label}
@@ -35,7 +35,7 @@ def take_in_labels(before: Labelling, changes: Changes) -> None:
             changes.labels[recognised.collection.labelled_by, key] = label
 
 
-def note_export(labelling: Labelling, changes: Changes) -> None:
+def note_export(labelling: Labelling, changes: PendingRows) -> None:
     """Remember the labels of a table that is handed out now."""
     for key, family in labelling.family_of.items():
         name, id = labelling.name(family) or "", labelling.recognised.melodies[key].id
@@ -88,7 +88,9 @@ def _lasting_labels(read: Mapping[int, tuple[str, str]], before: Labelling) -> d
     return lasting
 
 
-def _new_labels(texts: Mapping[int, str], before: Labelling, changes: Changes) -> dict[int, Label]:
+def _new_labels(
+    texts: Mapping[int, str], before: Labelling, changes: PendingRows
+) -> dict[int, Label]:
     """Find what each of these texts stands for, which its melody did not have last time."""
     recognised, echoes = before.recognised, _echoes(texts, before)
     keys_with = defaultdict(list)
@@ -132,7 +134,7 @@ def _commonest_meanings(labels: Iterable[Label]) -> dict[str, int | None]:
     return meanings
 
 
-def _family_for(text: str, keys: Sequence[int], before: Labelling, changes: Changes) -> int:
+def _family_for(text: str, keys: Sequence[int], before: Labelling, changes: PendingRows) -> int:
     """Find or make the family for a text that no unchanged label has. ``keys`` have it now."""
     recognised, contents = before.recognised, before.contents
     source, origins = recognised.collection.labelled_by, recognised.collection.label_origins

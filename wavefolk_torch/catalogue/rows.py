@@ -165,7 +165,7 @@ class Contents(TableRows):
     uuid: str = ""
     stamp: str = ""
 
-    def apply(self, changes: "Changes", stamp: str) -> None:
+    def apply(self, changes: "PendingRows", stamp: str) -> None:
         self.revision, self.stamp = changes.revision, stamp
         self.log += changes.log
         self.families |= changes.families
@@ -189,19 +189,19 @@ class Contents(TableRows):
 
 
 @dataclass
-class Changes(TableRows):
+class PendingRows(TableRows):
     """Rows that are new or replace others, to be written all together or not at all."""
 
     earlier_families: int = 0  # how many the catalogue has
 
     @classmethod
-    def to(cls, contents: Contents) -> "Changes":
+    def to(cls, contents: Contents) -> "PendingRows":
         """Begin an empty set of changes to these contents."""
         return cls(contents.revision, earlier_families=len(contents.families))
 
     @property
     def is_empty(self) -> bool:
-        return self == Changes(self.revision, earlier_families=self.earlier_families)
+        return self == PendingRows(self.revision, earlier_families=self.earlier_families)
 
     def add_family(self, name: str) -> int:
         """Make a new family, and return its id."""

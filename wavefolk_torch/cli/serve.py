@@ -51,7 +51,7 @@ def add_commands(commands: options.Commands) -> None:
 
 
 def serve(args: Namespace) -> int:
-    if not all(map(find_spec, ("flask", "waitress", "verovio"))):
+    if not all(map(find_spec, ("flask", "waitress", "Bio"))):
         raise missing_extra("wavefolk serve", "web")
     import webbrowser
 
