@@ -1,10 +1,11 @@
 """The table of notes."""
 
+import re
 import sys
 
 import pytest
 
-from tests.helpers import tune
+from tests.helpers import ROOT, tune
 from tests.variation.by_hand import aligned
 from wavefolk_torch import DataError, read_corpus
 from wavefolk_torch.variation.table import as_frame, melody_rows, note_rows
@@ -49,6 +50,19 @@ def test_a_family_has_one_tonic():
     assert "".join(field(rows, "degree")) == "5321521532"
     assert (rows[-1]["tune"], rows[-1]["pitch"], rows[-1]["common_pitch"]) == ("c", 69, 62)
     assert as_frame(rows).groupby("column").size().tolist() == [3, 2, 3, 2]
+
+
+def test_a_row_ends_with_its_family_and_whether_it_is_a_misfit():
+    rows = note_rows(aligned({"a": "CD", "b": "CD", "odd": "g-"}, misfits=["odd"], family="ours"))
+    assert list(rows[0])[-2:] == ["family", "misfit"]
+    assert field(rows, "family") == ["ours"] * 5
+    assert field(rows, "misfit") == [False] * 4 + [True]
+
+
+def test_the_docs_define_every_field_in_its_order():
+    page = (ROOT / "docs/tradition.md").read_text(encoding="utf-8")
+    section = page.partition("### The table of notes")[2]
+    assert re.findall(r"^\| `(\w+)`", section, re.M) == list(note_rows(aligned({"a": "CD"}))[0])
 
 
 def test_without_pandas_the_error_names_the_extra(monkeypatch):

@@ -35,23 +35,23 @@ _Row = dict[str, Any]
 
 
 def note_rows(alignment: FamilyAlignment) -> list[_Row]:
-    """Give a row for each note of each melody, with the fields of ``melody_rows`` and three more.
+    """Give a row for each note of each melody, with the fields of ``melody_rows`` and five more.
 
     They are the note's ``column``, counted from 0 as in ``alignment.columns``, its
-    ``common_pitch`` in the family's key, and the column's ``stability``. Degrees count from one
-    tonic for the whole family, so notes that agree have the same degree.
+    ``common_pitch`` in the common key, the column's ``stability``, the melody's ``family``, and
+    whether the melody is a ``misfit``. Degrees count from one tonic for the whole family, so notes
+    that agree have the same degree.
     """
     tonic, stability = family_tonic(alignment), alignment.stability.tolist()
     shifts = alignment.transpositions.tolist()
-    return [
-        {"tune": melody.id, "note": row["note"], "column": column}
-        | row
-        | {"common_pitch": row["pitch"] + shift, "stability": stability[column]}
-        for melody, columns, shift in zip(
-            alignment.melodies, alignment.columns, shifts, strict=True
-        )
-        for row, column in zip(melody_rows(melody, tonic - shift), columns.tolist(), strict=True)
-    ]
+    rows = []
+    for melody, columns, shift in zip(alignment.melodies, alignment.columns, shifts, strict=True):
+        of_melody = {"family": melody.family, "misfit": melody.id in alignment.misfits}
+        for row, column in zip(melody_rows(melody, tonic - shift), columns.tolist(), strict=True):
+            leading = {"tune": melody.id, "note": row["note"], "column": column}
+            aligned = {"common_pitch": row["pitch"] + shift, "stability": stability[column]}
+            rows.append(leading | row | aligned | of_melody)
+    return rows
 
 
 def melody_rows(melody: Melody, tonic: int | None = None) -> list[_Row]:
@@ -105,7 +105,8 @@ def tonic_of(melody: Melody) -> int:
 
 def family_tonic(alignment: FamilyAlignment) -> int:
     """Give the pitch class, in the common key, that most of the melodies have for their tonic."""
-    tonics = ([tonic_of(melody) for melody in alignment.melodies] + alignment.transpositions) % 12
+    own_tonics = np.array([tonic_of(melody) for melody in alignment.melodies])
+    tonics = (own_tonics + alignment.transpositions) % 12
     fits = [melody.id not in alignment.misfits for melody in alignment.melodies]
     votes = np.bincount(tonics, alignment.weights * fits, minlength=12)
     votes[tonic_of(alignment.consensus)] += 1e-9  # it settles a tie, in whatever key
@@ -113,9 +114,11 @@ def family_tonic(alignment: FamilyAlignment) -> int:
 
 
 def _phrases_and_places(melody: Melody) -> list[tuple[int | None, float | None]]:
+    """Give the number of each note's phrase, and the note's place in it, from 0 to 1."""
     if melody.phrase_end is None or not melody.phrase_end.any():
         return [(None, None)] * len(melody)
-    lengths = np.diff([-1, *np.flatnonzero(melody.phrase_end[:-1]), len(melody) - 1]).tolist()
+    later_starts = np.flatnonzero(melody.phrase_end[:-1]) + 1
+    lengths = np.diff([0, *later_starts, len(melody)]).tolist()
     return [
         (phrase, note / (length - 1) if length > 1 else 1.0)
         for phrase, length in enumerate(lengths, 1)
@@ -148,18 +151,21 @@ def _beat_and_strength(metre: Metre, time: Fraction) -> tuple[float, float]:
         number, into_beat = number + 1, into_beat - beats[number]
     share = into_beat / beats[number]
 
+    # The levels are the bar (0), its halves if it has any, its beats, and their divisions.
     has_halves = len(beats) > 2 and len(beats) % 2 == 0
+    beat_level = 2 if has_halves else 1
     if share:
-        first_division = 3 if beats[number].numerator % 3 == 0 else 1
-        level = 1 + has_halves + _prime_factors(math.lcm(share.denominator, first_division))
+        is_dotted = beats[number].numerator % 3 == 0  # such a beat divides into three first
+        parts = math.lcm(share.denominator, 3 if is_dotted else 1)
+        level = beat_level + _divisions(parts)
     elif number == 0:
         level = 0
     else:
-        level = 1 if 2 * number == len(beats) else 1 + has_halves
+        level = 1 if 2 * number == len(beats) else beat_level
     return float(1 + number + share), 0.5**level
 
 
-def _prime_factors(parts: int) -> int:
+def _divisions(parts: int) -> int:
     """Count how often a beat must be divided to have so many parts: twice for 4 or 6."""
     factor = next((n for n in range(2, parts + 1) if parts % n == 0), None)
-    return 1 + _prime_factors(parts // factor) if factor else 0
+    return 1 + _divisions(parts // factor) if factor else 0
