@@ -31,13 +31,14 @@ class StablePassage:
     """A stretch of the consensus in which most variants agree on every note.
 
     Attributes:
-        first_note: In the consensus, counted from 1.
-        last_note: Likewise.
+        first_note: The number of its first note in the consensus, counted from 1.
+        last_note: The number of its last note.
         first_column: The alignment's column of the first note, counted from 0.
-        last_column: That of the last note.
+        last_column: The column of the last note.
         notes: Their names in the common key, such as ``G4 A4 B4 D5 B4``.
         stability: The mean over its notes, from 0 to 1.
-        in_family: How many of the aligned melodies have it, anywhere and in any key.
+        in_family: How many of the variants have it, anywhere and in any key.
+        variants: How many variants were searched: the aligned melodies, without the misfits.
         elsewhere: How many of the other melodies have it.
         others: How many other melodies were searched.
         share_elsewhere: ``elsewhere / others``, which is small for a rare passage. It is ``None``
@@ -51,6 +52,7 @@ class StablePassage:
     notes: str
     stability: float
     in_family: int
+    variants: int
     elsewhere: int
     others: int
     share_elsewhere: float | None
@@ -74,14 +76,14 @@ def stable_passages(
     """
     check_number("stability", stability, 0, 1)
     check_integer("shortest", shortest, 2, MAX_NOTES)
+    variants = [melody for melody in alignment.melodies if melody.id not in alignment.misfits]
     strangers = _outside(alignment.melodies, others)
     consensus, columns = alignment.consensus, alignment.consensus_columns
     names, stabilities = names_of(consensus), alignment.stability[columns]
-    is_stable = stabilities >= stability - 1e-9
-    runs = np.flatnonzero(np.diff(is_stable, prepend=False, append=False)).reshape(-1, 2)
+    is_stable = stabilities >= stability - 1e-9  # so that rounding does not fail two in three
 
     passages = []
-    for start, stop in runs[runs[:, 1] - runs[:, 0] >= shortest].tolist():
+    for start, stop in _runs(is_stable, shortest):
         intervals = np.diff(consensus.pitch[start:stop])
         elsewhere = count_containing(strangers, intervals)
         passages.append(
@@ -92,13 +94,21 @@ def stable_passages(
                 last_column=int(columns[stop - 1]),
                 notes=" ".join(map(str, names[start:stop])),
                 stability=round(float(stabilities[start:stop].mean()), 9),
-                in_family=count_containing(alignment.melodies, intervals),
+                in_family=count_containing(variants, intervals),
+                variants=len(variants),
                 elsewhere=elsewhere,
                 others=len(strangers),
                 share_elsewhere=elsewhere / len(strangers) if strangers else None,
             )
         )
     return passages
+
+
+def _runs(is_stable: NDArray[np.bool_], shortest: int) -> list[tuple[int, int]]:
+    """Give the start and the stop of each run of at least so many stable notes."""
+    edges = np.flatnonzero(np.diff(is_stable, prepend=False, append=False))
+    starts_and_stops = edges.reshape(-1, 2).tolist()
+    return [(start, stop) for start, stop in starts_and_stops if stop - start >= shortest]
 
 
 def _outside(members: Sequence[Melody], others: Iterable[Melody]) -> list[Melody]:
@@ -118,7 +128,8 @@ def count_containing(melodies: Sequence[Melody], intervals: NDArray[np.int64]) -
     allowed = len(intervals) // _INTERVALS_PER_EDIT
     wall = np.full(allowed + 1, _NO_INTERVAL)  # too thick for a match to reach through
     text = np.concatenate([part for melody in melodies for part in (wall, np.diff(melody.pitch))])
-    owner = np.repeat(np.arange(len(melodies)), [len(melody) + allowed for melody in melodies])
+    lengths = [len(wall) + len(melody) - 1 for melody in melodies]
+    owner = np.repeat(np.arange(len(melodies)), lengths)  # the melody at each place of the text
 
     places = np.arange(len(text) + 1)
     edits = np.zeros_like(places)  # of the intervals so far, to a stretch that ends at each place
