@@ -10,7 +10,12 @@ import pytest
 from tests.helpers import read_csv
 from tests.variation.by_hand import aligned, melody_of
 from wavefolk_torch import Archive, Catalogue, DataError
-from wavefolk_torch.report.variation import paths_of_changes, write_changes
+from wavefolk_torch.report.variation import (
+    paths_of_changes,
+    rates_figure,
+    replacements_figure,
+    write_changes,
+)
 from wavefolk_torch.variation.changes import changes_in, count_changes
 
 FATES = ("kept", "replaced", "dropped", "omitted")
@@ -41,7 +46,9 @@ def test_strophes_count_once_and_misfits_not_at_all():
     rows = {"NLB000001_01": "CDEFG", "NLB000001_02": "CDEFG", "b": "CDEFA", "odd": "ggggg"}
     family = aligned(rows, weights=[0.5, 0.5, 1, 1], misfits=["odd"])
     assert totals(family) == totals(aligned({"a": "CDEFG", "b": "CDEFA"})) == [8, 2, 0, 0]
-    assert "left out 1 misfit: odd" in changes_in([family]).notices
+    changes = changes_in([family])
+    assert "left out 1 misfit: odd" in changes.notices
+    assert changes.families[0]["melodies"] == 3
 
 
 def test_notes_are_sorted_by_beat_place_and_length():
@@ -82,10 +89,29 @@ def test_what_is_left_out_is_named(demo):
         count_changes(extra[:1])
 
 
+def test_a_rare_degree_shows_its_count_and_has_no_colour():
+    pair = aligned({"a": "C" * 19 + "CE", "b": "C" * 19 + "DF"}, key="C major")
+    axes = replacements_figure(changes_in([pair])).axes[0]
+    labels = [label.get_text() for label in axes.get_yticklabels()]
+    assert labels == ["1 (n = 39)", "2 (n = 1)", "3 (n = 1)", "4 (n = 1)"]
+    (image,) = axes.images
+    assert image.get_array().mask.all(1).tolist() == [False, True, True, True]
+    assert image.get_clim() == pytest.approx((0, 100 / 39))
+
+
+def test_a_share_without_an_interval_is_hollow():
+    pairs = [aligned({"a": "C" * 20, "b": "D" * n + "C" * (20 - n)}) for n in (2, 5)]
+    figure = rates_figure(changes_in(pairs))
+    dots = [axes.collections[-1] for axes in figure.axes]  # kept, replaced and dropped
+    assert [(dot.get_facecolor() == 1).all() for dot in dots] == [False, False, True]
+    assert figure.legends[0].texts[0].get_text().startswith("no interval")
+
+
 def test_a_report_of_copies_keeps_names_as_text(tmp_path):
     changes = changes_in([aligned({"a": "CDE", "b": "CDE"}, family="=<b>茉莉花")])
     page = write_changes(replace(changes, name="<i>"), tmp_path).read_text(encoding="utf-8")
     assert all(text in page for text in ("=&lt;b&gt;茉莉花", "&lt;i&gt;", "No note is replaced"))
+    assert "What becomes of a note. Each" in page  # the figure has no panel for beats or phrases
     assert {*tmp_path.rglob("*.*")} == {*paths_of_changes(tmp_path)}
     assert (tmp_path / "sizes.csv").read_text().startswith("semitones,notes,")
 

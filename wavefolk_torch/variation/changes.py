@@ -36,11 +36,13 @@ KINDS = {
     "length": ("usual", "shorter", "up to double", "longer still"),
     "degree": DEGREES,
 }
+# A class is a way to sort with one of its kinds. Each has a place in the arrays of counts.
 _CLASSES = [(by, kind) for by, kinds in KINDS.items() for kind in kinds]
 _PLACES = {name: place for place, name in enumerate(_CLASSES)}
+_ALL_NOTES = _PLACES["all", "all"]
 _LENGTH_LIMITS = {"shorter": 0.8, "usual": 1.25, "up to double": 2.2}  # times the melody's median
 _LARGEST_SIZE = 12  # semitones; it stands for all larger ones too
-_FEWEST_NOTES = 10  # beside those of any one family, for an interval
+_FEWEST_NOTES = 10  # an interval needs so many outside the family that has most
 _COMPARED = (Fate.KEPT, Fate.REPLACED, Fate.DROPPED)
 
 _Row = dict[str, Any]
@@ -63,7 +65,8 @@ class Changes:
             ``share`` of that degree's.
         sizes: For each size of a replacement in ``semitones``: its ``notes``, and their ``share``
             of all that are replaced.
-        families: For each ``family``: its ``melodies``, and how many notes met each fate.
+        families: For each ``family``: how many ``melodies`` were compared, how many notes met
+            each fate, and the ids of the ``misfits``, which count in none of these.
         notices: What was left out, and why.
     """
 
@@ -124,16 +127,10 @@ def count_changes(melodies: Iterable[Melody], *, progress: bool = False) -> Chan
 def changes_in(alignments: Sequence[FamilyAlignment], name: str = "corpus") -> Changes:
     """Count how the notes vary in families that are aligned already."""
     counts = [_count(alignment) for alignment in alignments]
-    if not any(own.fates[0, _COMPARED].any() for own in counts):
+    if not any(own.fates[_ALL_NOTES, _COMPARED].any() for own in counts):
         raise DataError(f"{name}: no family has two variants that fit each other")
     fates, replacements, sizes = map(np.stack, zip(*counts, strict=True))
     compared = fates[:, :, _COMPARED].sum(2)  # [families, classes]
-    families = [
-        {"family": alignment.consensus.family, "melodies": len(alignment.melodies)}
-        | {fate.name.lower(): float(own.fates[0, fate]) for fate in Fate}
-        | {"misfits": "; ".join(alignment.misfits)}
-        for alignment, own in zip(alignments, counts, strict=True)
-    ]
     return Changes(
         name=name,
         rates=list(_rate_rows(fates, compared)),
@@ -143,16 +140,26 @@ def changes_in(alignments: Sequence[FamilyAlignment], name: str = "corpus") -> C
             | _with_interval("share", _share(sizes[:, size], sizes.sum(1)))
             for size in np.flatnonzero(sizes.sum(0))
         ],
-        families=families,
+        families=list(map(_family_row, alignments, counts)),
         notices=list(_notices(alignments, compared)),
     )
+
+
+def _family_row(alignment: FamilyAlignment, counts: _Counts) -> _Row:
+    return {
+        "family": alignment.consensus.family,
+        "melodies": len(alignment.melodies) - len(alignment.misfits),
+        **{fate.name.lower(): float(counts.fates[_ALL_NOTES, fate]) for fate in Fate},
+        "misfits": "; ".join(alignment.misfits),
+    }
 
 
 def _notices(alignments: Sequence[FamilyAlignment], compared: _Floats) -> Iterator[str]:
     if misfits := [id for alignment in alignments for id in alignment.misfits]:
         yield f"left out {counted(len(misfits), 'misfit')}: {some_of(misfits)}"
     for by, source in (("beat", "a metre"), ("phrase", "phrase marks"), ("length", "a rhythm")):
-        share = compared[:, [_PLACES[by, kind] for kind in KINDS[by]]].sum() / compared[:, 0].sum()
+        places = [_PLACES[by, kind] for kind in KINDS[by]]
+        share = compared[:, places].sum() / compared[:, _ALL_NOTES].sum()
         if not share:
             yield f"there are no rates by {by}, as no melody has {source}"
         elif share < 0.99:
@@ -168,6 +175,7 @@ def _recordings(melodies: Sequence[Melody]) -> list[str | int]:
 
 
 def _count(alignment: FamilyAlignment) -> _Counts:
+    """Look up each note of a family in its other recordings, which share the note's weight."""
     counts = _Counts(
         np.zeros((len(_CLASSES), len(Fate))), np.zeros((12, 12)), np.zeros(_LARGEST_SIZE + 1)
     )
@@ -192,7 +200,7 @@ def _count(alignment: FamilyAlignment) -> _Counts:
 
 
 def _classes_of_notes(melody: Melody, tonic: int) -> NDArray[np.bool_]:
-    """Give ``[notes, classes]``. Without a metre, a note is of no kind of beat, and so on."""
+    """Mark the classes of each note, ``[notes, classes]``. Without a metre, none is a beat's."""
     rows, steps = melody_rows(melody, tonic), inter_onsets(melody)
     lengths = (steps / np.median(steps)).tolist() if has_rhythm(melody) else [None] * len(rows)
     places = [row["place_in_phrase"] for row in rows]
@@ -233,7 +241,7 @@ def _kind_of_length(length: float | None) -> str | None:
 
 
 def _rate_rows(fates: _Floats, compared: _Floats) -> Iterator[_Row]:
-    """Make rows of ``fates`` ``[families, classes, fates]``, for the classes that have notes."""
+    """Make a row for each class that has notes. ``fates`` is ``[families, classes, fates]``."""
     for by, kinds in KINDS.items():
         places = [_PLACES[by, kind] for kind in kinds if compared[:, _PLACES[by, kind]].any()]
         kept = {place: _share(fates[:, place, Fate.KEPT], compared[:, place]) for place in places}
@@ -243,8 +251,11 @@ def _rate_rows(fates: _Floats, compared: _Floats) -> Iterator[_Row]:
             row["families"] = int(np.count_nonzero(notes))
             for fate in _COMPARED:
                 row |= _with_interval(fate.name.lower(), _share(fates[:, place, fate], notes))
-            difference = _with_interval("kept_difference", kept[place] - kept[places[0]], -1)
-            yield row | (dict.fromkeys(difference) if place == places[0] else difference)
+            first = places[0]
+            difference = _with_interval("kept_difference", kept[place] - kept[first], lowest=-1)
+            if place == first:  # it is not compared with itself
+                difference = dict.fromkeys(difference)
+            yield row | difference
 
 
 def _replacement_rows(replacements: _Floats, compared: _Floats) -> Iterator[_Row]:
@@ -280,6 +291,7 @@ def _share(part: _Floats, whole: _Floats) -> _Estimate:
 
 
 def _with_interval(name: str, estimate: _Estimate, lowest: float = 0.0) -> _Row:
+    """Give the fields ``name``, ``name_low`` and ``name_high``, by the jackknife."""
     low = high = None
     without = estimate.without[estimate.has_notes]
     # Where all families agree, as on something that never happens, no error can be estimated.
