@@ -2,6 +2,7 @@
 
 import io
 import sys
+from dataclasses import replace
 from itertools import combinations
 from xml.etree import ElementTree
 
@@ -92,7 +93,27 @@ def test_names_stay_text_in_every_file():
     assert tree.nexus().count("'O''Neill (1903), no. 5'") == 3
     assert "\n'茉莉花' 0.050000 0.000000 " in tree.nexus()
     shown = set(ElementTree.fromstring(tree.svg()).itertext())
-    assert shown > {*NAMES, "茉莉花  (does not fit)"} - {"茉莉花"}
+    assert shown > {*NAMES, "(does not fit)"}
+
+
+def test_a_label_takes_the_place_of_id_and_title_in_the_figure_only():
+    titles = ("Muinchillí Glasa (Seán Ó Súilleabháin)", "Hidden", "C", "D", "E")
+    tree = family_tree(aligned(TWO_BRANCHES), labels={"north 2": "Sharp, 1907"}, replicates=0)
+    shown = set(ElementTree.fromstring(replace(tree, titles=titles).svg()).itertext())
+    assert shown > {"north 1", titles[0], "Sharp, 1907"}
+    assert not shown & {"north 2", "Hidden"}
+    assert "north 2" in tree.newick()
+
+
+def test_no_text_touches_a_line_or_another_text_where_branches_are_short():
+    rows = {f"m{i}": "C" * 8 * i + "D" * (60 - 8 * i) + "E" * 900 for i in range(7)}
+    tree = family_tree(aligned(rows | {"far": "G" * 960}), replicates=20)
+    (axes,) = replace(tree, titles=tuple("ABCDEFGH")).figure().axes
+    boxes = [text.get_window_extent() for text in axes.texts]
+    assert sum(text.get_text().isdigit() for text in axes.texts) >= 3
+    lines = [axes.transData.transform_path(p) for c in axes.collections for p in c.get_paths()]
+    assert not any(line.intersects_bbox(box, filled=False) for line in lines for box in boxes)
+    assert not any(one.overlaps(other) for one, other in combinations(boxes, 2))
 
 
 def test_the_suffix_decides_what_is_saved(tmp_path):

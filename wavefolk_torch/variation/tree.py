@@ -16,6 +16,8 @@ import io
 import os
 import warnings
 from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
@@ -32,6 +34,7 @@ from wavefolk_torch.variation.fates import Fate, fates_of_notes
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.text import Text
 
     from wavefolk_torch.variation.alignment import FamilyAlignment
 
@@ -43,8 +46,12 @@ TREE_SUFFIXES = (".svg", ".pdf", ".png", ".nwk", ".nex", ".csv")
 _NO_LENGTH = 1e-6  # a shorter branch is a tie, and divides nothing
 _LEAST_SHOWN_SUPPORT = 50  # percent
 _ROW_HEIGHT = 0.19  # inches
-_LONGEST_TITLE = 36  # characters
-_SAVING: Any = {
+_LONGEST_TITLE = 80  # characters
+_LABEL_GAP = 16  # points before a column of labels: room for the support of the deepest node
+_SOFT = "#666666"
+_STYLE: Any = {
+    "font.size": 8,
+    "text.parse_math": False,  # a dollar sign in a name is text
     "svg.fonttype": "none",  # names stay text, in whatever script
     "svg.hashsalt": "wavefolk",  # the same tree gives the same file
     "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
@@ -66,6 +73,7 @@ class FamilyTree:
             ``confidence`` of an inner branch is its support in percent.
         replicates: The number of bootstrap trees.
         misfits: The ids of the melodies that do not fit the family. The figure marks them.
+        labels: By id, what the figure prints in place of a melody's id and title.
     """
 
     ids: tuple[str, ...]
@@ -74,6 +82,7 @@ class FamilyTree:
     phylo: Any
     replicates: int
     misfits: tuple[str, ...]
+    labels: Mapping[str, str]
 
     def newick(self) -> str:
         """Write the tree in the Newick format, with the support as the labels of inner nodes."""
@@ -120,7 +129,9 @@ class FamilyTree:
         if kind not in TREE_SUFFIXES:
             raise SettingError(f"a tree's file ends in {', '.join(TREE_SUFFIXES)}, not {suffix!r}")
         writers = {".nwk": self.newick, ".nex": self.nexus, ".csv": self.distances_csv}
-        return writers[kind]().encode() if kind in writers else _rendered(self.figure(), kind[1:])
+        if kind in writers:
+            return writers[kind]().encode()
+        return _rendered(self.figure(), kind.removeprefix("."))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the figure (.svg, .pdf, .png), Newick (.nwk), NEXUS (.nex) or distances (.csv)."""
@@ -136,11 +147,19 @@ class FamilyTree:
         return f"FamilyTree({len(self.ids)} melodies, {self.replicates} replicates)"
 
 
-def family_tree(alignment: FamilyAlignment, *, replicates: int = 100, seed: int = 0) -> FamilyTree:
+def family_tree(
+    alignment: FamilyAlignment,
+    *,
+    labels: Mapping[str, str] | None = None,
+    replicates: int = 100,
+    seed: int = 0,
+) -> FamilyTree:
     """Make the neighbour-joining tree of an aligned family, with bootstrap support.
 
     Args:
         alignment: As ``align`` gives it. The tree does not depend on the order of its melodies.
+        labels: By id, what the figure prints in place of a melody's id and title. Newick, NEXUS
+            and the distances keep the ids.
         replicates: The number of bootstrap trees. With 0, no branch has a support.
         seed: Of the bootstrap.
 
@@ -158,7 +177,8 @@ def family_tree(alignment: FamilyAlignment, *, replicates: int = 100, seed: int 
         )
     random, width = np.random.default_rng(seed), alignment.width
     draws = random.multinomial(width, np.full(width, 1 / width), size=replicates)
-    distances, *resampled = _distances(alignment, np.vstack([np.ones(width), draws]))
+    each_column_once = np.ones(width)
+    distances, *resampled = _distances(alignment, np.vstack([each_column_once, draws]))
 
     by_id = np.array(sorted(range(len(ids)), key=ids.__getitem__))
     support: Counter[_Group] = Counter()
@@ -166,11 +186,14 @@ def family_tree(alignment: FamilyAlignment, *, replicates: int = 100, seed: int 
         # Ties go by position, so one fixed order would lend them a support that they do not have.
         branches = join_neighbours(sample, random.permutation(by_id))
         support.update({_split(group, len(ids)) for group in branches})
-    phylo = _as_phylo(_rooted(join_neighbours(distances, by_id), by_id), ids)
+    branches = join_neighbours(distances, by_id)
+    phylo = _as_phylo(_rooted(branches, by_id), ids)
     if replicates:
         _add_support(phylo, ids, {split: n / replicates for split, n in support.items()})
     titles = tuple(melody.title for melody in alignment.melodies)
-    return FamilyTree(ids, titles, distances, phylo, replicates, alignment.misfits)
+    return FamilyTree(
+        ids, titles, distances, phylo, replicates, alignment.misfits, dict(labels or {})
+    )
 
 
 def _distances(alignment: FamilyAlignment, draws: _Floats) -> _Floats:
@@ -242,10 +265,12 @@ def _rooted(branches: dict[_Group, float], order: NDArray[np.int64]) -> dict[_Gr
     """
     if len(order) <= 2 or not any(branches.values()):
         return branches
+    # The path between two melodies has the branches beyond which only one of them lies.
     is_beyond = np.array([np.isin(order, list(group)) for group in branches])
-    one_way = (is_beyond.T * list(branches.values())) @ ~is_beyond
+    one_way = (is_beyond.T * list(branches.values())) @ ~is_beyond  # [melodies, melodies]
     paths = (one_way + one_way.T).round(9)
-    start, end = order[list(divmod(int(paths.argmax()), len(order)))]
+    first, last = np.unravel_index(paths.argmax(), paths.shape)
+    start, end = order[first], order[last]
 
     everyone = frozenset(order.tolist())
     lengths = {everyone - group if start in group else group: n for group, n in branches.items()}
@@ -273,6 +298,7 @@ def _as_phylo(branches: dict[_Group, float], ids: tuple[str, ...]) -> Any:
 
 
 def _add_support(phylo: Any, ids: tuple[str, ...], shares: dict[_Group, float]) -> None:
+    """Set each inner branch's ``confidence``, from the share of the trees that have its split."""
     places = {id: place for place, id in enumerate(ids)}
     for clade in phylo.get_nonterminals():
         group = frozenset(places[leaf.name] for leaf in clade.get_terminals())
@@ -296,61 +322,103 @@ def _newick(phylo: Any, names: dict[str, str]) -> str:
 # The figure
 
 
+@contextmanager
+def _styled() -> Iterator[None]:
+    import matplotlib as mpl
+
+    with mpl.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # it is drawn as a box, except in SVG
+        yield
+
+
+@_styled()
 def _figure(tree: FamilyTree) -> Figure:
     from matplotlib.figure import Figure
 
     height = _ROW_HEIGHT * (len(tree.ids) + 1)
-    figure = Figure(figsize=(4.5, height))
+    figure = Figure(figsize=(4, height))
     axes = figure.add_axes((0, 0, 1, 1))
     depths = tree.phylo.depths()
     reach = max(depths.values()) or 0.1
+    axes.set(xlim=(-0.02 * reach, reach), ylim=(len(tree.ids), -1), yticks=[])
     _draw_branches(axes, tree, depths)
-    axes.set(xlim=(-0.02 * reach, 1.02 * reach), ylim=(len(tree.ids), -1), yticks=[])
+    _draw_labels(axes, tree)
     axes.spines[["left", "top", "right"]].set_visible(False)
-    axes.tick_params(labelsize=8)
+    axes.locator_params(axis="x", nbins=6, steps=[1, 2, 5, 10])
     caption = "share of notes that differ"
-    if any((clade.confidence or 0) >= _LEAST_SHOWN_SUPPORT for clade in depths):
-        caption += f"\nat the branches: support in % of {tree.replicates} bootstrap trees, from 50"
-    axes.set_xlabel(caption, size=8)
+    if any(map(_shows_support, depths)):
+        caption += (
+            f"\nat the nodes: support in % of {tree.replicates} bootstrap trees, "
+            f"from {_LEAST_SHOWN_SUPPORT}"
+        )
+    axes.set_xlabel(caption)
     return figure
 
 
 def _draw_branches(axes: Axes, tree: FamilyTree, depths: dict[Any, float]) -> None:
-    """Draw a row for each melody, and each inner node halfway between its outer children."""
-    labels = _leaf_labels(tree)
-    rows: dict[Any, float] = {leaf: row for row, leaf in enumerate(tree.phylo.get_terminals())}
-    beside: Any = {"textcoords": "offset points", "parse_math": False}
-    for leaf, row in rows.items():
-        axes.annotate(labels[leaf.name], (depths[leaf], row), (3, 0), va="center", size=8, **beside)
+    """Draw a row for each melody, and each inner node between the rows of two of its children.
+
+    No line runs to the right of such a node, however short the branches, so its support goes there.
+    """
+    leaves = tree.phylo.get_terminals()
+    rows: dict[Any, float] = {leaf: row for row, leaf in enumerate(leaves)}
+    top_rows = dict(rows)  # of each clade's first melody
+    line: Any = {"colors": "black", "linewidth": 0.8, "capstyle": "projecting", "clip_on": False}
     for clade in tree.phylo.get_nonterminals(order="postorder"):
-        depth, heights = depths[clade], [rows[child] for child in clade]
-        rows[clade] = (heights[0] + heights[-1]) / 2
-        line: Any = {"colors": "black", "linewidth": 0.8, "capstyle": "projecting"}
-        axes.vlines(depth, heights[0], heights[-1], **line)
-        axes.hlines(heights, depth, [depths[child] for child in clade], **line)
-        if (clade.confidence or 0) >= _LEAST_SHOWN_SUPPORT:
-            place = depth, rows[clade]
-            axes.annotate(str(clade.confidence), place, (-1.5, 2), ha="right", size=6.5, **beside)
+        children, depth = clade.clades, depths[clade]
+        top_rows[clade] = top_rows[children[0]]
+        rows[clade] = top_rows[children[len(children) // 2]] - 0.5
+        child_rows = [rows[child] for child in children]
+        axes.vlines(depth, child_rows[0], child_rows[-1], **line)
+        axes.hlines(child_rows, depth, [depths[child] for child in children], **line)
+        if _shows_support(clade):
+            _write(axes, str(clade.confidence), (depth, rows[clade]), gap=2, size=6.5)
+
+    tips, right_edge = [depths[leaf] for leaf in leaves], axes.get_xlim()[1]
+    axes.hlines(range(len(leaves)), tips, right_edge, colors=_SOFT, linewidth=0.4, linestyles=":")
 
 
-def _leaf_labels(tree: FamilyTree) -> dict[str, str]:
-    labels, have_own_titles = {}, len(set(tree.titles)) > 1
+def _shows_support(clade: Any) -> bool:
+    return bool((clade.confidence or 0) >= _LEAST_SHOWN_SUPPORT)
+
+
+def _draw_labels(axes: Axes, tree: FamilyTree) -> None:
+    """Write the names in a column beside the tree, and the titles and remarks in a second."""
+    ids, right_edge = [leaf.name for leaf in tree.phylo.get_terminals()], axes.get_xlim()[1]
+    names = [
+        _write(axes, visible(tree.labels.get(id, id)), (right_edge, row), gap=_LABEL_GAP)
+        for row, id in enumerate(ids)
+    ]
+    widest = max(names, key=lambda name: name.get_window_extent().width)
+    after_names = (widest, "data")  # x is a share of the widest name's width, and y is a row
+    remarks = _remarks(tree)
+    for row, id in enumerate(ids):
+        if remarks[id]:
+            _write(axes, remarks[id], (1, row), gap=_LABEL_GAP, xycoords=after_names, color=_SOFT)
+
+
+def _remarks(tree: FamilyTree) -> dict[str, str]:
+    """Give by id what follows a name: a title that tells more, and whether it is a misfit."""
+    remarks, do_titles_differ = {}, len(set(tree.titles)) > 1
     for id, title in zip(tree.ids, tree.titles, strict=True):
-        words = [id]
-        if have_own_titles and title not in id:
-            words.append(title if len(title) <= _LONGEST_TITLE else f"{title[:_LONGEST_TITLE]}…")
+        parts = []
+        if do_titles_differ and title not in id and id not in tree.labels:
+            parts.append(title if len(title) <= _LONGEST_TITLE else f"{title[:_LONGEST_TITLE]}…")
         if id in tree.misfits:
-            words.append("(does not fit)")
-        labels[id] = visible("  ".join(words))
-    return labels
+            parts.append("(does not fit)")
+        remarks[id] = visible(" ".join(parts))
+    return remarks
 
 
+def _write(axes: Axes, text: str, place: tuple[float, float], gap: float, **style: Any) -> Text:
+    """Write a text that begins ``gap`` points to the right of a place."""
+    beside: Any = {"textcoords": "offset points", "va": "center_baseline", "annotation_clip": False}
+    return axes.annotate(text, place, (gap, 0), **beside, **style)
+
+
+@_styled()
 def _rendered(figure: Figure, kind: str) -> bytes:
-    import matplotlib as mpl
-
     output = io.BytesIO()
     undated = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}.get(kind)
-    with mpl.rc_context(_SAVING), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # it is drawn as a box, except in SVG
-        figure.savefig(output, format=kind, dpi=200, bbox_inches="tight", metadata=undated)
+    figure.savefig(output, format=kind, dpi=200, bbox_inches="tight", metadata=undated)
     return output.getvalue()
