@@ -48,10 +48,9 @@ _LEAST_SHOWN_SUPPORT = 50  # percent
 _ROW_HEIGHT = 0.19  # inches
 _LONGEST_TITLE = 80  # characters
 _LABEL_GAP = 16  # points before a column of labels: room for the support of the deepest node
+_TEXT_SIZE = 8  # points
 _SOFT = "#666666"
 _STYLE: Any = {
-    "font.size": 8,
-    "text.parse_math": False,  # a dollar sign in a name is text
     "svg.fonttype": "none",  # names stay text, in whatever script
     "svg.hashsalt": "wavefolk",  # the same tree gives the same file
     "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
@@ -344,6 +343,7 @@ def _figure(tree: FamilyTree) -> Figure:
     _draw_branches(axes, tree, depths)
     _draw_labels(axes, tree)
     axes.spines[["left", "top", "right"]].set_visible(False)
+    axes.tick_params(labelsize=_TEXT_SIZE)
     axes.locator_params(axis="x", nbins=6, steps=[1, 2, 5, 10])
     caption = "share of notes that differ"
     if any(map(_shows_support, depths)):
@@ -351,7 +351,7 @@ def _figure(tree: FamilyTree) -> Figure:
             f"\nat the nodes: support in % of {tree.replicates} bootstrap trees, "
             f"from {_LEAST_SHOWN_SUPPORT}"
         )
-    axes.set_xlabel(caption)
+    axes.set_xlabel(caption, size=_TEXT_SIZE)
     return figure
 
 
@@ -413,7 +413,8 @@ def _remarks(tree: FamilyTree) -> dict[str, str]:
 def _write(axes: Axes, text: str, place: tuple[float, float], gap: float, **style: Any) -> Text:
     """Write a text that begins ``gap`` points to the right of a place."""
     beside: Any = {"textcoords": "offset points", "va": "center_baseline", "annotation_clip": False}
-    return axes.annotate(text, place, (gap, 0), **beside, **style)
+    style.setdefault("size", _TEXT_SIZE)
+    return axes.annotate(text, place, (gap, 0), parse_math=False, **beside, **style)
 
 
 @_styled()
