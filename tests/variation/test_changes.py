@@ -96,7 +96,7 @@ def test_a_rare_degree_shows_its_count_and_has_no_colour():
     assert labels == ["1 (n = 39)", "2 (n = 1)", "3 (n = 1)", "4 (n = 1)"]
     (image,) = axes.images
     assert image.get_array().mask.all(1).tolist() == [False, True, True, True]
-    assert image.get_clim() == pytest.approx((0, 100 / 39))
+    assert image.get_clim() == (0, 25)  # not 100, the share of each rare degree
 
 
 def test_a_share_without_an_interval_is_hollow():

@@ -45,6 +45,7 @@ _EMPTY_COLUMNS = {  # for the tables that have no row where nothing is replaced
 # A degree with fewer notes, or a smaller share of all, would get the darkest cells by chance.
 _FEWEST_COLOURED_NOTES = 20
 _LEAST_COLOURED_SHARE = 0.005
+_LEAST_DARKEST_PERCENT = 25  # where all shares are small, all cells stay pale
 _NO_INTERVAL = "no interval: too few notes outside one family, or no spread between families"
 _UNBOUNDED: Any = {"linestyle": (0, (4, 3)), "linewidth": 0.7}  # the line of a share without one
 _ACCIDENTALS = str.maketrans("b#", "♭♯")
@@ -204,7 +205,7 @@ def _draw_degrees(axes: Axes, changes: Changes) -> None:
     fewest = max(_FEWEST_COLOURED_NOTES, round(_LEAST_COLOURED_SHARE * notes.sum()))
     is_rare = notes.round() < fewest  # rounded as in the row's label
     shades = np.where(is_rare[:, None], np.nan, percent)
-    darkest = percent[~is_rare].max(initial=1)
+    darkest = percent[~is_rare].max(initial=_LEAST_DARKEST_PERCENT)
     axes.imshow(shades, cmap="Oranges", vmin=0, vmax=darkest, aspect="auto")
     for y, x in np.argwhere(percent > 0.5):
         ink = GREY if is_rare[y] else "white" if percent[y, x] > 0.6 * darkest else "black"
