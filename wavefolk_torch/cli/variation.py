@@ -37,13 +37,14 @@ def variation(args: Namespace) -> int:
     from wavefolk_torch.report.variation import paths_of_changes, readable_rates, write_changes
     from wavefolk_torch.variation.changes import count_changes
 
-    folder = args.output or (None if args.json or args.csv else _USUAL_FOLDER)
+    is_for_a_program = args.json or args.csv
+    folder = args.output or (None if is_for_a_program else _USUAL_FOLDER)
     if folder and folder.expanduser().is_file():
         raise SettingError(f"{folder}: this is a file; give the name of a folder")
     outputs = paths_of_changes(folder) if folder else []
     check_outputs(outputs, args)
     archive, catalogue = inputs.open_for_sorting(args.collection, args)
-    check_outputs(outputs, args, archive)
+    check_outputs(outputs, args, archive)  # only now is it known which files are its sources
     if catalogue:
         archive = archive.with_melodies(catalogue.corpus())
     archive = archive.narrowed(args.where)

@@ -44,36 +44,36 @@ def alignment_html(alignment: "FamilyAlignment") -> str:
 
 def match_rows(result: Any) -> list[dict[str, Any]]:
     """Give a row for each match of a ``SearchResult``, with the notes of its best passage."""
-    return [
-        {"rank": rank, "match": match.id, "title": match.title, "family": match.family}
-        | {"score": match.score, "transposition": match.transposition}
-        | {
-            f"{side}_{end}": getattr(getattr(passage, side), end)
-            for passage in match.passages[:1]
-            for side in ("query", "match")
-            for end in ("first_note", "last_note")
-        }
-        | {"file": match.file}
-        for rank, match in enumerate(result.matches, 1)
-    ]
+    rows = []
+    for rank, match in enumerate(result.matches, 1):
+        row = {"rank": rank, "match": match.id, "title": match.title, "family": match.family}
+        row |= {"score": match.score, "transposition": match.transposition}
+        if match.passages:
+            best = match.passages[0]
+            for side, span in (("query", best.query), ("match", best.match)):
+                row |= {f"{side}_first_note": span.first_note, f"{side}_last_note": span.last_note}
+        rows.append(row | {"file": match.file})
+    return rows
 
 
 def search_html(result: Any) -> str:
     """Show a ``SearchResult`` as a table, with a strip of the query's notes that each match has."""
     doubt = ": weak evidence, the tune may not be in the collection" if result.weak else ""
-    spans = [[passage.query for passage in match.passages] for match in result.matches]
-    notes = max((span.last_note for own in spans for span in own), default=0)
+    query_spans = [[passage.query for passage in match.passages] for match in result.matches]
+    last_note = max((span.last_note for spans in query_spans for span in spans), default=0)
     header = ["score", "match", "title", "family", "semitones"]
-    lines = [_cells("th", [*header, f"your notes 1 to {notes}" if notes else ""])]
-    for match, own in zip(result.matches, spans, strict=True):
+    lines = [_cells("th", [*header, f"your notes 1 to {last_note}" if last_note else ""])]
+    for match, spans in zip(result.matches, query_spans, strict=True):
         shift = "" if match.transposition is None else f"{match.transposition:+d}"
         texts = [f"{match.score:.2f}", match.id, match.title, match.family or "", shift]
-        lines.append(f"{_cells('td', texts)}<td>{_strip(own, notes) if own else ''}</td>")
+        strip = _strip(spans, last_note) if spans else ""
+        lines.append(f"{_cells('td', texts)}<td>{strip}</td>")
     table = "".join(f"<tr>{line}</tr>" for line in lines)
     return _line(f"Matches of {result.id}{doubt}") + f"<table>{table}</table>"
 
 
 def _strip(spans: Sequence[Any], notes: int) -> str:
+    """Draw so many notes as a grey strip, on which the spans are blue."""
     bars = "".join(
         f'<rect x="{span.first_note - 1}" width="{span.last_note - span.first_note + 1}" '
         f'height="1" fill="{BLUE}"/>'
