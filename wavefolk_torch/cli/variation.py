@@ -44,7 +44,7 @@ def variation(args: Namespace) -> int:
     outputs = paths_of_changes(folder) if folder else []
     check_outputs(outputs, args)
     archive, catalogue = inputs.open_for_sorting(args.collection, args)
-    check_outputs(outputs, args, archive)  # only now is it known which files are its sources
+    check_outputs(outputs, args, archive)
     if catalogue:
         archive = archive.with_melodies(catalogue.corpus())
     archive = archive.narrowed(args.where)

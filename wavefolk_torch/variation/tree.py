@@ -332,10 +332,12 @@ def _styled() -> Iterator[None]:
 
 @_styled()
 def _figure(tree: FamilyTree) -> Figure:
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
     height = _ROW_HEIGHT * (len(tree.ids) + 1)
     figure = Figure(figsize=(4, height))
+    FigureCanvasAgg(figure)  # without a canvas, each name that is measured makes its own image
     axes = figure.add_axes((0, 0, 1, 1))
     depths = tree.phylo.depths()
     reach = max(depths.values()) or 0.1
