@@ -4,6 +4,7 @@ import torch
 
 from tests.helpers import read_csv, read_json
 from wavefolk_torch import PaperModel, Scores, SettingError, cross_validate, demo_corpus, evaluate
+from wavefolk_torch.errors import WavefolkWarning
 
 CORPUS = demo_corpus(4)
 
@@ -152,7 +153,9 @@ def test_another_fault_in_fit_is_not_blamed_on_the_labels(monkeypatch):
 
 
 def test_the_remedy_works():
-    trained, untrained = (cross_validate(m, CORPUS, folds=3) for m in (TrainsApart(), Honest()))
+    trained = cross_validate(TrainsApart(), CORPUS, folds=3)
+    with pytest.warns(WavefolkWarning, match="Honest learns nothing from the other folds"):
+        untrained = cross_validate(Honest(), CORPUS, folds=3)
     assert trained.average_precision != untrained.average_precision
     assert trained.metrics["n_families_in_training"] == 0
 

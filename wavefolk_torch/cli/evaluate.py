@@ -27,7 +27,7 @@ from wavefolk_torch.cli.settings import SEARCH_KEYS, Outcome, Settings
 from wavefolk_torch.cli.train import check_init_from, train_in_job
 from wavefolk_torch.errors import SettingError
 from wavefolk_torch.evaluation.grid import AXES, evaluate_grid
-from wavefolk_torch.evaluation.leaks import fit_for_test
+from wavefolk_torch.evaluation.leaks import fit_for_test, is_ours
 from wavefolk_torch.evaluation.protocols import as_query, split_corpus
 from wavefolk_torch.evaluation.run import Evaluation, evaluate
 from wavefolk_torch.io.saving import write_atomically
@@ -41,7 +41,12 @@ from wavefolk_torch.report.draft import CHECKPOINT_FILE
 from wavefolk_torch.report.jobs import Job, Row, write_job
 from wavefolk_torch.report.mistakes import write_mistakes
 from wavefolk_torch.training.checkpoint import Checkpoint, save_checkpoint
-from wavefolk_torch.training.folds import family_folds, pooled, untrained_copy
+from wavefolk_torch.training.folds import (
+    family_folds,
+    pooled,
+    untrained_copy,
+    warn_if_nothing_to_train,
+)
 from wavefolk_torch.training.loop import is_trainable
 from wavefolk_torch.training.registry import (
     BUILT_IN,
@@ -116,8 +121,10 @@ def _train_if_asked(settings: Settings, model: Model) -> tuple[Corpus | None, Ro
     if settings["train_on"] is not None and is_trainable(model):
         trained_on = settings.training_corpus(model)
         metrics["training"] = _train(settings, model, trained_on)
-    elif settings["train_on"] is not None:
+    elif settings["train_on"] is not None and is_ours(model):
         settings.warn_of_no_effect("train_on", model)
+    elif settings["train_on"] is not None:
+        warn_if_nothing_to_train(model, f"train_on={settings['train_on']}")
     elif (stored := settings.checkpoint) and stored.training:
         metrics["training"] = stored.training
         if stored.training["fingerprint"] == stored.corpus.fingerprint:
@@ -131,6 +138,7 @@ def _train_and_test_in_folds(
     settings: Settings, model: Model, corpus: Corpus
 ) -> tuple[Evaluation, Row]:
     """Test within each fold of families, after training a copy of the model on the other folds."""
+    warn_if_nothing_to_train(model, "the other folds")
     results, trainings = [], []
     for number, (training, test) in enumerate(family_folds(corpus, settings["folds"])):
         twin, subfolder = untrained_copy(model), f"fold-{number}"

@@ -32,7 +32,7 @@ from wavefolk_torch.errors import SettingError, WavefolkError, first_line
 from wavefolk_torch.io.text import format_table
 from wavefolk_torch.ops import sharing
 from wavefolk_torch.report.jobs import DRAFT_FOLDER, METRICS_FILE, find_jobs, find_trainings
-from wavefolk_torch.report.tables import training_rows
+from wavefolk_torch.report.tables import training_rows, validation_caveat
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # An installed package holds conf/, and a source tree has it beside the package.
@@ -124,6 +124,8 @@ def _finish_sweep(command: str, folder: Path, with_page: bool) -> bool:
     if command == "train":
         if rows := training_rows(jobs):
             print(format_table(rows))
+        if caveat := validation_caveat(jobs):
+            say(caveat)
     elif jobs:
         summarise(folder, jobs, unfinished, with_page)
     if unfinished:
@@ -161,13 +163,18 @@ def quote_paths(words: Sequence[str]) -> list[str]:
 
 
 def _for_several_models(words: Sequence[str]) -> list[str]:
-    """In a sweep over models, let ``model.KEY=`` pass for the models that have no such key.
+    """In a sweep over models, let ``model.KEY=`` pass for the models that it is not meant for.
 
     Hydra would refuse the whole sweep. With ``++`` it adds the key, and the job drops it again.
     """
-    if not any(re.fullmatch(r"model=\w+(,\s*\w+)+", word) for word in words):
+    swept = next((word for word in words if re.fullmatch(r"model=\w+(,\s*\w+)+", word)), None)
+    if swept is None:
         return list(words)
-    return [re.sub(r"^\+?(?=model\.(?!_target_))", "++", word) for word in words]
+    forced = [re.sub(r"^\+?(?=model\.)", "++", word) for word in words]
+    names_a_class = any(word.startswith("++model._target_=") for word in forced)
+    if names_a_class and "custom" not in re.findall(r"\w+", swept):
+        raise SettingError(f"model._target_ is for model=custom, which is not among {swept}")
+    return forced
 
 
 def _with_local_gpus(words: list[str]) -> list[str]:

@@ -103,7 +103,9 @@ def print_jobs(jobs: Sequence[Job]) -> None:
         print("best cell:", tables.settings_text(jobs[0].metrics["best_cell"]))
     else:
         print(format_table(rows := tables.job_rows(jobs)))
-        if sum(row["validation MAP"] is not None for row in rows) > 1:
+        if caveat := tables.validation_caveat(jobs):
+            say(caveat)
+        elif sum(row["validation MAP"] is not None for row in rows) > 1:
             say("choose settings by the validation MAP: the other figures are of the test melodies")
 
 
@@ -133,10 +135,23 @@ def compare(args: Namespace) -> int:
         check_choice("--output", args.output.suffix.lower(), (".pdf", ".png", ".svg"))
         check_output(args.output, overwrite=args.overwrite)
     jobs = [job for folder in args.folders for job in _jobs_in(folder)]
-    sets = _variants_by_task(jobs)
-    notices = [notice for variants in sets for notice in comparison.caveats(variants)]
+    tables, notices = _variants_by_task(jobs), []
+    if len(tables) > 1:
+        notices.append(
+            f"the jobs faced {len(tables)} different tasks, and each has a table of its own; "
+            "figures cannot be compared from one table to another"
+        )
+    if args.against is not None:
+        kept = _tables_with(args.against, tables)
+        notices += [
+            f"left out the table without a row {args.against} ({heading}): {', '.join(variants)}"
+            for heading, variants in tables.items()
+            if heading not in kept
+        ]
+        tables = kept
+    notices += [notice for variants in tables.values() for notice in comparison.caveats(variants)]
     warn(notices)
-    results = [_compare_variants(variants, args.against) for variants in sets]
+    results = [_compare_variants(*table, args.against) for table in tables.items()]
     if args.output:
         _draw_differences(args.output, results)
     if args.json:
@@ -180,25 +195,49 @@ def _jobs_in(folder: Path) -> list[Job]:
     return _finished_jobs(folder)[0]
 
 
-def _variants_by_task(jobs: Sequence[Job]) -> list[Variants]:
-    """Group the jobs by their queries and protocol, since only those alike can be paired."""
-    from wavefolk_torch.evaluation.comparison import check_paired
+def _variants_by_task(jobs: Sequence[Job]) -> dict[str, Variants]:
+    """Sort the jobs into tables by their queries, protocol and folds, since only those alike pair.
+
+    Returns:
+        Each table's variants by its heading, which says what sets it apart from the others.
+    """
     from wavefolk_torch.report.comparison import named_variants
 
-    tasks: dict[object, list[Job]] = defaultdict(list)
+    tasks: dict[tuple[str, frozenset[object]], list[Job]] = defaultdict(list)
     for job in jobs:
         outcomes = _outcomes_of(job)
         tasks[outcomes.protocol, frozenset(outcomes.correct)].append(job)
-    sets = [named_variants(some) for some in tasks.values()]
-    if len(sets) > 1:
-        if all(len(variants) == 1 for variants in sets):  # no pair lies within one task
-            first, second, *_ = (some[0] for some in tasks.values())
-            # This raises, and says how the two tasks differ.
-            check_paired((first.folder, _outcomes_of(first)), (second.folder, _outcomes_of(second)))
-        warn(
-            [f"the jobs have {len(sets)} sets of queries or protocols, and are paired within each"]
-        )
-    return sets
+    tables = {}
+    for (protocol, queries), some in tasks.items():
+        heading = f"corpus: {some[0].metrics['corpus']['name']}"
+        if len(tasks) > 1:
+            heading += f", protocol={protocol}, {len(queries):,} queries"
+        if heading in tables:  # as many queries, but other ones or with other labels
+            heading += f", as in {some[0].folder}"
+        tables[heading] = named_variants(some)
+    _require_a_pair(tables, tables)
+    return tables
+
+
+def _tables_with(wanted: str, tables: dict[str, Variants]) -> dict[str, Variants]:
+    """Keep the tables that have the row that ``--against`` means."""
+    kept = {heading: rows for heading, rows in tables.items() if _variant_called(wanted, rows)}
+    if not kept:
+        names = dict.fromkeys(name for variants in tables.values() for name in variants)
+        raise SettingError(f"--against {wanted}: expected a job's folder, or {', '.join(names)}")
+    _require_a_pair(kept, tables)
+    return kept
+
+
+def _require_a_pair(shown: dict[str, Variants], tables: dict[str, Variants]) -> None:
+    """Refuse if the ``shown`` tables have one row each, which could only be set against another."""
+    from wavefolk_torch.evaluation.comparison import check_paired
+
+    if len(tables) > 1 and all(len(variants) == 1 for variants in shown.values()):
+        two_tasks = list((shown | tables).values())[:2]
+        first, second = (next(iter(variants.values()))[0] for variants in two_tasks)
+        # This raises, and says how the two tasks differ.
+        check_paired((first.folder, _outcomes_of(first)), (second.folder, _outcomes_of(second)))
 
 
 def _outcomes_of(job: Job) -> Outcomes:
@@ -208,22 +247,22 @@ def _outcomes_of(job: Job) -> Outcomes:
     return Outcomes.of(answers, job.average_precision, job.precision_without_expansion, job.metrics)
 
 
-def _compare_variants(variants: Variants, against: str | None) -> ComparedJobs:
+def _compare_variants(heading: str, variants: Variants, against: str | None) -> ComparedJobs:
     from wavefolk_torch.evaluation.comparison import compare_runs
     from wavefolk_torch.report.comparison import ComparedJobs
 
     runs = {name: [_outcomes_of(job) for job in jobs] for name, jobs in variants.items()}
     result = compare_runs(runs, None if against is None else _variant_called(against, variants))
     some_run = next(iter(runs.values()))[0]
-    return ComparedJobs(variants, **asdict(result), protocol=some_run.protocol)
+    return ComparedJobs(variants, **asdict(result), protocol=some_run.protocol, heading=heading)
 
 
-def _variant_called(wanted: str, variants: Variants) -> str:
+def _variant_called(wanted: str, variants: Variants) -> str | None:
     """Find the variant that ``--against`` means, by its name or by the folder of a job."""
-    from wavefolk_torch.report.variants import doubt_about
+    from wavefolk_torch.report.variants import without_doubt
 
     for name, jobs in variants.items():
         is_its_folder = any(job.folder.resolve() == Path(wanted).resolve() for job in jobs)
-        if wanted == name.removesuffix(f" ({doubt_about(jobs)})") or is_its_folder:
+        if wanted == without_doubt(name, jobs) or is_its_folder:
             return name
-    raise SettingError(f"--against {wanted}: expected a job's folder, or {', '.join(variants)}")
+    return None

@@ -3,6 +3,7 @@
 import os
 import platform
 import random
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -47,9 +48,11 @@ from wavefolk_torch.training.provenance import our_commit, own_commit, source_ha
 from wavefolk_torch.training.registry import (
     BUILT_IN,
     build_model,
+    built_in_target,
+    default_settings,
     model_name,
     recipe_of,
-    settings_for_others,
+    settings_not_taken,
 )
 
 if TYPE_CHECKING:
@@ -254,18 +257,30 @@ class Settings:
             self._code["has_changed"] = True
 
     def _drop_settings_of_other_models(self, runtime: HydraConf) -> None:
-        """In a sweep over models, ``model.epochs=3`` is for those of them that have epochs."""
-        if not isinstance(recipe := self["model"], dict):
+        """In a sweep over models, keep those ``model.KEY=`` that are meant for this job's model.
+
+        ``model.epochs=3`` is for the models that have epochs. ``model._target_`` is for ``custom``
+        alone, and so is any key that no built-in model takes.
+        """
+        # launch.py marks them with ++.
+        marked = (re.match(r"\+\+model\.(\w+)", word) for word in runtime.overrides.task)
+        forced = {match[1] for match in marked if match}
+        if not forced or not isinstance(recipe := self["model"], dict):
             return
-        for name in settings_for_others(recipe):
-            forced = (f"++model.{name}=", f"++model.{name}.")  # as launch.py writes it
-            if any(word.startswith(forced) for word in runtime.overrides.task):
-                del recipe[name]
-                self.overrides = {
-                    key: value
-                    for key, value in self.overrides.items()
-                    if key.split(".")[:2] != ["model", name]
-                }
+        own_target = built_in_target(runtime.runtime.choices.get("model"))
+        if own_target and "_target_" in forced:
+            recipe["_target_"] = own_target
+            del self.overrides["model._target_"]
+            dropped = forced.intersection(settings_not_taken(recipe))
+        else:  # a key that no model takes is a slip, and stays so that the job names it
+            dropped = forced.intersection(settings_not_taken(recipe), default_settings())
+        for name in dropped:
+            del recipe[name]
+            self.overrides = {
+                key: value
+                for key, value in self.overrides.items()
+                if key.split(".")[:2] != ["model", name]
+            }
 
     # The record of the job
 
@@ -358,6 +373,7 @@ def _notices_of(corpus: Corpus) -> list[str]:
 
 
 def _value_as_text(override: Override) -> str:
-    if unquoted := getattr(override.value(), "text", None):
-        return unquoted
-    return "" if override.is_delete() else override.get_value_string()
+    if override.is_delete():
+        return ""
+    value = override.value()  # text comes without the quotes that the command line needed
+    return value if isinstance(value, str) else override.get_value_string()

@@ -22,6 +22,7 @@ TITLES = {"accuracy": "accuracy", "map": "MAP", "map_without_expansion": "MAP wi
 
 # A job's notices matter here if they say that its figures cannot be taken as they are.
 _OF_DOUBTFUL_FIGURES = ("in the training data", "learns from the labels", "has changed since")
+_UNBOUNDED = (-1.0, 1.0)  # the interval of a difference about which nothing can be said
 
 Variants = dict[str, list[Job]]  # by name, the jobs that differ only in the seed
 
@@ -36,6 +37,7 @@ class ComparedJobs:
     n_queries: int
     n_families: int
     protocol: str
+    heading: str  # the corpus, and what else sets this table apart from others of the same output
 
     @property
     def corpus(self) -> str:
@@ -100,13 +102,13 @@ def pair_as_text(
 
 
 def as_latex(compared: ComparedJobs) -> str:
-    comments = [visible(f"corpus: {compared.corpus}"), *_method(compared)]
+    comments = [visible(compared.heading), *_method(compared)]
     heading = "\n".join(f"% {line}" for line in comments)
     return "\n\n".join([heading, *map(latex_table, _tables(compared))])
 
 
 def as_markdown(compared: ComparedJobs) -> str:
-    heading = markdown_text(f"corpus: {compared.corpus}")
+    heading = markdown_text(compared.heading)
     tables = map(markdown_table, _tables(compared))
     return "\n\n".join([heading, *tables, "\n".join(_method(compared))])
 
@@ -114,7 +116,9 @@ def as_markdown(compared: ComparedJobs) -> str:
 def as_record(compared: ComparedJobs) -> Row:
     """Return the comparison as plain data, for JSON."""
     folders = {name: [str(job.folder) for job in jobs] for name, jobs in compared.variants.items()}
-    statistics = {name: value for name, value in vars(compared).items() if name != "variants"}
+    statistics = {
+        name: value for name, value in vars(compared).items() if name not in ("variants", "heading")
+    }
     return {"corpus": compared.corpus, "jobs": folders, **statistics}
 
 
@@ -131,7 +135,7 @@ def as_rows(compared: ComparedJobs) -> list[Row]:
 
 
 def _under_heading(compared: ComparedJobs, paragraphs: Sequence[str]) -> str:
-    return visible(f"corpus: {compared.corpus}") + "\n" + "\n\n".join(paragraphs)
+    return visible(compared.heading) + "\n" + "\n\n".join(paragraphs)
 
 
 def _paragraphs(compared: ComparedJobs) -> list[str]:
@@ -187,9 +191,25 @@ def _method(compared: ComparedJobs) -> list[str]:
         lines.append("With an expansion of n, a query also ranks by its n nearest references.")
     if (pairs := sum(row["measure"] == "accuracy" for row in compared.differences)) > 1:
         lines.append(f"Corrected for {pairs:,} pairs: intervals by Bonferroni, p-values by Holm.")
+    lines += _why_unbounded(compared, pairs)
     if any(score["runs"] > 1 for score in compared.scores):
         lines.append(
             "± is the standard deviation over seeds. Intervals are for the mean of these seeds, "
             "and cover the luck of the families alone."
         )
     return lines
+
+
+def _why_unbounded(compared: ComparedJobs, pairs: int) -> list[str]:
+    """Explain intervals that span all possible differences, if there are any."""
+    too_few = f"{compared.n_families:,} families are too few"
+    if any((row["low"], row["high"]) == _UNBOUNDED for row in compared.differences):
+        return [f"An interval of -1 to 1 rules nothing out: {too_few} to bound a difference."]
+    corrected = [(row["corrected_low"], row["corrected_high"]) for row in compared.differences]
+    if _UNBOUNDED not in corrected:
+        return []
+    has_all_pairs = pairs >= len(compared.variants)
+    return [
+        f"A corrected interval of -1 to 1 rules nothing out: {too_few} for {pairs:,} pairs.",
+        "With --against MODEL there are fewer pairs." if has_all_pairs else "Compare fewer models.",
+    ]

@@ -1,7 +1,7 @@
 """Figures of results: accuracy curves, a sweep's jobs, learning curves, errors and differences."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from math import ceil
 from statistics import fmean
 from typing import NamedTuple
@@ -17,13 +17,15 @@ from wavefolk_torch.report.comparison import TITLES, ComparedJobs
 from wavefolk_torch.report.jobs import Job, Row
 from wavefolk_torch.report.mistakes import Confusion
 from wavefolk_torch.report.style import BLUE, GREY, ORANGE, label, styled
-from wavefolk_torch.report.tables import best_first, confusions, settings_text, telling_keys
+from wavefolk_torch.report.tables import best_first, confusions, job_names
+from wavefolk_torch.report.variants import doubt_about, without_doubt
 
 _PAPER_ORDER = (("wr", "ws"), ("wr", "lbdm"), ("vr", "ws"), ("vr", "lbdm"))
 _AXIS_LABELS = {"scale": "scale j (a wavelet of 2ʲ quarter notes)", "threshold": "LBDM threshold"}
 _MAX_FAMILIES = 40
 _MAX_JOBS = 30
 _MAX_CURVES = 10  # of jobs, each of which has a colour
+_MARK = "\N{DAGGER}"  # after the name of a model that may have known its answers
 
 
 class Plot(NamedTuple):
@@ -95,26 +97,30 @@ def _draw_curves(axes: Axes, cells: Sequence[Row], axis: str) -> None:
 def jobs_plot(jobs: Sequence[Job]) -> Plot:
     """Draw the accuracy of the best jobs of a sweep, each with its interval."""
     shown = best_first(jobs)[:_MAX_JOBS]
-    names = _job_names(shown, jobs)
+    named = zip(job_names(shown, jobs), shown, strict=True)
+    names = [_marked(name, [job], 60) for name, job in named]
+    footnote = _footnote([job] for job in shown)
     accuracy = np.array([job.metrics["accuracy"] for job in shown])
     intervals = np.array([job.metrics["accuracy_interval"] for job in shown]).T
-    figure = Figure(figsize=(7, 0.9 + 0.28 * len(shown)))
+    figure = Figure(figsize=(7, 0.9 + 0.28 * len(shown) + 0.2 * len(footnote.splitlines())))
     axes = figure.subplots()
     axes.errorbar(accuracy, range(len(shown)), xerr=abs(intervals - accuracy), fmt="o", color=BLUE)
     axes.set_yticks(range(len(shown)), names)
-    axes.set(xlabel="accuracy", ylim=(len(shown) - 0.5, -0.5))
+    axes.set(xlabel=f"accuracy\n{footnote}".strip(), ylim=(len(shown) - 0.5, -0.5))
     axes.grid(axis="x", alpha=0.3)
     which = "each job" if len(shown) == len(jobs) else f"the best {len(shown)} jobs"
     return Plot("jobs", f"Accuracy of {which}, with its 95% interval by family.", figure)
 
 
-def _job_names(shown: Sequence[Job], jobs: Sequence[Job]) -> list[str]:
-    """Call some of a sweep's jobs by their models, and by the settings that were swept."""
-    swept, names = telling_keys(jobs), []
-    for job in shown:
-        settings = settings_text({key: job.metrics["overrides"].get(key) for key in swept})
-        names.append(label(f"{job.metrics['model']} {settings}".strip(), 60))
-    return names
+def _marked(name: str, jobs: Sequence[Job], width: int = 44) -> str:
+    """Shorten a name for a figure, and mark it if there is a doubt about its jobs."""
+    return label(name, width) + (f" {_MARK}" if doubt_about(jobs) else "")
+
+
+def _footnote(groups: Iterable[Sequence[Job]]) -> str:
+    """Say what the mark stands for, or nothing if none of these groups of jobs has it."""
+    doubts = dict.fromkeys(filter(None, map(doubt_about, groups)))
+    return f"{_MARK} " + ",\nor ".join(doubts) if doubts else ""
 
 
 @styled()
@@ -129,11 +135,11 @@ def learning_plot(jobs: Sequence[Job]) -> Plot | None:
         return None
     figure = Figure(figsize=(8, 3 + 0.18 * len(shown)))
     loss, validation = figure.subplots(1, 2)
-    for number, (job, name) in enumerate(zip(shown, _job_names(shown, trained), strict=True)):
+    for number, (job, name) in enumerate(zip(shown, job_names(shown, trained), strict=True)):
         for fold, training in enumerate(job.trainings):
             history, style = training["history"], {"color": f"C{number}", "linewidth": 1.2}
             epochs = [one["epoch"] for one in history]
-            shown_as = None if fold else name
+            shown_as = None if fold else label(name, 60)
             loss.plot(epochs, [one["loss"] for one in history], ".-", label=shown_as, **style)
             validation.plot(epochs, [one["map"] for one in history], ".-", **style)
             kept = training["best_epoch"], training["validation_map"]
@@ -229,7 +235,7 @@ def differences_figure(comparisons: Sequence[ComparedJobs]) -> Figure:
         for one in comparisons
     ]
     found = {row["measure"] for one in comparisons for row in one.differences}
-    measures, heights = [m for m in TITLES if m in found], [1.3 + 0.3 * len(some) for some in pairs]
+    measures, heights = [m for m in TITLES if m in found], [1.5 + 0.3 * len(some) for some in pairs]
     figure = Figure(figsize=(3 + 2.8 * len(measures), sum(heights)))
     parts = figure.subfigures(len(comparisons), squeeze=False, height_ratios=heights).flat
     for part, compared, own in zip(parts, comparisons, pairs, strict=True):
@@ -243,7 +249,11 @@ def differences_figure(comparisons: Sequence[ComparedJobs]) -> Figure:
             axes.axvline(0, color=GREY, linewidth=0.8)
             axes.xaxis.set_major_locator(MaxNLocator(4))
             axes.set_xlabel(f"difference in {TITLES[measure]}")
-        names = [f"{label(first)} \N{MINUS SIGN} {label(second)}" for first, second in own]
+        drawn = {name: compared.variants[name] for pair in own for name in pair}
+        short = {name: _marked(without_doubt(name, jobs), jobs) for name, jobs in drawn.items()}
+        names = [f"{short[first]} \N{MINUS SIGN} {short[second]}" for first, second in own]
+        if footnote := _footnote(drawn.values()):
+            part.supxlabel(footnote, size=8)
         panels[0].set_yticks(range(len(own)), names)
         panels[0].set_ylim(len(own) - 0.5, -0.5)
         thin = "; thin: corrected for the number of pairs" * (len(own) > 1)

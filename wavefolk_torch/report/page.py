@@ -23,6 +23,7 @@ from wavefolk_torch.report.jobs import Job, Row, write_text
 from wavefolk_torch.report.markup import filled_columns
 from wavefolk_torch.report.mistakes import read_confusions
 from wavefolk_torch.report.style import GREY, render
+from wavefolk_torch.report.variants import doubt_about
 
 _OUR_FIGURES = re.compile(r"(jobs|learning|confused-tunes|figure[1-4]-[wv]r-(ws|lbdm))\.(png|pdf)")
 
@@ -64,7 +65,10 @@ def write_report(
         best=best,
         is_sweep=len(jobs) > 1,
         corpora=corpora,
-        notices=list(dict.fromkeys(line for job in jobs for line in job.metrics["notices"])),
+        best_name=tables.job_names([best], jobs)[0],
+        best_doubt=doubt_about([best]),
+        notices=_notices(jobs),
+        validation_caveat=tables.validation_caveat(jobs),
         unfinished=unfinished,
         summary=tables.job_rows(jobs),
         grid=tables.grid_rows(best) if best.is_grid else [],
@@ -80,6 +84,20 @@ def write_report(
     )
     write_text(folder / "report.html", page)
     return images
+
+
+def _notices(jobs: Sequence[Job]) -> list[str]:
+    """List each notice once, after the jobs that it concerns unless it concerns them all."""
+    concerned = defaultdict(list)
+    for job in jobs:
+        for line in dict.fromkeys(job.metrics["notices"]):
+            concerned[line].append(job)
+    notices = []
+    for line, some in concerned.items():
+        folders = ",".join(job.folder.name for job in some)
+        models = ", ".join(dict.fromkeys(job.metrics["model"] for job in some))
+        notices.append(line if len(some) == len(jobs) else f"Job {folders} ({models}): {line}")
+    return notices
 
 
 def _by_metric(rows: Sequence[Row]) -> list[Row]:

@@ -123,6 +123,22 @@ def training_rows(jobs: Sequence[Job]) -> list[Row]:
     return sorted(rows, key=lambda row: -row["validation MAP"])
 
 
+def validation_caveat(jobs: Sequence[Job]) -> str | None:
+    """Say if the jobs were validated on different data, so that those figures do not compare."""
+    sources = {}
+    for job in jobs:
+        if job.trainings and "validation_map" in _with_validation(job):
+            training = job.metrics | job.trainings[0]  # a job of ``train`` has some keys at the top
+            kind = training.get("validated_on", "families")
+            sources[kind, training["fingerprint"]] = f"{kind} of {training['name']}"
+    if len(sources) < 2:
+        return None
+    return (
+        f"the validation MAPs are of different data ({'; '.join(sources.values())}), and cannot "
+        "be compared: choose by them only among jobs with the same training data"
+    )
+
+
 def result_rows(jobs: Sequence[Job]) -> list[Row]:
     """Make ``results.csv``: each cell of each job, best first, with its job's keys and figures."""
     others = [key for key in swept_keys(jobs) if key not in (*SETTING_COLUMNS, "model")]
@@ -218,6 +234,15 @@ def telling_keys(jobs: Sequence[Job]) -> list[str]:
 
     keys = [key for key in swept_keys(jobs) if key != "model"]
     return [key for key in keys if not key.startswith("model.") or differs_within_a_model(key)]
+
+
+def job_names(shown: Sequence[Job], jobs: Sequence[Job]) -> list[str]:
+    """Call some of a sweep's jobs by their models, and by the settings that were swept."""
+    swept, names = telling_keys(jobs), []
+    for job in shown:
+        settings = settings_text({key: job.metrics["overrides"].get(key) for key in swept})
+        names.append(f"{job.metrics['model']} {settings}".strip())
+    return names
 
 
 def settings_text(settings: Mapping[str, Any]) -> str:

@@ -98,12 +98,25 @@ def code_of(job: Job) -> str | None:
 
 
 def doubt_about(jobs: Sequence[Job]) -> str | None:
-    """Say if a model may have known its answers. Only old jobs can be known to have."""
-    if any(job.metrics.get("leaks_labels") for job in jobs):
-        return "learned from the test labels"
-    if any(job.metrics.get("leak_check") is False for job in jobs):
-        return "given the test labels unchecked"
-    return None
+    """Say if a model may have known its answers, in the words that mark its row in every table."""
+    metrics, doubts = [job.metrics for job in jobs], []
+    if any(one.get("leaks_labels") for one in metrics):  # only old jobs can be known to have
+        doubts.append("learned from the test labels")
+    elif any(one.get("leak_check") is False for one in metrics):
+        doubts.append("given the test labels unchecked")
+    seen = [
+        kind
+        for kind in ("melodies", "families")
+        if any(one.get(f"n_{kind}_in_training") for one in metrics)
+    ]
+    if seen:
+        doubts.append(f"trained on some test {' and '.join(seen)}")
+    return "; ".join(doubts) or None
+
+
+def without_doubt(name: str, jobs: Sequence[Job]) -> str:
+    """Take the doubt about these jobs off the end of their name in a comparison."""
+    return name.removesuffix(f" ({doubt_about(jobs)})")
 
 
 def standing(jobs: Sequence[Job]) -> tuple[bool, float]:

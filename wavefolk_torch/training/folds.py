@@ -1,15 +1,18 @@
 """Cross-validation in folds of whole families, for someone with a single corpus."""
 
 import hashlib
+import os
+import warnings
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from copy import copy, deepcopy
 from typing import Any
 
 import numpy as np
 import torch
 
-from wavefolk_torch.errors import DataError, check_integer
+from wavefolk_torch.errors import DataError, WavefolkWarning, check_integer
+from wavefolk_torch.evaluation.leaks import is_ours
 from wavefolk_torch.evaluation.protocols import Protocol, split_corpus
 from wavefolk_torch.evaluation.run import Evaluation, classification_metrics, evaluate, map_metrics
 from wavefolk_torch.melody import Corpus, Melody, as_corpus, require_labels
@@ -24,22 +27,41 @@ def cross_validate(
     folds: int = 5,
     protocol: Protocol = "leave_one_out",
     device: str | torch.device = "auto",
+    init_from: str | os.PathLike[str] | None = None,
+    trust: Collection[str] = (),
     **options: Any,
 ) -> Evaluation:
     """Evaluate the model within each fold, after training a copy of it on the other folds.
+
+    Each fold trains a network afresh, whatever weights ``model`` has. To start each from a
+    checkpoint, give ``init_from`` and ``trust`` as to ``train_model``. A model with its own
+    ``train_on`` is copied as it is, so pass it untrained.
 
     A model that needs no training is evaluated in the same folds, so that it can be compared. The
     figures are over the queries of all folds, and ``metrics["folds"]`` has each fold's own.
     ``options`` are passed to ``evaluate``.
     """
     corpus, results = as_corpus(melodies), []
+    if init_from is None:
+        warn_if_nothing_to_train(model, "the other folds")
     for training, test in family_folds(corpus, folds):
         twin = untrained_copy(model)
-        if is_trainable(twin):
-            train_model(twin, training, device=device)
+        if is_trainable(twin) or init_from is not None:  # train_model refuses what it cannot train
+            train_model(twin, training, device=device, init_from=init_from, trust=trust)
             options["trained_on"] = training
         results.append(evaluate(twin, test, protocol=protocol, device=device, **options))
     return pooled(results, corpus, protocol)
+
+
+def warn_if_nothing_to_train(model: Model, data: str) -> None:
+    """Warn that a user's model has no way to learn from ``data``, which its author may expect."""
+    if not is_trainable(model) and not is_ours(model):
+        warnings.warn(
+            f"model={type(model).__name__} learns nothing from {data}: to have it trained, "
+            "add a method train_on(corpus, device)",
+            WavefolkWarning,
+            stacklevel=3,
+        )
 
 
 def untrained_copy(model: Model) -> Model:

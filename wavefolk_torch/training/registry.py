@@ -75,12 +75,21 @@ def default_settings() -> dict[str, Any]:
     return {name: one.default for each in signatures for name, one in each.parameters.items()}
 
 
-def settings_for_others(recipe: Mapping[str, Any]) -> list[str]:
-    """List the keys of a built-in model's recipe that it does not take, and another one does."""
-    if (kind := BUILT_IN.get(str(recipe.get("_target_")))) is None:
+def built_in_target(name: str | None) -> str | None:
+    """Return the ``_target_`` of the built-in model that ``model=`` calls so, if there is one."""
+    return next((target for target, kind in BUILT_IN.items() if _NAMES[kind] == name), None)
+
+
+def settings_not_taken(recipe: Mapping[str, Any]) -> list[str]:
+    """List the keys of a trusted recipe that its ``_target_`` has no argument for."""
+    target = str(recipe.get("_target_"))
+    try:
+        taken = inspect.signature(BUILT_IN.get(target) or resolve_name(target)).parameters
+    except (ImportError, AttributeError, ValueError, TypeError):
+        return []  # build_model says what is wrong with it
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values()):
         return []
-    known = {name for other in _NAMES for name in _parameters(other)}
-    return [name for name in recipe if name in known and name not in _parameters(kind)]
+    return [name for name in recipe if name != "_target_" and name not in taken]
 
 
 def stored_model(recipe: Mapping[str, Any], trust: Collection[str]) -> Model:
@@ -144,7 +153,7 @@ def _target_of(code: Any) -> str:
 
 @cache
 def _parameters(kind: type) -> list[str]:
-    """List the names of a class's arguments. Each job of a sweep asks for those of all models."""
+    """List the names of a class's arguments."""
     return [
         name
         for name, parameter in inspect.signature(kind).parameters.items()
