@@ -223,8 +223,8 @@ def _tables_with(wanted: str, tables: dict[str, Variants]) -> dict[str, Variants
     """Keep the tables that have the row that ``--against`` means."""
     kept = {heading: rows for heading, rows in tables.items() if _variant_called(wanted, rows)}
     if not kept:
-        names = dict.fromkeys(name for variants in tables.values() for name in variants)
-        raise SettingError(f"--against {wanted}: expected a job's folder, or {', '.join(names)}")
+        rows = "; ".join(f"{', '.join(names)} ({heading})" for heading, names in tables.items())
+        raise SettingError(f"--against {wanted}: expected a job's folder, or {rows}")
     _require_a_pair(kept, tables)
     return kept
 
