@@ -9,7 +9,10 @@ of three kinds of terms:
   same time in both melodies, each counted in its own pace.
 - A *gap* leads to any later match. It is cheaper where a phrase seems to end, and at the ends.
 
-``benchmarks.fit_variation`` fitted the constants, once with rhythm and once without.
+A melody that is much shorter than the other is a *fragment*, and may come from anywhere in it. So
+it gains nothing by starting or ending with the other, and its intervals count as well.
+
+``benchmarks.fit_variation`` fitted the constants of ``constants.csv``, with rhythm and without.
 """
 
 import csv
@@ -64,6 +67,8 @@ _CUT_WEIGHT = 0.5  # so that a cut in two melodies has the geometric mean of the
 _FAR = 1e4  # paces from the notes to the two end marks, so that all steps to them are equally long
 _PASSAGE = 9  # notes in a row, by which a repetition is recognised
 _BY_CHANCE = 5 / 9  # the share of them that some earlier passage has too, in almost any tune
+_FRAGMENT_SHARE = 0.45  # of the other melody's notes, at most
+_SAME_INTERVAL = 1.5  # the score of a fragment's note that is reached as its match is
 
 
 @dataclass(frozen=True)
@@ -121,7 +126,7 @@ def score_pairs(
     last = torch.stack([first.is_note.sum(1), second.is_note.sum(1)], dim=1) + 1
     match = _match_scores(first, second, constants, in_one_key)
     match[:, 0, 0] = match[count_up(last), last[:, 0], last[:, 1]] = 0
-    return PairScores(
+    scores = PairScores(
         match=match,
         step=_step_scores(first, second, constants),
         cut=_cut_scores(first, constants)[:, :, None] + _cut_scores(second, constants)[:, None],
@@ -129,6 +134,30 @@ def score_pairs(
         gap_per_note=constants["gap_per_note"],
         last=last,
     )
+    for pair, (n, m) in enumerate((last - 1).tolist()):
+        if min(n, m) <= _FRAGMENT_SHARE * max(n, m):
+            _favour_no_place(scores, pair)
+            # A few notes tell key and accent badly, but their intervals are certain.
+            ours, theirs = first.pitch[pair, 1 : n + 1], second.pitch[pair, 1 : m + 1]
+            is_same_interval = ours.diff()[:, None] == theirs.diff()
+            match[pair, 2 : n + 1, 2 : m + 1] += _SAME_INTERVAL * is_same_interval
+    return scores
+
+
+def _favour_no_place(scores: PairScores, pair: int) -> None:
+    """Make a fragment pay the same for its two ends, wherever it lies in the other melody.
+
+    Only gaps lead from the opening marks and to the closing marks, and those may cut anywhere.
+    """
+    n, m = scores.last[pair].tolist()
+    for kind, (down, across) in enumerate(STEPS):
+        if down <= n and across <= m:
+            scores.step[pair, kind, down, across] = IMPOSSIBLE
+    scores.step[pair, :, n, m] = IMPOSSIBLE
+    if n < m:
+        scores.cut[pair, [0, n - 1], :] = 0
+    else:
+        scores.cut[pair, :, [0, m - 1]] = 0
 
 
 def _match_scores(first: Places, second: Places, constants: Constants, in_one_key: bool) -> Tensor:
