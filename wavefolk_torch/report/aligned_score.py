@@ -8,15 +8,18 @@
 Lengths are in staff spaces, unless their names say otherwise.
 """
 
+import itertools
 import math
 import os
+import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from wavefolk_torch.errors import SettingError, check_number, counted
+from wavefolk_torch.errors import SettingError, check_number, counted, some_of
 from wavefolk_torch.io.saving import write_atomically
+from wavefolk_torch.io.text import visible
 from wavefolk_torch.io.writing.spelling import Key
 from wavefolk_torch.melody import Melody
 from wavefolk_torch.report.drawing import (
@@ -33,7 +36,9 @@ from wavefolk_torch.report.notation import (
     Clef,
     Notation,
     Role,
+    cells_between,
     notate,
+    transposed,
 )
 from wavefolk_torch.report.spacing import Spacing
 from wavefolk_torch.report.staff import (
@@ -94,12 +99,23 @@ class AlignedScore:
         return to_pdf([page for page, _ in self._pages], *self._size, self._space_points)
 
     def files(self, path: str | os.PathLike[str]) -> dict[Path, bytes]:
-        """Give the names and the contents of the files that ``save`` writes."""
+        """Give the names and the contents of the files that ``save`` writes.
+
+        Raises:
+            SettingError: If they would replace a longer score, and leave its later pages.
+        """
         path = Path(path).expanduser()
         check_score_suffix(path)
         if path.suffix.lower() == ".pdf":
             return {path: self.pdf()}
-        later = [path.with_stem(f"{path.stem}-{page}") for page in range(2, len(self) + 1)]
+        later = [_page_path(path, page) for page in range(2, len(self) + 1)]
+        beyond = (_page_path(path, page) for page in itertools.count(len(self) + 1))
+        stale = [str(page) for page in itertools.takewhile(Path.exists, beyond)]
+        if stale and path.exists():
+            raise SettingError(
+                f"{path}: this score has {counted(len(self), 'page')}, and {some_of(stale)} would "
+                "pass for more of it; remove what is left over, or choose another name"
+            )
         return dict(zip([path, *later], map(str.encode, self.svg_pages()), strict=True))
 
     def save(self, path: str | os.PathLike[str]) -> list[Path]:
@@ -180,6 +196,10 @@ def check_score_suffix(path: Path) -> None:
         raise SettingError(f"{path}: an aligned score is written as {' or '.join(SUFFIXES)}")
 
 
+def _page_path(first: Path, page: int) -> Path:
+    return first.with_stem(f"{first.stem}-{page}")
+
+
 # The rows
 
 
@@ -196,7 +216,7 @@ def _score_rows(alignment: "FamilyAlignment") -> list[ScoreRow]:
     do_titles_differ = len({melody.title for melody in alignment.melodies}) > 1
     shifts = alignment.transpositions.tolist()
     for melody, own, shift in zip(alignment.melodies, alignment.columns, shifts, strict=True):
-        moved = melody.replace(pitch=(melody.pitch + shift).clip(0, 127))
+        moved = transposed(melody, shift, key)
         is_typical, is_misfit = melody.id == alignment.typical, melody.id in alignment.misfits
         roles: list[Role] = [
             "misfit" if is_misfit else _role(pitch, agreed.get(column))
@@ -240,9 +260,10 @@ def _name_lines(
     if row.id is None:
         return [Lettering("Consensus", 0, 2.7, _NAME_SIZE, anchor="end", weight="bold")]
     if row.id in labels:
-        name, small_print = label(labels[row.id], _LONGEST_LABEL), [row.remark]
+        name, *rest = _wrapped(labels[row.id], _LONGEST_LABEL) or [""]
+        small_print = [*rest, row.remark]
     else:
-        name, small_print = short_ids[row.id], [label(row.title, _USUAL_LABEL), row.remark]
+        name, small_print = short_ids[row.id], [*_wrapped(row.title, _USUAL_LABEL), row.remark]
     small_print = list(filter(None, small_print))
     y = 2.7 - len(small_print)
     return [
@@ -252,6 +273,11 @@ def _name_lines(
             for line, text in enumerate(small_print, 1)
         ),
     ]
+
+
+def _wrapped(text: str, letters: int) -> list[str]:
+    """Break a text into at most two lines of so many letters, and cut off what is left."""
+    return textwrap.wrap(visible(text), letters, max_lines=2, placeholder="…")
 
 
 # Systems and pages
@@ -306,12 +332,18 @@ def _system(
     places: ColumnPlaces,
 ) -> _System:
     bar = _stability_bar(alignment, places)
+    if any(map(_is_numbered, places.x)):
+        bar.drawing.add(Lettering("Column", -1.2, -0.6, 1.5, _SOFT, "end"))
     bar.drawing.add(Lettering("Stability", -1.2, 2.7, _REMARK_SIZE, _SOFT, "end"))
     system = _System([bar], [], _bands(alignment, places))
     for row, name in zip(rows, names, strict=True):
-        if cells := [cell for cell in row.notation.cells if cell.column in places.x]:
+        if cells := cells_between(row.notation, min(places.x), max(places.x) + 1):
             staff = draw_staff(row.notation, cells, places)
             staff.drawing.place(Drawing(*name), x=-1.2)
+            staff = staff._replace(  # a label of many lines reaches further than the notes
+                top=min(staff.top, name[0].y - name[0].size),
+                bottom=max(staff.bottom, name[-1].y + 1),
+            )
             if row.id is None:
                 system.top.append(staff._replace(bottom=staff.bottom + 1.2))
             else:
@@ -329,9 +361,13 @@ def _stability_bar(alignment: "FamilyAlignment", places: ColumnPlaces) -> DrawnS
     for column, x in places.x.items():
         top = base * (1 - alignment.stability[column])
         drawing.add(rectangle(x + 0.08, top, x + HEAD_WIDTH - 0.08, base, _BAR))
-        if column and column % 10 == 0:
+        if _is_numbered(column):
             drawing.add(Lettering(str(column), x + HEAD_WIDTH / 2, -0.6, 1.5, _SOFT, "middle"))
     return DrawnStaff(drawing, -2.0, base + 0.4)
+
+
+def _is_numbered(column: int) -> bool:
+    return column > 0 and column % 10 == 0
 
 
 def _bands(alignment: "FamilyAlignment", places: ColumnPlaces) -> list[float]:
@@ -362,10 +398,9 @@ def _heading(
 ) -> tuple[Drawing, float]:
     """Draw the title and a legend of the marks that occur, and give their height too."""
     drawing, y = Drawing(), 1.5
-    if title:
-        text = label(title, 90)
+    for text in _wrapped(title, 90):
         size = min(_TITLE_SIZE, 0.85 * width / text_width(text, 1))
-        drawing.add(Lettering(text, 0, 2.6, size, weight="bold"))
+        drawing.add(Lettering(text, 0, y + 1.1, size, weight="bold"))
         y += 5
     heads = [cell.head for row in rows for cell in row.notation.cells]
     roles = {head.role for head in heads}

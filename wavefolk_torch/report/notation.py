@@ -6,17 +6,17 @@ Lengths are in staff spaces, and a height counts down from the staff's top line.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import count
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from wavefolk_torch.io.score import key_name
+from wavefolk_torch.io.score import FIFTHS, key_name, note_name
 from wavefolk_torch.io.writing.barring import has_rhythm
 from wavefolk_torch.io.writing.bars import Bar, BarLine
 from wavefolk_torch.io.writing.layout import VALUES, Layout, Measure, Symbol
-from wavefolk_torch.io.writing.spelling import Key, PitchName
+from wavefolk_torch.io.writing.spelling import Key, PitchName, names_of
 from wavefolk_torch.melody import Melody
 
 HEAD_WIDTH = 1.26
@@ -59,6 +59,7 @@ class NoteSign:
     tuplet: int | None
     height: float | None = None
     accidental: int | None = None  # semitones
+    unprinted: int | None = None  # the accidental that it owes to an earlier note of its bar
     role: Role = "same"
     ends_phrase: bool = False
     bars: int = 1  # that a rest stands for
@@ -171,6 +172,51 @@ def notate(
     return Notation(clef, key, layout.bars[first].metre.name, has_rhythm(melody), cells)
 
 
+def transposed(melody: Melody, semitones: int, key: Key) -> Melody:
+    """Move a melody into this key. All names that its source gives move by one interval.
+
+    Of the intervals with so many semitones, it is the one that leaves the fewest accidentals.
+    """
+    moved = melody.replace(pitch=(melody.pitch + semitones).clip(0, 127))
+    words = melody.spelling.split()
+    names = [*map(str, names_of(melody))]
+    if len(words) != len(names):
+        return moved
+    pitches = moved.pitch.tolist()
+
+    def spelt(fifths: int) -> list[str]:
+        letters = [FIFTHS[(FIFTHS.index(name[0]) + fifths) % 7] for name in names]
+        return [note_name(*note) for note in zip(letters, pitches, strict=True)]
+
+    def accidentals(spelling: list[str]) -> int:
+        return sum(
+            name == "?" or name[1:].count("#") - name[1:].count("b") != key.alteration(name[0])
+            for name in spelling
+        )
+
+    upwards = 7 * semitones % 12  # fifths, as from C to G# and not to Ab
+    best = min(map(spelt, sorted([upwards, upwards - 12], key=abs)), key=accidentals)
+    known = ["?" if word == "?" else name for word, name in zip(words, best, strict=True)]
+    return moved.replace(spelling=" ".join(known))
+
+
+def cells_between(notation: Notation, first: int, stop: int) -> list[Cell]:
+    """Give the cells of a system of these columns, with the accidentals that it must repeat.
+
+    An accidental does not hold over the break, even if its bar goes on.
+    """
+    cells, printed = [], set()
+    for cell in notation.cells:
+        if first <= cell.column < stop:
+            head = cell.head
+            if head.unprinted is not None and head.height not in printed:
+                cell = replace(cell, head=replace(head, accidental=head.unprinted))
+            if cell.head.accidental is not None:
+                printed.add(head.height)
+            cells.append(cell)
+    return cells
+
+
 def room_of(signs: Sequence[StaffSign]) -> float:
     return sum(sign.room for sign in signs)
 
@@ -180,11 +226,10 @@ def metre_room(metre: str) -> float:
 
 
 def _in_key(melody: Melody, key: Key) -> Melody:
-    """Give the melody one key throughout, and leave the names of its notes to that key."""
+    """Give the melody one key throughout."""
     return melody.replace(
         key=key_name(*key),
         signs=[sign for sign in melody.signs if sign.kind != "key"],
-        spelling=melody.spelling and "? " * len(melody),  # none at all would mean a MIDI file
     )
 
 
@@ -217,6 +262,8 @@ def _signs(layout: Layout, first: int, clef: Clef) -> Iterator[StaffSign]:
                     sign.height = clef.height_of(name)
                     if has_accidental and not symbol.is_continued:
                         sign.accidental = name.alteration
+                    elif name.alteration != bar.key.alteration(name.letter):
+                        sign.unprinted = name.alteration
                 long_rest = sign if is_plain_rest else None
                 yield sign
         if bar.line != "unseen":

@@ -10,7 +10,14 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from wavefolk_torch.report.notation import ACCIDENTAL_ROOM, Cell, Notation, NoteSign, room_of
+from wavefolk_torch.report.notation import (
+    ACCIDENTAL_ROOM,
+    Cell,
+    Notation,
+    NoteSign,
+    cells_between,
+    room_of,
+)
 from wavefolk_torch.report.staff import ColumnPlaces, signature_room
 
 _COLUMN_STEP = 1.35  # at least, so that notes of two columns never stand one above the other
@@ -29,14 +36,7 @@ class Spacing:
 
     def __init__(self, notations: Sequence[Notation], columns: int) -> None:
         self._notations = notations
-        self._cells: list[list[tuple[int, Cell]]] = [[] for _ in range(columns)]  # with their rows
-        for number, notation in enumerate(self._notations):
-            for cell in notation.cells:
-                self._cells[cell.column].append((number, cell))
-        self._clearance = [
-            ACCIDENTAL_ROOM * any(cell.head.accidental is not None for _, cell in cells)
-            for cells in self._cells
-        ]
+        self._columns = columns
 
     def places(self, first: int, stop: int) -> ColumnPlaces:
         """Set these columns as one system, each as far left as it can stand."""
@@ -44,16 +44,24 @@ class Spacing:
             signature_room(notation, shows_metre=first <= notation.cells[0].column < stop)
             for notation in self._notations
         )
+        in_column: dict[int, list[tuple[int, Cell]]] = {c: [] for c in range(first, stop)}
+        for row, notation in enumerate(self._notations):
+            for cell in cells_between(notation, first, stop):
+                in_column[cell.column].append((row, cell))
+        clearance = {
+            column: ACCIDENTAL_ROOM * any(cell.head.accidental is not None for _, cell in cells)
+            for column, cells in in_column.items()
+        }
         free = [start] * len(self._notations)  # in each row, where the next sign may begin
         xs, x = {}, start - _COLUMN_STEP
-        for column in range(first, stop):
+        for column, cells in in_column.items():
             x += _COLUMN_STEP
-            for row, cell in self._cells[column]:
-                x = max(x, free[row] + room_of(cell.opening) + self._clearance[column])
-            for row, cell in self._cells[column]:
+            for row, cell in cells:
+                x = max(x, free[row] + room_of(cell.opening) + clearance[column])
+            for row, cell in cells:
                 free[row] = x + cell.room + room_of(cell.closing)
             xs[column] = x
-        return ColumnPlaces(xs, self._clearance, max(free), 1.0)
+        return ColumnPlaces(xs, clearance, max(free), 1.0)
 
     def systems(self, length: float) -> Iterator[ColumnPlaces]:
         """Break the columns into systems of this length. The last may be shorter."""
@@ -63,15 +71,15 @@ class Spacing:
             if start > length / 2:  # long rests come first, so they are squeezed as well
                 start = signature_room(self._notations[0], shows_metre=True)
             stretch = (length - start) / (places.end - start)
-            if stop == len(self._cells) and stretch > _MOST_LAST_STRETCH:
+            if stop == self._columns and stretch > _MOST_LAST_STRETCH:
                 stretch = _SHORT_LAST_STRETCH
             xs = {column: start + (x - start) * stretch for column, x in places.x.items()}
             end = start + (places.end - start) * stretch
-            yield ColumnPlaces(xs, self._clearance, end, min(stretch, 1.0))
+            yield ColumnPlaces(xs, places.clearance, end, min(stretch, 1.0))
 
     def _breaks(self, length: float) -> list[int]:
         """Choose the first column of each system, for even filling and for musical sense."""
-        count = len(self._cells)
+        count = self._columns
         whole = self.places(0, count)
         x = np.array([*whole.x.values(), whole.end])
         room = length - signature_room(self._notations[0], shows_metre=False) - 2
@@ -92,7 +100,7 @@ class Spacing:
 
     def _awkwardness(self) -> _Floats:
         """Give ``[columns + 1]``: how badly a break before each column cuts the mean row."""
-        total, rows = np.zeros(len(self._cells) + 1), np.zeros(len(self._cells) + 1)
+        total, rows = np.zeros(self._columns + 1), np.zeros(self._columns + 1)
         for notation in self._notations:
             for cell, following in pairwise(notation.cells):
                 notes = [sign for sign in (cell.head, *cell.after) if isinstance(sign, NoteSign)]

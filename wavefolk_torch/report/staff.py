@@ -54,7 +54,7 @@ class ColumnPlaces(NamedTuple):
     """Where the columns of one system stand, counted from the start of its staves."""
 
     x: Mapping[int, float]  # by column, the left edge of its note heads
-    clearance: Sequence[float]  # by column, the room that accidentals take before that
+    clearance: Mapping[int, float]  # by column, the room that accidentals take before that
     end: float
     squeeze: float  # 1, or less where the signs must take less room than they ask for
 
@@ -75,7 +75,7 @@ class _Head(NamedTuple):
 
 def draw_staff(notation: Notation, cells: Sequence[Cell], places: ColumnPlaces) -> DrawnStaff:
     """Draw these cells of a melody, which are those of one system."""
-    is_last = cells[-1] is notation.cells[-1]
+    is_last = cells[-1].column == notation.cells[-1].column
     placed = list(_placed_signs(cells, places, is_last))
     notes = [(x, sign) for x, sign in placed if isinstance(sign, NoteSign)]
     heads = [_Head(x, sign.height, sign) for x, sign in notes if sign.height is not None]
@@ -85,7 +85,7 @@ def draw_staff(notation: Notation, cells: Sequence[Cell], places: ColumnPlaces) 
 
     shapes: list[Shape] = [halo(x, y) for x, y, sign in heads if sign.role == "replaced"]
     shapes += [Stroke(0, line, end, line, 0.09, _LINES) for line in range(5)]
-    shapes += _signatures(notation, shows_metre=cells[0] is notation.cells[0])
+    shapes += _signatures(notation, shows_metre=cells[0].column == notation.cells[0].column)
     for (x, sign), (next_x, following) in zip(placed, [*placed[1:], placed[-1]], strict=True):
         if isinstance(sign, BarSign):
             if isinstance(following, OpeningSign) and following.repeats_at_once:

@@ -62,7 +62,18 @@ def consensus_of(
         duration = np.full(len(columns), typical.duration.min())
         melody = Melody(_ID, onset, duration, commonest[columns], metre=typical.metre)
     phrase_end = _phrase_ends(typical, own, columns, phrase_votes)
-    return melody.replace(family=typical.family, key=typical.key, phrase_end=phrase_end), columns
+    spelling = _spelling(typical, own, columns, melody.pitch)
+    melody = melody.replace(phrase_end=phrase_end, spelling=spelling)
+    return melody.replace(family=typical.family, key=typical.key), columns
+
+
+def _spelling(typical: Melody, own: _Integers, columns: _Integers, pitch: _Integers) -> str:
+    """Name the notes that the typical variant has as it does, and leave the others open."""
+    if not typical.spelling:
+        return ""  # as for a MIDI file
+    notes = zip(own.tolist(), typical.pitch.tolist(), strict=True)
+    names = dict(zip(notes, typical.spelling.split(), strict=False))
+    return " ".join(names.get(note, "?") for note in zip(columns, pitch, strict=True))
 
 
 def _ornaments(is_rare: NDArray[np.bool_]) -> NDArray[np.bool_]:
@@ -145,6 +156,5 @@ def _in_bars_of(typical: Melody, onset: _Floats, duration: _Floats, pitch: _Inte
         upbeat=upbeat,
         bar_lines=bar_lines,
         signs=[sign._replace(time=max(sign.time - start, 0.0)) for sign in typical.signs],
-        spelling=typical.spelling and "? " * len(pitch),  # none at all would mean a MIDI file
         final_rest=typical.final_rest,
     )
