@@ -9,12 +9,14 @@ import numpy as np
 import pytest
 
 from wavefolk_torch import Melody, SettingError, parse_notes, read_melodies
+from wavefolk_torch.io.writing.spelling import Key
 from wavefolk_torch.report.aligned_score import aligned_score, score_strips
+from wavefolk_torch.report.notation import transposed
 from wavefolk_torch.report.staff import COLOURS
 from wavefolk_torch.variation.alignment import align
 
 HEADS = {"E0A2", "E0A3", "E0A4"}
-TREBLE_CLEF, SHARP, NATURAL = "E050", "E262", "E261"
+TREBLE_CLEF, SHARP, NATURAL, FLAT = "E050", "E262", "E261", "E260"
 TUNE = "G4 A4 B4 G4 E5 D5:2 B4 C5 F#4 A4 D4 G4:2"
 
 
@@ -134,3 +136,43 @@ def test_text_stays_text_and_files_go_by_their_suffix(tmp_path):
         score.save(tmp_path / "a.png")
     with pytest.raises(SettingError, match="no room"):
         aligned_score(aligned, labels={"b": "W" * 40}, page_mm=(100, 200))
+
+
+@pytest.mark.parametrize(
+    ("up", "expected"),
+    [(5, "D Eb D C# C"), (0, "A Bb A G# G"), (-1, "G# A G# F## F#"), (1, "Bb Cb Bb A Ab")],
+)
+def test_a_transposed_variant_keeps_its_spelling(up, expected):
+    key = Key({5: -2, 0: -1, -1: 4, 1: -6}[up], "minor")
+    melody = tune("a", "A4 Bb4 A4 G#4 G4").replace(spelling="A Bb A G# G")
+    assert transposed(melody, up, key).spelling == expected
+
+
+def test_a_minor_variant_among_major_ones_has_flats():
+    major = "G4 A4 B4 G4 D5 E5 D5 C5 B4 G4:2"
+    minor = tune("minor", "D4 E4 F4 D4 A4 Bb4 A4 G4 F4 D4:2")
+    minor = minor.replace(spelling="D E F D A Bb A G F D")
+    svg = strips([tune("a", major, key="G major"), tune("b", major, key="G major"), minor])["minor"]
+    assert [len(glyphs(svg, {sign})) for sign in (SHARP, FLAT, NATURAL)] == [1, 3, 0]
+
+
+def test_each_system_prints_an_accidental_that_holds_from_the_one_before(tmp_path):
+    (tmp_path / "a.abc").write_text(f"X:1\nM:12/4\nL:1/16\nK:C\n^F{'GF' * 23}G|]\n")
+    score = aligned_score(align(read_melodies(tmp_path / "a.abc")), page_mm=(100, 400))
+    (page,) = score.svg_pages()
+    assert len(glyphs(page, {SHARP})) == len(glyphs(page, {TREBLE_CLEF})) > 2
+
+
+def test_titles_are_wrapped_and_the_column_numbers_are_named():
+    titles = {"a": "Greensleeves (Chappell 1859)", "b": "What child is this " * 5}
+    (page,) = aligned_score(align(tune(id, title=text) for id, text in titles.items())).svg_pages()
+    assert {"Greensleeves (Chappell", "1859)", "What child is this", "Column"} <= {*texts(page)}
+    assert [text for text in texts(page) if "…" in text] == ["What child is this…"]
+
+
+def test_pages_of_a_longer_score_are_neither_deleted_nor_left_to_mislead(tmp_path):
+    for name in ("a.svg", "a-2.svg", "a-3.svg"):
+        (tmp_path / name).write_text("old")
+    with pytest.raises(SettingError, match=r"has 1 page, and .*a-2\.svg.*a-3\.svg"):
+        aligned_score(align([tune("a")])).save(tmp_path / "a.svg")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"] * 3

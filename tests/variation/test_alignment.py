@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from benchmarks.correspondences import ALIGNERS, mean_score, words_families
-from wavefolk_torch import Melody
+from wavefolk_torch import Melody, read_melodies
 from wavefolk_torch.errors import DataError
 from wavefolk_torch.io.writing.abc import to_abc
 from wavefolk_torch.io.writing.rounding import written_times
@@ -97,6 +97,24 @@ class TestColumns:
     @pytest.mark.parametrize("part", [slice(12), slice(7, 20), slice(12, None)])
     def test_a_fragment(self, part):
         assert partners(melody("a"), melody("b", TUNE[part], shift=3)) == ALL[part]
+
+    @pytest.mark.parametrize(("start", "stop"), [(0.15, 0.55), (0.3, 0.6), (0.5, 0.8)])
+    def test_a_fragment_from_the_middle_lies_under_its_own_notes(self, demo, start, stop):
+        for tune in demo[:8]:
+            cut = slice(int(start * len(tune)), int(stop * len(tune)))
+            onset = tune.onset[cut] - tune.onset[cut][0]
+            result = align([tune, Melody("cut", onset, tune.duration[cut], tune.pitch[cut] + 2)])
+            met = result.note_grid()[0, result.columns[1]]
+            assert met.tolist() == [*range(met[0], met[0] + len(onset))]
+            assert tune.pitch[met].tolist() == tune.pitch[cut].tolist()
+
+    def test_a_refrain_does_not_lie_under_a_verse_that_is_much_like_it(self, tmp_path):
+        verse, refrain = "A|c2d e>fe|", "g3 g>fe|"
+        half, full = "d2B G>AB|c2A A>^GA|B2^G ", "d2B G>AB|c>BA ^G>F^G|A3 A3|"
+        whole = f"{verse}{half}E2{verse}{full}{refrain}{half}E3|{refrain}{full}"
+        book = [f"X:{x}\nM:6/8\nL:1/8\nK:Ador\n" for x in (1, 2)]
+        (tmp_path / "a.abc").write_text(f"{book[0]}{whole}\n\n{book[1]}{refrain}{half}E3|\n")
+        assert partners(*read_melodies(tmp_path / "a.abc")) == [*range(38, 55)]
 
     def test_very_unequal_lengths(self):
         long = melody("a", [*random_notes(1, 300), *TUNE, *random_notes(2, 300)])
@@ -201,6 +219,10 @@ class TestSummary:
         detached = melody("a", [(pitch, 1) for pitch, _ in TUNE], metre="4/4")
         detached = detached.replace(duration=[0.75] * len(TUNE), spelling="? " * len(TUNE))
         assert written_times(align([detached]).consensus) == written_times(detached)
+
+    def test_the_consensus_is_spelt_as_the_typical_variant(self):
+        typical = melody("a", [(62, 1), (63, 2), (62, 1)], key="G major", spelling="D Eb D")
+        assert align([typical]).consensus.spelling == "D Eb D"
 
     def test_a_phrase_ends_before_an_upbeat_that_is_dropped_or_added(self):
         with_upbeat = [*FIRST[:-1], (69, 3), (57, 1), *SECOND]
