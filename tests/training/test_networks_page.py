@@ -54,11 +54,12 @@ def test_the_page_runs(wavefolk, capsys):
                 printed[words[0]] = run.out
 
     assert len(Path("my_net.py").read_text(encoding="utf-8").splitlines()) <= 20
-    models, accuracy, ranking, _ = (part.splitlines() for part in printed["compare"].split("\n\n"))
+    models, *differences, _ = (part.splitlines() for part in printed["compare"].split("\n\n"))
     others = {"embedding", "learned", "passages", "alignment", "multiscale", "paper"}
     assert sorted(line.split()[0] for line in models[2:]) == sorted({"MyNet", *others})
     assert all(line.split()[1] == "2" and line.count(" to ") == 2 for line in models[2:])
-    for table in (accuracy, ranking):
+    assert len(differences) == 3  # in accuracy, in MAP, and in MAP without query expansion
+    for table in differences:
         assert {tuple(line.split()[:2]) for line in table[1:]} == {("MyNet", o) for o in others}
     assert {row["seeds"] for row in read_csv("sweep/results.csv")} == {"2"}
     assert "Twinkle" in printed["search"]
