@@ -28,7 +28,16 @@ CONTEXTS = (
     ["hydra/launcher=slurm"],
 )
 # A placeholder, a word of ABC, arguments in Python, and a condition of --where.
-NOT_OVERRIDES = {"key", "clef", "weights_only", "merge", "encoder", "folder"}
+NOT_OVERRIDES = {
+    "key",
+    "clef",
+    "weights_only",
+    "merge",
+    "encoder",
+    "folder",
+    "folder_families",
+    "place",
+}
 
 
 def python_examples(page):

@@ -28,7 +28,6 @@ EXCEPTIONS = {
     # Late imports, by which a notebook's objects convert and draw themselves.
     *(("melody.py", room) for room in ("io", "variation", "report")),
     ("variation/alignment.py", "report"),
-    ("report/notebook.py", "web"),
 }
 
 

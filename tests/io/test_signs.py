@@ -18,7 +18,7 @@ from wavefolk_torch.io.reading import read_upload
 from wavefolk_torch.io.writing.abc import to_abc
 from wavefolk_torch.io.writing.midi import to_midi
 from wavefolk_torch.io.writing.repeats import performance_of, played_fingerprint
-from wavefolk_torch.web.engraving import engrave
+from wavefolk_torch.report.engraving import engrave
 
 PUBLISHED = FIXTURES / "cases/published"
 PITCHES = dict(zip("CDEFGAB", (60, 62, 64, 65, 67, 69, 71), strict=True))

@@ -12,8 +12,8 @@ from tests.helpers import FIXTURES, random_corpus, tune
 from tests.io.test_writing import AWKWARD
 from wavefolk_torch import parse_notes, read_melodies
 from wavefolk_torch.io.score import FIFTHS, SEMITONES
-from wavefolk_torch.web import engraving
-from wavefolk_torch.web.engraving import MAX_DRAWN_NOTES, staff_notice, to_mei
+from wavefolk_torch.report import engraving
+from wavefolk_torch.report.engraving import MAX_DRAWN_NOTES, staff_notice, to_mei
 
 ACCIDENTALS = {"ff": -2, "f": -1, "n": 0, "s": 1, "x": 2}
 

@@ -215,7 +215,7 @@ def _summary(aligned: FamilyAlignment, passages: Sequence[StablePassage]) -> Ite
     families = {melody.family for melody in melodies}
     name = f"{melodies[0].family}: " if len(families) == 1 and melodies[0].family else ""
     yield visible(
-        f"{name}{counted(len(melodies), 'variant')} in {counted(aligned.width, 'column')}; "
+        f"{name}{counted(len(melodies), 'tune')} in {counted(aligned.width, 'column')}; "
         f"the most typical is {aligned.typical}"
     )
     have_own_titles = len({melody.title for melody in melodies}) > 1
@@ -234,17 +234,17 @@ def _summary(aligned: FamilyAlignment, passages: Sequence[StablePassage]) -> Ite
     )
     if passages:
         yield "Stable passages, and how many melodies have each:"
-        yield format_table([_passage_row(passage, len(melodies)) for passage in passages])
+        yield format_table([_passage_row(passage) for passage in passages])
     else:
         yield "No passage is stable."
 
 
-def _passage_row(passage: StablePassage, members: int) -> dict[str, object]:
+def _passage_row(passage: StablePassage) -> dict[str, object]:
     return {
         "columns": f"{passage.first_column} to {passage.last_column}",
         "notes": passage.notes,
         "stability": f"{passage.stability:.2f}",
-        "in the family": f"{passage.in_family} of {members}",
+        "in the family": f"{passage.in_family} of {passage.variants}",
         "elsewhere": f"{passage.elsewhere:,} of {passage.others:,}" if passage.others else None,
     }
 

@@ -122,7 +122,6 @@ def open_catalogue(
     path: str,
     melodies: Archive | Corpus,
     file: Path | None,
-    must_exist: bool = True,
     folder_families: bool = False,
 ) -> Catalogue:
     """Open the catalogue in ``file``, or else the collection's own, to read its families."""
@@ -131,7 +130,7 @@ def open_catalogue(
     from wavefolk_torch.catalogue.catalogue import Catalogue
 
     names = [f"{file.expanduser()}{end}" for end in ("", ".sqlite")] if file else []
-    if names and must_exist and not any(map(os.path.exists, names)):
+    if names and not any(map(os.path.exists, names)):
         raise CatalogueError(f"{file}: there is no such catalogue")
     archive = as_archive(melodies)
     location = _locate(path, archive.collection, file)

@@ -365,7 +365,7 @@ def _catalogue_of(archive: Archive, source: _Source, file: Path | None) -> "Cata
     places = [source] if isinstance(source, str) else [str(path) for path in source]
     if len(places) > 1 and not file:
         raise SettingError("data.catalogue: with several paths, name it with --decisions")
-    return open_catalogue(places[0], archive.collection, file, must_exist=True)
+    return open_catalogue(places[0], archive.collection, file)
 
 
 def _notices_of(corpus: Corpus) -> list[str]:

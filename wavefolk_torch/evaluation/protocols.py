@@ -46,7 +46,7 @@ def split_corpus(corpus: Corpus, protocol: Protocol = "leave_one_out") -> QueryS
         )
     groups = np.arange(len(labelled))
     if protocol == "leave_group_out":
-        names = [_group_of(melody) for melody in labelled]
+        names = [group_of(melody) for melody in labelled]
         if not any(names):
             raise DataError(
                 f"protocol={protocol}: {corpus.name} has no groups; "
@@ -65,7 +65,7 @@ def split_corpus(corpus: Corpus, protocol: Protocol = "leave_one_out") -> QueryS
     return QuerySplit(labelled, groups, is_query, len(corpus) - len(labelled), protocol)
 
 
-def _group_of(melody: Melody) -> str | None:
+def group_of(melody: Melody) -> str | None:
     """Return the melody's own group, or else the recording that an MTC id names."""
     recording = _MTC_NAME.search(melody.id)
     return melody.group or (recording[1].upper() if recording else None)

@@ -24,7 +24,7 @@ _STRIP_WIDTH = 160  # pixels
 
 def melody_html(melody: Melody) -> str:
     """Show a melody's staff under its name."""
-    from wavefolk_torch.web.engraving import engrave, staff_notice
+    from wavefolk_torch.report.engraving import engrave, staff_notice
 
     names = dict.fromkeys(filter(None, [melody.id, melody.title, melody.family]))
     staff = _image(engrave(melody, [], _STAFF_WIDTH), f"The staff of {melody.id}")

@@ -24,7 +24,7 @@ import torch
 from numpy.typing import NDArray
 
 from wavefolk_torch.errors import DataError
-from wavefolk_torch.evaluation.protocols import _group_of
+from wavefolk_torch.evaluation.protocols import group_of
 from wavefolk_torch.matching.alignment.fixed import AlignmentModel
 from wavefolk_torch.matching.passages.features import has_rhythm
 from wavefolk_torch.melody import Corpus, Melody
@@ -190,7 +190,7 @@ def _checked(melodies: Iterable[Melody]) -> tuple[Melody, ...]:
 
 def _weights(family: Sequence[Melody]) -> _Floats:
     """Share a weight of 1 among the melodies of each group."""
-    groups = [_group_of(melody) or place for place, melody in enumerate(family)]
+    groups = [group_of(melody) or place for place, melody in enumerate(family)]
     return np.array([1 / groups.count(group) for group in groups])
 
 

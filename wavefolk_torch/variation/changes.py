@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wavefolk_torch.errors import DataError, counted, some_of
-from wavefolk_torch.evaluation.protocols import _group_of
+from wavefolk_torch.evaluation.protocols import group_of
 from wavefolk_torch.io.files import progress_bar
 from wavefolk_torch.io.writing.barring import has_rhythm
 from wavefolk_torch.melody import Melody, as_corpus, inter_onsets
@@ -171,7 +171,7 @@ def _notices(alignments: Sequence[FamilyAlignment], compared: _Floats) -> Iterat
 
 def _recordings(melodies: Sequence[Melody]) -> list[str | int]:
     """Name the recording or group of each melody. One that has none is a group of its own."""
-    return [_group_of(melody) or place for place, melody in enumerate(melodies)]
+    return [group_of(melody) or place for place, melody in enumerate(melodies)]
 
 
 def _count(alignment: FamilyAlignment) -> _Counts:

@@ -9,6 +9,6 @@ Read in this order:
 4. The calls, one blueprint each: ``browsing``, ``searching``, ``deciding``, ``rendering`` and
    ``recordings``. ``docs/json.md`` describes them.
 
-``engraving`` draws staves, ``tapes`` works on timelines, ``playback`` streams recordings, and
+``tapes`` works on timelines, ``playback`` streams recordings, and
 ``server`` sets up waitress. The page itself is in ``static``.
 """

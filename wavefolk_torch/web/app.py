@@ -9,10 +9,10 @@ from werkzeug.wrappers import Response as BaseResponse
 
 from wavefolk_torch.errors import CatalogueError, ConflictError, NameTakenError, WavefolkError
 from wavefolk_torch.io.files import MAX_FILE_BYTES, MAX_RECORDING_BYTES, too_large
+from wavefolk_torch.report.engraving import EngravingError
 from wavefolk_torch.web.access import Access
 from wavefolk_torch.web.browsing import browsing
 from wavefolk_torch.web.deciding import deciding
-from wavefolk_torch.web.engraving import EngravingError
 from wavefolk_torch.web.recordings import recordings
 from wavefolk_torch.web.rendering import rendering
 from wavefolk_torch.web.searching import searching

@@ -10,7 +10,7 @@ from wavefolk_torch.audio.recording import LabelledStretch
 from wavefolk_torch.errors import DataError, SettingError
 from wavefolk_torch.io.originals import has_original
 from wavefolk_torch.melody import Melody
-from wavefolk_torch.web.engraving import staff_notice
+from wavefolk_torch.report.engraving import staff_notice
 from wavefolk_torch.web.state import ServerState
 
 Json = dict[str, Any]

@@ -15,7 +15,7 @@ from wavefolk_torch.io.writing.files import file_name, to_zip
 from wavefolk_torch.io.writing.midi import to_midi
 from wavefolk_torch.io.writing.repeats import performance_of
 from wavefolk_torch.melody import Melody
-from wavefolk_torch.web.engraving import engrave
+from wavefolk_torch.report.engraving import engrave
 from wavefolk_torch.web.members import asked_member, members
 from wavefolk_torch.web.messages import (
     Json,

@@ -14,10 +14,10 @@ from wavefolk_torch.errors import DataError, check_choice
 from wavefolk_torch.io.text import format_csv
 from wavefolk_torch.io.writing.files import file_name
 from wavefolk_torch.melody import Melody
+from wavefolk_torch.report.engraving import MAX_DRAWN_NOTES
 from wavefolk_torch.variation.alignment import FamilyAlignment, align
 from wavefolk_torch.variation.table import note_rows
 from wavefolk_torch.variation.tree import family_tree
-from wavefolk_torch.web.engraving import MAX_DRAWN_NOTES
 from wavefolk_torch.web.members import Member, members
 from wavefolk_torch.web.messages import Json, archive, melody_as_json
 

@@ -32,7 +32,7 @@ from wavefolk_torch.matching.alignment.vectors import (
 from wavefolk_torch.matching.features import FEATURES, WAVELET_FEATURES, indexed_count
 from wavefolk_torch.matching.trainable import TrainableModel, seeded
 from wavefolk_torch.melody import Corpus, Melody
-from wavefolk_torch.model import Correspondence, Scores, batch_size
+from wavefolk_torch.model import Correspondence, ExpandedScores, Scores, batch_size
 from wavefolk_torch.ops.devices import CPU, full_precision
 from wavefolk_torch.ops.expansion import expand
 from wavefolk_torch.ops.ragged import Ragged, count_up, starts_of, sum_by, take
@@ -145,7 +145,7 @@ class LearnedModel(TrainableModel):
             absent = groups[rows, None] == groups
             queries = references.select(rows)
             similarity = self._similarity(queries, size, _rows(aligned, rows), absent)
-            yield Scores(self._expand(similarity, aligned))
+            yield ExpandedScores(self._expand(similarity, aligned), unexpanded=similarity)
 
     def correspond(self, query: Melody, reference: Melody) -> Correspondence:
         network = self._build(CPU)
