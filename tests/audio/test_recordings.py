@@ -136,7 +136,7 @@ def test_the_readmes_way(wavefolk):
         wavefolk("train", f"model={model}", "checkpoint=a.pt", "--overwrite")
         assert wavefolk("predict", "a.pt", "hum.wav").out.startswith("hum: Twinkle, Twinkle\n")
     for more in ([], ["--collection", "demo"], ["--against", "hum.wav"]):
-        assert wavefolk("inspect", "hum.wav", *more).code == 0
+        assert wavefolk("inspect", "hum.wav", *more, "--overwrite").code == 0
     for name in ("hum.mid", "hum.abc"):
         assert wavefolk("transcribe", "hum.wav", "-o", name).code == 0
         assert_is_the_tune(*read_melodies(name))

@@ -17,7 +17,7 @@ def test_a_folder_gives_a_summary_a_score_a_tree_and_a_table(wavefolk, tunes, de
     trees = ["--tree", "tree.nwk", "--tree", "distances.csv"]
     run = wavefolk(*words, "-o", "score.pdf", *trees)
     assert run.code == 0, run.err
-    assert f"{demo[0].family}: 4 variants in" in run.out
+    assert f"{demo[0].family}: 4 tunes in" in run.out
     assert "of 12" in run.out  # the rest of the collection
     assert Path("score.pdf").read_bytes().startswith(b"%PDF")
     assert demo[0].id in Path("tree.nwk").read_text()

@@ -91,6 +91,7 @@ def test_it_keeps_the_best_epoch(monkeypatch):
 def test_an_interrupted_run_resumes_exactly_and_spares_the_last_checkpoint(wavefolk, monkeypatch):
     words = ["train", "model=learned", *(f"model.{key}={value}" for key, value in TINY.items())]
     assert wavefolk(*words, "checkpoint=m.pt", "hydra.run.dir=whole").code == 0
+    words.append("--overwrite")
     good, step, calls = Path("m.pt").read_bytes(), loop._Training._loss, iter(range(99))
 
     def interrupt_the_fourth(*args):

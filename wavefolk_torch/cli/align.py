@@ -107,9 +107,7 @@ def _members(archive: Archive, args: Namespace) -> list[Melody]:
         return list(archive.collection)
     if len(args.paths) > 1 and not args.decisions:
         raise SettingError("a catalogue belongs to one collection: give its folder, not its files")
-    catalogue = inputs.open_catalogue(
-        args.paths[0], archive, args.decisions, True, args.folder_families
-    )
+    catalogue = inputs.open_catalogue(args.paths[0], archive, args.decisions, args.folder_families)
     return [*catalogue.corpus(), *_stretches(catalogue, archive)]
 
 
