@@ -29,14 +29,8 @@ CONTEXTS = (
 )
 # A placeholder, a word of ABC, arguments in Python, and a condition of --where.
 NOT_OVERRIDES = {
-    "key",
-    "clef",
-    "weights_only",
-    "merge",
-    "encoder",
-    "folder",
-    "folder_families",
-    "place",
+    *("key", "clef", "weights_only", "merge", "encoder", "folder", "place", "track"),
+    *("folder_families", "ignore_folders", "family"),
 }
 
 

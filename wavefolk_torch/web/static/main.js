@@ -52,9 +52,10 @@ async function show({ isStep = false, isReturn = false }) {
 
 history.scrollRestoration = "manual"; // the browser would scroll before the answers have come
 addEventListener("scroll", () => arrival || remember(`scroll of ${location.hash}`, scrollY));
-// Someone who has begun to scroll or type is not pulled away by a late answer.
+// Someone who has begun to scroll or type is not pulled away by a late answer. Capturing comes
+// first, so that the Enter which starts a search does not also cancel the way to its answer.
 for (const name of ["wheel", "touchmove", "input", "keydown"]) {
-  addEventListener(name, () => (arrival = null), { passive: true });
+  addEventListener(name, () => (arrival = null), { passive: true, capture: true });
 }
 
 setUpMessages();
