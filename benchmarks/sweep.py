@@ -35,15 +35,18 @@ def run(tree: Path, words: list[str], output: Path) -> tuple[float, float]:
 
 
 def check_same(earlier: Path, now: Path) -> None:
-    files = [path.relative_to(earlier) for path in earlier.glob("*/*.*") if path.is_file()]
-    assert files, "the earlier sweep wrote nothing"
-    for file in files:
-        theirs, ours = ((folder / file).read_bytes() for folder in (earlier, now))
-        if file.name == "metrics.json":  # which may have gained keys
-            figures = {k: v for k, v in json.loads(theirs).items() if k not in _MAY_DIFFER}
-            assert figures.items() <= json.loads(ours).items(), f"{file} differs"
-        elif file.suffix == ".csv":
-            assert ours == theirs, f"{file} differs"
+    """Compare the figures and each query's answer. A job's other files differ between formats."""
+    jobs = [path.parent.name for path in earlier.glob("*/metrics.json")]
+    assert jobs, "the earlier sweep wrote nothing"
+    for job in jobs:
+        theirs, ours = (
+            json.loads((at / job / "metrics.json").read_bytes()) for at in (earlier, now)
+        )
+        for figure in ("accuracy", "map", "n_segments"):
+            assert ours[figure] == theirs[figure], f"{figure} of job {job} differs"
+        for name in ("predictions.csv", "average_precision.csv"):
+            tables = [(at / job / name).read_bytes() for at in (earlier, now)]
+            assert tables[0] == tables[1], f"{name} of job {job} differs"
 
 
 def main(args: argparse.Namespace) -> None:
