@@ -183,16 +183,7 @@ class Archive:
 
     def save(self, path: PathLike) -> None:
         """Write a checkpoint that needs none of the source files."""
-        now = self.snapshot
-        index = cast(Indexed, now.fit()).index() if isinstance(now.model, Indexed) else None
-        checkpoint = Checkpoint(
-            now.model,
-            now.collection,
-            index=index,
-            recordings=now.recordings,
-            training=now._training,
-        )
-        save_checkpoint(Path(path), checkpoint)
+        save_checkpoint(Path(path), checkpoint_of(self))
 
     @classmethod
     @contextmanager
@@ -381,6 +372,15 @@ class Archive:
         except (LookupError, TypeError, ValueError, AttributeError) as error:
             cause = first_line(error)
             raise CheckpointError(f"{store.path}: its index is damaged: {cause}") from None
+
+
+def checkpoint_of(archive: Archive) -> Checkpoint:
+    """Gather what a checkpoint keeps of an archive, its model's index included."""
+    now = archive.snapshot
+    index = cast(Indexed, now.fit()).index() if isinstance(now.model, Indexed) else None
+    return Checkpoint(
+        now.model, now.collection, index=index, recordings=now.recordings, training=now._training
+    )
 
 
 def as_archive(melodies: Archive | Iterable[Melody | Recording]) -> Archive:

@@ -20,6 +20,7 @@ from wavefolk_torch.audio.notes import TrackedNotes, find_notes, in_semitones
 from wavefolk_torch.audio.pitch import FRAME
 from wavefolk_torch.errors import DataError, WavefolkWarning
 from wavefolk_torch.io.sources import printable
+from wavefolk_torch.io.text import format_time
 from wavefolk_torch.melody import MAX_NOTES, MAX_QUARTER_NOTES, Melody
 
 QUARTER = 0.5  # seconds to a quarter note of a transcription, whatever the tempo that is played
@@ -201,6 +202,20 @@ def with_notes(frames: Frames, id: str = "clip", source: str = "") -> Recording 
         frames = _following_salience(frames)
         notes = find_notes(frames)
     return Recording.of(frames, notes, id, source) if _is_tune(notes) else None
+
+
+def heard_between(
+    frames: Frames | None, start: float, end: float, id: str, source: str
+) -> Recording | None:
+    """Find the notes between two times of a recording, if a tune can be heard there."""
+    part = frames.between(start, end) if frames else None
+    return with_notes(part, id, source) if part and part.seconds else None
+
+
+def times_in_name(start: float, end: float) -> str:
+    """What follows a recording's id in the name of a stretch, such as `` 1:05 to 3:40``."""
+    # Rounded down, as the page's clock does.
+    return f" {format_time(int(start))} to {format_time(int(end))}"
 
 
 def id_of(path: Path) -> str:

@@ -15,7 +15,7 @@ from wavefolk_torch.cli import inputs, options
 from wavefolk_torch.cli.console import say, warn
 from wavefolk_torch.cli.outputs import check_outputs, write_output
 from wavefolk_torch.errors import DataError, SettingError, counted, some_of
-from wavefolk_torch.io.text import folded, format_csv, format_table, format_time, visible
+from wavefolk_torch.io.text import folded, format_csv, format_table, visible
 
 if TYPE_CHECKING:
     from wavefolk_torch.archive.archive import Archive
@@ -113,15 +113,14 @@ def _members(archive: Archive, args: Namespace) -> list[Melody]:
 
 def _stretches(catalogue: Catalogue, archive: Archive) -> Iterator[Melody]:
     """Give the notes of each stretch of a recording that has a family."""
-    from wavefolk_torch.audio.recording import as_melody, with_notes
+    from wavefolk_torch.audio.recording import heard_between, times_in_name
 
     for id, stretches in catalogue.stretches().items():
         whole, frames = archive.melody(id), archive.recordings.get(id)
         for one in stretches:
-            name = f"{id} {format_time(int(one.start))} to {format_time(int(one.end))}"
-            part = frames and frames.between(one.start, one.end)
-            if heard := part and part.seconds and with_notes(part, name, whole.source):
-                yield as_melody(heard).replace(family=one.family, record=whole.record)
+            name = id + times_in_name(one.start, one.end)
+            if heard := heard_between(frames, one.start, one.end, name, whole.source):
+                yield heard.transcription.replace(family=one.family, record=whole.record)
             else:
                 warn([f"too few notes can be heard in {name}, so it is left out"])
 

@@ -2,12 +2,13 @@
 
 import shutil
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import torch
 from torch import nn
 
-from wavefolk_torch.archive.archive import Archive
+from wavefolk_torch.archive.archive import Archive, checkpoint_of
 from wavefolk_torch.cli.settings import Outcome, Settings
 from wavefolk_torch.errors import SettingError
 from wavefolk_torch.io.saving import check_output
@@ -17,11 +18,10 @@ from wavefolk_torch.matching.embedding.model import targets_in
 from wavefolk_torch.matching.passages.model import PassagesModel
 from wavefolk_torch.matching.trainable import TrainableModel
 from wavefolk_torch.melody import Corpus
-from wavefolk_torch.model import Indexed, Model
+from wavefolk_torch.model import Model
 from wavefolk_torch.report.draft import CHECKPOINT_FILE
 from wavefolk_torch.report.jobs import Row, write_metrics
 from wavefolk_torch.training.checkpoint import (
-    Checkpoint,
     check_destination,
     check_weights_are_kept,
     load_checkpoint,
@@ -91,14 +91,8 @@ def run(settings: Settings) -> Outcome:
 
 def _save(settings: Settings, archive: Archive, training: Row | None, path: Path) -> None:
     """Write the checkpoint. One that is a file of the job's folder appears with the others."""
-    model = archive.fit()
-    checkpoint = Checkpoint(
-        model,
-        archive.collection,
-        index=model.index() if isinstance(model, Indexed) else None,
-        recordings=archive.recordings,
-        training=training,
-    )
+    archive.fit()  # a model that cannot work must not be saved
+    checkpoint = replace(checkpoint_of(archive), training=training)
     is_drafted = path.resolve() == (settings.draft.folder / CHECKPOINT_FILE).resolve()
     file = settings.draft.results / CHECKPOINT_FILE if is_drafted else path
     save_checkpoint(file, checkpoint, destination=path)

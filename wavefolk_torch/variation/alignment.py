@@ -188,9 +188,14 @@ def _checked(melodies: Iterable[Melody]) -> tuple[Melody, ...]:
     return tuple(Corpus(given))  # which refuses an id that occurs twice
 
 
+def groups_of(melodies: Sequence[Melody]) -> list[str | int]:
+    """Name the recording or group of each melody. One that has none is a group of its own."""
+    return [group_of(melody) or place for place, melody in enumerate(melodies)]
+
+
 def _weights(family: Sequence[Melody]) -> _Floats:
     """Share a weight of 1 among the melodies of each group."""
-    groups = [group_of(melody) or place for place, melody in enumerate(family)]
+    groups = groups_of(family)
     return np.array([1 / groups.count(group) for group in groups])
 
 

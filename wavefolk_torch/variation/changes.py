@@ -18,11 +18,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wavefolk_torch.errors import DataError, counted, some_of
-from wavefolk_torch.evaluation.protocols import group_of
 from wavefolk_torch.io.files import progress_bar
 from wavefolk_torch.io.writing.barring import has_rhythm
 from wavefolk_torch.melody import Melody, as_corpus, inter_onsets
-from wavefolk_torch.variation.alignment import FamilyAlignment, align
+from wavefolk_torch.variation.alignment import FamilyAlignment, align, groups_of
 from wavefolk_torch.variation.fates import Fate, common_pitches, fates_of_notes
 from wavefolk_torch.variation.table import DEGREES, family_tonic, melody_rows
 
@@ -107,7 +106,7 @@ def count_changes(melodies: Iterable[Melody], *, progress: bool = False) -> Chan
     notices = []
     if unlabelled := [melody.id for melody in members[None]]:
         notices.append(f"left out {len(unlabelled):,} without a family: {some_of(unlabelled)}")
-    if lone := [name for name in corpus.families if len(set(_recordings(members[name]))) < 2]:
+    if lone := [name for name in corpus.families if len(set(groups_of(members[name]))) < 2]:
         notices.append(f"left out the families with only one variant: {some_of(lone)}")
 
     alignments, names = [], sorted({*corpus.families} - {*lone})
@@ -169,17 +168,12 @@ def _notices(alignments: Sequence[FamilyAlignment], compared: _Floats) -> Iterat
 # Counting one family
 
 
-def _recordings(melodies: Sequence[Melody]) -> list[str | int]:
-    """Name the recording or group of each melody. One that has none is a group of its own."""
-    return [group_of(melody) or place for place, melody in enumerate(melodies)]
-
-
 def _count(alignment: FamilyAlignment) -> _Counts:
     """Look up each note of a family in its other recordings, which share the note's weight."""
     counts = _Counts(
         np.zeros((len(_CLASSES), len(Fate))), np.zeros((12, 12)), np.zeros(_LARGEST_SIZE + 1)
     )
-    melodies, recordings = alignment.melodies, _recordings(alignment.melodies)
+    melodies, recordings = alignment.melodies, groups_of(alignment.melodies)
     weights = alignment.weights * [melody.id not in alignment.misfits for melody in melodies]
     pitches, tonic = common_pitches(alignment), family_tonic(alignment)
     for place, fates in enumerate(fates_of_notes(alignment)):

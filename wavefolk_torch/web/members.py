@@ -15,9 +15,15 @@ from wavefolk_torch.archive.answers import Match, RecordingMatch, Seconds
 from wavefolk_torch.archive.archive import Archive
 from wavefolk_torch.archive.excerpts import excerpts_of
 from wavefolk_torch.archive.where import field_in, narrow, with_family_renamed
-from wavefolk_torch.audio.recording import Query, RecordedMelody, family_at, with_notes
+from wavefolk_torch.audio.recording import (
+    Query,
+    RecordedMelody,
+    family_at,
+    heard_between,
+    times_in_name,
+)
 from wavefolk_torch.errors import DataError
-from wavefolk_torch.io.text import format_time, parse_time
+from wavefolk_torch.io.text import parse_time
 from wavefolk_torch.melody import Melody
 from wavefolk_torch.web.messages import archive, labels, melody_with, server_state, stretches
 
@@ -44,18 +50,15 @@ class Member(NamedTuple):
         if not self.stretch:
             return whole.replace(family=self.family)
         frames = archive().recordings.get(whole.id)
-        part = frames and frames.between(self.stretch.start, self.stretch.end)
-        if not (heard := part and part.seconds and with_notes(part, self.name, whole.source)):
+        start, end = self.stretch.start, self.stretch.end
+        if not (heard := heard_between(frames, start, end, self.name, whole.source)):
             raise DataError(f"too few notes can be heard in {self.name}")
         title = whole.title and whole.title + self._times
         return heard.replace(title=title, family=self.family, record=whole.record)
 
     @property
     def _times(self) -> str:
-        if not self.stretch:
-            return ""
-        # Rounded down, as the page's clock does.
-        return f" {format_time(int(self.stretch.start))} to {format_time(int(self.stretch.end))}"
+        return times_in_name(self.stretch.start, self.stretch.end) if self.stretch else ""
 
 
 def members() -> list[Member]:
