@@ -26,7 +26,8 @@ from wavefolk_torch.matching.passages.cover import (
 )
 from wavefolk_torch.matching.passages.features import LocalFeatures
 from wavefolk_torch.matching.passages.model import PassageIndex
-from wavefolk_torch.ops.devices import CPU, parallel_map
+from wavefolk_torch.ops.devices import CPU
+from wavefolk_torch.ops.threads import parallel_map
 
 _START = {"floor": 0.05, "wait": 0.08, "skip": 0.08, "skip_two": 0.15, "jump": 2.0, "opening": 0.3}
 _START |= {"emphasis": 0.6, "excess": 0.1, **dict.fromkeys(PITCH_ERRORS, 0.8)}

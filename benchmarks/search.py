@@ -22,7 +22,8 @@ from torch import Tensor
 from benchmarks.common import best_times, describe_machine, parser, print_table
 from wavefolk_torch import load_meertens
 from wavefolk_torch.evaluation.grid import batches_of
-from wavefolk_torch.ops.devices import CPU, parallel_map
+from wavefolk_torch.ops.devices import CPU
+from wavefolk_torch.ops.threads import parallel_map
 from wavefolk_torch.paper.method import Metric
 from wavefolk_torch.paper.search import nearest
 from wavefolk_torch.paper.segmenter import Cut, Sampling, Segmenter, Segments

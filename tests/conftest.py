@@ -13,7 +13,7 @@ import torch
 from tests.helpers import ROOT, needs, write_midi
 from wavefolk_torch import demo_corpus, read_corpus
 from wavefolk_torch.cli.main import main
-from wavefolk_torch.ops.devices import PLANS
+from wavefolk_torch.ops.plans import PLANS
 
 
 @pytest.fixture(autouse=True)

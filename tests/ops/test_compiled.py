@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from tests.helpers import CPU
-from wavefolk_torch.ops.devices import parallel_map, stop_if_abandoned
+from wavefolk_torch.ops.threads import parallel_map, stop_if_abandoned
 
 LOOP = """
 from wavefolk_torch.ops.jit import loop
@@ -47,7 +47,7 @@ def test_without_numba_the_tensors_run_with_one_warning(tmp_path):
 import sys, warnings
 from dataclasses import replace
 from wavefolk_torch import PaperModel, PassagesModel, demo_corpus, evaluate
-from wavefolk_torch.ops.devices import PLANS
+from wavefolk_torch.ops.plans import PLANS
 sys.modules["numba"] = None
 PLANS["cpu"] = replace(PLANS["cpu"], small_job_cells=0)
 warnings.simplefilter("always")

@@ -13,7 +13,8 @@ from wavefolk_torch import (
     evaluate,
     train_model,
 )
-from wavefolk_torch.ops.devices import parallel_map, resolve_device
+from wavefolk_torch.ops.devices import resolve_device
+from wavefolk_torch.ops.threads import parallel_map
 
 GPUS = [
     pytest.param(name, marks=pytest.mark.skipif(not is_present, reason=f"needs a {name} device"))

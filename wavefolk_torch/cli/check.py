@@ -31,7 +31,8 @@ from wavefolk_torch.matching.embedding.model import EmbeddingModel
 from wavefolk_torch.melody import Corpus
 from wavefolk_torch.model import Model
 from wavefolk_torch.ops.compiled import loops_for
-from wavefolk_torch.ops.devices import CPU, PLANS, resolve_device
+from wavefolk_torch.ops.devices import CPU, resolve_device
+from wavefolk_torch.ops.plans import PLANS
 from wavefolk_torch.paper import method
 from wavefolk_torch.paper.models import PaperModel, SegmentModel
 from wavefolk_torch.training.loop import train_model

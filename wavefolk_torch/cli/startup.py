@@ -62,6 +62,6 @@ def expect_queries(count: int) -> None:
     A large collection otherwise counts as a large job, since a program searches it many times.
     """
     if _OWNS_PROCESS and count <= _FEW_QUERIES:
-        from wavefolk_torch.ops.devices import PLANS
+        from wavefolk_torch.ops.plans import PLANS
 
         PLANS["cpu"] = replace(PLANS["cpu"], small_job_cells=1 << 26)

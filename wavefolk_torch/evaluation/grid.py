@@ -20,7 +20,9 @@ from wavefolk_torch.evaluation.protocols import Protocol, QuerySplit, split_corp
 from wavefolk_torch.evaluation.run import Evaluation, answers_of, classification_metrics
 from wavefolk_torch.io.files import progress_bar
 from wavefolk_torch.melody import Melody, as_corpus
-from wavefolk_torch.ops.devices import parallel_map, plan_for, resolve_device
+from wavefolk_torch.ops.devices import resolve_device
+from wavefolk_torch.ops.plans import plan_for
+from wavefolk_torch.ops.threads import parallel_map
 from wavefolk_torch.paper.models import PaperModel, check_corpus, classify_held_out, job_size
 from wavefolk_torch.paper.segmenter import Cut, Sampling, Segmenter
 

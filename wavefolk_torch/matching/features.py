@@ -15,9 +15,10 @@ from torch.nn.functional import one_hot
 from wavefolk_torch.melody import Melody
 from wavefolk_torch.model import Correspondence
 from wavefolk_torch.ops.boundaries import lbdm_strength
-from wavefolk_torch.ops.devices import CPU, plan_for
+from wavefolk_torch.ops.devices import CPU
 from wavefolk_torch.ops.haar import HaarTransform
 from wavefolk_torch.ops.notes import Notes, candidate_periods, pace, phase_accent, sample_pitch
+from wavefolk_torch.ops.plans import plan_for
 from wavefolk_torch.ops.ragged import Ragged, batches, take
 
 _RATE = 8  # samples per unit

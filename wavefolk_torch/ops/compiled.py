@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from wavefolk_torch.errors import WavefolkWarning, first_line
-from wavefolk_torch.ops.devices import plan_for
+from wavefolk_torch.ops.plans import plan_for
 
 _lock = threading.Lock()
 _has_failed = threading.Event()

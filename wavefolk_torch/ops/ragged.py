@@ -9,7 +9,8 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from wavefolk_torch.ops.devices import parallel_map, plan_for
+from wavefolk_torch.ops.plans import plan_for
+from wavefolk_torch.ops.threads import parallel_map
 
 
 @dataclass(frozen=True)

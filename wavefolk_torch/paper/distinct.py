@@ -19,7 +19,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from wavefolk_torch.ops.devices import plan_for
+from wavefolk_torch.ops.plans import plan_for
 from wavefolk_torch.ops.ragged import (
     Ragged,
     batches,

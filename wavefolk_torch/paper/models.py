@@ -24,10 +24,11 @@ from wavefolk_torch.errors import (
 )
 from wavefolk_torch.melody import Corpus, Melody
 from wavefolk_torch.model import Correspondence, Scores, winner
-from wavefolk_torch.ops.devices import CPU, parallel_map
+from wavefolk_torch.ops.devices import CPU
 from wavefolk_torch.ops.haar import Padding, haar_support
 from wavefolk_torch.ops.ragged import count_up
 from wavefolk_torch.ops.sharing import shared
+from wavefolk_torch.ops.threads import parallel_map
 from wavefolk_torch.paper.distinct import Copies
 from wavefolk_torch.paper.method import Metric, Representation, Segmentation
 from wavefolk_torch.paper.search import Neighbours, nearest

@@ -20,14 +20,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from wavefolk_torch.ops.compiled import as_arrays, loops_for
-from wavefolk_torch.ops.devices import (
-    CPU,
-    full_precision,
-    parallel_map,
-    plan_for,
-    stop_if_abandoned,
-)
+from wavefolk_torch.ops.devices import CPU, full_precision
+from wavefolk_torch.ops.plans import plan_for
 from wavefolk_torch.ops.ragged import Ragged, batches, count_by, joined, lexical_order, take, where
+from wavefolk_torch.ops.threads import parallel_map, stop_if_abandoned
 from wavefolk_torch.paper.distinct import (
     BLOCKS,
     SKETCH_SCALE,

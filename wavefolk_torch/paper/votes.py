@@ -18,7 +18,7 @@ from torch import Tensor
 
 from wavefolk_torch.model import leaders
 from wavefolk_torch.ops.compiled import as_arrays, loops_for
-from wavefolk_torch.ops.devices import plan_for
+from wavefolk_torch.ops.plans import plan_for
 from wavefolk_torch.ops.ragged import (
     Ragged,
     batches,

@@ -30,7 +30,7 @@ from wavefolk_torch.audio.search.salience import (
 )
 from wavefolk_torch.melody import Melody
 from wavefolk_torch.ops.compiled import loops_for
-from wavefolk_torch.ops.devices import parallel_map
+from wavefolk_torch.ops.threads import parallel_map
 
 _PER_NOTE = 2  # cells to a usual note
 _PIECE_CELLS = 96  # roughly. A longer melody is cut, since a player may repeat or skip

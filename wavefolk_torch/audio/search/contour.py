@@ -26,9 +26,9 @@ from wavefolk_torch.audio.frames import equal_spans, evenly_spread
 from wavefolk_torch.audio.recording import Recording
 from wavefolk_torch.melody import Melody
 from wavefolk_torch.ops.compiled import loops_for
-from wavefolk_torch.ops.devices import parallel_map
 from wavefolk_torch.ops.notes import Notes
 from wavefolk_torch.ops.ragged import Ragged, batches, count_up, run_starts, starts_of, sum_by
+from wavefolk_torch.ops.threads import parallel_map
 
 # Signals
 _MARGIN = 2  # empty places before each melody's steps: as far as a skip reaches

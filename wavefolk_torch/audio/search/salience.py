@@ -26,9 +26,10 @@ from wavefolk_torch.audio.frames import LOWEST, SALIENCE_FRAME, SEMITONES, STRID
 from wavefolk_torch.audio.kinds import is_one_voice
 from wavefolk_torch.melody import Melody
 from wavefolk_torch.ops.compiled import loops_for
-from wavefolk_torch.ops.devices import CPU, parallel_map
+from wavefolk_torch.ops.devices import CPU
 from wavefolk_torch.ops.notes import Notes
 from wavefolk_torch.ops.ragged import Ragged, batches, sum_by
+from wavefolk_torch.ops.threads import parallel_map
 
 # Piano rolls
 _LONGEST_NOTE = 8  # in usual notes; a longer note or rest says no more

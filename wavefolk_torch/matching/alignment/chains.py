@@ -18,8 +18,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from wavefolk_torch.ops.devices import full_precision, parallel_map, plan_for
+from wavefolk_torch.ops.devices import full_precision
+from wavefolk_torch.ops.plans import plan_for
 from wavefolk_torch.ops.ragged import Ragged, sum_by, take, where
+from wavefolk_torch.ops.threads import parallel_map
 
 MAX_SYMMETRIC = 10_000  # melodies whose whole matrix may be held, so that each pair is aligned once
 _FAR = 1e15  # a padding note's denominator; its square still fits float32

@@ -24,10 +24,11 @@ from wavefolk_torch.matching.passages.shortlist import NgramIndex
 from wavefolk_torch.melody import Corpus, Melody
 from wavefolk_torch.model import Correspondence, ExpandedScores, Scores, batch_size
 from wavefolk_torch.ops.compiled import loops_for
-from wavefolk_torch.ops.devices import CPU, float64_device, parallel_map
+from wavefolk_torch.ops.devices import CPU, float64_device
 from wavefolk_torch.ops.expansion import expand
 from wavefolk_torch.ops.notes import Notes
 from wavefolk_torch.ops.ragged import count_up, joined
+from wavefolk_torch.ops.threads import parallel_map
 
 _INDEX_VERSION = 3  # a stored index of another version is computed again
 _CHAIN_COST = 0.025  # what a likeness loses when it is reached through another reference

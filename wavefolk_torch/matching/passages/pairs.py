@@ -31,8 +31,10 @@ from wavefolk_torch.matching.passages.cover import (
 )
 from wavefolk_torch.matching.passages.features import LocalFeatures
 from wavefolk_torch.melody import Melody
-from wavefolk_torch.ops.devices import CPU, parallel_map, plan_for, stop_if_abandoned
+from wavefolk_torch.ops.devices import CPU
+from wavefolk_torch.ops.plans import plan_for
 from wavefolk_torch.ops.ragged import count_up
+from wavefolk_torch.ops.threads import parallel_map, stop_if_abandoned
 
 _LOOP_CELLS = 1 << 27  # in one call of the loop, so that Ctrl+C is heard
 
