@@ -13,7 +13,7 @@ from wavefolk_torch import (
     evaluate,
     train_model,
 )
-from wavefolk_torch.ops.devices import resolve_device
+from wavefolk_torch.ops.devices import NOTES_FOR_A_GPU, resolve_device
 from wavefolk_torch.ops.threads import parallel_map
 
 GPUS = [
@@ -36,7 +36,9 @@ def pretend(monkeypatch, gpus, mps):
 )
 def test_auto_prefers_cuda_then_mps(monkeypatch, gpus, mps, chosen):
     pretend(monkeypatch, gpus, mps)
-    assert resolve_device("auto").type == chosen
+    assert resolve_device("auto", NOTES_FOR_A_GPU).type == chosen
+    assert resolve_device("auto", NOTES_FOR_A_GPU - 1) == resolve_device("cpu", 10**9) == CPU
+    assert resolve_device(chosen, notes=0).type == chosen
 
 
 @pytest.mark.parametrize(

@@ -26,10 +26,10 @@ from wavefolk_torch.cli.results import print_jobs, print_location
 from wavefolk_torch.cli.settings import SEARCH_KEYS, Outcome, Settings
 from wavefolk_torch.cli.train import check_init_from, train_in_job
 from wavefolk_torch.errors import SettingError
-from wavefolk_torch.evaluation.grid import AXES, evaluate_grid
+from wavefolk_torch.evaluation.grid import AXES, evaluate_grid, notes_in_grid
 from wavefolk_torch.evaluation.leaks import fit_for_test, is_ours
 from wavefolk_torch.evaluation.protocols import as_query, split_corpus
-from wavefolk_torch.evaluation.run import Evaluation, evaluate
+from wavefolk_torch.evaluation.run import Evaluation, evaluate, notes_in_evaluation
 from wavefolk_torch.io.saving import write_atomically
 from wavefolk_torch.matching.trainable import TrainableModel
 from wavefolk_torch.melody import Corpus
@@ -47,7 +47,7 @@ from wavefolk_torch.training.folds import (
     untrained_copy,
     warn_if_nothing_to_train,
 )
-from wavefolk_torch.training.loop import is_trainable
+from wavefolk_torch.training.loop import is_trainable, notes_in_training
 from wavefolk_torch.training.registry import (
     BUILT_IN,
     build_model,
@@ -75,6 +75,7 @@ def run(settings: Settings) -> Outcome:
     # 2. The corpus
     corpus = settings.collection().collection
     split_corpus(corpus, settings["protocol"])  # raises, before any training, if it has no queries
+    settings.choose_device(notes_in_evaluation(model, corpus))
 
     # 3. The model's training, and 4. its evaluation
     with settings.noting_warnings():
@@ -150,6 +151,7 @@ def _train_and_test_in_folds(
 
 def _train(settings: Settings, model: Model, corpus: Corpus, subfolder: str = "") -> Row:
     """Train the model, save it, and return what ``metrics.json`` says of that."""
+    settings.choose_device(notes_in_training(model, corpus))
     folder = settings.draft.folder / subfolder
     train = partial(train_in_job, settings, model, corpus, folder / _PROGRESS_FILE, subfolder)
     if isinstance(model, TrainableModel):  # the jobs of a sweep that train alike do so once
@@ -215,6 +217,7 @@ def _run_grid(settings: Settings) -> Outcome:
     build_model({key: value for key, value in recipe.items() if key not in AXES})  # fail early
     options = {key: value for key, value in recipe.items() if key != "_target_"}
     corpus = settings.collection().collection
+    settings.choose_device(notes_in_grid(corpus, options))
     with settings.noting_warnings():
         result = evaluate_grid(
             corpus, protocol=settings["protocol"], device=settings.device, progress=True, **options

@@ -84,7 +84,7 @@ class Settings:
         checkpoint: The one that the model came from, if it did.
         progress_files: Those of its trainings, which are deleted when it has succeeded.
         number: The job's place in its sweep, or ``None`` if it runs alone.
-        device: Where the model computes.
+        device: Where the model computes. For ``auto``, ``choose_device`` may yet make it a GPU.
         overrides: What the command line set, as text.
         notices: The warnings so far, for ``metrics.json``.
     """
@@ -112,7 +112,7 @@ class Settings:
         check_integer("seed", self["seed"], 0, 2**32 - 1)
         for seed_with in (random.seed, np.random.seed, torch.manual_seed):  # for a user's own model
             seed_with(self["seed"])
-        self.device = self._choose_device()
+        self.device = self._first_device()
 
     def __getitem__(self, key: str) -> Any:
         return self._values[key]
@@ -136,7 +136,12 @@ class Settings:
         names = self["trust"] if isinstance(self["trust"], list) else [self["trust"]]
         return tuple(str(name) for name in names if name is not None)
 
-    def _choose_device(self) -> torch.device:
+    def choose_device(self, notes: float) -> None:
+        """Let ``auto`` take a GPU for a step of this size. The rest of the job then stays there."""
+        if self.device.type == "cpu":
+            self.device = resolve_device(self["device"], notes)
+
+    def _first_device(self) -> torch.device:
         if not self["spread_gpus"]:
             return resolve_device(self["device"])
         if self["device"] not in ("auto", "cuda") or not torch.cuda.device_count():

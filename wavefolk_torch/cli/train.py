@@ -27,7 +27,7 @@ from wavefolk_torch.training.checkpoint import (
     load_checkpoint,
     save_checkpoint,
 )
-from wavefolk_torch.training.loop import is_trainable, train_model
+from wavefolk_torch.training.loop import is_trainable, notes_in_training, train_model
 from wavefolk_torch.training.registry import BUILT_IN, model_name, recipe_of
 
 # The keys of a training's record that tell how it went. The others tell what it started from.
@@ -50,6 +50,7 @@ def run(settings: Settings) -> Outcome:
 
     training = settings.checkpoint.training if settings.checkpoint else None
     if is_new and is_trainable(model):
+        settings.choose_device(notes_in_training(model, corpus))
         progress_file = path.with_name(path.name + ".resume")
         training = train_in_job(settings, model, corpus, progress_file)
 

@@ -19,7 +19,7 @@ from wavefolk_torch.evaluation.intervals import accuracy_interval
 from wavefolk_torch.evaluation.protocols import Protocol, QuerySplit, split_corpus
 from wavefolk_torch.evaluation.run import Evaluation, answers_of, classification_metrics
 from wavefolk_torch.io.files import progress_bar
-from wavefolk_torch.melody import Melody, as_corpus
+from wavefolk_torch.melody import Corpus, Melody, as_corpus
 from wavefolk_torch.ops.devices import resolve_device
 from wavefolk_torch.ops.plans import plan_for
 from wavefolk_torch.ops.threads import parallel_map
@@ -59,9 +59,10 @@ def evaluate_grid(
     ``metric`` and ``k``. Settings that have no effect make no further cells.
     """
     base, axes = _read_settings(settings)
-    split, device = split_corpus(as_corpus(melodies), protocol), resolve_device(device)
+    split = split_corpus(as_corpus(melodies), protocol)
+    device = resolve_device(device, notes_in_grid(split.corpus, settings))
     check_corpus(split.corpus, base.song_scale)
-    cuts = list(dict.fromkeys(Cut.of(*values) for values in product(*(axes[a] for a in AXES[:4]))))
+    cuts = _cuts_of(axes)
     sampling = Sampling(tuple(axes["scale"]), base.rate, base.padding, base.song_scale)
     segmenter = Segmenter(split.corpus, sampling, device)
     families, groups = torch.from_numpy(split.corpus.labels), torch.from_numpy(split.groups)
@@ -96,6 +97,20 @@ def evaluate_grid(
         for metric, k in searches
     ]
     return _summarise(split, cells, [outcomes[how] for how in cuts])
+
+
+def notes_in_grid(corpus: Corpus, settings: dict[str, Any]) -> float:
+    """Give the size by which ``auto`` chooses a device.
+
+    The searches of a grid share one transform and rank nothing, so ten cost about one evaluation.
+    """
+    _, axes = _read_settings(settings)
+    searches = len(_cuts_of(axes)) * len(axes["metric"])
+    return sum(len(melody) for melody in corpus if melody.family) * max(searches / 10, 1)
+
+
+def _cuts_of(axes: dict[str, list[Any]]) -> list[Cut]:
+    return list(dict.fromkeys(Cut.of(*values) for values in product(*(axes[a] for a in AXES[:4]))))
 
 
 def batches_of(cuts: list[Cut], segmenter: Segmenter, device: torch.device) -> list[list[Cut]]:

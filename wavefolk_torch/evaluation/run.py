@@ -5,6 +5,7 @@ give two things: the family that wins, for the accuracy, and a ranking, for the 
 Of each ranking, the top is kept, and the place of the first relative.
 """
 
+import math
 import typing
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, field
@@ -122,8 +123,8 @@ def evaluate(
         check_integer("expansion", expansion, 0, 100)
         if hasattr(model, "searching"):
             model, expansion = model.searching(expansion=expansion), None
-    split, device = split_corpus(as_corpus(melodies), protocol), resolve_device(device)
-    corpus = split.corpus
+    split = split_corpus(as_corpus(melodies), protocol)
+    corpus, device = split.corpus, resolve_device(device, notes_in_evaluation(model, split.corpus))
     fitted, checks = fit_for_test(model, split, device, leak_check)
     choices, ranked = _choose_and_rank(fitted, split, device, expansion or 0, keep_similarity)
     overlap = check_overlap(fitted, corpus, None if trained_on is None else as_corpus(trained_on))
@@ -155,6 +156,11 @@ def evaluate(
         precision_without_expansion=unexpanded.tolist(),
         rankings=ranked.rankings,
     )
+
+
+def notes_in_evaluation(model: Model, corpus: Corpus) -> float:
+    """Give the size by which ``auto`` chooses a device. A user's model may cost anything."""
+    return sum(len(melody) for melody in corpus if melody.family) if is_ours(model) else math.inf
 
 
 def answers_of(split: QuerySplit, winners: list[int], scores: list[float]) -> list[Answer]:

@@ -12,11 +12,21 @@ from wavefolk_torch.errors import SettingError
 
 CPU = torch.device("cpu")
 
+# A GPU takes a second or more to start, and then 5 to 10 µs for each operation, however small. A
+# CPU core puts a note through a model in 7 to 40 µs, so a smaller job is over before a GPU gains.
+NOTES_FOR_A_GPU = 100_000
 
-def resolve_device(device: str | torch.device) -> torch.device:
-    """Find the device ``auto`` (CUDA, then MPS, then CPU), ``cpu``, ``cuda[:N]`` or ``mps``."""
+
+def resolve_device(device: str | torch.device, notes: float = 0) -> torch.device:
+    """Find the device ``auto``, ``cpu``, ``cuda[:N]`` or ``mps``.
+
+    ``auto`` is the CPU, unless the job puts at least ``NOTES_FOR_A_GPU`` ``notes`` through a model.
+    Then it is CUDA or MPS, if there is one. Work that comes a query at a time gives no ``notes``.
+    """
     name = str(device)
     if name == "auto":
+        if notes < NOTES_FOR_A_GPU:
+            return CPU  # without asking for a GPU, which would load its driver
         has_mps = torch.backends.mps.is_available()
         return torch.device("cuda" if torch.cuda.is_available() else "mps" if has_mps else "cpu")
     if not re.fullmatch(r"cpu|mps|cuda(:(0|[1-9][0-9]?))?", name):

@@ -82,7 +82,8 @@ def train_model(
         init_from: A checkpoint of the same network, whose weights the training starts from.
         trust: The classes that ``init_from`` may import, beside those of ``model`` itself.
         progress_file: Written after each epoch. It is a checkpoint of the best epoch so far.
-        resume: Go on from ``progress_file`` if it exists, with the result of an unbroken run.
+        resume: Go on from ``progress_file`` if it exists. On a CPU, the result is that of an
+            unbroken run.
         board: Gets the loss, the validation metrics and the validation embeddings.
         progress: Show a bar, and a line for each epoch.
 
@@ -91,7 +92,8 @@ def train_model(
         is ``families`` or ``variants``, and ``initial_weights`` is a digest of ``init_from``'s.
     """
     _check_trainable(model)
-    corpus, device = as_corpus(melodies), resolve_device(device)
+    corpus = as_corpus(melodies)
+    device = resolve_device(device, notes_in_training(model, corpus))
     if not isinstance(model, TrainableModel):
         _let_it_train_itself(model, corpus, device, init_from)
         return {}
@@ -133,6 +135,18 @@ def train_model(
         "initial_weights": run.initial_weights,
         "history": run.history,
     }
+
+
+def notes_in_training(model: Model, corpus: Corpus) -> float:
+    """Give the size by which ``auto`` chooses a device: about the notes in all batches."""
+    if not isinstance(model, TrainableModel):
+        return math.inf  # a model that trains itself may cost anything
+    steps = model.epochs * _steps_in_epoch(model, len(corpus))
+    return steps * 2 * model.batch * sum(map(len, corpus)) / max(len(corpus), 1)
+
+
+def _steps_in_epoch(model: TrainableModel, melodies: int) -> int:
+    return model.steps or min(max(3 * melodies // (2 * model.batch), 20), 200)
 
 
 def _check_trainable(model: object) -> None:
@@ -189,7 +203,7 @@ class _Training:
             self._validation = aside
         self._objective = objective_for(model, device, self.on_variants)
         self._sampler = PairSampler(self._training, with_loners=self._objective.varies)
-        self.steps = model.steps or min(max(3 * len(self._training) // (2 * model.batch), 20), 200)
+        self.steps = _steps_in_epoch(model, len(self._training))
         self.history: list[dict[str, Any]] = []
         # What the weights have seen, by which a test on the same data is found out.
         self._melodies_seen = [melody.fingerprint for melody in (*self._training, *aside)]
@@ -235,7 +249,7 @@ class _Training:
         return max(reversed(self.history), key=lambda measured: measured["map"])
 
     def epoch(self) -> Iterable[tuple[int, float]]:
-        """Train an epoch, yielding each step and its loss. A resumed run repeats it exactly."""
+        """Train an epoch, yielding each step and its loss. A resumed run draws the same."""
         model, epoch = self._model, len(self.history)
         random = np.random.default_rng([model.seed, epoch])
         seed = int(random.integers(2**62))
