@@ -141,8 +141,10 @@ class Part:
         self.bar_lines.append(time)
         if is_double:
             self.signs.append(Sign(time, "bar", "double"))
-        marks = {"end": ends_repeat, "start": starts_repeat}
-        self.signs += [Sign(time, "repeat", name) for name, is_there in marks.items() if is_there]
+        if ends_repeat:
+            self.signs.append(Sign(time, "repeat", "end"))
+        if starts_repeat:
+            self.signs.append(Sign(time, "repeat", "start"))
 
     def add_note(
         self, start: float, length: float, pitch: float, is_tied: bool = False, letter: str = ""

@@ -65,6 +65,9 @@ class Format:
     sign: str | None = None  # a pattern that is somewhere in the head of such a text
     magic: bytes | None = None  # a pattern with which such a binary file begins
 
+    def is_shown_by(self, head: str) -> bool:
+        return bool(self.sign and re.search(self.sign, head, re.MULTILINE))
+
 
 def _several(read: Callable[[bytes], Iterable[Entry]]) -> Reader:
     """The reader for a format in which a file may hold several tunes."""
@@ -164,13 +167,15 @@ def format_of(name: str, head: bytes) -> Format | None:
             return one
 
     text = decode_text(head, hint="latin-1")[0]  # the signs are ASCII, so nothing need be guessed
-    shown = [one for one in FORMATS if one.sign and re.search(one.sign, text, re.MULTILINE)]
+    if named and named.is_shown_by(text):
+        return named
+    shown = [one for one in FORMATS if one.is_shown_by(text)]
     # A table's cells show the signs of other formats, so it is looked for before they count.
-    is_certain = named is not TABLE and any(one in shown for one in (named, XML, MEI, MARC))
+    is_certain = named is not TABLE and any(one in shown for one in (XML, MEI, MARC))
     if not is_certain and table.begins_table(text):
         return TABLE
     if shown:
-        return named if named in shown else shown[0]
+        return shown[0]
 
     if name.lower().endswith(SOUND.suffixes):
         return SOUND  # the decoder says what is wrong with it
@@ -188,8 +193,7 @@ def not_a_tune(head: bytes) -> DataError:
 
 def suffix_of(name: str) -> str:
     """The suffix, in lower case, if it is that of a file of notes or ``.txt``, and else nothing."""
-    name = name.lower()
-    return next((suffix for suffix in (*SUFFIXES, ".txt") if name.endswith(suffix)), "")
+    return next(filter(name.lower().endswith, (*SUFFIXES, ".txt")), "")
 
 
 def without_suffix(name: str) -> str:

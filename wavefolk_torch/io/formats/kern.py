@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from wavefolk_torch.errors import DataError
 from wavefolk_torch.io.files import decode
-from wavefolk_torch.io.formats.notation import Doubts, in_ticks
+from wavefolk_torch.io.formats.notation import Doubts
 from wavefolk_torch.io.records import record_of
 from wavefolk_torch.io.score import (
     GRACE_NOTES,
@@ -23,6 +23,7 @@ from wavefolk_torch.io.score import (
     MODES,
     ORNAMENTS,
     SEMITONES,
+    TICKS,
     Entry,
     Excerpt,
     Part,
@@ -77,28 +78,49 @@ _KERN_NAMES = {code: name for name, codes in _KERN_CODES.items() for code in cod
 _NOT_OF_THE_TUNE = ("RDF", "VTS", "filter", "verovio")  # they tell programs how to read the file
 
 
+# Times and lengths are exact. Only a rare value such as an eleventh needs a fraction of a tick, and
+# fractions are many times slower.
+_Ticks = int | Fraction
+_LONGEST = MAX_QUARTER_NOTES * TICKS
+
+
 class _KernNote(NamedTuple):
-    duration: Fraction | None = None  # qn
+    length: _Ticks | None = None
     pitch: int | None = None  # None for a rest
     letter: str = ""
-    is_odd: bool = False  # it was read only as far as it makes sense
+    doubt: str = ""  # if it was read only as far as it makes sense
+    is_tied: bool = False
+    is_hidden: bool = False
+
+
+class _Chord(NamedTuple):
+    """What a token of a **kern spine holds: mostly one note or rest."""
+
+    notes: tuple[_KernNote, ...]  # without the grace notes
+    count: int  # with them
+    ends_phrase: bool
 
 
 @dataclass
 class _Spine:
     part: Part | None  # None for lyrics and other spines without notes
-    time: Fraction = Fraction(0)
+    ticks: _Ticks = 0  # how far it has come
     voice: int = 1  # a spine that splits keeps its voice on the left
     has_words: bool = False
     section: str | None = None  # the latest label without a number, such as A
-    value: Fraction = Fraction(1)  # of its latest note, in qn
+    value: _Ticks = TICKS  # the length of its latest note
+
+    @property
+    def time(self) -> float:
+        """How far it has come, in qn."""
+        return float(self.ticks / TICKS)
 
 
 def read_pieces(data: bytes) -> Iterator[Entry]:
     """One entry for the file's piece, or one for each if several follow each other."""
     text = decode(data)
     starts = [0]
-    for before, opening in pairwise(_PIECE.finditer(text)):
+    for before, opening in pairwise(_PIECE.finditer(text) if text.count("**kern") > 1 else ()):
         # The comments between two pieces belong to the second from its heading on.
         *_, last_line = _NO_COMMENT.finditer(text, before.start(), opening.start())
         heading = _HEADING.search(text, last_line.end(), opening.start())
@@ -113,13 +135,7 @@ def read_kern(data: bytes) -> Score:
 
 
 def _read_piece(text: str) -> Score:
-    reader = _PieceReader()
-    for number, line in enumerate(text.split("\n"), 1):
-        try:
-            reader.read(number, line.strip())
-        except DataError as error:
-            raise DataError(f"line {number}: {error}") from None
-    score = reader.finish()
+    score = _PieceReader().read(text)
     named, metre = _TITLE.search(text), _METRE.search(text)
     score.title, score.metre = named[1].strip() if named else "", metre[1] if metre else None
     score.record, score.excerpt = _record(text, score.title), Excerpt(text, ".krn")
@@ -130,36 +146,36 @@ class _PieceReader:
     """Takes the lines of one piece in order. An odd line or token costs only itself."""
 
     def __init__(self) -> None:
-        self._score, self._doubts = Score(), Doubts()
+        self._score, self._doubts, self._line_number = Score(), Doubts(), 0
         self._spines: list[_Spine] = []
         self._event_count, self._note_tokens = 0, set[str]()
         self._words: list[tuple[str, float]] = []  # of the open bar, with their times
         self._labels: list[tuple[float, str]] = []  # of the sections, after their times
         self._order: list[str] = []  # the labels, as an expansion list has them
 
-    def read(self, number: int, line: str) -> None:
-        if not line or line.startswith("!"):
-            self._words += [(words, self._time) for words in _WORDS.findall(line)]
-            return
-        self._doubts.place = f"line {number}"
-        if not (tokens := self._tokens_of(line)):
-            return
-        if line.startswith("*"):
-            self._read_sections(tokens[0])
-            self._spines = _interpret(tokens, self._spines, self._score.parts)
-        elif line.startswith("="):
-            self._report_words()
-            _end_bar(line, self._spines)
-        else:
-            _add_syllables(tokens, self._spines)
-            for token, spine in zip(tokens, self._spines, strict=True):
-                if spine.part and token != ".":
-                    self._note_tokens.add(token)
-                    self._event_count += _add_chord(token, spine, spine.part, self._doubts)
-            if self._event_count > MAX_SCORE_NOTES:
-                raise too_many_notes()
+    def read(self, text: str) -> Score:
+        try:
+            for self._line_number, line in enumerate(map(str.strip, text.split("\n")), 1):
+                if (sign := line[:1]) in "!":  # or the line is empty
+                    if "!LO:TX:" in line:
+                        self._words += [(words, self._time) for words in _WORDS.findall(line)]
+                    continue
+                tokens = line.split()
+                is_tidy = len(tokens) == len(self._spines) and "\t".join(tokens) == line
+                if not (is_tidy or (tokens := self._tokens_of(line))):
+                    continue
+                if sign == "*":
+                    self._read_sections(tokens[0])
+                    self._spines = _interpret(tokens, self._spines, self._score.parts)
+                elif sign == "=":
+                    self._end_bar(line)
+                else:
+                    self._read_notes(tokens)
+        except DataError as error:
+            raise DataError(f"line {self._line_number}: {error}") from None
+        return self._finish()
 
-    def finish(self) -> Score:
+    def _finish(self) -> Score:
         score = self._score
         if not score.parts:
             raise DataError("it has no **kern spine")
@@ -167,9 +183,8 @@ class _PieceReader:
             _end_spine(spine)
         self._report_words()
         score.remarks = self._doubts.remarks()
-        score.left_out = {
-            name for name, mark in _MARKS.items() if any(map(mark.search, self._note_tokens))
-        }
+        note_tokens = "".join(self._note_tokens)
+        score.left_out = {name for name, mark in _MARKS.items() if mark.search(note_tokens)}
         names = {label for _, label in self._labels}
         endings = {name for name in names if name[-1:].isdigit() and name[:-1] in names}
         score.add_expansion(self._labels, self._order, endings)
@@ -178,7 +193,7 @@ class _PieceReader:
     @property
     def _time(self) -> float:
         """The time in qn that all spines have reached."""
-        times = [float(spine.time) for spine in self._spines if spine.part]
+        times = [spine.time for spine in self._spines if spine.part]
         return min(times) if times else max((part.end for part in self._score.parts), default=0)
 
     def _tokens_of(self, line: str) -> list[str]:
@@ -187,12 +202,72 @@ class _PieceReader:
         if not self._spines and line.startswith("**"):
             self._spines = [_Spine(None) for _ in tokens]
         elif not self._spines:
-            self._doubts.add("text outside the spines was passed over")
+            self._doubt("text outside the spines was passed over")
             return []
         if missing := len(self._spines) - len(tokens):
-            self._doubts.add("a line has more or fewer fields than there are spines")
+            self._doubt("a line has more or fewer fields than there are spines")
             tokens += ["*" if line.startswith("*") else "."] * missing
         return tokens[: len(self._spines)]
+
+    def _doubt(self, doubt: str) -> None:
+        self._doubts.add(doubt, f"line {self._line_number}")
+
+    def _read_notes(self, tokens: list[str]) -> None:
+        """Take a line of notes. A syllable belongs to the nearest spine of notes on its left."""
+        singer: Part | None = None
+        sung_at: _Ticks = 0
+        for place, spine in enumerate(self._spines):
+            if part := spine.part:
+                singer, sung_at = part, spine.ticks
+            if (token := tokens[place]) == ".":
+                continue
+            if spine.has_words and singer:
+                singer.syllables.append(float(sung_at / TICKS))
+            if part:
+                self._add_chord(token, spine, part)
+        if self._event_count > MAX_SCORE_NOTES:
+            raise too_many_notes()
+
+    def _add_chord(self, token: str, spine: _Spine, part: Part) -> None:
+        """Add a note, chord or rest to its spine."""
+        notes, count, ends_phrase = _read_chord(token)
+        self._note_tokens.add(token)
+        self._event_count += count
+        voice = printed = part.voice(spine.voice)
+        start = float(spine.ticks)
+        advance = None  # the length of the chord's first note, by which the spine moves on
+        for length, pitch, letter, doubt, is_tied, is_hidden in notes:
+            if doubt:
+                self._doubt(doubt)
+            if length is None and not letter:  # it takes no time
+                continue
+            if (length := length or advance) is None:
+                self._doubt("a note has no length, and got that of the one before")
+                length = spine.value
+            advance = advance or length
+            if pitch is not None:
+                voice = part.voice(spine.voice, is_hidden) if is_hidden else printed
+                voice.add_note(start, float(length), pitch, is_tied, letter)
+            elif not is_hidden:
+                voice.add_rest(start, float(length))
+        if ends_phrase and voice.notes:
+            voice.notes[-1] = voice.notes[-1]._replace(ends_phrase=True)
+        if advance:
+            spine.ticks, spine.value = spine.ticks + advance, advance
+        if spine.ticks > _LONGEST:
+            raise DataError(
+                f"it lasts longer than the limit of {MAX_QUARTER_NOTES:,} quarter notes"
+            )
+        if spine.ticks.denominator > 1 and Fraction(spine.ticks, TICKS).denominator > 2**40:
+            raise DataError("its note values have no common measure")
+
+    def _end_bar(self, line: str) -> None:
+        if self._words:
+            self._report_words()
+        shape = _shape_of_bar_line(line)
+        for spine in self._spines:
+            if spine.part:
+                spine.part.end_bar(spine.time, *shape)
 
     def _report_words(self) -> None:
         for words, time in self._words:
@@ -222,13 +297,13 @@ def _interpret(tokens: list[str], spines: list[_Spine], parts: list[Part]) -> li
         elif spine.part and not spine.part.note_count:
             spine.part.key = _read_key(token) or spine.part.key
         elif spine.part and (key := _read_key(token)):
-            spine.part.signs.append(Sign(float(spine.time), "key", key))
+            spine.part.signs.append(Sign(spine.time, "key", key))
         if spine.part and (metre := _METRE.match(token)):
-            spine.part.signs.append(Sign(float(spine.time), "metre", metre[1]))
+            spine.part.signs.append(Sign(spine.time, "metre", metre[1]))
         if section := _SECTION.fullmatch(token):
             _begin_section(spine, *section.groups())
         if token == previous == "*v":  # it joins the spine on its left
-            after[-1].time = max(after[-1].time, spine.time)
+            after[-1].ticks = max(after[-1].ticks, spine.ticks)
             after[-1].voice = min(after[-1].voice, spine.voice)
         elif token == "*-":
             _end_spine(spine)
@@ -238,18 +313,17 @@ def _interpret(tokens: list[str], spines: list[_Spine], parts: list[Part]) -> li
             voice = 1 + max(other.voice for other in [*spines, *after] if other.part is spine.part)
             after.append(replace(spine, voice=voice))
         elif token == "*+":  # a new spine starts beside it
-            after.append(_Spine(None, max(other.time for other in spines)))
+            after.append(_Spine(None, max(other.ticks for other in spines)))
     if max(len(after), len(parts)) > MAX_PARTS:
         raise DataError(f"more than {MAX_PARTS} spines")
     return after
 
 
-def _end_bar(line: str, spines: list[_Spine]) -> None:
+@lru_cache(maxsize=1024)
+def _shape_of_bar_line(line: str) -> tuple[bool, bool, bool]:
+    """Whether it ends a repeat, whether it starts one, and whether it is double."""
     ends_repeat, starts_repeat = ":|" in line or ":!" in line, "|:" in line or "!:" in line
-    is_double = bool(_DOUBLE_BAR.search(line))
-    for spine in spines:
-        if spine.part:
-            spine.part.end_bar(float(spine.time), ends_repeat, starts_repeat, is_double)
+    return ends_repeat, starts_repeat, bool(_DOUBLE_BAR.search(line))
 
 
 def _begin_section(spine: _Spine, label: str, number: str) -> None:
@@ -257,14 +331,15 @@ def _begin_section(spine: _Spine, label: str, number: str) -> None:
     if not number:
         spine.section = label
     elif spine.part and label == spine.section:
-        spine.part.signs.append(Sign(float(spine.time), "ending", number))
+        spine.part.signs.append(Sign(spine.time, "ending", number))
 
 
 def _end_spine(spine: _Spine) -> None:
     if spine.part:
-        spine.part.end = max(spine.part.end, float(spine.time))
+        spine.part.end = max(spine.part.end, spine.time)
 
 
+@lru_cache(maxsize=1024)
 def _read_key(token: str) -> str | None:
     """The key in a token such as ``*g:``, ``*d:dor`` or ``*k[f#]``, or else ``None``."""
     if token.startswith("*k["):
@@ -276,73 +351,42 @@ def _read_key(token: str) -> str | None:
     return key_name(sharps_of(found[1], found[2].replace("-", "b"), mode), mode)
 
 
-def _add_syllables(tokens: list[str], spines: list[_Spine]) -> None:
-    """Give each syllable on a line to the nearest spine of notes on its left."""
-    singer = None
-    for token, spine in zip(tokens, spines, strict=True):
-        singer = spine if spine.part else singer
-        if spine.has_words and token != "." and singer and singer.part:
-            singer.part.syllables.append(float(singer.time))
-
-
-def _add_chord(chord: str, spine: _Spine, part: Part, doubts: Doubts) -> int:
-    """Add a note, chord or rest to its spine. Returns how many of them it held."""
-    if len(texts := chord.split()) > 128:
+@lru_cache(maxsize=1 << 14)
+def _read_chord(token: str) -> _Chord:
+    if len(texts := token.split()) > 128:
         raise DataError("a chord has more than 128 notes")
-    voice, start = part.voice(spine.voice), in_ticks(spine.time)
-    advance = None  # the duration of the chord's first note, by which the spine moves on
-    for text in texts:
-        if "q" in text or "Q" in text:
-            continue
-        duration, pitch, letter, is_odd = _read_token(text)
-        if is_odd:
-            doubts.add(f"{text[:20]!r} was not understood")
-        if duration is None and not letter:  # it takes no time
-            continue
-        if (duration := duration or advance) is None:
-            doubts.add("a note has no length, and got that of the one before")
-            duration = spine.value
-        advance, is_hidden = advance or duration, "yy" in text
-        if pitch is not None:  # [ opens a tie, and _ goes on with it
-            voice = part.voice(spine.voice, is_hidden)
-            voice.add_note(start, in_ticks(duration), pitch, "[" in text or "_" in text, letter)
-        elif not is_hidden:
-            voice.add_rest(start, in_ticks(duration))
-    if "}" in chord and voice.notes:
-        voice.notes[-1] = voice.notes[-1]._replace(ends_phrase=True)
-    if advance:
-        spine.time, spine.value = spine.time + advance, advance
-    if spine.time > MAX_QUARTER_NOTES:
-        raise DataError(f"it lasts longer than the limit of {MAX_QUARTER_NOTES:,} quarter notes")
-    if spine.time.denominator > 2**40:
-        raise DataError("its note values have no common measure")
-    return len(texts)
+    notes = tuple(_read_note(text) for text in texts if "q" not in text and "Q" not in text)
+    return _Chord(notes, len(texts), "}" in token)
 
 
-@lru_cache(maxsize=4096)
-def _read_token(text: str) -> _KernNote:
+def _read_note(text: str) -> _KernNote:
+    doubt = f"{text[:20]!r} was not understood"
     if len(text) > 64:
-        return _KernNote(is_odd=True)
+        return _KernNote(doubt=doubt)
     letters, values = _PITCH.findall(text), _DURATION.findall(text)
-    duration = _duration(_DURATION.sub("", text).count("."), *values[0]) if values else None
-    is_odd = len(values) > 1 or bool(values and not duration)
-    if "r" in text:
-        return _KernNote(duration, is_odd=is_odd or not values)
+    length = _length(_DURATION.sub("", text).count("."), *values[0]) if values else None
+    is_odd = len(values) > 1 or bool(values and not length)
     is_word = not values and _PROSE.search(text)
-    if is_word or len(letters) != 1 or len(set(letters[0])) != 1:
-        return _KernNote(duration, is_odd=not _NO_EVENT.fullmatch(text))
-    name = letters[0]
-    octave = 4 + len(name) if name.islower() else 5 - len(name)
-    accidental = text.count("#") - text.count("-")
-    letter = name[0].upper()
-    return _KernNote(duration, 12 * octave + SEMITONES[letter] + accidental, letter, is_odd)
+    pitch, letter = None, ""
+    if "r" in text:
+        is_odd = is_odd or not values
+    elif is_word or len(letters) != 1 or len(set(letters[0])) != 1:
+        is_odd = not _NO_EVENT.fullmatch(text)
+    else:
+        name = letters[0]
+        letter, octave = name[0].upper(), 4 + len(name) if name.islower() else 5 - len(name)
+        pitch = 12 * octave + SEMITONES[letter] + text.count("#") - text.count("-")
+    is_tied = "[" in text or "_" in text  # [ opens a tie, and _ goes on with it
+    return _KernNote(length, pitch, letter, doubt if is_odd else "", is_tied, "yy" in text)
 
 
-def _duration(dots: int, divisor: str, multiple: str) -> Fraction:
-    """The length in qn of a value such as ``4``, ``3%2``, ``1.5`` or ``0``, which is a breve."""
+@lru_cache(maxsize=1024)
+def _length(dots: int, divisor: str, multiple: str) -> _Ticks:
+    """The length of a value such as ``4``, ``3%2``, ``1.5`` or ``0``, which is a breve."""
     parts = Fraction(divisor)
     wholes = int(multiple or 1) / parts if parts else 2 ** len(divisor)
-    return 4 * wholes * (2 - Fraction(1, 2**dots))
+    ticks: Fraction = 4 * TICKS * wholes * (2 - Fraction(1, 2**dots))
+    return ticks.numerator if ticks.denominator == 1 else ticks
 
 
 def _record(text: str, title: str) -> dict[str, str]:
