@@ -7,12 +7,8 @@ from tests.oracles import alignment_score
 from wavefolk_torch import AlignmentModel, Classifier, SettingError, evaluate
 from wavefolk_torch.matching.alignment import chains
 from wavefolk_torch.matching.alignment import fixed as alignment_model
-from wavefolk_torch.matching.alignment.chains import (
-    NoteVectors,
-    align_all,
-    align_pairs,
-    differentiable_scores,
-)
+from wavefolk_torch.matching.alignment.backtrace import differentiable_scores, trace_pairs
+from wavefolk_torch.matching.alignment.chains import NoteVectors, align_all, align_shortlists
 from wavefolk_torch.matching.features import FEATURES, note_features
 from wavefolk_torch.ops.notes import Notes
 from wavefolk_torch.ops.ragged import Ragged
@@ -20,9 +16,9 @@ from wavefolk_torch.ops.ragged import Ragged
 LENGTHS = [1, 1, 2, 3, 7, 12, 12, 13, 30]
 
 
-def random_notes(seed, lengths=LENGTHS):
+def random_notes(seed, lengths=LENGTHS, dimensions=2):
     random = np.random.default_rng(seed)
-    vectors = torch.from_numpy(random.integers(0, 3, (sum(lengths), 2))).float()
+    vectors = torch.from_numpy(random.integers(0, 3, (sum(lengths), dimensions))).float()
     weight = torch.from_numpy(random.uniform(0.5, 1.5, sum(lengths))).float()
     return NoteVectors(Ragged(vectors, torch.tensor(lengths, device=CPU)), weight)
 
@@ -38,13 +34,15 @@ def plain_scores(queries, references, gap):
     )
 
 
-@pytest.mark.usefixtures("one_thread")
 @pytest.mark.parametrize("gap", [0, 0.4, 50])
-@pytest.mark.parametrize("is_cramped", [False, True])
-def test_every_batched_path_equals_a_plain_dynamic_program(gap, is_cramped, monkeypatch, with_plan):
-    if is_cramped:
-        with_plan("cpu", diagonal_cells=200, table_cells=200)
-        monkeypatch.setattr(chains, "_MAX_STORED_CELLS", 200)
+@pytest.mark.parametrize("way", ["tensors", "cramped tensors", "loops"])
+def test_every_batched_path_equals_a_plain_dynamic_program(gap, way, monkeypatch, with_plan):
+    if way == "loops":
+        with_plan("cpu", small_job_cells=0)
+    elif way == "tensors":
+        with_plan("gpu")
+    else:
+        with_plan("gpu", diagonal_cells=200, table_cells=200)
         monkeypatch.setattr(chains, "_LONG", 12)
     ours, theirs, single = random_notes(0), random_notes(1, LENGTHS[::-1]), random_notes(2, [9])
     rows, columns = torch.from_numpy(np.indices((9, 9)).reshape(2, -1))
@@ -53,10 +51,46 @@ def test_every_batched_path_equals_a_plain_dynamic_program(gap, is_cramped, monk
         (align_all(ours, ours, gap), within),
         (align_all(ours, theirs, gap), across),
         (align_all(single, theirs, gap), plain_scores(single, theirs, gap)),
-        (align_pairs(ours, rows, theirs, columns, gap), across),
+        (align_shortlists(ours, theirs, columns.view(9, 9).flip(1), gap), across[:, ::-1]),
         (differentiable_scores(ours, rows, columns, torch.tensor(gap * 1.0, device=CPU)), within),
     ]:
         np.testing.assert_allclose(found.view(expected.shape), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("dimensions", [0, 24, 31])
+def test_the_loops_equal_the_tensor_code(dimensions, with_plan, monkeypatch):
+    """There are more references than lanes, and melodies with more notes than lanes."""
+    lengths = [90, 1, 65, 64, *np.random.default_rng(0).integers(1, 12, 130).tolist()]
+    ours, theirs = random_notes(0, lengths[:20], dimensions), random_notes(1, lengths, dimensions)
+    shortlists = torch.from_numpy(np.random.default_rng(1).integers(0, len(lengths), (20, 70)))
+
+    def scores():
+        found = align_all(theirs, theirs, 0.2), align_all(ours, theirs, 0.2)
+        return *found, align_shortlists(ours, theirs, shortlists, 0.2)
+
+    with_plan("gpu")
+    expected = scores()
+    with_plan("cpu", small_job_cells=0)
+    torch.testing.assert_close(scores(), expected, rtol=1e-4, atol=0)
+    monkeypatch.setattr("wavefolk_torch.matching.alignment.loops._CALL_CELLS", 1000)
+    torch.testing.assert_close(scores(), expected, rtol=1e-4, atol=0)
+
+
+@pytest.mark.parametrize("gap", [0, 0.25])
+def test_the_loop_traces_the_same_notes_as_the_tensor_code_even_in_ties(gap, with_plan):
+    """Two kinds of note score 1 or 1/2, so all sums are exact and many chains tie."""
+    lengths = torch.tensor([70, 130, *LENGTHS], device=CPU)
+    kinds = torch.from_numpy(np.random.default_rng(0).integers(0, 2, (int(lengths.sum()), 1)))
+    notes = NoteVectors(Ragged(kinds.float(), lengths), torch.ones(len(kinds), device=CPU))
+    rows, columns = torch.from_numpy(np.indices((11, 11)).reshape(2, -1))
+
+    def traced(plan):
+        with_plan(plan)
+        found = trace_pairs(notes, rows, columns, gap)
+        matches = torch.stack([found.pair, found.query_note, found.reference_note], dim=1)
+        return sorted(matches.tolist()), found.breaks.tolist()
+
+    assert traced("cpu") == traced("gpu")
 
 
 def test_gradients_follow_the_best_alignment():
@@ -65,7 +99,7 @@ def test_gradients_follow_the_best_alignment():
     first = torch.zeros(1, dtype=torch.long, device=CPU)
     score = differentiable_scores(notes, first, first + 1, gap)
     score.backward(torch.ones_like(score))
-    nudged = align_pairs(notes, first, notes, first + 1, 0.201)
+    nudged = align_all(notes, notes, 0.201)[0, 1]
     assert gap.grad < 0
     assert float(gap.grad) == pytest.approx(float(nudged - score.detach()) / 0.001, abs=0.01)
     assert notes.weight.grad.min() == 0 < notes.weight.grad.max()

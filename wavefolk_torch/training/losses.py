@@ -16,7 +16,8 @@ from torch.nn.functional import cross_entropy, softplus
 from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 from wavefolk_torch.errors import CheckpointError, SettingError
-from wavefolk_torch.matching.alignment.chains import NoteVectors, differentiable_scores, normalise
+from wavefolk_torch.matching.alignment.backtrace import differentiable_scores
+from wavefolk_torch.matching.alignment.chains import NoteVectors, normalise
 from wavefolk_torch.matching.alignment.learned import LearnedModel
 from wavefolk_torch.matching.alignment.vectors import feature_rows
 from wavefolk_torch.matching.embedding.batch import MelodyBatch, batch_of, notes_of

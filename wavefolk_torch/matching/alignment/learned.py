@@ -19,7 +19,7 @@ from wavefolk_torch.matching.alignment.chains import (
     MAX_SYMMETRIC,
     NoteVectors,
     align_all,
-    align_pairs,
+    align_shortlists,
     normalise,
 )
 from wavefolk_torch.matching.alignment.vectors import (
@@ -178,13 +178,10 @@ class LearnedModel(TrainableModel):
         if aligned is None and size == len(notes):
             aligned = align_all(queries.notes, notes, self._gap)
         if aligned is None:
-            rows = count_up(columns).repeat_interleave(size)
-            scores = align_pairs(queries.notes, rows, notes, columns.flatten(), self._gap)
+            scores = align_shortlists(queries.notes, notes, columns, self._gap)
         else:
             scores = aligned.gather(1, columns)
-        scores = normalise(
-            scores.view_as(columns), queries.notes.mass[:, None], notes.mass[columns], self._overlap
-        )
+        scores = normalise(scores, queries.notes.mass[:, None], notes.mass[columns], self._overlap)
         return (_EMBEDDING_SHARE * cosine).scatter_add_(1, columns, (1 - _EMBEDDING_SHARE) * scores)
 
     def _expand(self, similarity: Tensor, aligned: Tensor | None = None) -> Tensor:

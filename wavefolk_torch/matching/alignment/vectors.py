@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from wavefolk_torch.errors import DataError
-from wavefolk_torch.matching.alignment.chains import NoteVectors, match_scores, trace_pairs
+from wavefolk_torch.matching.alignment.backtrace import match_scores, trace_pairs
+from wavefolk_torch.matching.alignment.chains import NoteVectors
 from wavefolk_torch.matching.features import melody_batches, note_correspondence, note_features
 from wavefolk_torch.melody import Melody
 from wavefolk_torch.model import Correspondence
@@ -55,14 +56,15 @@ def matched_notes(
     query: Melody, reference: Melody, both: NoteVectors, gap: float
 ) -> Correspondence:
     """Find the best alignment of two melodies, whose vectors are the two rows of ``both``."""
-    if len(query) * len(reference) > _MAX_TRACED_CELLS:
+    cells = len(query) * len(reference)
+    if cells > _MAX_TRACED_CELLS:
         raise DataError(
             f"{query.id} and {reference.id} are too long to draw note against note: "
             f"the product of their lengths may be {_MAX_TRACED_CELLS:,} at most"
         )
     first = both.vectors.lengths.new_zeros(1)
-    matches = trace_pairs(both, first, both, first + 1, gap)
+    matches = trace_pairs(both, first, first + 1, gap, cells)
     note, other = matches.query_note, matches.reference_note  # both count through ``both``
-    strength = match_scores(both, both, matches) / (both.weight[note] * both.weight[other])
+    strength = match_scores(both, matches) / (both.weight[note] * both.weight[other])
     in_order = (backwards.cpu().flip(0) for backwards in (note, other - len(query), strength))
     return note_correspondence(query, reference, *in_order)
