@@ -24,12 +24,16 @@ def sung(melody, notes=slice(None), frames=24, key=0.0, drift=0.0):
 @pytest.mark.parametrize("from_start", [False, True])
 def test_the_loops_equal_the_tensors(demo, with_plan, from_start):
     long = tune(np.random.default_rng(0).integers(50, 75, 20_000), 0.25)
-    signals, costs = Signals.of([*random_corpus(0), long, *demo[::5]], CPU), []
+    signals, costs, matched = Signals.of([*random_corpus(0), long, *demo[::5]], CPU), [], []
     for plan in ("cpu", "gpu"):
         with_plan(plan, small_job_cells=0 if plan == "cpu" else np.inf)
         search = ContourSearch(sung(demo[10]), signals, from_start)
         warped = search.cost(torch.arange(51, device=CPU))
         costs.append(torch.stack([search.rough, search.scores_by_order(), warped]))
+        (notes,) = search.matched_notes(warped.argmin()[None])
+        matched.append(torch.stack(notes))
+    assert matched[0].shape[1] > 10
+    np.testing.assert_allclose(*matched, atol=1e-3)
     np.testing.assert_allclose(*costs, rtol=1e-3, atol=1e-3)
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 import av
 import numpy as np
 import pytest
+import torch
 
 from benchmarks.humming import encoded, samples
 from wavefolk_torch import (
@@ -69,6 +70,21 @@ def test_a_long_recording_is_tracked_in_blocks_without_seams(monkeypatch):
     parts = frames.joined(list(frames.analyse(np.array_split(SOUND, 37))))
     assert (parts.end, parts.salience.shape) == (whole.end, whole.salience.shape)
     assert np.mean(np.abs(parts.pitch - whole.pitch) < 0.1) > 0.99
+
+
+def test_the_frames_are_the_same_on_any_number_of_threads():
+    def on_threads(count):
+        before = torch.get_num_threads()
+        torch.set_num_threads(count)
+        try:
+            return frames.joined(list(frames.analyse([SOUND])))
+        finally:
+            torch.set_num_threads(before)
+
+    whole, in_parts = on_threads(1), on_threads(3)
+    for name in ("pitch", "loudness", "confidence"):
+        np.testing.assert_allclose(getattr(in_parts, name), getattr(whole, name), atol=1e-4)
+    np.testing.assert_allclose(in_parts.salience.astype(int), whole.salience, atol=1)
 
 
 def gliding_syllables():

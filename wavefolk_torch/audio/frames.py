@@ -22,10 +22,12 @@ from wavefolk_torch.audio.pitch import (
     HOP,
     PitchTrack,
     hertz_of,
+    pitch_tracker,
     spectrum_of,
-    track_pitch,
 )
 from wavefolk_torch.errors import DataError
+from wavefolk_torch.ops.devices import CPU
+from wavefolk_torch.ops.threads import parallel_map
 
 LOWEST, SEMITONES = 36, 72  # C2, and six octaves from there
 STRIDE = 2  # frames of the pitch track to one of salience
@@ -33,6 +35,7 @@ SALIENCE_FRAME = STRIDE * FRAME  # seconds
 _UNIT = 100  # what is stored for the strongest harmonic sum of a frame
 
 _BLOCK, _CONTEXT = 1000, 12  # frames that are analysed together, and that each looks to either side
+_SHORTEST_PART = 120  # frames for one thread. Under that, their context costs too much
 _TRACK = "pitch", "loudness", "confidence"
 
 _Part = TypeVar("_Part")
@@ -40,6 +43,7 @@ _Part = TypeVar("_Part")
 # Salience
 _PITCHES = LOWEST + np.arange(SEMITONES)
 _FINE_PITCHES = LOWEST + np.arange(-1, 3 * SEMITONES - 1) / 3  # three to a semitone, for tuning
+_BANDS = 8  # in which the spectrum is whitened. It changes only the speed
 _HARMONICS, _DECAY = 8, 0.8  # each harmonic counts so much less than the one below
 _COMPRESSION = 0.7  # the power of the whitened peaks
 _BASS = 42, 54  # pitches over which the weight rises from 0 to 1: a tune is seldom in the bass
@@ -105,9 +109,7 @@ def analyse(sound: Iterable[NDArray[np.float32]], start: float = 0) -> Iterator[
     for samples, first, last in _overlapping_blocks(sound):
         samples = np.nan_to_num(samples, posinf=0, neginf=0).clip(-1e6, 1e6)
         samples -= samples.mean()
-        spectrum = spectrum_of(samples)
-        track = track_pitch(samples, spectrum)
-        sums = _harmonic_sums(spectrum[::STRIDE])
+        track, sums = _track_and_sums(samples)
         tuning = _tuning_of(sums, tuning)
         salience = salience_of(sums, track, tuning)
         block = Frames(
@@ -127,6 +129,30 @@ def joined(parts: Sequence[Frames]) -> Frames:
         np.concatenate([getattr(part, name) for part in parts]) for name in (*_TRACK, "salience")
     )
     return Frames(pitch, loudness, confidence, salience, parts[0].start)
+
+
+def _track_and_sums(samples: NDArray[np.float32]) -> tuple[PitchTrack, NDArray[np.float32]]:
+    """Give a block's pitch track, and the harmonic sums of every ``STRIDE``-th frame.
+
+    Each thread takes a part. No frame depends on sound beyond its context, so no seam shows.
+    """
+    track_pitch = pitch_tracker(samples)
+
+    def of_part(span: tuple[int, int]) -> list[NDArray[np.float32]]:
+        start, stop = (STRIDE * edge for edge in span)
+        first = max(start - _CONTEXT, 0)
+        part = samples[first * HOP : (stop + _CONTEXT) * HOP]
+        own = slice(start - first, stop - first)
+        spectrum = spectrum_of(part)
+        track = track_pitch(part, spectrum)
+        sums = _harmonic_sums(spectrum[own][::STRIDE])
+        return [*(getattr(track, name)[own] for name in _TRACK), sums]
+
+    length = len(samples) // HOP // STRIDE
+    usual = max(length // torch.get_num_threads(), _SHORTEST_PART // STRIDE)
+    parts = parallel_map(of_part, equal_spans(length, usual), CPU)
+    pitch, loudness, confidence, sums = map(np.concatenate, zip(*parts, strict=True))
+    return PitchTrack(pitch, loudness, confidence), sums
 
 
 def _overlapping_blocks(
@@ -155,7 +181,7 @@ def _harmonic_sums(spectrum: NDArray[np.float32]) -> NDArray[np.float32]:
 
     The strongest sum of each frame is 1.
     """
-    level = _product(spectrum, _neighbourhoods())
+    level = np.hstack([_product(spectrum[:, near], mean) for near, mean in _neighbourhoods()])
     level += 0.01 * level.max(1, keepdims=True) + 1e-9  # so that an empty band stays empty
     peaks = (np.maximum(spectrum - level, 0) / level) ** _COMPRESSION
     return _relative(_product(peaks, _harmonic_combs()))
@@ -200,10 +226,19 @@ def _triangles(
 
 
 @cache
-def _neighbourhoods() -> NDArray[np.float32]:
-    """``[bins, bins]``: each column takes the mean around a bin, more widely for a high one."""
-    weights = _triangles(HERTZ, HERTZ, 150 + HERTZ / 4)
-    return (weights / weights.sum(0)).astype(np.float32)
+def _neighbourhoods() -> list[tuple[slice, NDArray[np.float32]]]:
+    """For each band of bins, list the bins near it and the weights ``[near, band]``.
+
+    Each column takes the mean around a bin, more widely for a high one. One matrix for all bins
+    would hold mostly zeros.
+    """
+    bands = []
+    for centres in np.array_split(HERTZ, _BANDS):
+        weights = _triangles(HERTZ, centres, 150 + centres / 4)
+        reached = np.flatnonzero(weights.any(1))
+        near = slice(reached[0], reached[-1] + 1)
+        bands.append((near, (weights[near] / weights.sum(0)).astype(np.float32)))
+    return bands
 
 
 @cache

@@ -5,8 +5,9 @@ pure tones, so their pitch is read from the peak of the spectrum.
 """
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from importlib.util import find_spec
 from typing import Any
 
@@ -51,10 +52,19 @@ class PitchTrack:
         return float(np.percentile(self.loudness[self.loudness > sustained - _PAUSE_DEPTH], 90))
 
 
-def track_pitch(samples: NDArray[np.float32], spectrum: NDArray[np.float32]) -> PitchTrack:
-    """Track the pitch of a few seconds of sound, given with their spectrum."""
-    gain = 0.7 / max(float(np.abs(samples).max()), _SILENT)  # the tracker is deaf to quiet sound
-    found = _tracker().detect(samples * gain, RATE)
+Tracker = Callable[[NDArray[np.float32], NDArray[np.float32]], PitchTrack]
+
+
+def pitch_tracker(sound: NDArray[np.float32]) -> Tracker:
+    """Make a function that tracks any part of a sound, given with its spectrum, on one thread."""
+    gain = 0.7 / max(float(np.abs(sound).max()), _SILENT)  # the network is deaf to quiet sound
+    return partial(_track_pitch, _network(), gain)
+
+
+def _track_pitch(
+    network: Any, gain: float, samples: NDArray[np.float32], spectrum: NDArray[np.float32]
+) -> PitchTrack:
+    found = network.detect(samples * gain, RATE)
     pitch = _midi_pitch(found.pitch_hz) * (found.confidence >= _VOICED)
     high_pitch, purity = _high_tones(spectrum, pitch)
     is_high = purity >= _VOICED
@@ -88,7 +98,7 @@ def _high_tones(
 
 
 @cache
-def _tracker() -> Any:
+def _network() -> Any:
     if not find_spec("swift_f0"):
         raise missing_extra("listening to a recording", "audio")
     # onnxruntime reports to its maker unless told not to. The variable must be set before it
@@ -98,7 +108,7 @@ def _tracker() -> Any:
     from swift_f0 import SwiftF0
 
     onnxruntime.disable_telemetry_events()
-    return SwiftF0(torch.get_num_threads(), spin=False)
+    return SwiftF0(threads=1)  # parts side by side scale better than its own threads
 
 
 # The short-time spectrum, from which salience and the highest pitches are read.

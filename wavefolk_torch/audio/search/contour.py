@@ -25,7 +25,8 @@ from torch.nn.functional import pad
 from wavefolk_torch.audio.frames import equal_spans, evenly_spread
 from wavefolk_torch.audio.recording import Recording
 from wavefolk_torch.melody import Melody
-from wavefolk_torch.ops.compiled import loops_for
+from wavefolk_torch.ops.compiled import as_arrays, loops_for
+from wavefolk_torch.ops.devices import CPU
 from wavefolk_torch.ops.notes import Notes
 from wavefolk_torch.ops.ragged import Ragged, batches, count_up, run_starts, starts_of, sum_by
 from wavefolk_torch.ops.threads import parallel_map
@@ -71,6 +72,7 @@ class ContourSearch:
         self._clip, self._signals, self._device = clip, signals, signals.onset.device
         self._phrases = [phrase.to(self._device) for phrase in _phrases_of(clip)]
         self._from_start = from_start
+        self._warped = torch.full((len(signals.ends),), torch.nan, dtype=torch.float32, device=CPU)
 
     @cached_property
     def rough(self) -> Tensor:
@@ -89,8 +91,10 @@ class ContourSearch:
 
     def cost(self, melodies: Tensor) -> Tensor:
         """Return the cost of warping and scan together for ``[melodies]``, 0 if perfect."""
-        costs = list(map(warp, self._phrases, self._targets(melodies)))
-        return torch.stack(costs).mean(0).cpu() + _SCAN_SHARE * self.rough[melodies]
+        if len(new := melodies[self._warped[melodies].isnan()]):
+            costs = list(map(warp, self._phrases, self._targets(new)))
+            self._warped[new] = torch.stack(costs).mean(0).cpu()
+        return self._warped[melodies] + _SCAN_SHARE * self.rough[melodies]
 
     def matched_notes(self, melodies: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
         """For each melody, return notes of the clip, the notes that they meet, and how well."""
@@ -182,6 +186,16 @@ class Signals:
             sum_by(place, ioi, size).float(),
             of_steps(onset),
         )
+
+    @cached_property
+    def anywhere(self) -> Tensor:
+        """The cost ``[steps]`` of beginning a path, where it may begin on any step."""
+        return torch.zeros_like(self.length)
+
+    @cached_property
+    def only_at_start(self) -> Tensor:
+        """The same, where it may begin only on the first two steps of a melody."""
+        return _BLOCKED * (self.steps.position > _MARGIN + 1)
 
     def note_at(self, melody: Tensor, time: Tensor) -> Tensor:
         """For each ``[melody]``, find the note at each ``[melody, time]``, or the nearest one."""
@@ -302,9 +316,7 @@ def scan(
     """
     pitch, length, counts = signals.steps.values, signals.length, signals.steps.lengths
     edges = torch.cat([signals.steps.starts, counts.sum(0, keepdim=True)])
-    start_cost = torch.zeros_like(pitch)
-    if from_start:  # a path may begin only on the first two steps
-        start_cost = _BLOCKED * (signals.steps.position > _MARGIN + 1)
+    start_cost = signals.only_at_start if from_start else signals.anywhere
     loops = loops_for(__package__, pitch.device)
 
     def scan_part(melodies: slice) -> Tensor:
@@ -421,21 +433,20 @@ def warp(phrase: Phrase, targets: WarpTargets) -> Tensor:
     The targets have the phrase's tempo, so the true path keeps near the diagonal, and only a band
     around that is searched. A path may also drift among a few keys.
     """
+    at_the_end = _last_totals(phrase, targets, frames=1)
+    return at_the_end.flatten(1).amin(1) / phrase.weight.sum()
+
+
+def _last_totals(phrase: Phrase, targets: WarpTargets, frames: int) -> Tensor:
+    """Return the least totals after each of the last frames: ``[melodies, frames, keys, band]``."""
     pitch = targets.pitch
-    if loops := loops_for(__package__, pitch.device):
-        tensors = phrase.pitch, phrase.weight, phrase.attack, pitch, targets.lateness
-        arrays = (tensor.numpy() for tensor in (*tensors, pitch.new_tensor(_KEY_OFFSETS)))
-        totals = torch.from_numpy(
-            loops.warp(
-                *arrays,
-                _BAND,
-                (_WORST_ERROR, _WAIT_COST, _SKIP_COST, _DRIFT_COST, _MISSED_ATTACK_COST),
-            )
-        )
-    else:
-        (at_the_end,) = deque(_warp_totals(phrase, targets), maxlen=1)
-        totals = at_the_end.flatten(1).amin(1)
-    return totals / phrase.weight.sum()
+    if not (loops := loops_for(__package__, pitch.device)):
+        return torch.stack(list(deque(_warp_totals(phrase, targets), maxlen=frames)), dim=1)
+    totals = pitch.new_empty(len(pitch), frames, len(_KEY_OFFSETS), _BAND)
+    ours = phrase.pitch, phrase.weight, phrase.attack
+    arrays = as_arrays(*ours, pitch, targets.lateness, pitch.new_tensor(_KEY_OFFSETS), totals)
+    loops.warp(*arrays, (_WORST_ERROR, _WAIT_COST, _SKIP_COST, _DRIFT_COST, _MISSED_ATTACK_COST))
+    return totals
 
 
 def _warp_totals(phrase: Phrase, targets: WarpTargets) -> Iterator[Tensor]:
@@ -467,7 +478,7 @@ def _backtrace(
     phrase: Phrase, targets: WarpTargets
 ) -> tuple[NDArray[np.int64], NDArray[np.float32]]:
     """Return the note that each frame meets, and its error up to 1, as ``[melodies, _FRAMES]``."""
-    totals = torch.stack(list(_warp_totals(phrase, targets)))  # [_FRAMES, melodies, keys, band]
+    totals = _last_totals(phrase, targets, _FRAMES).transpose(0, 1)
     padded = pad(totals, (1, 1, 1, 1), value=_BLOCKED).cpu().numpy()
     rows, weights = np.arange(padded.shape[1])[:, None], phrase.weight.tolist()
     # Where a path may have come from, in key and in the band: straight, waited, skipped, drifted.

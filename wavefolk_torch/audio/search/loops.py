@@ -105,10 +105,12 @@ def scan(
         first = last
 
 
-# The twin of ``contour.warp``.
+# The twin of ``contour._warp_totals``.
 
 
-@loop("f4[::1](f4[::1], f4[::1], f4[::1], f4[:,::1], f4[:,::1], f4[::1], i8, UniTuple(f4, 5))")
+@loop(
+    "void(f4[::1], f4[::1], f4[::1], f4[:,::1], f4[:,::1], f4[::1], f4[:,:,:,::1], UniTuple(f4, 5))"
+)
 def warp(
     query: Any,
     weight: Any,
@@ -116,12 +118,12 @@ def warp(
     pitch: Any,
     lateness: Any,
     keys: Any,
-    band: int,
+    totals: Any,
     costs: Any,
-) -> Any:
-    """Return the least total cost of a path, for all ``[candidates]``."""
+) -> None:
+    """Fill ``totals`` ``[candidates, frames, keys, band]``, for so many of the last frames."""
     worst, wait, skip, drift, missed = costs
-    totals = np.empty(len(pitch), np.float32)
+    first_kept, band = len(query) - totals.shape[1], totals.shape[3]
     states = np.empty((2, len(keys) + 2, band + 2), np.float32)
     for candidate in range(len(pitch)):
         states[:] = _BLOCKED
@@ -137,8 +139,9 @@ def warp(
                     drifted = min(before[key, j + 1], before[key + 2, j + 1]) + drift
                     cost = count * min(abs(ours - theirs[j]), worst) + attack_cost * late[j]
                     now[key + 1, j + 1] = min(before[key + 1, j + 1], min(moved, drifted)) + cost
-        totals[candidate] = states[len(query) % 2].min()
-    return totals
+                if frame >= first_kept:
+                    for j in range(band):
+                        totals[candidate, frame - first_kept, key, j] = now[key + 1, j + 1]
 
 
 # The twin of ``salience.align``.
