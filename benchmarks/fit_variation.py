@@ -28,6 +28,7 @@ from wavefolk_torch.variation.scoring import (
     note_table,
     phrase_cues,
     score_pairs,
+    weighed,
     without_rhythm,
 )
 
@@ -74,7 +75,9 @@ def loss_of(table: NoteTable, batch: list[Example], constants: Constants) -> Ten
     twice = batch * 2  # the second time with the bonus
     first, second = table.batch([e.first for e in twice]), table.batch([e.second for e in twice])
     second = replace(second, pitch=second.pitch + torch.tensor([[e.shift] for e in twice]))
-    scores = score_pairs(first, second, constants, in_one_key=True)
+    scores = score_pairs(
+        weighed(first, constants), weighed(second, constants), constants, in_one_key=True
+    )
     bonus = torch.zeros_like(scores.match)
     for cells, example in zip(bonus[len(batch) :], batch, strict=True):
         cells[example.notes[:, 0] + 1, example.notes[:, 1] + 1] = _BONUS

@@ -261,15 +261,14 @@ class TestProbabilities:
     @staticmethod
     def scores(melodies, first, second, with_rhythm=True):
         table, constants = scoring.note_table(melodies), scoring.fitted_constants(with_rhythm)
-        return scoring.score_pairs(
-            table.batch(first), table.batch(second), constants, in_one_key=True
-        )
+        sides = (scoring.weighed(table.batch(side), constants) for side in (first, second))
+        return scoring.score_pairs(*sides, constants, in_one_key=True)
 
     @pytest.mark.parametrize("with_rhythm", [True, False])
     def test_the_loop_equals_the_tensor_code(self, with_rhythm):
         family = [*varied_family(), melody("one", TUNE[:1])]
         scores = self.scores(family, [0, 2, 4, 5, 6, 1], [3, 4, 1, 0, 2, 6], with_rhythm)
-        fast, plain = pairs.fast_posteriors(scores), pairs.posteriors(scores)
+        plain, fast = pairs.posteriors(scores), pairs.fast_posteriors(scores)
         torch.testing.assert_close(fast[:, 1:], plain[:, 1:], atol=1e-4, rtol=0)
         assert fast.sum(1).max() < 1.001 > fast.sum(2).max()
 

@@ -15,7 +15,6 @@ Only pitches, onsets and durations decide the columns. Bar lines and phrase mark
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from itertools import compress
 from typing import Any
 
@@ -133,11 +132,11 @@ def align(melodies: Iterable[Melody]) -> FamilyAlignment:
     votes = weights * ~is_misfit
 
     table, lengths = note_table(family), [len(melody) for melody in family]
-    in_any_key = partial(match_probabilities, table, in_one_key=False)
+    in_any_key = match_probabilities(table, in_one_key=False)
     columns = merge(lengths, likeness, weights, in_any_key, _FIRST_DELEGATES)
     shifts = _transpositions(pitch_grid(family, columns), votes)
 
-    in_one_key = partial(match_probabilities, table.transposed(shifts), in_one_key=True)
+    in_one_key = match_probabilities(table.transposed(shifts), in_one_key=True)
     columns = merge(lengths, likeness, weights, in_one_key, _DELEGATES)
     pitches = pitch_grid(family, columns)
     shifts = _transpositions(pitches, votes)

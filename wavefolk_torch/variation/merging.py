@@ -42,8 +42,8 @@ def merge(
 
         gain = np.zeros((_width(first), _width(second)))
         for a, b, probability in compare([(a, b) for a in ours for b in theirs]):
-            cells = np.ix_(first[a], second[b])
-            gain[cells] += weights[a] * weights[b] * (probability - _LEAST_PROBABILITY)
+            cells = first[a][:, None] * gain.shape[1] + second[b]  # quicker than two indices
+            gain.ravel()[cells] += weights[a] * weights[b] * (probability - _LEAST_PROBABILITY)
         from_first, from_second = _best_columns(gain)
         groups[kept] = {melody: from_first[own] for melody, own in first.items()}
         groups[kept] |= {melody: from_second[own] for melody, own in second.items()}

@@ -8,6 +8,8 @@ hidden Markov model sums the odds, and the gradient of that sum's logarithm is t
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cache
+from itertools import chain
 
 import numpy as np
 import torch
@@ -18,35 +20,51 @@ from torch.nn.functional import pad
 from wavefolk_torch.ops.compiled import as_arrays, loops_for
 from wavefolk_torch.ops.devices import CPU
 from wavefolk_torch.ops.ragged import count_up
+from wavefolk_torch.ops.threads import parallel_map
+from wavefolk_torch.variation.merging import Compare
 from wavefolk_torch.variation.scoring import (
     IMPOSSIBLE,
     STEPS,
     NoteTable,
     PairScores,
+    WeighedPlaces,
     fitted_constants,
     score_pairs,
+    weighed,
 )
 
 _BATCH_CELLS = 1 << 17  # so that a batch's scores stay in the processor's cache
 _LEAST_SCORE = -80.0  # whose odds float32 still holds
 
+_Batch = tuple[bool, list[tuple[int, int]]]  # whether all its melodies have a rhythm, and its pairs
 
-def match_probabilities(
-    table: NoteTable, pairs: Sequence[tuple[int, int]], *, in_one_key: bool
-) -> Iterator[tuple[int, int, NDArray[np.float32]]]:
-    """Yield each pair of melodies, in some order, with its probabilities ``[notes, notes]``."""
-    for with_rhythm, batch in _batches(table, pairs):
-        first, second = table.batch([a for a, _ in batch]), table.batch([b for _, b in batch])
+
+def match_probabilities(table: NoteTable, *, in_one_key: bool) -> Compare:
+    """Make a function from pairs of the table's melodies to the probabilities of their matches."""
+
+    @cache
+    def places(with_rhythm: bool) -> WeighedPlaces:
+        return weighed(table.places, fitted_constants(with_rhythm))
+
+    def of_batch(batch: _Batch) -> list[tuple[int, int, NDArray[np.float32]]]:
+        with_rhythm, pairs = batch
+        first, second = (
+            table.batch_of(places(with_rhythm), list(side)) for side in zip(*pairs, strict=True)
+        )
         scores = score_pairs(first, second, fitted_constants(with_rhythm), in_one_key=in_one_key)
-        shares = fast_posteriors(scores).numpy()
-        for (a, b), share, (n, m) in zip(batch, shares, scores.last.tolist(), strict=True):
-            yield a, b, share[1:n, 1:m]
+        shares, last = fast_posteriors(scores).numpy(), scores.last.tolist()
+        return [
+            (a, b, share[1:n, 1:m])
+            for (a, b), share, (n, m) in zip(pairs, shares, last, strict=True)
+        ]
+
+    return lambda pairs: chain.from_iterable(
+        parallel_map(of_batch, list(_batches(table, pairs)), CPU)
+    )
 
 
-def _batches(
-    table: NoteTable, pairs: Sequence[tuple[int, int]]
-) -> Iterator[tuple[bool, list[tuple[int, int]]]]:
-    """Yield batches of pairs of about one size, and whether all their melodies have a rhythm."""
+def _batches(table: NoteTable, pairs: Sequence[tuple[int, int]]) -> Iterator[_Batch]:
+    """Yield batches of pairs of about one size."""
     lengths, by_rhythm = table.lengths.tolist(), defaultdict(list)
     for a, b in sorted(pairs, key=lambda pair: [lengths[melody] for melody in pair]):
         by_rhythm[table.has_rhythm[a] and table.has_rhythm[b]].append((a, b))
@@ -63,13 +81,16 @@ def _batches(
 
 
 def fast_posteriors(scores: PairScores) -> Tensor:
-    """Give the ``posteriors`` by the compiled loop, where it can be loaded."""
+    """Give the ``posteriors`` by the compiled loop, where it can be loaded.
+
+    That uses the ``scores`` up, since it turns them into odds where they lie.
+    """
     loops = loops_for("wavefolk_torch.variation", CPU)
     if loops is None:
         return posteriors(scores)
     shares = torch.zeros_like(scores.match)
-    terms = scores.match, scores.step, scores.cut, scores.gap, scores.gap_per_note
-    odds = (term.clamp(min=_LEAST_SCORE).exp_() for term in terms)
+    terms = scores.match, scores.step, scores.cut, scores.gap.clone(), scores.gap_per_note.clone()
+    odds = (term.clamp_(min=_LEAST_SCORE).exp_() for term in terms)
     loops.posteriors(*as_arrays(*odds, torch.tensor(STEPS, device=CPU), scores.last, shares))
     return shares
 

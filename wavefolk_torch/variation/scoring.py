@@ -20,6 +20,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from importlib.resources import files
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -86,6 +87,22 @@ class Places:
 
 
 @dataclass(frozen=True)
+class WeighedPlaces:
+    """Places under some constants, with all that can be scored before two melodies meet."""
+
+    features: Tensor  # [..., FEATURES], each times its factor
+    match: Tensor  # [...], the place's own share of the score of a match
+    cut: Tensor  # [...], the score of a cut after the place
+    pitch: Tensor  # the rest are those of ``Places``
+    repetition: Tensor
+    spans: Tensor
+    is_note: Tensor
+
+
+_AnyPlaces = TypeVar("_AnyPlaces", Places, WeighedPlaces)
+
+
+@dataclass(frozen=True)
 class NoteTable:
     """The places of some melodies, end to end."""
 
@@ -95,11 +112,14 @@ class NoteTable:
 
     def batch(self, melodies: Sequence[int]) -> Places:
         """Give ``[melodies, longest]`` places. The shorter ones repeat their closing mark."""
+        return self.batch_of(self.places, melodies)
+
+    def batch_of(self, places: _AnyPlaces, melodies: Sequence[int]) -> _AnyPlaces:
+        """Take such a batch from any description of the table's places."""
         stops, lengths = self.lengths.cumsum()[melodies, None], self.lengths[melodies, None]
         index = np.minimum(stops - lengths + np.arange(lengths.max()), stops - 1)
-        rows = torch.from_numpy(index.ravel())
-        columns = (column.index_select(0, rows) for column in vars(self.places).values())
-        return Places(*(column.unflatten(0, index.shape) for column in columns))
+        columns = (column.numpy().take(index, axis=0) for column in vars(places).values())
+        return type(places)(*map(torch.from_numpy, columns))
 
     def transposed(self, shifts: _Integers) -> "NoteTable":
         """Move each melody by its own number of semitones."""
@@ -119,8 +139,24 @@ class PairScores:
     last: Tensor  # [pairs, 2], the cell of the two closing marks
 
 
+def weighed(places: Places, constants: Constants) -> WeighedPlaces:
+    """Apply the constants to a batch of places, or once and for all to those of a table."""
+    own_share = constants["match"][0] / 2 + _named(places, _MATCH_CUES) @ constants["match_cue"]
+    # A cut scores by the chance that a phrase ends there.
+    is_inner = places.is_note & places.is_note.roll(-1, dims=-1)
+    return WeighedPlaces(
+        features=places.features * constants["factor"],
+        match=torch.where(places.is_note, own_share, IMPOSSIBLE),
+        cut=_CUT_WEIGHT * is_inner * logsigmoid(phrase_cues(places) @ constants["phrase_end"]),
+        pitch=places.pitch,
+        repetition=places.repetition,
+        spans=places.spans,
+        is_note=places.is_note,
+    )
+
+
 def score_pairs(
-    first: Places, second: Places, constants: Constants, *, in_one_key: bool
+    first: WeighedPlaces, second: WeighedPlaces, constants: Constants, *, in_one_key: bool
 ) -> PairScores:
     """Score each melody of one batch against the melody at the same place of another."""
     last = torch.stack([first.is_note.sum(1), second.is_note.sum(1)], dim=1) + 1
@@ -129,7 +165,7 @@ def score_pairs(
     scores = PairScores(
         match=match,
         step=_step_scores(first, second, constants),
-        cut=_cut_scores(first, constants)[:, :, None] + _cut_scores(second, constants)[:, None],
+        cut=first.cut[:, :, None] + second.cut[:, None],
         gap=constants["gap"],
         gap_per_note=constants["gap_per_note"],
         last=last,
@@ -160,45 +196,37 @@ def _favour_no_place(scores: PairScores, pair: int) -> None:
         scores.cut[pair, :, [0, m - 1]] = 0
 
 
-def _match_scores(first: Places, second: Places, constants: Constants, in_one_key: bool) -> Tensor:
-    base, unlikeness, repetition = constants["match"]
-    x, y = first.features * constants["factor"], second.features * constants["factor"]
+def _match_scores(
+    first: WeighedPlaces, second: WeighedPlaces, constants: Constants, in_one_key: bool
+) -> Tensor:
+    _, unlikeness, repetition = constants["match"]
+    x, y = first.features, second.features
     norms = x.square().sum(2)[:, :, None] + y.square().sum(2)[:, None]
-    squared_distance = torch.baddbmm(norms, x, y.mT, alpha=-2)
+    squared_distance = norms.baddbmm_(x, y.mT, alpha=-2)
 
-    def own_score(places: Places) -> Tensor:
-        cues = _named(places, _MATCH_CUES) @ constants["match_cue"]
-        return torch.where(places.is_note, base / 2 + cues, IMPOSSIBLE)
-
-    scores = own_score(first)[:, :, None] + own_score(second)[:, None]
-    scores = scores + unlikeness * (1 + squared_distance).log()
-    scores = scores + repetition * _differences(first.repetition, second.repetition)
-    if not in_one_key:
-        return scores
-    by_semitones = constants["semitones"][list(_INTERVAL_KIND)]
-    semitones = _differences(first.pitch, second.pitch).clamp(max=len(by_semitones) - 1)
-    return scores + by_semitones.index_select(0, semitones.flatten()).view_as(scores)
+    scores = first.match[:, :, None] + second.match[:, None]
+    scores += squared_distance.add_(1).log_().mul_(unlikeness)
+    scores += _differences(first.repetition, second.repetition).mul_(repetition)
+    if in_one_key:
+        by_semitones = constants["semitones"][list(_INTERVAL_KIND)]
+        semitones = _differences(first.pitch, second.pitch).clamp_(max=len(by_semitones) - 1)
+        scores += by_semitones.index_select(0, semitones.flatten()).view_as(scores)
+    return scores
 
 
-def _step_scores(first: Places, second: Places, constants: Constants) -> Tensor:
+def _step_scores(first: WeighedPlaces, second: WeighedPlaces, constants: Constants) -> Tensor:
     down, across = (torch.tensor(STEPS, device=CPU) - 1).T
     longer_side = down.maximum(across)[:, None, None]
     base, per_stretch = constants["step"][longer_side], constants["step_stretch"][longer_side]
     stretch = _differences(first.spans.mT[:, down], second.spans.mT[:, across])
-    return (stretch.clamp_(max=_MOST_STRETCH) * per_stretch).add_(base)
-
-
-def _cut_scores(places: Places, constants: Constants) -> Tensor:
-    """Score ``[pairs, places]`` a cut after each place, by the chance that a phrase ends there."""
-    is_inner = places.is_note & places.is_note.roll(-1, dims=1)
-    return _CUT_WEIGHT * is_inner * logsigmoid(phrase_cues(places) @ constants["phrase_end"])
+    return stretch.clamp_(max=_MOST_STRETCH).mul_(per_stretch).add_(base)
 
 
 def phrase_cues(places: Places) -> Tensor:
-    """Give ``[pairs, places, cues]``, from which a logistic regression tells a phrase's end."""
-    repetition_change = (places.repetition.roll(-1, dims=1) - places.repetition).abs()
-    more = torch.stack([repetition_change, torch.ones_like(repetition_change)], dim=2)
-    return torch.cat([_named(places, _PHRASE_CUES), more], dim=2)
+    """Give ``[..., places, cues]``, from which a logistic regression tells a phrase's end."""
+    repetition_change = (places.repetition.roll(-1, dims=-1) - places.repetition).abs()
+    more = torch.stack([repetition_change, torch.ones_like(repetition_change)], dim=-1)
+    return torch.cat([_named(places, _PHRASE_CUES), more], dim=-1)
 
 
 def _differences(first: Tensor, second: Tensor) -> Tensor:
