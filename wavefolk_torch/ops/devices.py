@@ -2,7 +2,7 @@
 
 import re
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -49,26 +49,58 @@ class _Precision:
 
     lock = threading.Lock()
     users = 0
-    saved: Sequence[tuple[Any, str]] = ()
+    restore: Callable[[], None]
 
 
 @contextmanager
 def full_precision() -> Iterator[None]:
-    """Multiply and convolve in true float32. cuDNN's default is TF32, which keeps 10 bits."""
-    backends: Any = torch.backends
+    """Multiply, convolve and recur in true float32. cuDNN's default, TF32, keeps only 10 bits."""
     with _Precision.lock:
         if not _Precision.users:
-            kinds = backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul
-            _Precision.saved = [
-                (kind, kind.fp32_precision) for kind in (*kinds, backends.mkldnn.conv)
-            ]
-            for kind, _ in _Precision.saved:
-                kind.fp32_precision = "ieee"
+            _Precision.restore = _switch_to_full_precision()
         _Precision.users += 1
     try:
         yield
     finally:
         with _Precision.lock:
             _Precision.users -= 1
-            for kind, precision in () if _Precision.users else _Precision.saved:
+            if not _Precision.users:
+                _Precision.restore()
+
+
+def _switch_to_full_precision() -> Callable[[], None]:
+    """Switch torch's settings, and give a function that switches them back.
+
+    torch has an ``fp32_precision`` for each kind of operation, and beside those two older flags.
+    Reading an older flag, as ``cudnn.flags()`` does, raises if they disagree, so all are set.
+    """
+    backends: Any = torch.backends
+    cudnn, mkldnn = backends.cudnn, backends.mkldnn
+    # A kind that is "none" follows the broader ones, which come first here.
+    kinds = [backends, cudnn, cudnn.conv, cudnn.rnn, backends.cuda.matmul]
+    kinds += [mkldnn.matmul, mkldnn.conv, mkldnn.rnn]
+    precisions = [kind.fp32_precision for kind in kinds]
+
+    # The user's own settings may disagree, so the older flags are read under known ones.
+    backends.cuda.matmul.fp32_precision = mkldnn.matmul.fp32_precision = "ieee"
+    matmul_precision = torch.get_float32_matmul_precision()
+    cudnn.conv.fp32_precision = cudnn.rnn.fp32_precision = "tf32"
+    try:
+        allows_tf32 = cudnn.allow_tf32
+    except RuntimeError:
+        allows_tf32 = False
+
+    torch.set_float32_matmul_precision("highest")
+    cudnn.allow_tf32 = False
+    for kind in kinds:
+        kind.fp32_precision = "ieee"
+
+    def restore() -> None:
+        torch.set_float32_matmul_precision(matmul_precision)
+        cudnn.allow_tf32 = allows_tf32
+        for kind, precision in zip(kinds, precisions, strict=True):
+            kind.fp32_precision = "none"  # so that a kind that followed another still does
+            if kind.fp32_precision != precision:
                 kind.fp32_precision = precision
+
+    return restore
