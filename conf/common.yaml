@@ -37,8 +37,8 @@ song_scale: none # none, period, phrases
 shortlist: null # references that are aligned with a query; 0 aligns all
 expansion: null # nearest references through which the ranking is expanded; in evaluate, for any model
 
-device: auto # auto, cpu, cuda, cuda:N, mps
-spread_gpus: false # in a sweep, job n takes GPU n modulo the number of GPUs
+device: auto # cpu, cuda, cuda:N, mps, or auto: a GPU for a job of 100,000 notes or more
+spread_gpus: false # in a sweep, each worker on this machine keeps the GPU that has the fewest
 seed: 0
 report: true # figures and an HTML page
 

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -176,24 +177,41 @@ def test_an_interrupted_sweep_can_be_reported_later(wavefolk, monkeypatch):
     assert "no such folder" in wavefolk("report", "elsewhere").err
 
 
-@pytest.mark.parametrize(
-    "launcher",
-    [
-        ["hydra/launcher=processes"],
-        ["hydra/launcher=submitit_local"],
-    ],
-    ids=["joblib", "submitit"],
-)
-def test_launchers(tmp_path, launcher):
+# Python runs this as each process starts. A worker notes its card, and then works on the CPU.
+PRETENDED_CARDS = """
+import os, pathlib, sys, time
+
+def note_the_card(settings):
+    pathlib.Path(f"{os.getpid()}.card").write_text(os.environ["CUDA_VISIBLE_DEVICES"])
+    give_up = time.time() + 120  # it waits, so that both workers run at once
+    while len(list(pathlib.Path().glob("*.card"))) < 2 and time.time() < give_up:
+        time.sleep(0.05)
+    return torch.device("cpu")
+
+if any(word in " ".join(sys.orig_argv) for word in ("popen_loky", "submitit.core")):
+    from wavefolk_torch.cli.settings import Settings, torch
+    Settings._first_device = note_the_card
+"""
+
+
+@pytest.mark.parametrize("launcher", ["processes", "submitit_local"])
+def test_launchers_give_each_worker_one_of_the_cards(tmp_path, launcher):
     """One job is the paper's, and one trains a network that lies in the current folder."""
     (tmp_path / "mine.py").write_text("from wavefolk_torch import ConvEncoder as Net")
-    models = ["model=paper,embedding", "model.encoder._target_=mine.Net", "scale=0"]
-    training = ["folds=2", "model.epochs=1", "model.steps=1", "model.batch=4"]
-    words = [sys.executable, ROOT / "evaluate.py", "-m", *models, *training, *QUICK[1:], *launcher]
-    run = subprocess.run(words, cwd=tmp_path, capture_output=True, text=True, check=False)
+    (tmp_path / "site").mkdir()
+    (tmp_path / "site/sitecustomize.py").write_text(PRETENDED_CARDS)
+    cards = {"CUDA_VISIBLE_DEVICES": "3,MIG-5c89", "PYTHONPATH": str(tmp_path / "site")}
+    words = ["-m", "model=paper,embedding", "model.encoder._target_=mine.Net", "scale=0", "folds=2"]
+    words += ["model.epochs=1", "model.steps=1", "model.batch=4", *QUICK[1:]]
+    words += [f"hydra/launcher={launcher}", "spread_gpus=true"]
+    command = [sys.executable, ROOT / "evaluate.py", *words]
+    run = subprocess.run(
+        command, cwd=tmp_path, env=os.environ | cards, capture_output=True, text=True, check=False
+    )
     assert run.returncode == 0, run.stderr
     rows = read_csv(tmp_path / "sweep/results.csv")
     assert {(row["scale"], row["encoder"]) for row in rows} == {("0", ""), ("", "Net")}
+    assert sorted(file.read_text() for file in tmp_path.glob("*.card")) == ["3", "MIG-5c89"]
 
 
 def test_the_slurm_config_fits_its_launcher():
@@ -216,15 +234,6 @@ def test_all_jobs_of_a_sweep_declare_the_same_hparams(wavefolk, tunes):
     )
     assert first == second
     assert {"scale", "gap", "model"} <= {info.name for info in first.experiment.hparam_infos}
-
-
-def test_the_local_launcher_is_given_the_gpus(monkeypatch):
-    from wavefolk_torch.cli.launch import _with_local_gpus
-
-    monkeypatch.setattr("torch.cuda.device_count", lambda: 2)
-    words = ["-m", "hydra/launcher=submitit_local"]
-    assert "hydra.launcher.gpus_per_node=2" in _with_local_gpus(words)
-    assert _with_local_gpus(own := [*words, "hydra.launcher.gpus_per_node=0"]) == own
 
 
 def test_a_pipe_gets_no_progress_bar(wavefolk):

@@ -1,3 +1,8 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -5,17 +10,21 @@ import torch
 from tests.helpers import CPU, FIXTURES
 from wavefolk_torch import (
     AlignmentModel,
+    Archive,
     Classifier,
     LearnedModel,
     MultiscaleModel,
     PaperModel,
     SettingError,
+    demo_corpus,
     evaluate,
+    evaluate_grid,
     train_model,
 )
 from wavefolk_torch.ops.devices import NOTES_FOR_A_GPU, resolve_device
 from wavefolk_torch.ops.threads import parallel_map
 
+TRAINING = ["model=learned", "model.width=4", "model.epochs=1", "model.steps=2"]
 GPUS = [
     pytest.param(name, marks=pytest.mark.skipif(not is_present, reason=f"needs a {name} device"))
     for name, is_present in (
@@ -50,14 +59,115 @@ def test_a_missing_device_is_named(monkeypatch, name, gpus):
         resolve_device(name)
 
 
-def test_a_sweep_spreads_over_the_gpus(monkeypatch, wavefolk):
-    from wavefolk_torch.cli import evaluate as command
+class Asked(Exception):
+    """Ends a job as soon as it asks for a GPU."""
 
-    pretend(monkeypatch, gpus=2, mps=False)
-    used = []
-    monkeypatch.setattr(command, "run", lambda settings: used.append(str(settings.device)))
-    wavefolk("evaluate", "-m", "scale=0,1,2", "spread_gpus=true")
-    assert used == ["cuda:0", "cuda:1", "cuda:0"]
+
+class OwnModel:
+    def fit(self, references, device): ...
+
+    def score(self, queries): ...
+
+
+def test_auto_looks_for_a_gpu_only_for_a_large_job(monkeypatch, demo):
+    def ask():
+        raise Asked
+
+    monkeypatch.setattr(torch.backends.mps, "is_available", ask)
+    monkeypatch.setattr("wavefolk_torch.ops.devices.NOTES_FOR_A_GPU", 4500)
+    large = demo_corpus(10)
+    assert Archive(large).device == CPU
+    evaluate(PaperModel(), demo)
+    evaluate_grid(demo, scale=[0, 1])
+    train_model(LearnedModel(width=4, epochs=1, steps=1, batch=2), large)
+    for job in (
+        lambda: evaluate(PaperModel(), large),
+        lambda: evaluate(OwnModel(), demo),
+        lambda: evaluate_grid(demo, scale=range(8), metric=["cityblock", "euclidean"]),
+        lambda: train_model(LearnedModel(), demo),
+    ):
+        with pytest.raises(Asked):
+            job()
+
+
+@pytest.mark.parametrize(
+    ("words", "used"),
+    [
+        (["evaluate"], "cpu"),
+        (["evaluate", "device=cuda"], "cuda"),
+        (["evaluate", "--data", "large.pt"], "cuda"),
+        (["evaluate", "--data", "large.pt", "device=cpu"], "cpu"),
+        (["evaluate", "--data", "large.pt", "scale=[0,1]"], "cuda"),
+        (["evaluate", *TRAINING, "train_on=demo"], "cuda"),
+        (["train", *TRAINING], "cuda"),
+        (["train", "--data", "large.pt"], "cpu"),
+    ],
+)
+def test_a_job_records_the_device_that_it_used(monkeypatch, wavefolk, demo, words, used):
+    from wavefolk_torch.cli import evaluate as evaluating
+    from wavefolk_torch.cli import train as training
+
+    def noted(function):
+        def on_the_cpu(*arguments, device, **options):
+            devices.add(str(device))
+            return function(*arguments, device=CPU, **options)
+
+        return on_the_cpu
+
+    devices = set()
+    pretend(monkeypatch, gpus=1, mps=False)
+    monkeypatch.setattr("wavefolk_torch.ops.devices.NOTES_FOR_A_GPU", 4500)
+    for name in ("evaluate", "evaluate_grid"):
+        monkeypatch.setattr(evaluating, name, noted(getattr(evaluating, name)))
+    for name in ("train_model", "Archive"):
+        monkeypatch.setattr(training, name, noted(getattr(training, name)))
+    Archive(demo_corpus(10), PaperModel()).save("large.pt")
+    run = wavefolk(*words, "report=false", "hydra.run.dir=job")
+    assert run.code == 0, run.err
+    assert devices == {used} == {json.loads(Path("job/metrics.json").read_text())["device"]}
+
+
+PRECISION = """
+import sys, torch
+from wavefolk_torch.ops.devices import full_precision
+backends, cudnn, matmul = torch.backends, torch.backends.cudnn, torch.backends.cuda.matmul
+mkldnn = backends.mkldnn
+kinds = backends, cudnn, cudnn.conv, cudnn.rnn, matmul, mkldnn.matmul, mkldnn.conv, mkldnn.rnn
+older = lambda: cudnn.allow_tf32, lambda: matmul.allow_tf32, torch.get_float32_matmul_precision
+
+def read(flag):
+    try:
+        return flag()
+    except RuntimeError:
+        return "raises"
+
+def settings():
+    return [kind.fp32_precision for kind in kinds] + [read(flag) for flag in older]
+
+for change in sys.argv[1:]:
+    exec(change)
+    before = settings()
+    with full_precision():
+        with full_precision(), cudnn.flags(enabled=False), cudnn.flags(allow_tf32=False):
+            pass
+        assert settings() == ["ieee"] * len(kinds) + [False, False, "highest"], change
+    assert settings() == before, change
+"""
+
+
+def test_full_precision_is_whole_and_gives_the_users_settings_back():
+    """It has a process of its own, since torch cannot be put back to its defaults."""
+    changes = [
+        "backends.fp32_precision = 'ieee'",
+        "backends.fp32_precision = 'tf32'; assert matmul.fp32_precision == 'tf32'",
+        "cudnn.allow_tf32 = False",
+        "backends.fp32_precision = 'none'; assert not cudnn.allow_tf32",
+        "cudnn.allow_tf32 = matmul.allow_tf32 = True",
+        "cudnn.conv.fp32_precision = 'ieee'",
+        "torch.set_float32_matmul_precision('medium')",
+        "matmul.fp32_precision = 'ieee'; mkldnn.conv.fp32_precision = 'bf16'",
+    ]
+    subprocess.run([sys.executable, "-c", PRECISION, *changes], check=True)
 
 
 @pytest.mark.usefixtures("one_thread")  # which restores the count

@@ -10,13 +10,12 @@ import os
 import re
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import hydra
-import torch
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 from hydra.experimental.callback import Callback
@@ -24,6 +23,7 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from wavefolk_torch.cli.console import say, warn
+from wavefolk_torch.cli.gpus import offering_gpus
 from wavefolk_torch.cli.results import summarise
 from wavefolk_torch.cli.running import JobFailed, in_one_line, run_job
 from wavefolk_torch.cli.settings import open_collection
@@ -61,6 +61,7 @@ _ESCAPE = re.compile(r"\\[ ,=:()\[\]{}]")  # as Hydra knows them
 _HYDRA_SYNTAX = ("'", '"', "[", "${")
 
 _sweeps: list[tuple[Path, bool]] = []  # the running sweep's folder, and whether it gets a page
+_until_the_end = ExitStack()  # what a sweep sets up once Hydra has told which launcher it has
 
 
 def launch(command: str, words: Sequence[str]) -> int:
@@ -69,11 +70,11 @@ def launch(command: str, words: Sequence[str]) -> int:
         import_module(f"wavefolk_torch.cli.{command}")
     open_collection.cache_clear()
     _sweeps.clear()
-    words = _with_local_gpus(_for_several_models(quote_paths(words)))
+    words = _for_several_models(quote_paths(words))
     for library in ("fontTools", "matplotlib"):  # Hydra would print their every INFO line
         logging.getLogger(library).setLevel(logging.WARNING)
     try:
-        with _hydra_process([f"wavefolk {command}", *words]):
+        with _hydra_process([f"wavefolk {command}", *words]), _until_the_end:
             hydra.main(str(CONFIG_DIR), command, version_base="1.3")(run_job)()
     except JobFailed:
         return 1
@@ -108,6 +109,7 @@ class RememberSweep(Callback):
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         folder = Path(config.hydra.sweep.dir)
         _sweeps.append((folder, config.report is not False))
+        _until_the_end.enter_context(offering_gpus(config.hydra))
         if earlier := len(list(folder.glob(f"*/{METRICS_FILE}"))):
             warn(
                 [
@@ -175,16 +177,6 @@ def _for_several_models(words: Sequence[str]) -> list[str]:
     if names_a_class and "custom" not in re.findall(r"\w+", swept):
         raise SettingError(f"model._target_ is for model=custom, which is not among {swept}")
     return forced
-
-
-def _with_local_gpus(words: list[str]) -> list[str]:
-    """Ask submitit's local launcher for all GPUs, since it would otherwise hide them."""
-    chosen = "hydra/launcher=submitit_local"
-    is_set = any("hydra.launcher.gpus_per_node" in word for word in words)
-    if chosen not in words or is_set or not (gpus := torch.cuda.device_count()):
-        return words
-    place = words.index(chosen)
-    return [*words[:place], f"hydra.launcher.gpus_per_node={gpus}", *words[place:]]
 
 
 def _quote_value(value: str, is_sweep: bool) -> str:

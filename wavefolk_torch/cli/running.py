@@ -20,6 +20,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from wavefolk_torch.cli.console import fail
+from wavefolk_torch.cli.gpus import take_gpus
 from wavefolk_torch.cli.settings import Settings
 from wavefolk_torch.errors import SettingError, WavefolkError, first_line, missing_extra
 from wavefolk_torch.io.saving import taking_turns
@@ -78,6 +79,7 @@ def _run_in_sweep(config: DictConfig, draft: Draft) -> float | None:
 
 def _run_command(config: DictConfig, draft: Draft) -> float | None:
     runtime = HydraConfig.get()
+    take_gpus(runtime, spread=config.get("spread_gpus") is True)
     command = import_module(f"wavefolk_torch.cli.{runtime.job.config_name}")
     _save_configuration(config, draft.results / ".hydra")
     with _logging_to(draft.results / f"{runtime.job.config_name}.log"):

@@ -24,6 +24,7 @@ from wavefolk_torch.archive.archive import Archive
 from wavefolk_torch.archive.opening import CORPUS_NAMES, CorpusName, is_corpus_name
 from wavefolk_torch.cli.composing import parse_override
 from wavefolk_torch.cli.console import say, warn
+from wavefolk_torch.cli.gpus import VISIBLE
 from wavefolk_torch.errors import (
     DataError,
     SettingError,
@@ -146,7 +147,7 @@ class Settings:
             return resolve_device(self["device"])
         if self["device"] not in ("auto", "cuda") or not torch.cuda.device_count():
             raise SettingError("spread_gpus=true needs CUDA devices, and device=auto or cuda")
-        return resolve_device(f"cuda:{(self.number or 0) % torch.cuda.device_count()}")
+        return resolve_device("cuda")  # ``take_gpus`` has hidden the others from a worker
 
     # Warnings
 
@@ -304,6 +305,7 @@ class Settings:
             "skipped": corpus.skipped,
             "notices": self.notices,
             "device": str(self.device),
+            **({"visible_gpus": os.environ.get(VISIBLE)} if self.device.type == "cuda" else {}),
             "code": {"wavefolk_commit": self._our_commit, **self._code},
             "versions": {
                 "wavefolk": __version__,
