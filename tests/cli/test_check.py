@@ -1,24 +1,71 @@
 """``wavefolk check`` agrees where it should, and can fail."""
 
+import re
+
 import pytest
 import torch
 
-from tests.helpers import CPU
 from wavefolk_torch.cli import check
+from wavefolk_torch.cli.check_jobs import CheckJob, plain_method
 from wavefolk_torch.paper import loops, votes
 from wavefolk_torch.training.registry import BUILT_IN
 
 pytestmark = pytest.mark.usefixtures("one_thread")
 
 
+def only(monkeypatch, *jobs):
+    monkeypatch.setattr(check, "check_jobs", lambda *_: list(jobs))
+
+
+def job_that_gives(*outcomes, **settings):
+    """Its outcomes are for the warm-up, the CPU and the device. Errors among them are raised."""
+    remaining = iter(outcomes)
+
+    def run(device):
+        if isinstance(outcome := next(remaining), BaseException):
+            raise outcome
+        return outcome
+
+    return CheckJob("made up", 1, 1, run, 0.05, **settings)
+
+
 def test_both_plans_agree_with_each_other_and_with_the_method(wavefolk, tunes):
-    run = wavefolk("check", "--device", "cpu", tunes)
-    assert (run.code, run.out.count("agrees")) == (0, 3 + len(BUILT_IN))
+    run = wavefolk("check", "--device", "cpu", tunes, "--size", 60)
+    assert (run.code, run.out.count("agrees"), run.out.count("timed")) == (0, 7 + len(BUILT_IN), 5)
+    assert "[2/18] paper, 16 melodies" in run.err
 
 
-def test_a_difference_between_the_plans_is_reported():
-    answers = iter([1.0, 1.1])
-    assert check._compare(lambda _: next(answers), 0.05, CPU)["result"] == "DIFFERS"
+def test_a_job_that_fails_or_differs_does_not_end_the_rest(wavefolk, monkeypatch):
+    only(
+        monkeypatch,
+        job_that_gives([1], [1], torch.OutOfMemoryError("CUDA out of memory. Tried 2 GiB")),
+        job_that_gives([1], [1], NotImplementedError("no such kernel")),
+        job_that_gives([1], [1], [1.1]),
+        job_that_gives([1], [1], [float("nan")]),
+        job_that_gives([1], [1, 1], [1, 2], strays=0.5),
+    )
+    run = wavefolk("check", "--device", "cpu")
+    results = re.findall(r"(OUT OF MEMORY|FAILS|DIFFERS|agrees)$", run.out, re.M)
+    assert (run.code, results) == (1, ["OUT OF MEMORY", "FAILS", "DIFFERS", "DIFFERS", "agrees"])
+    assert re.search(r"NotImplementedError on cpu, at cli/check.py:\d+: no such kernel", run.out)
+
+
+def test_an_interrupted_check_prints_what_it_has(wavefolk, monkeypatch):
+    only(monkeypatch, job_that_gives([1], [1], [1]), job_that_gives(KeyboardInterrupt()))
+    run = wavefolk("check", "--device", "cpu")
+    assert (run.code, run.out.count("agrees")) == (130, 1)
+
+
+def test_a_gpu_is_warmed_up_and_waited_for(monkeypatch):
+    events = []
+    monkeypatch.setattr(torch.cuda, "synchronize", lambda _: events.append("wait"))
+    monkeypatch.setattr(torch.cuda, "reset_peak_memory_stats", lambda _: None)
+    monkeypatch.setattr(torch.cuda, "max_memory_allocated", lambda _: 3 << 20)
+    monkeypatch.setattr(check, "perf_counter", lambda: events.append("clock") or len(events))
+    job = CheckJob("large", 1, 1e6, lambda on: events.append(on.type) or [1], 0, is_larger=True)
+    row = check._row_of(job, torch.device("cuda"))
+    assert events == ["clock", "cpu", "clock", "cuda", "wait", "clock", "cuda", "wait", "clock"]
+    assert (row["result"], row["auto"], row["peak (MiB)"]) == ("agrees", "GPU", "3")
 
 
 def break_both_plans_alike(monkeypatch):
@@ -39,7 +86,7 @@ def break_the_tensor_code(monkeypatch):
     "damage", [break_both_plans_alike, break_the_compiled_loop, break_the_tensor_code]
 )
 def test_an_engine_that_differs_from_the_method_fails(wavefolk, tunes, monkeypatch, damage):
-    monkeypatch.setattr(check, "_jobs", lambda _: {})
+    only(monkeypatch, plain_method())
     damage(monkeypatch)
     run = wavefolk("check", "--device", "cpu", tunes)
     assert (run.code, run.out.count("DIFFERS")) == (1, 1)

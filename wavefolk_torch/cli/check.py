@@ -1,163 +1,173 @@
 """``wavefolk check``: the engine against the paper's method, and a device against the CPU.
 
-The result is a table that is fit for a bug report. ``segment.py`` has the command's arguments.
+Each job of ``check_jobs.py`` is timed on both, and the result is a table that is fit for a bug
+report. ``segment.py`` has the command's arguments.
 """
 
-import os
+import gc
+import math
 import platform
-import time
-import warnings
+import traceback
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from time import perf_counter
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
 from wavefolk_torch import __version__
+from wavefolk_torch.cli.check_jobs import CheckJob, check_jobs
+from wavefolk_torch.cli.console import say
 from wavefolk_torch.cli.inputs import open_paths
 from wavefolk_torch.datasets import demo_corpus
-from wavefolk_torch.errors import first_line
-from wavefolk_torch.evaluation.grid import evaluate_grid
-from wavefolk_torch.evaluation.leaks import TrainingOverlapWarning
-from wavefolk_torch.evaluation.run import evaluate
+from wavefolk_torch.errors import check_integer, first_line
+from wavefolk_torch.evaluation.protocols import split_corpus
 from wavefolk_torch.io.text import format_table, visible
-from wavefolk_torch.matching.alignment.learned import LearnedModel
-from wavefolk_torch.matching.embedding.model import EmbeddingModel
-from wavefolk_torch.melody import Corpus
-from wavefolk_torch.model import Model
-from wavefolk_torch.ops.compiled import loops_for
-from wavefolk_torch.ops.devices import CPU, resolve_device
-from wavefolk_torch.ops.plans import PLANS
-from wavefolk_torch.paper import method
-from wavefolk_torch.paper.models import PaperModel, SegmentModel
-from wavefolk_torch.training.loop import train_model
-from wavefolk_torch.training.registry import BUILT_IN, model_name
+from wavefolk_torch.ops.devices import CPU, NOTES_FOR_A_GPU, resolve_device
+from wavefolk_torch.ops.plans import PLANS, Plan
 
-_Job = Callable[[torch.device], NDArray[Any]]
-
-# Each representation with each segmentation, under both metrics and several values of k.
-_HELD_TO_THE_METHOD = (
-    PaperModel(),
-    PaperModel(segmentation="lbdm", metric="euclidean", k=2, scale=2),
-    PaperModel(representation="vr", metric="euclidean", k=3, scale=0),
-    PaperModel(representation="vr", segmentation="lbdm", k=5),
+_DEMO_FAMILIES = 15
+_LARGER, _LARGER_WITHOUT_GPU = 6000, 600  # melodies
+_COLUMNS = (
+    *("job", "melodies", "CPU (s)", "device (s)", "speed-up", "peak (MiB)", "auto"),
+    *("largest difference", "result"),
 )
+
+_Row = dict[str, str]
 
 
 def check(args: Namespace) -> int:
-    """Print the table, and return 1 unless every job agrees."""
-    device = resolve_device(args.device)
-    if device.type == "cpu":
-        print("no GPU is checked: the CPU stands in for one, and follows a GPU's plan of work")
+    """Print the table, and return 1 if any job differs or fails."""
+    device = resolve_device(args.device, notes=math.inf)
+    size = args.size or (_LARGER_WITHOUT_GPU if device == CPU else _LARGER)
+    check_integer("--size", size, 4 * _DEMO_FAMILIES, 1000 * _DEMO_FAMILIES)
     corpus = open_paths(args.paths or ["demo"], args).collection
-    name = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
+    corpus = split_corpus(corpus, "leave_one_out").corpus  # refuses one that has no queries
     print(f"wavefolk {__version__}, torch {torch.__version__}, Python {platform.python_version()}")
     print(f"{platform.platform()}, {torch.get_num_threads()} threads")
-    print(f"device: {device} ({name})\ncorpus: {visible(corpus.name)}")
-    rows = [{"job": "plain method", **_hold_to_the_method(device)}]
-    rows += [{"job": job, **_compare(*work, device)} for job, work in _jobs(corpus).items()]
-    print(format_table(rows))
-    return int(any(row["result"] != "agrees" for row in rows))
+    print(f"corpus: {visible(corpus.name)}")
+    print(_start(device), flush=True)
+    rows: list[_Row] = []
+    with TemporaryDirectory(prefix="wavefolk-", ignore_cleanup_errors=True) as folder:
+        jobs = check_jobs(corpus, demo_corpus(size // _DEMO_FAMILIES), Path(folder))
+        try:
+            for number, job in enumerate(jobs, 1):
+                say(f"[{number}/{len(jobs)}] {job.name}, {job.melodies:,} melodies")
+                rows.append(_row_of(job, device))
+        finally:  # after Ctrl+C, the jobs so far are still worth reporting
+            _print_rows(rows)
+    return int(any(row["result"] not in ("agrees", "timed") for row in rows))
 
 
-def _hold_to_the_method(device: torch.device) -> dict[str, str]:
-    """Compare each melody's family and share of the vote with those that ``method`` gives.
-
-    The corpus is half of the demo, since the plain method would take hours on a large one.
-    """
-    corpus = Corpus(demo_corpus()[::2])
-    families = [melody.family or "" for melody in corpus]
-
-    def as_numbers(answers: list[tuple[str, float]]) -> NDArray[Any]:
-        return np.array([(corpus.families.index(family), share) for family, share in answers])
-
-    def plain(model: PaperModel) -> list[tuple[str, float]]:
-        cut = model.representation, model.segmentation, model.scale, model.threshold
-        segments = [method.segment(melody, *cut) for melody in corpus]
-        return method.leave_one_out(segments, families, model.metric, model.k)
-
-    def engine(device: torch.device) -> NDArray[Any]:
-        results = [evaluate(replace(model), corpus, device=device) for model in _HELD_TO_THE_METHOD]
-        return as_numbers(
-            [(a.predicted, a.score) for result in results for a in result.predictions]
-        )
-
-    definition = as_numbers([answer for model in _HELD_TO_THE_METHOD for answer in plain(model)])
-    # The CPU takes its compiled loops even for this small job, and the GPU's plan the tensor code.
-    with patch.dict(PLANS, cpu=replace(PLANS["cpu"], small_job_cells=0)):
-        loops_for("wavefolk_torch.paper", CPU)  # loads them, so that loading is not timed
-        return _compare(engine, 1e-9, device, definition)
-
-
-def _jobs(corpus: Corpus) -> dict[str, tuple[_Job, float]]:
-    """Name each job, with the amount by which its numbers may differ between devices."""
-
-    def grid(device: torch.device) -> NDArray[Any]:
-        axes: dict[str, Any] = {
-            "representation": ["wr", "vr"],
-            "segmentation": ["ws", "lbdm"],
-            "scale": range(4),
-        }
-        result = evaluate_grid(
-            corpus, device=device, metric=["cityblock", "euclidean"], k=[1, 3], **axes
-        )
-        return np.array([cell["accuracy"] for cell in result.cells])
-
-    def similarity(model: Model, device: torch.device) -> NDArray[Any]:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", TrainingOverlapWarning)  # accuracy is not at issue
-            result = evaluate(model, corpus, device=device, keep_similarity=True)
-        return np.nan_to_num(np.asarray(result.similarity))
-
-    def training(model: Model, device: torch.device) -> NDArray[Any]:
-        return np.array(train_model(model, demo_corpus(4), device=device)["history"][0]["loss"])
-
-    small = partial(LearnedModel, width=16, epochs=1, steps=3)
-    trained: dict[type, Model] = {
-        LearnedModel: small(),
-        EmbeddingModel: EmbeddingModel(epochs=1, steps=2),
-    }
-    for model in trained.values():
-        training(model, CPU)
-    models = [trained.get(kind) or kind() for kind in BUILT_IN.values()]
-    return {
-        "grid": (grid, 0),
-        **{
-            model_name(m): (partial(similarity, m), 1e-6 if isinstance(m, SegmentModel) else 5e-3)
-            for m in models
-        },
-        "training": (partial(training, small()), 0.05),
-    }
-
-
-def _compare(
-    job: _Job, tolerance: float, device: torch.device, definition: NDArray[Any] | None = None
-) -> dict[str, str]:
-    """Run a job on the CPU and on the device. Both must give the ``definition``, or else agree."""
-
-    def timed(where: torch.device, plan: str) -> tuple[NDArray[Any], float]:
-        with patch.dict(os.environ, WAVEFOLK_PLAN=plan):
-            start = time.perf_counter()
-            return job(where), time.perf_counter() - start
-
-    on_cpu, cpu_time = timed(CPU, "cpu")
+def _start(device: torch.device) -> str:
+    """Start the device, and describe it. The table's times leave the start out."""
+    if device == CPU:
+        return "no GPU is checked: the CPU stands in for one, and follows a GPU's plan of work"
     try:
-        if device.type != "cpu":
-            timed(device, "gpu")  # a GPU loads its kernels on first use
-        on_device, device_time = timed(device, "gpu")
-    except (RuntimeError, TypeError) as error:  # the report is for just this case
-        return {"CPU (s)": f"{cpu_time:.2f}", "result": f"FAILS: {first_line(error)}"}
-    expected = on_cpu if definition is None else definition
-    difference = float(np.abs(np.stack([on_cpu, on_device]) - expected).max())
+        start = perf_counter()
+        (torch.ones(2, 2, device=device) @ torch.ones(2, 2, device=device)).cpu()
+        seconds = perf_counter() - start
+        name = platform.machine()
+        if device.type == "cuda":
+            card = torch.cuda.get_device_properties(device)
+            name = f"{card.name}, {card.total_memory / 2**30:.0f} GiB, CUDA {torch.version.cuda}"
+    except Exception as error:  # such as a card that this build of torch has no kernels for
+        return f"device: {device} does not start: {first_line(error)}"
+    return f"device: {device} ({name}), started in {seconds:.1f} s"
+
+
+def _print_rows(rows: list[_Row]) -> None:
+    print(format_table([{name: row.get(name) for name in _COLUMNS} for row in rows]))
+    print("auto: where device=auto runs a job of that size, if there is a GPU")
+    for row in rows:
+        if "error" in row:
+            print(visible(f"{row['job']}, {row['melodies']} melodies: {row['error']}"))
+
+
+def _row_of(job: CheckJob, device: torch.device) -> _Row:
+    """Run a job on the CPU and on the device. Both must give its definition, or else agree."""
+    row = {"job": job.name, "melodies": f"{job.melodies:,}"}
+    row["auto"] = "GPU" if job.notes >= NOTES_FOR_A_GPU else "CPU"
+    where = CPU
+    try:
+        # The CPU takes its compiled loops even for a small job, so that they are checked too.
+        with _following(replace(PLANS["cpu"], small_job_cells=0)):
+            on_cpu, cpu_time = _timed(job, CPU, warm_up=not job.is_larger)
+        row["CPU (s)"] = f"{cpu_time:.2f}"
+        if device == CPU and job.is_larger:  # a CPU would take minutes over a GPU's plan
+            return row | {"result": "timed"}
+        expected = np.asarray(job.definition()) if job.definition else on_cpu
+        where = device
+        if device == CPU:
+            with _following(PLANS["gpu"]):
+                on_device, device_time = _timed(job, CPU, warm_up=False)
+        else:
+            _free_memory(device)
+            on_device, device_time = _timed(job, device, warm_up=True)
+            row["speed-up"] = f"{cpu_time / device_time:.1f}"
+        row["device (s)"] = f"{device_time:.2f}"
+        if device.type == "cuda":
+            row["peak (MiB)"] = f"{torch.cuda.max_memory_allocated(device) / 2**20:,.0f}"
+        differences = np.maximum(abs(on_cpu - expected), abs(on_device - expected))
+    except Exception as error:  # the report is for just this case, and the other jobs go on
+        return row | _failure(error, where)
+    agrees = (differences <= job.tolerance).mean() >= 1 - job.strays
+    row["largest difference"] = f"{differences.max():.1e}"
+    return row | {"result": "agrees" if agrees else "DIFFERS"}
+
+
+def _timed(job: CheckJob, device: torch.device, warm_up: bool) -> tuple[NDArray[Any], float]:
+    """Give a job's numbers and its seconds. A first run also loads kernels and claims memory."""
+    if warm_up:
+        job.run(device)
+    _wait_for(device)
+    start = perf_counter()
+    numbers = job.run(device)
+    _wait_for(device)
+    return np.asarray(numbers), perf_counter() - start
+
+
+def _wait_for(device: torch.device) -> None:
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
+    elif device.type == "mps":
+        torch.mps.synchronize()
+
+
+def _free_memory(device: torch.device) -> None:
+    """Let go of what earlier jobs have left on a GPU, above all one that has failed."""
+    gc.collect()
+    torch.get_device_module(device).empty_cache()
+    if device.type == "cuda":
+        torch.cuda.reset_peak_memory_stats(device)
+
+
+@contextmanager
+def _following(plan: Plan) -> Iterator[None]:
+    """Make all work follow one plan, whatever ``WAVEFOLK_PLAN`` says."""
+    usual = dict(PLANS)
+    PLANS.update(dict.fromkeys(PLANS, plan))
+    try:
+        yield
+    finally:
+        PLANS.update(usual)
+
+
+def _failure(error: Exception, device: torch.device) -> _Row:
+    """Say what went wrong, on which device, and at which line of ours."""
+    package = Path(__file__).parents[1]
+    frames = traceback.extract_tb(error.__traceback__)
+    last = [frame for frame in frames if Path(frame.filename).is_relative_to(package)][-1]
+    line = f"{Path(last.filename).relative_to(package).as_posix()}:{last.lineno}"
+    # MPS has no class for this error, and a sweep passes on only the text.
+    is_memory = isinstance(error, MemoryError) or "out of memory" in str(error)
     return {
-        "CPU (s)": f"{cpu_time:.2f}",
-        "device (s)": f"{device_time:.2f}",
-        "speed-up": f"{cpu_time / device_time:.1f}",
-        "largest difference": f"{difference:.1e}",
-        "result": "agrees" if difference <= tolerance else "DIFFERS",
+        "result": "OUT OF MEMORY" if is_memory else "FAILS",
+        "error": f"{type(error).__name__} on {device}, at {line}: {first_line(error)}",
     }

@@ -86,7 +86,9 @@ def add_reading(command: ArgumentParser) -> None:
     command.add_argument(
         "--skip-unreadable", action="store_true", help="warn of bad files, and go on"
     )
-    command.add_argument("--device", default="auto", help="auto, cpu, cuda, cuda:N or mps")
+    command.add_argument(
+        "--device", default="auto", help="cpu, cuda, cuda:N, mps, or auto: a GPU where it pays"
+    )
 
 
 def add_trust(command: ArgumentParser) -> None:

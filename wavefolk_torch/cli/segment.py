@@ -33,10 +33,13 @@ def add_commands(commands: options.Commands) -> None:
     options.add_reading(segment_command)
 
     check_command = options.add_command(
-        commands, check, "hold the engine to the plain method, and a GPU to the CPU"
+        commands, check, "test every model on your GPU, and time it against the CPU"
     )
     check_command.add_argument(
         "paths", nargs="*", metavar="PATH", help="a corpus or its name (demo)"
+    )
+    check_command.add_argument(
+        "--size", type=int, help="melodies in the larger corpus (6000, or 600 without a GPU)"
     )
     options.add_reading(check_command)
 
