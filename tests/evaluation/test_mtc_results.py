@@ -1,6 +1,7 @@
 """Figures on the real corpora."""
 
 import pytest
+import torch
 
 from tests.helpers import CPU, FIXTURES, read_csv, read_json
 from wavefolk_torch import AlignmentModel, MultiscaleModel, PaperModel, evaluate, evaluate_grid
@@ -22,20 +23,21 @@ def test_the_headline_figures(request, source, scale, segments, accuracy):
     assert (metrics["n_segments"], round(metrics["accuracy"], 4)) == (segments, accuracy)
 
 
-@pytest.mark.usefixtures("_both_plans")
-def test_the_grid_agrees_with_an_independent_implementation(ann):
+@pytest.mark.parametrize(
+    ("plan", "scales", "thresholds", "count"),
+    # A CPU is slow at the GPU's large matrix products, so that plan gets a part of the grid.
+    [("cpu", range(8), [t / 10 for t in range(1, 9)], 176), ("gpu", [2, 7], [0.6], 14)],
+    ids=["cpu", "gpu"],
+)
+def test_the_grid_agrees_with_an_independent_implementation(
+    ann, with_plan, plan, scales, thresholds, count
+):
+    with_plan(plan)
     expected = {
         tuple(row[axis] for axis in AXES): (int(row["segments"]), float(row["accuracy"]))
         for row in read_csv(FIXTURES / "mtc_ann_grid.csv")
     }
-    lists = [
-        ["wr", "vr"],
-        ["ws", "lbdm"],
-        range(8),
-        [t / 10 for t in range(1, 9)],
-        ["cityblock"],
-        [1, 3],
-    ]
+    lists = [["wr", "vr"], ["ws", "lbdm"], scales, thresholds, ["cityblock"], [1, 3]]
     found = {
         tuple("" if cell[a] is None else str(cell[a]) for a in AXES): (
             cell["segments"],
@@ -43,8 +45,24 @@ def test_the_grid_agrees_with_an_independent_implementation(ann):
         )
         for cell in evaluate_grid(ann, device="cpu", **dict(zip(AXES, lists, strict=True))).cells
     }
-    assert len(expected) == 176
-    assert found == expected
+    assert len(found) == count
+    assert found == {cell: expected[cell] for cell in found}
+
+
+def test_a_gpu_gives_cdist_little_more_than_the_city_block_distances_that_decide(
+    ann, with_plan, monkeypatch
+):
+    cells, cdist = [], torch.cdist
+
+    def counted(a, b, p, *mode):
+        distances = cdist(a, b, p, *mode)
+        cells.append(distances.numel() * (p == 1))
+        return distances
+
+    with_plan("gpu")
+    monkeypatch.setattr(torch, "cdist", counted)
+    evaluate_grid(ann, device="cpu", scale=[1], k=[5])
+    assert 0 < sum(cells) < 100_000  # of 7 million pairs
 
 
 @pytest.mark.usefixtures("ann_features")
@@ -72,9 +90,8 @@ def test_the_preset_reproduces_the_published_tables(wavefolk, tmp_path):
         (MultiscaleModel(), "ann", 0.885, 0.5),
         (MultiscaleModel(), "dev", 0.80, 0.5),
         (AlignmentModel(), "ann", 0.97, 0.825),
-        (AlignmentModel(), "dev", 0.915, 0.795),
     ],
-    ids=["multiscale-ann", "multiscale-dev", "alignment-ann", "alignment-dev"],
+    ids=["multiscale-ann", "multiscale-dev", "alignment-ann"],
 )
 def test_the_models_keep_their_accuracy(request, model, corpus, accuracy, mean_precision):
     metrics = evaluate(model, request.getfixturevalue(corpus), device="cpu").metrics

@@ -17,7 +17,7 @@ WAYS = {
         "cpu",
         {"small_job_cells": np.inf, "tile_cells": 3000, "round_cells": 9000, "pair_pieces": 500},
     ),
-    "gpu tiles": ("gpu", {}),
+    "gpu tiles": ("gpu", {"cityblock_terms": 0, "tile_cells": 1 << 19}),
 }
 UNITS = {"whole": 1, "thirds": 1 / 3, "past float32": 100_001}
 

@@ -22,6 +22,7 @@ class Plan:
     signal_samples: int  # that are filtered or digested together, so that temporaries stay small
     grid_samples: int  # of all the sets of segments that are searched together
     tile_cells: int  # lower bounds in one tile
+    cityblock_terms: float  # cells times width, in a tile that is bounded by ``cdist`` with p=1
     round_cells: int  # in all the tiles whose candidates are measured together
     length_classes: tuple[int, ...]  # in pieces; a pair of segments is padded to the next
     pair_pieces: int  # pieces of segments that are measured together
@@ -39,6 +40,7 @@ PLANS = {
         signal_samples=1 << 17,
         grid_samples=1 << 19,
         tile_cells=1 << 20,
+        cityblock_terms=math.inf,
         round_cells=1 << 23,
         length_classes=(1, 2, *(base << power for power in range(20) for base in (3, 4))),
         pair_pieces=1 << 15,
@@ -54,6 +56,7 @@ PLANS = {
         signal_samples=1 << 24,
         grid_samples=1 << 23,
         tile_cells=1 << 26,  # CUDA's cdist fails at 2**31
+        cityblock_terms=1 << 22,  # CUDA starts a thread block for each cell; MPS stores each term
         round_cells=1 << 27,
         length_classes=tuple(4**power for power in range(1, 12)),
         pair_pieces=1 << 21,

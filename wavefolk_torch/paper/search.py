@@ -9,7 +9,7 @@ A *row* is a distinct segment of the queries, and a *column* one of the referenc
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -37,6 +37,7 @@ from wavefolk_torch.paper.segmenter import Segments
 
 _FAR = 1e30  # the bound of a pair that is not wanted
 _EMPTY_TAIL = 1e35  # the tail of an empty place in a leaf
+_BINS = 32  # of a thermometer code. More make its bound tighter, and its product longer
 _SAMPLE = 16  # rows of a node, to see along which block they differ most
 _QUERIES = 2048  # that one thread takes at a time: few enough that all threads finish together
 _PAIRS = 1 << 17  # that one call of the loop may list
@@ -139,7 +140,8 @@ def _search_round(
 
     host, first = queries.pieces.device, tiles[0].rows.start
     rows = torch.arange(first, tiles[-1].rows.stop, device=host)
-    bounds = [_bounds(queries, references, metric, by_group, tile) for tile in tiles]
+    sole_groups = _sole_groups(by_group, queries.device) if by_group else None
+    bounds = [_bounds(queries, references, metric, sole_groups, tile) for tile in tiles]
 
     # The few lowest bounds of each query, measured, limit its k-th distance.
     picks = min(k + 2 + k // 4, max(tile.shape[1] for tile in bounds))
@@ -159,11 +161,17 @@ def _search_round(
     return take(row, kept), take(column, kept), take(distance, kept)
 
 
+def _sole_groups(by_group: Copies, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Give the one group that holds each row, and each column. Those of several match none."""
+    group = by_group.sole_label.to(device)
+    return group.masked_fill(group < 0, -2), group
+
+
 def _bounds(
     queries: DistinctSegments,
     references: DistinctSegments,
     metric: Metric,
-    by_group: Copies | None,
+    sole_groups: tuple[Tensor, Tensor] | None,
     tile: _Tile,
 ) -> Tensor:
     """Bound a tile's distances by the sketches as far as the queries go, and the tails beyond."""
@@ -171,16 +179,44 @@ def _bounds(
     pieces = min(tile.pieces, tails.shape[1] - 1)
     a = queries.sketch[tile.rows, : pieces * BLOCKS]
     b = references.sketch[tile.columns, : pieces * BLOCKS]
-    if metric == "cityblock":
+    if metric == "euclidean":
+        bounds = _squared_distances(a, b).mul_(SKETCH_SCALE[metric])
+    elif len(a) * b.numel() <= plan_for(a.device).cityblock_terms:
         bounds = torch.cdist(a, b, p=1)
     else:
-        bounds = torch.cdist(a, b, 2, "use_mm_for_euclid_dist").square_().mul_(SKETCH_SCALE[metric])
+        bounds = _cityblock_by_products(a, b)
     bounds += tails[:, pieces]
-    if by_group:  # rows that one group holds alone are of no use to each other
-        sole_group = by_group.sole_label.to(bounds.device)
-        ours = sole_group[tile.rows, None]
-        bounds.masked_fill_(ours.masked_fill(ours < 0, -2) == sole_group[tile.columns], _FAR)
+    if sole_groups:  # rows that one group holds alone are of no use to each other
+        ours, theirs = sole_groups
+        bounds.masked_fill_(ours[tile.rows, None] == theirs[tile.columns], _FAR)
     return bounds
+
+
+def _squared_distances(a: Tensor, b: Tensor) -> Tensor:
+    """Give the squared Euclidean distances ``[a, b]`` by a matrix product, which GPUs do best."""
+    return torch.cdist(a, b, 2, "use_mm_for_euclid_dist").square_()
+
+
+def _cityblock_by_products(a: Tensor, b: Tensor) -> Tensor:
+    """Bound the city-block distances ``[a, b]`` from below, by those of thermometer codes.
+
+    The values' range is cut into bins, and a value's code says how far it fills each. The stretch
+    between two values covers a length d of a bin of width w, and adds d² / w to the squared
+    distance of their codes. That is d for a whole bin, and less for the bins at its two ends.
+    """
+    values = b[:, :BLOCKS].flatten().sort().values  # of the first piece, which every row has
+    edges = values[:: -(-len(values) // (_BINS + 1))]  # so narrow bins lie where most values do
+    low, high = edges[:-1], edges[1:]
+    # Counted from zero, a code is no longer than its row's norm, by which rounding is allowed for.
+    zero, scale = high.clamp(max=0).maximum(low), (high - low).clamp_(min=1e-9).rsqrt_()
+
+    def code(blocks: Tensor) -> Tensor:
+        return blocks[..., None].clamp(low, high).sub_(zero).mul_(scale).flatten(1)
+
+    # A few blocks at a time, so that the codes take no more memory than a tile.
+    step = max(plan_for(a.device).tile_cells // ((len(a) + len(b)) * _BINS), 1)
+    parts = map(_squared_distances, map(code, a.split(step, 1)), map(code, b.split(step, 1)))
+    return reduce(Tensor.add_, parts)
 
 
 def _pop_lowest(picks: int, tile: _Tile, bounds: Tensor) -> Tensor:
@@ -188,7 +224,8 @@ def _pop_lowest(picks: int, tile: _Tile, bounds: Tensor) -> Tensor:
     lowest, columns = bounds.topk(min(picks, bounds.shape[1]), largest=False, sorted=False)
     bounds.scatter_(1, columns, _FAR)
     columns = (columns + tile.columns.start).masked_fill_(lowest > _FAR / 2, -1)
-    return pad(columns, (0, picks - columns.shape[1]), value=-1)
+    missing = picks - columns.shape[1]
+    return pad(columns, (0, missing), value=-1) if missing else columns
 
 
 def _kth(distances: Tensor, copies: Tensor, k: int) -> Tensor:
