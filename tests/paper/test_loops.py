@@ -1,4 +1,4 @@
-"""The compiled loops fill and count ballots as the tensor code does, and large jobs take them."""
+"""The compiled loops count ballots as the tensor code does, and large jobs take them."""
 
 import pytest
 import torch
@@ -22,17 +22,15 @@ def voters(request):
     return votes.Voters(neighbours, copies, slice(0, len(CORPUS)))
 
 
-@pytest.mark.parametrize("depth", [1, 3, 32])
-def test_the_loop_fills_the_same_ballots(voters, depth, with_plan):
-    def filled(module, room):
+@pytest.mark.parametrize("ks", [[1], [5, 1, 3], [32], [2, 10**9]])
+def test_the_loop_draws_the_same_majorities(voters, ks):
+    def counted(module):
         voters.loops = module
-        with_plan("cpu", ballot_lines=room)
-        return [field.tolist() for field in votes.fill_ballots(voters, depth)]
+        return [field.tolist() for field in votes.count_votes(voters, ks, "majority", seed=7)]
 
-    expected = filled(None, room=1 << 19)
-    assert len(expected[0]) >= len(voters.row)
-    assert filled(loops, room=1 << 19) == expected
-    assert filled(loops, room=5) == expected
+    expected = counted(None)
+    assert torch.tensor(expected[0], device=CPU).sum() == len(voters.row) * len(ks)
+    assert counted(loops) == expected
 
 
 @pytest.mark.parametrize(

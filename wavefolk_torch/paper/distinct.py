@@ -119,8 +119,9 @@ class DistinctSegments:
     def piece_norms(self, metric: Metric) -> Tensor:
         """Give the norm ``[pieces]`` of each piece, in float32, squared if Euclidean."""
         if metric not in self._piece_norms:
-            norms = torch.linalg.vector_norm(self.pieces_float32, _POWER[metric], dim=1)
-            self._piece_norms[metric] = norms.pow_(_POWER[metric])
+            pieces = self.pieces_float32
+            terms = pieces.abs() if metric == "cityblock" else pieces.square()
+            self._piece_norms[metric] = terms.sum(1)
         return self._piece_norms[metric]
 
     def tails(self, metric: Metric) -> Tensor:
@@ -186,7 +187,7 @@ def scramble(keys: Tensor) -> Tensor:
     """Mix int64 keys into random-looking ones, alike on every device (SplitMix64)."""
     keys = keys * -7046029254386353131
     for shift, multiplier in ((30, -4658895280553007687), (27, -7723592293110705685), (31, 1)):
-        keys = (keys ^ ((keys >> shift) & ((1 << 64 - shift) - 1))) * multiplier
+        keys.bitwise_xor_((keys >> shift).bitwise_and_((1 << 64 - shift) - 1)).mul_(multiplier)
     return keys
 
 

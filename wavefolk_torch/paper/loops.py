@@ -1,8 +1,8 @@
 """Compiled twins of the search and of the count of votes, for large jobs on a CPU.
 
-``candidates`` stands for the tiles of ``search``, which lays out its arguments. ``fill_ballots``
-and ``tally_by_rank`` stand for the functions of those names in ``votes``. Both walk each voter's
-neighbours, tie by tie, until enough copies are passed.
+``candidates`` stands for the tiles of ``search``, which lays out its arguments. ``tally_by_rank``
+and ``tally_by_majority`` stand for the functions of those names in ``votes``. Both walk each
+voter's neighbours, tie by tie, until enough copies are passed.
 """
 
 from typing import Any
@@ -24,6 +24,7 @@ _INPUTS = (
     "UniTuple(i8[::1], 3), Tuple((i8[::1], i8[::1], i8[::1], f8[::1])), "
     "UniTuple(i8[::1], 4), UniTuple(i8[::1], 2)"
 )
+_TALLY = "f8[:,:,::1], f8[:,::1], f8[::1]"
 _NO_GROUP = -1  # its keys are negative, so it holds no copies
 
 
@@ -229,43 +230,7 @@ def _tie_at(pair: int, end: int, neighbours: Any, entries: Any, eligible: Any) -
     return pair, copies
 
 
-@loop(f"i8({_INPUTS}, i8, i8[:,::1], f8[::1])")
-def fill_ballots(
-    voters: Any,
-    neighbours: Any,
-    entries: Any,
-    by_group: Any,
-    depth: int,
-    lines: Any,
-    line_distances: Any,
-) -> int:
-    """Write the lines of all ballots, and return their number, which may be more than fit.
-
-    ``lines`` gets the voter, label, copies, closer and through of each.
-    """
-    rows, groups, _ = voters
-    first_pair, pair_count, columns, distances = neighbours
-    _, _, labels, copies = entries
-    eligible, group, count = copies.copy(), _NO_GROUP, 0
-    for voter, row in enumerate(rows):
-        if len(groups) and groups[voter] != group:
-            _change_group(eligible, by_group, group, groups[voter])
-            group = groups[voter]
-        pair, end, closer = first_pair[row], first_pair[row] + pair_count[row], 0
-        while pair < end and closer < depth:
-            next_pair, tied = _tie_at(pair, end, neighbours, entries, eligible)
-            for tied_pair in range(pair, next_pair):
-                for entry in _entries_of(columns[tied_pair], entries):
-                    if eligible[entry] and count < len(line_distances):
-                        lines[0, count], lines[1, count] = voter, labels[entry]
-                        lines[2, count], line_distances[count] = eligible[entry], distances[pair]
-                        lines[3, count], lines[4, count] = closer, closer + tied
-                    count += eligible[entry] > 0
-            pair, closer = next_pair, closer + tied
-    return count
-
-
-@loop(f"void({_INPUTS}, f8[:,::1], f8[:,:,::1], f8[:,::1], f8[::1])", has_infinity=True)
+@loop(f"void({_INPUTS}, f8[:,::1], {_TALLY})", has_infinity=True)
 def tally_by_rank(
     voters: Any,
     neighbours: Any,
@@ -301,3 +266,77 @@ def tally_by_rank(
                                 totals[which_k, melody, label] += worth * eligible[entry]
                                 closest[melody, label] = min(closest[melody, label], distance)
             pair, closer = next_pair, closer + tied
+
+
+@helper
+def _draw(pick: int, rank: int, drawn: Any) -> int:
+    """Find the place of the ``pick``-th neighbour that is not yet drawn, and note it as drawn.
+
+    ``drawn`` holds, for each earlier draw, how many undrawn neighbours precede it.
+    """
+    place = pick
+    for earlier in range(rank):
+        is_before = drawn[earlier] <= pick
+        place += is_before
+        drawn[earlier] -= 1 - is_before
+    drawn[rank] = pick
+    return place
+
+
+@helper
+def _leader(rank: int, chosen: Any, support: Any) -> int:
+    """Count the label of one more rank, and give the commonest so far: of equals, the first."""
+    support[rank] = best = 0
+    for earlier in range(rank + 1):
+        support[earlier] += chosen[earlier] == chosen[rank]
+        best = earlier if support[earlier] > support[best] else best
+    return chosen[best]
+
+
+@loop(f"void({_INPUTS}, i8[::1], i8[:,::1], {_TALLY})", has_infinity=True)
+def tally_by_majority(
+    voters: Any,
+    neighbours: Any,
+    entries: Any,
+    by_group: Any,
+    ks: Any,
+    lots: Any,
+    totals: Any,
+    closest: Any,
+    reach: Any,
+) -> None:
+    """Fill a blank ``Tally``. ``lots`` ``[voters, depth]`` are the random numbers for the draws."""
+    rows, groups, melodies = voters
+    first_pair, pair_count, columns, distances = neighbours
+    _, _, labels, copies = entries
+    eligible, group, depth = copies.copy(), _NO_GROUP, lots.shape[1]
+    drawn, chosen, support, leaders = np.empty((4, depth), np.int64)
+    tie_labels, tie_ends = np.empty((2, len(labels)), np.int64)  # of each entry in the tie at hand
+    for voter, row in enumerate(rows):
+        if len(groups) and groups[voter] != group:
+            _change_group(eligible, by_group, group, groups[voter])
+            group = groups[voter]
+        melody = melodies[voter]
+        pair, end, closer = first_pair[row], first_pair[row] + pair_count[row], 0
+        while pair < end and closer < depth:
+            distance, lines, tied = distances[pair], 0, 0
+            while pair < end and distances[pair] == distance:
+                for entry in _entries_of(columns[pair], entries):
+                    if eligible[entry]:
+                        label, tied = labels[entry], tied + eligible[entry]
+                        tie_labels[lines], tie_ends[lines], reach[voter] = label, tied, distance
+                        closest[melody, label] = min(closest[melody, label], distance)
+                        lines += 1
+                pair += 1
+            for rank in range(min(tied, depth - closer)):  # counted from the start of the tie
+                line = 0
+                if lines > 1:
+                    place = _draw(lots[voter, closer + rank] % (tied - rank), rank, drawn)
+                    while tie_ends[line] <= place:
+                        line += 1
+                chosen[closer + rank] = tie_labels[line]
+                leaders[closer + rank] = _leader(closer + rank, chosen, support)
+            closer += tied
+        if closer:
+            for which_k, k in enumerate(ks):
+                totals[which_k, melody, leaders[min(k, closer, depth) - 1]] += 1

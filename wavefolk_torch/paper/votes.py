@@ -86,11 +86,8 @@ def count_votes(voters: Voters, ks: Sequence[int], vote: Vote, seed: int) -> Tal
     depth = min(max(ks), voters.copies.n_segments)  # k may be far beyond the last rank
     if vote == "shared":
         return tally_by_rank(voters, equal_worth(ks, depth, voters.row.device))
-    ballots = fill_ballots(voters, depth)
     seeds = scramble(voters.neighbours.queries.identity[voters.span] + seed)
-    voter, label = majority_votes(ballots, ks, seeds)
-    one_each = torch.ones_like(label, dtype=ballots.distance.dtype)
-    return _add_up(voters, ballots, voter, label, one_each)
+    return tally_by_majority(voters, ks, depth, seeds)
 
 
 def similarity(voters: Voters) -> Tensor:
@@ -123,20 +120,9 @@ def _lines_per_melody(neighbours: Neighbours, copies: Copies) -> Tensor:
 
 def fill_ballots(voters: Voters, depth: int) -> Ballots:
     """List each voter's ``depth`` nearest, with ties. No copy from its own group is among them."""
-    room = plan_for(voters.row.device).ballot_lines
-    if not voters.loops:
-        pairs = take(voters.neighbours.columns.lengths, voters.row)  # one melody can have millions
-        return Ballots(*joined([_fill(voters, part, depth) for part in batches(pairs, room)]))
-    inputs = _loop_inputs(voters)
-    while True:
-        lines, distance = voters.row.new_empty(5, room), voters.neighbours.distances.new_empty(room)
-        if (
-            count := voters.loops.fill_ballots(*inputs, depth, *as_arrays(lines, distance))
-        ) <= room:
-            break
-        room = count  # one long melody, or many neighbours that tie
-    voter, label, copies, closer, through = lines[:, :count]
-    return Ballots(voter, label, distance[:count], copies, closer, through)
+    pairs = take(voters.neighbours.columns.lengths, voters.row)  # one melody can have millions
+    parts = batches(pairs, plan_for(pairs.device).ballot_lines)
+    return Ballots(*joined([_fill(voters, part, depth) for part in parts]))
 
 
 def _fill(voters: Voters, part: slice, depth: int) -> Ballots:
@@ -204,6 +190,20 @@ def tally_by_rank(voters: Voters, worth_through: Tensor) -> Tally:
     worth_of_tie = worth_through[:, last_rank] - worth_through[:, ballots.closer]
     share_of_tie = ballots.copies.double().div_(ballots.through - ballots.closer)
     return _add_up(voters, ballots, ballots.voter, ballots.label, worth_of_tie * share_of_tie)
+
+
+def tally_by_majority(voters: Voters, ks: Sequence[int], depth: int, seeds: Tensor) -> Tally:
+    """Count one vote for each voter and k, as ``majority_votes`` casts it."""
+    if voters.loops:
+        tally = _blank_tally(voters, len(ks))
+        lots = scramble(seeds[:, None] + torch.arange(depth, device=seeds.device))
+        arrays = as_arrays(seeds.new_tensor(ks), lots, *tally)
+        voters.loops.tally_by_majority(*_loop_inputs(voters), *arrays)
+        return tally
+    ballots = fill_ballots(voters, depth)
+    voter, label = majority_votes(ballots, ks, seeds)
+    one_each = torch.ones_like(label, dtype=ballots.distance.dtype)
+    return _add_up(voters, ballots, voter, label, one_each)
 
 
 def majority_votes(ballots: Ballots, ks: Sequence[int], seeds: Tensor) -> tuple[Tensor, Tensor]:
