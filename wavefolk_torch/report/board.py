@@ -1,20 +1,32 @@
 """TensorBoard logs of a job or a sweep."""
 
-import io
-from collections.abc import Mapping, Sequence
+import struct
+import time
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import closing
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-import numpy as np
-from torch.utils.tensorboard import SummaryWriter
-from torch.utils.tensorboard.summary import hparams
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.summary.writer.event_file_writer import EventFileWriter
 
 from wavefolk_torch.report.jobs import Job, Row
 
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
+
 _METRICS = ("accuracy", "nested_accuracy", "map", "recall_at_10", "n_segments")
+_FOLDER = "tensorboard"
+_RGBA = 4  # TensorBoard's number for that colour space
 
 
-def open_board(folder: Path) -> SummaryWriter:
-    return SummaryWriter(str(folder / "tensorboard"))
+def open_board(folder: Path) -> "SummaryWriter":
+    """Open the log of a training."""
+    from torch.utils.tensorboard import SummaryWriter
+
+    return SummaryWriter(str(folder / _FOLDER))
 
 
 def log_job(job: Job, images: Mapping[str, bytes], columns: Mapping[str, object]) -> None:
@@ -23,6 +35,8 @@ def log_job(job: Job, images: Mapping[str, bytes], columns: Mapping[str, object]
     ``columns`` has an example of each setting that any job of the sweep may have. TensorBoard shows
     the columns that one job declares, so all must declare the same.
     """
+    from torch.utils.tensorboard.summary import hparams
+
     metrics = job.metrics
     settings = {
         "model": metrics["model"],
@@ -36,39 +50,45 @@ def log_job(job: Job, images: Mapping[str, bytes], columns: Mapping[str, object]
     declared, _, _ = hparams(_plain(examples), dict.fromkeys(_METRICS))
     given = {name: value for name, value in settings.items() if value is not None}
     _, start, end = hparams(_plain(given), measured)
-    with open_board(job.folder) as board:
-        for summary in (declared, start, end):
-            board._get_file_writer().add_summary(summary)
-        for name, value in measured.items():
-            board.add_scalar(name, value)
-        _log_results(board, job.cells if job.is_grid else [], images)
+    scalars = Summary(value=[Summary.Value(tag=k, simple_value=v) for k, v in measured.items()])
+    summaries = [(0, summary) for summary in (declared, start, end, scalars)]
+    _write(job.folder, [*summaries, *_curves(job.cells if job.is_grid else []), *_images(images)])
 
 
 def log_sweep(folder: Path, cells: Sequence[Row], images: Mapping[str, bytes]) -> None:
     """Log the accuracy curves over all jobs of a sweep, and its PNG ``images``."""
-    with open_board(folder) as board:
-        _log_results(board, cells, images)
+    _write(folder, [*_curves(cells), *_images(images)])
 
 
-def _log_results(board: SummaryWriter, cells: Sequence[Row], images: Mapping[str, bytes]) -> None:
-    """Log images, and accuracy curves whose step is the scale or the threshold in hundredths."""
-    points = []
+def _write(folder: Path, summaries: Iterable[tuple[int, Summary]]) -> None:
+    """Write each summary at its step. torch's writer would load torch, and encode images anew."""
+    with closing(EventFileWriter(str(folder / _FOLDER))) as writer:
+        for step, summary in summaries:
+            writer.add_event(Event(wall_time=time.time(), step=step, summary=summary))
+
+
+def _curves(cells: Sequence[Row]) -> Iterator[tuple[int, Summary]]:
+    """Yield the points of accuracy curves, at their scale or their threshold in hundredths."""
+    points = defaultdict(list)
     for cell in cells:
         name = "{representation}-{segmentation}/{metric}/k={k}".format(**cell)
         if cell["scale"] is not None:
             suffix = "" if cell["threshold"] is None else f"/threshold={cell['threshold']}"
-            points.append((f"{name}{suffix}/by_scale", cell["scale"], cell["accuracy"]))
+            points[cell["scale"]].append((f"{name}{suffix}/by_scale", cell["accuracy"]))
         elif cell["threshold"] is not None:
-            points.append(
-                (f"{name}/by_threshold", round(100 * cell["threshold"]), cell["accuracy"])
-            )
-    for tag, step, accuracy in sorted(points):
-        board.add_scalar(tag, accuracy, step)
-    for name, png in images.items():
-        from matplotlib.image import imread
+            step = round(100 * cell["threshold"])
+            points[step].append((f"{name}/by_threshold", cell["accuracy"]))
+    for step, own in sorted(points.items()):
+        yield step, Summary(value=[Summary.Value(tag=k, simple_value=v) for k, v in sorted(own)])
 
-        pixels = (255 * imread(io.BytesIO(png))[..., :3]).astype(np.uint8)
-        board.add_image(f"figures/{name}", pixels, dataformats="HWC")
+
+def _images(images: Mapping[str, bytes]) -> Iterator[tuple[int, Summary]]:
+    for name, png in images.items():
+        width, height = struct.unpack_from(">II", png, 16)  # the first fields of its header
+        image = Summary.Image(
+            width=width, height=height, colorspace=_RGBA, encoded_image_string=png
+        )
+        yield 0, Summary(value=[Summary.Value(tag=f"figures/{name}", image=image)])
 
 
 def _plain(settings: Mapping[str, object]) -> dict[str, object]:

@@ -1,7 +1,8 @@
 """Figures of results: accuracy curves, a sweep's jobs, learning curves, errors and differences."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from math import ceil
 from statistics import fmean
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from wavefolk_torch.datasets.demo import DEMO_NAME
 from wavefolk_torch.melody import Melody
 from wavefolk_torch.report.comparison import TITLES, ComparedJobs
 from wavefolk_torch.report.jobs import Job, Row
@@ -34,21 +36,43 @@ class Plot(NamedTuple):
     figure: Figure
 
 
-def accuracy_plots(cells: Sequence[Row]) -> Iterator[Plot]:
-    """Draw the paper's Figures 1 to 4, for each method in which a scale or threshold varies."""
-    for number, method in enumerate(_PAPER_ORDER, 1):
-        own = [cell for cell in cells if (cell["representation"], cell["segmentation"]) == method]
-        varying = [axis for axis in _AXIS_LABELS if len({cell[axis] for cell in own}) > 1]
-        if not varying:
-            continue
-        name = "-".join(method)
-        caption = f"Figure {number}. Accuracy of {name} against {' and '.join(varying)}."
-        if len(varying) == 2:
-            caption += " Each point is the best over the other setting."
-        points = {tuple(cell[key] for key in (*_AXIS_LABELS, "metric", "k")) for cell in own}
-        if len(points) < len(own):
-            caption += " Jobs that differ in other settings are averaged."
-        yield Plot(f"figure{number}-{name}", caption, _curves(own, varying, name))
+def report_plots(
+    jobs: Sequence[Job], confused: Sequence[Confusion], share: slice
+) -> Iterator[Plot]:
+    """Draw a share of a report's figures. Every second one makes about half of the work."""
+    cells = [cell for job in jobs if job.metrics["model"] == "paper" for cell in job.cells]
+    first, second, third, fourth = (partial(accuracy_plot, cells, one) for one in _PAPER_ORDER)
+    makers: list[Callable[[], Plot | None]] = [
+        lambda: confusion_plot(best_first(jobs)[0]),
+        first,
+        second,
+        third,
+        lambda: jobs_plot(jobs) if len(jobs) > 1 else None,
+        fourth,
+        lambda: learning_plot(jobs),
+        lambda: confused_tunes_plot(confused) if confused else None,
+    ]
+    is_demo = any(job.metrics["corpus"]["name"] == DEMO_NAME for job in jobs)
+    for plot in filter(None, (make() for make in makers[share])):
+        if is_demo:  # a figure's file travels without the page
+            plot.figure.supxlabel(DEMO_NAME, color=GREY, size=8)
+        yield plot
+
+
+def accuracy_plot(cells: Sequence[Row], method: tuple[str, str]) -> Plot | None:
+    """Draw one of the paper's Figures 1 to 4, if a scale or threshold varies in that method."""
+    own = [cell for cell in cells if (cell["representation"], cell["segmentation"]) == method]
+    varying = [axis for axis in _AXIS_LABELS if len({cell[axis] for cell in own}) > 1]
+    if not varying:
+        return None
+    number, name = _PAPER_ORDER.index(method) + 1, "-".join(method)
+    caption = f"Figure {number}. Accuracy of {name} against {' and '.join(varying)}."
+    if len(varying) == 2:
+        caption += " Each point is the best over the other setting."
+    points = {tuple(cell[key] for key in (*_AXIS_LABELS, "metric", "k")) for cell in own}
+    if len(points) < len(own):
+        caption += " Jobs that differ in other settings are averaged."
+    return Plot(f"figure{number}-{name}", caption, _curves(own, varying, name))
 
 
 @styled()
@@ -61,7 +85,8 @@ def _curves(cells: Sequence[Row], varying: list[str], name: str) -> Figure:
         row[0].set_ylabel("accuracy")
         for axes, metric in zip(row, metrics, strict=True):
             _draw_curves(axes, [cell for cell in cells if cell["metric"] == metric], axis)
-            axes.set(title=f"{name}, {metric}", xlabel=_AXIS_LABELS[axis])
+            axes.set_title(f"{name}, {metric}", y=1)  # or each drawing would search for its place
+            axes.set_xlabel(_AXIS_LABELS[axis])
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside right center")
     return figure
 

@@ -8,21 +8,13 @@ from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from wavefolk_torch.datasets.demo import DEMO_NAME
 from wavefolk_torch.io.saving import write_atomically
 from wavefolk_torch.io.text import cell_text
 from wavefolk_torch.report import tables
-from wavefolk_torch.report.figures import (
-    accuracy_plots,
-    confused_tunes_plot,
-    confusion_plot,
-    jobs_plot,
-    learning_plot,
-)
 from wavefolk_torch.report.jobs import Job, Row, write_text
 from wavefolk_torch.report.markup import filled_columns
 from wavefolk_torch.report.mistakes import read_confusions
-from wavefolk_torch.report.style import GREY, render
+from wavefolk_torch.report.painters import pictures_of
 from wavefolk_torch.report.variants import doubt_about
 
 _OUR_FIGURES = re.compile(r"(jobs|learning|confused-tunes|figure[1-4]-[wv]r-(ws|lbdm))\.(png|pdf)")
@@ -34,19 +26,13 @@ def write_report(
     """Write the page and ``figures/`` for one job or a sweep. Returns the PNGs by name."""
     best = tables.best_first(jobs)[0]
     cells = [cell for job in jobs if job.metrics["model"] == "paper" for cell in job.cells]
-    overview = [*([jobs_plot(jobs)] if len(jobs) > 1 else []), *accuracy_plots(cells)]
-    confusion, learning = confusion_plot(best), learning_plot(jobs)
-    tunes = confused_tunes_plot(pairs) if (pairs := read_confusions(best.folder)) else None
     corpora = list(dict.fromkeys(job.metrics["corpus"]["name"] for job in jobs))
-    images = {}
-    for name, _, figure in filter(None, (*overview, learning, confusion, tunes)):
-        if DEMO_NAME in corpora:  # a figure's file travels without the page
-            figure.supxlabel(DEMO_NAME, color=GREY, size=8)
-        images[name] = render(figure, "png")
-        figure.set_layout_engine("none")  # the layout stands, and is the slow part
-        for kind, content in (("png", images[name]), ("pdf", render(figure, "pdf"))):
+    pictures = {one.name: one for one in sorted(pictures_of(jobs, read_confusions(best.folder)))}
+    for name, picture in pictures.items():
+        for kind, content in (("png", picture.png), ("pdf", picture.pdf)):
             with write_atomically(folder / "figures" / f"{name}.{kind}") as file:
                 file.write(content)
+    images = {name: picture.png for name, picture in pictures.items()}
     for path in (folder / "figures").iterdir():  # an earlier summary may have drawn others
         if _OUR_FIGURES.fullmatch(path.name) and path.stem not in images:
             path.unlink()
@@ -74,10 +60,15 @@ def write_report(
         grid=tables.grid_rows(best) if best.is_grid else [],
         paper_tables=_by_metric(paper_rows),
         published_error=tables.published_error(paper_rows),
-        overview=overview,
-        learning=learning,
-        confusion=confusion,
-        tunes=tunes,
+        overview=[
+            picture
+            for kind in ("jobs", "figure")
+            for name, picture in pictures.items()
+            if name.startswith(kind)
+        ],
+        learning=pictures.get("learning"),
+        confusion=pictures["confusion"],
+        tunes=pictures.get("confused-tunes"),
         images={name: b64encode(image).decode() for name, image in images.items()},
         families=tables.family_rows(best),
         mistakes=[row for row in best.predictions if row["family"] != row["predicted"]],

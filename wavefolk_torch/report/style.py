@@ -13,6 +13,7 @@ from wavefolk_torch.io.text import visible
 
 BLUE, ORANGE, GREY = "#1f5f99", "#d95f02", "#777777"
 
+_DPI = 150
 _STYLE: Any = {
     "text.parse_math": False,  # a dollar sign in a title is text
     "text.usetex": False,
@@ -44,5 +45,22 @@ def render(figure: Figure, kind: str) -> bytes:
     """Return the figure as the content of a file of a kind such as ``png``, ``pdf`` or ``svg``."""
     output = io.BytesIO()
     with styled():
-        figure.savefig(output, format=kind, dpi=150)
+        figure.savefig(output, format=kind, dpi=_DPI)
     return output.getvalue()
+
+
+def png_and_pdf(figure: Figure) -> tuple[bytes, bytes]:
+    """Lay a figure out for good, and return both its files. Each is drawn once.
+
+    ``savefig`` draws a figure twice if it has any layout engine, even the one called ``none``.
+    """
+    png, pdf = io.BytesIO(), io.BytesIO()
+    with styled():
+        figure.set_dpi(_DPI)
+        if engine := figure.get_layout_engine():
+            engine.execute(figure)
+        mpl.rcParams.update({"figure.constrained_layout.use": False, "figure.autolayout": False})
+        figure.set_layout_engine(None)
+        figure.savefig(png, format="png", dpi=_DPI)
+        figure.savefig(pdf, format="pdf", dpi=_DPI)
+    return png.getvalue(), pdf.getvalue()
