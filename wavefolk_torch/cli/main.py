@@ -32,6 +32,7 @@ _HYDRA_COMMANDS = {  # whose arguments Hydra reads
     "evaluate": "test a model on a labelled corpus, or sweep its settings",
     "train": "save a collection and its model as a checkpoint",
 }
+_WITHOUT_REPORT = {"report=false", "report=False", "-h", "--help", "--cfg"}
 
 
 @warnings_in_one_line()
@@ -44,8 +45,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         if words and words[0] in _HYDRA_COMMANDS:
             startup.let_idle_threads_spin_briefly()
+            # Starting takes one core, so painters get ready on another: one after the other.
+            has_report = words[0] == "evaluate" and _WITHOUT_REPORT.isdisjoint(words)
+            startup.start_painters(int(has_report))
             with startup.making_lasting_objects():
                 import_module("torch")
+            startup.start_painters(int(has_report))
             return import_module("wavefolk_torch.cli.launch").launch(words[0], words[1:])
         startup.let_idle_threads_sleep()
         args = _parse(words)

@@ -13,7 +13,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from wavefolk_torch.cli import options
+from wavefolk_torch.cli import options, startup
 from wavefolk_torch.cli.console import say, warn
 from wavefolk_torch.errors import DataError, SettingError, check_choice
 from wavefolk_torch.io.text import format_csv, format_table, visible
@@ -48,6 +48,7 @@ def add_commands(commands: options.Commands) -> None:
 
 
 def report(args: Namespace) -> int:
+    startup.start_painters(2)
     summarise(args.folder, *_finished_jobs(args.folder), with_page=True)
     return 0
 

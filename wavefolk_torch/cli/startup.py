@@ -65,3 +65,12 @@ def expect_queries(count: int) -> None:
         from wavefolk_torch.ops.plans import PLANS
 
         PLANS["cpu"] = replace(PLANS["cpu"], small_job_cells=1 << 26)
+
+
+def start_painters(count: int) -> None:
+    """Start processes that load matplotlib now, and draw the figures of the report later."""
+    if _OWNS_PROCESS:
+        from wavefolk_torch.report.painters import start_painter
+
+        for _ in range(count):
+            start_painter()
