@@ -18,6 +18,8 @@ from wavefolk_torch import (
     discover,
     read_corpus,
 )
+from wavefolk_torch.archive.search import search_readings
+from wavefolk_torch.io.typed import likely_readings
 from wavefolk_torch.training.checkpoint import Checkpoint, save_checkpoint
 
 
@@ -181,3 +183,17 @@ def test_a_checkpoint_keeps_what_it_was_trained_on(demo, tmp_path):
     Archive.open(path).save(path)
     saved = Archive.load(path)
     assert (len(saved.collection), saved.store.checkpoint.training) == (5, training)
+
+
+@pytest.mark.parametrize("chosen", [None, 2])
+def test_readings_that_are_searched_together_find_what_each_does_alone(demo, chosen):
+    archive, names = Archive(demo[::3]), "C C G G A A G F F E E D D C "
+    readings = likely_readings(2 * names)  # some of which play out a repeat
+    together = search_readings(archive, readings, chosen=chosen)
+    assert len(together) == len(readings) > 2
+    assert chosen is None or together[0][0] is readings[chosen]
+    for place, (reading, result) in enumerate(together):
+        (alone,) = archive.search(reading)
+        for ours, theirs in zip(result.matches, alone.matches, strict=True):
+            assert (ours.id, ours.score) == (theirs.id, pytest.approx(theirs.score, abs=1e-5))
+            assert ours.passages == ([] if place else theirs.passages)

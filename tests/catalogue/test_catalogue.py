@@ -22,9 +22,6 @@ from wavefolk_torch import (
     Suggestion,
     read_corpus,
 )
-from wavefolk_torch.catalogue.review import exact_graph
-from wavefolk_torch.families.graph import neighbour_graph
-from wavefolk_torch.matching.passages.pairs import Pairs
 
 
 class TestLabels:
@@ -104,20 +101,6 @@ class TestProposals:
         assert decided(catalogue) == {"b0": "B"}
         assert [decision.undone for decision in catalogue.history()] == [False, False, True]
         assert about(catalogue, "a0")[0].kind == "family"
-
-    def test_more_tunes_cost_only_their_own_comparisons(self, demo, tmp_path, monkeypatch):
-        exact_graph(Archive(demo[3:]), "a graph")
-        fresh, wanted, init = neighbour_graph(Archive(demo)), [], Pairs.__init__
-
-        def counting(self, melodies, queries, references, columns, from_start):
-            wanted.append(int((columns >= 0).sum()) if references is archive.fit()._features else 0)
-            init(self, melodies, queries, references, columns, from_start)
-
-        archive = Archive(demo)
-        monkeypatch.setattr(Pairs, "__init__", counting)
-        again = exact_graph(archive, "a graph")
-        assert 300 <= sum(wanted) < 1200  # of 12,000
-        np.testing.assert_allclose(again.scores, fresh.scores, atol=1e-5)
 
 
 class TestIdentity:

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 import torch
@@ -80,7 +82,7 @@ def test_every_form_of_a_tune_finds_it_in_any_key(demo, form):
 @pytest.mark.parametrize("from_start", [False, True])
 def test_the_loop_equals_the_tensors_in_any_batch(with_plan, from_start):
     random = np.random.default_rng(0)
-    long = tune(random.integers(55, 70, 700), random.choice([0.5, 1], 700), id="long")
+    long = tune(random.integers(55, 70, 300), random.choice([0.5, 1], 300), id="long")
     corpus, found = [*random_corpus(0), long], []
     ways = ("gpu", {}), ("gpu", {"cover_cells": 20_000}), ("cpu", {"small_job_cells": 0})
     for plan, changes in ways:
@@ -98,6 +100,32 @@ def test_the_loop_and_the_tensors_find_the_same_passages(with_plan, demo):
         results = Archive(demo[::3]).search([*demo[1::12], tune(demo[0].pitch[3:15])], top=3)
         found.append([(m.id, m.passages) for result in results for m in result.matches])
     assert found[0] == found[1]
+
+
+@pytest.mark.parametrize("small_job_cells", [0, np.inf], ids=["loop", "tensors"])
+def test_a_query_in_blocks_finds_what_it_does_whole(with_plan, demo, small_job_cells):
+    medley = [demo[0].pitch, demo[40].pitch[5:], demo[9].pitch[::-1], demo[0].pitch[:21]]
+    queries, found = [demo[1], tune(np.concatenate(medley) + 3), tune(demo[0].pitch[:5])], []
+    for cover_cells in (1 << 20, 1):
+        with_plan("cpu", small_job_cells=small_job_cells, cover_cells=cover_cells)
+        results = Archive(demo[:48:8]).search(queries, top=3)
+        found.append([match for result in results for match in result.matches])
+    for whole, in_blocks in zip(*found, strict=True):
+        assert (in_blocks.id, in_blocks.passages) == (whole.id, whole.passages)
+        assert in_blocks.score == pytest.approx(whole.score, abs=1e-5)
+
+
+def test_a_long_match_needs_no_table_of_all_its_pairs_of_notes(with_plan):
+    with_plan("cpu", small_job_cells=0, cover_cells=1 << 16)
+    long = tune(np.random.default_rng(0).integers(55, 70, 3000))
+    model = fitted([long])
+    model.find(tune(long.pitch[:9]), top=1)  # which loads the loops
+    tracemalloc.start()
+    _, _, (shared,) = model.find(long, top=1)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert len(shared.strength) == len(long)
+    assert peak < len(long) ** 2  # bytes, of which one whole table has four times as many
 
 
 def test_loops_are_chosen_by_the_whole_job_or_by_a_large_collection(demo):

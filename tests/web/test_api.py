@@ -8,7 +8,7 @@ from http.client import HTTPConnection
 import pytest
 
 from tests.helpers import midi_bytes, note_events
-from wavefolk_torch import Archive, Catalogue
+from wavefolk_torch import Archive, Catalogue, PassagesModel
 from wavefolk_torch.io.reading import read_upload
 from wavefolk_torch.web.app import create_app
 from wavefolk_torch.web.server import listen
@@ -121,16 +121,16 @@ def test_editing_by_hand_downloads_and_bad_requests(start, demo):
 
 
 def test_a_long_search_blocks_no_other(start, monkeypatch):
-    app, search, done = start(), Archive.search, threading.Event()
+    app, find_each, done = start(), PassagesModel.find_each, threading.Event()
 
-    def slow(self, query, **options):
-        assert len(query) < 9 or done.wait(20)
-        return search(self, query, **options)
+    def slow(self, queries, *options):
+        assert len(queries[0]) < 9 or done.wait(20)
+        return find_each(self, queries, *options)
 
     def ask(notes):
         return app.test_client().post("/api/search", json={"notes": notes}).status_code
 
-    monkeypatch.setattr(Archive, "search", slow)
+    monkeypatch.setattr(PassagesModel, "find_each", slow)
     with ThreadPoolExecutor(1) as pool:
         long = pool.submit(ask, "CDEFGABcdefg")
         assert (ask("CDEFGAB"), long.done()) == (200, False)

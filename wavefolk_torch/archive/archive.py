@@ -89,6 +89,7 @@ class Archive:
         device: str | torch.device = "auto",
     ) -> None:
         self.store: Store | None = None  # what ``open`` read it from
+        self.cache_name: str | None = None  # under which its comparisons are cached
         self.index_cache: IndexCache | None = None
         self._training: dict[str, Any] | None = None  # of the model, as its checkpoint tells it
         self._earlier_index: KeptIndex | None = None  # of the model, until it is fitted
@@ -98,6 +99,7 @@ class Archive:
         self._locks: dict[Callable[[Archive], Any], threading.Lock] = {}
         if isinstance(collection, Archive):
             device = collection.device if device == "auto" else device
+            self.cache_name = collection.cache_name
             if model is None:
                 model, self._earlier_index = collection.model, collection.kept_index()
                 self._training = collection._training
@@ -173,8 +175,9 @@ class Archive:
                 )
             model = store.checkpoint.model
         archive = cls(store.corpus, model, device=device)
-        archive.store = store
+        archive.store, archive.cache_name = store, store.cache_name
         if isinstance(store, CheckpointFile):
+            archive.cache_name = os.path.abspath(store.path)
             archive._training = store.checkpoint.training
             archive._take_stored_index(store)
         elif store.cache_name and type(archive.model) is PassagesModel:
@@ -216,8 +219,7 @@ class Archive:
         queries = listed(melodies)
         for query in queries:
             search.check_query(as_melody(query))
-        searched = self.snapshot.narrowed(where)
-        return [search.answer(searched, query, top, from_start) for query in queries]
+        return search.answers(self.snapshot.narrowed(where), queries, top, from_start)
 
     def similar(self, id: str, *, top: int = 5, where: Where | None = None) -> SearchResult:
         """Find the melodies that are most like one of the collection's own."""
@@ -283,6 +285,7 @@ class Archive:
             if not (melodies := _narrow_members(corpus, conditions)):
                 raise DataError(f"{corpus.name}: no tune has {' and '.join(conditions)}")
             narrowed = self.with_melodies(corpus.part(melodies))
+            narrowed.cache_name = self.cache_name and f"{self.cache_name} where {conditions}"
             self._last_narrowed = conditions, narrowed
         return narrowed
 
@@ -290,6 +293,7 @@ class Archive:
         """An archive of only these melodies, with the same model, which indexes only new notes."""
         new = Archive(_corpus_of(melodies), self.model, device=self.device)
         new._earlier_index, new._training = self.kept_index(), self._training
+        new.cache_name = self.cache_name
         passages = self._derived.get(_by_passages)
         new._earlier_passages = passages.kept_index() if passages else self._earlier_passages
         return new

@@ -47,7 +47,8 @@ def inspect_melody(
     model = classifier.model if classifier else AlignmentModel()
     shared = match = None
     if classifier and against is None:
-        (against,), _, (shared,) = rank_by_notes(classifier, melody, 1, from_start)
+        (against,), _, trace = next(rank_by_notes(classifier, [melody], 1, from_start))
+        (shared,) = trace()
     if against is not None:
         if not hasattr(model, "correspond"):
             raise SettingError(f"model {type(model).__name__} has no correspond method to draw")
@@ -65,7 +66,8 @@ def _recording_figure(recording: Recording, searched: Archive | None, from_start
     view = TrackView(recording.transcription, seconds, np.where(pitch > 0, pitch, np.nan), QUARTER)
     if searched is None:
         return track_figure(view, None)
-    (found,), _, (shared,) = rank_by_sound(searched, recording, 1, from_start)
+    (found,), _, trace = rank_by_sound(searched, recording, 1, from_start)
+    (shared,) = trace()
     return track_figure(view, (found, shared) if shared else None)
 
 

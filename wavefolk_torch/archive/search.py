@@ -11,9 +11,10 @@ A query is a melody, or a ``Recording`` that ``audio/recording.py`` has made of 
 4. ``answers`` says which passages match, and for a recording at which seconds.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
 
 from torch import Tensor
 
@@ -32,10 +33,12 @@ from wavefolk_torch.archive.evidence import (
     ranked_scores,
 )
 from wavefolk_torch.archive.excerpts import within_excerpts
+from wavefolk_torch.archive.where import Where
 from wavefolk_torch.audio.recording import Query, Recording
 from wavefolk_torch.audio.search.box import search_recordings
 from wavefolk_torch.audio.search.clip import ClipSearch
-from wavefolk_torch.errors import DataError, SettingError
+from wavefolk_torch.errors import DataError, SettingError, check_integer
+from wavefolk_torch.matching.passages.model import PassagesModel
 from wavefolk_torch.melody import Melody
 from wavefolk_torch.model import Correspondence, Retrieves, score_in_batches
 from wavefolk_torch.training.registry import model_name
@@ -53,19 +56,25 @@ class Ranking(NamedTuple):
 
     melodies: list[Melody]
     scores: Tensor  # descending, and more than the melodies: the rest show what chance gives
-    shared: Sequence[Correspondence | None]
+    trace: Callable[[], Sequence[Correspondence | None]]  # slow, and so called only when needed
 
     def matches(self, query: Melody) -> list[Match]:
-        rows = zip(self.melodies, self.scores.tolist(), self.shared, strict=False)
+        rows = zip(self.melodies, self.scores.tolist(), self.trace(), strict=False)
         return [match_of(query, melody, score, shared) for melody, score, shared in rows]
 
     def without(self, id: str | None, top: int) -> "Ranking":
         """The ``top`` that are left when the melody with this id is taken out."""
         taken_out = {place for place, melody in enumerate(self.melodies) if melody.id == id}
+        if not taken_out:
+            return self._replace(melodies=self.melodies[:top])
         places = [place for place in range(len(self.scores)) if place not in taken_out]
-        best = places[:top]
-        melodies, shared = [self.melodies[p] for p in best], [self.shared[p] for p in best]
-        return Ranking(melodies, self.scores[places], shared)
+        best, shared = places[:top], self.trace()
+        melodies = [self.melodies[place] for place in best]
+        return Ranking(melodies, self.scores[places], lambda: [shared[place] for place in best])
+
+    def untraced(self) -> "Ranking":
+        """The same ranking, whose matches have no passages."""
+        return self._replace(trace=lambda: [None] * len(self.melodies))
 
 
 def answer(
@@ -76,21 +85,50 @@ def answer(
     left_out_id: str | None = None,
 ) -> SearchResult:
     """The ``top`` matches among all members, but for the one whose id is ``left_out_id``."""
-    if isinstance(query, Recording):
-        return _answer_to_sound(archive, query, top, from_start, left_out_id)
-    return _answer_to_notes(archive, query, top, from_start, left_out_id)
+    return answers(archive, [query], top, from_start, left_out_id)[0]
+
+
+def answers(
+    archive: "Archive",
+    queries: Sequence[Query],
+    top: int,
+    from_start: bool = False,
+    left_out_id: str | None = None,
+) -> list[SearchResult]:
+    """The ``answer`` to each query. Those of notes are ranked together, which is faster."""
+    of_notes = [query for query in queries if not isinstance(query, Recording)]
+    rankings = _rank_written(archive, of_notes, top + (left_out_id is not None), from_start)
+    return [
+        _answer_to_sound(archive, query, top, from_start, left_out_id)
+        if isinstance(query, Recording)
+        else _answer_to_notes(archive, query, next(rankings), top, left_out_id)
+        for query in queries
+    ]
+
+
+def _rank_written(
+    archive: "Archive", queries: Sequence[Melody], top: int, from_start: bool
+) -> Iterator[Ranking | None]:
+    """Rank the members that are no recordings for each query, if there are any."""
+    if written := archive.written:
+        yield from rank_by_notes(written, queries, top, from_start)
+    else:
+        yield from [None] * len(queries)
 
 
 def _answer_to_notes(
-    archive: "Archive", query: Melody, top: int, from_start: bool, left_out_id: str | None
+    archive: "Archive",
+    query: Melody,
+    ranking: Ranking | None,
+    top: int,
+    left_out_id: str | None = None,
 ) -> SearchResult:
     matches, levels = [], BOX_LEVELS
-    if written := archive.written:
-        wanted = top + (left_out_id is not None)
-        ranking = rank_by_notes(written, query, wanted, from_start).without(left_out_id, top)
+    if ranking:
+        ranking = ranking.without(left_out_id, top)
         if matches := ranking.matches(query):
             scores = ranked_scores(ranking.scores)
-            levels = levels_for_notes(scores, query, ranking.melodies[0], written.model)
+            levels = levels_for_notes(scores, query, ranking.melodies[0], archive.model)
     return _with_recordings(archive, query, matches, levels, top, left_out_id)
 
 
@@ -132,24 +170,43 @@ def rank(archive: "Archive", query: Query, top: int) -> Ranking:
     """Rank the melodies. Here a member that is a recording counts only by its transcription."""
     if isinstance(query, Recording):
         return rank_by_sound(archive, query, top)
-    return rank_by_notes(archive, query, top)
+    return next(rank_by_notes(archive, [query], top))
 
 
-def rank_by_notes(archive: "Archive", query: Melody, top: int, from_start: bool = False) -> Ranking:
-    """Rank the melodies by the archive's model."""
+def rank_by_notes(
+    archive: "Archive", queries: Sequence[Melody], top: int, from_start: bool = False
+) -> Iterator[Ranking]:
+    """Rank the melodies for each query, by the archive's model."""
     corpus, model = archive.collection, archive.fit()
-    if isinstance(model, Retrieves):
-        places, scores, shared = model.quick().find(query, top, from_start)
-        return Ranking([corpus[place] for place in places[:top].tolist()], scores, shared)
-    if from_start:
+
+    def best(places: Tensor) -> list[Melody]:
+        return [corpus[place] for place in places[:top].tolist()]
+
+    if type(model) is PassagesModel:
+        for places, scores, trace in model.quick().find_each(queries, top, from_start):
+            yield Ranking(best(places), scores, trace)
+    elif isinstance(model, Retrieves):
+        for query in queries:
+            places, scores, shared = model.quick().find(query, top, from_start)
+            yield Ranking(best(places), scores, partial(list, shared))
+    elif from_start:
         raise SettingError(
             f"only model=passages can search openings, not model={model_name(model)}"
         )
-    (batch,) = score_in_batches(model, [query], corpus)
-    scores, places = batch.similarity[0].sort(descending=True, stable=True)
-    melodies = [corpus[place] for place in places[:top].tolist()]
+    else:
+        batches = score_in_batches(model, queries, corpus)
+        rows = (row for batch in batches for row in batch.similarity)
+        for query, row in zip(queries, rows, strict=True):
+            scores, places = row.sort(descending=True, stable=True)
+            melodies = best(places)
+            yield Ranking(melodies, scores, partial(_correspondences, model, query, melodies))
+
+
+def _correspondences(
+    model: object, query: Melody, melodies: list[Melody]
+) -> list[Correspondence | None]:
     correspond = getattr(model, "correspond", lambda *_: None)
-    return Ranking(melodies, scores, [correspond(query, melody) for melody in melodies])
+    return [correspond(query, melody) for melody in melodies]
 
 
 def rank_by_sound(
@@ -157,7 +214,8 @@ def rank_by_sound(
 ) -> Ranking:
     """Rank the melodies against a recording. The archive's model plays no part in that."""
     places, scores, shared = archive.derived(clip_search).find(recording, top, from_start)
-    return Ranking([archive.collection[place] for place in places[:top].tolist()], scores, shared)
+    melodies = [archive.collection[place] for place in places[:top].tolist()]
+    return Ranking(melodies, scores, lambda: shared)
 
 
 def clip_search(archive: "Archive") -> ClipSearch:
@@ -174,17 +232,37 @@ def check_query(melody: Melody) -> None:
 
 
 def search_readings(
-    archive: "Archive", readings: Sequence[Melody], **options: Any
+    archive: "Archive",
+    readings: Sequence[Melody],
+    *,
+    top: int = 5,
+    from_start: bool = False,
+    where: Where | None = None,
+    chosen: int | None = None,
 ) -> list[tuple[Melody, SearchResult]]:
     """Search with each way to read some typed notes, and put the one that matches best first.
 
-    The ``readings`` come likeliest first, and the ``options`` are those of ``Archive.search``.
+    The ``readings`` come likeliest first, and the one at the place ``chosen`` wins in any case.
+    Passages are traced for the winner alone. The other options are those of
+    ``Archive.search``.
     """
-    results = [archive.search(reading, **options)[0] for reading in readings]
+    check_integer("top", top, 1, 10**9)
+    check_query(readings[0])
+    searched = archive.snapshot.narrowed(where)
+    rankings = list(_rank_written(searched, readings, top, from_start))
+    results = [
+        _answer_to_notes(searched, reading, ranking and ranking.untraced(), top)
+        for reading, ranking in zip(readings, rankings, strict=True)
+    ]
 
-    def merit(place: int) -> float:
+    def merit(place: int) -> tuple[bool, float]:
         best = max((match.score for match in results[place].matches), default=0.0)
-        return best - _HANDICAP * place
+        return place == chosen, best - _HANDICAP * place
 
     order = sorted(range(len(results)), key=merit, reverse=True)
+    winner = order[0]
+    if ranking := rankings[winner]:
+        traced = {match.id: match for match in ranking.matches(readings[winner])}
+        matches = [traced.get(match.id, match) for match in results[winner].matches]
+        results[winner] = replace(results[winner], matches=matches)
     return [(readings[place], results[place]) for place in order]

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 from wavefolk_torch.archive.archive import Archive, as_archive
+from wavefolk_torch.archive.comparisons import ComparisonCache
 from wavefolk_torch.archive.where import Where
 from wavefolk_torch.audio.recording import LabelledStretch
 from wavefolk_torch.catalogue import copies, deciding, finding, questions, resuming, review
@@ -301,14 +302,14 @@ class Catalogue:
     ) -> list[Suggestion]:
         """Quickly suggest families for ``ids``, and for the melodies that are new.
 
-        New are those that came since ``suggestions`` was last called. In a large archive this is
-        many times faster than that, and nearly the same. It gives none in a small collection, or
-        for very many new melodies.
+        New are those that came since the collection was last compared, as by ``suggestions``. In a
+        large archive this is many times faster than that, and nearly the same. It gives none in a
+        small collection, or for very many new melodies.
         """
         check_number("strictness", strictness, 0.01, 100)
-        return review.provisional_suggestions(
-            self._review_input(), self._graph_name, ids, strictness
-        )
+        given = self._review_input()
+        cache = self._comparisons_of(given.snapshot)
+        return review.provisional_suggestions(given, cache, ids, strictness)
 
     def still_open(self, earlier: Iterable[Suggestion]) -> list[Suggestion]:
         """Keep the suggestions that no decision has overtaken, without comparing melodies."""
@@ -497,13 +498,13 @@ class Catalogue:
     def _graph_of(self, snapshot: Archive, progress: GraphProgress) -> Graph:
         graphed, graph = self._latest_graph
         if graph is None or graphed is not snapshot:
-            graph = review.exact_graph(snapshot, self._graph_name, progress)
+            graph = neighbour_graph(snapshot, progress, self._comparisons_of(snapshot))
             self._latest_graph = snapshot, graph
         return graph
 
-    @property
-    def _graph_name(self) -> str:
-        return f"graph of {self._storage.contents.uuid}"
+    def _comparisons_of(self, snapshot: Archive) -> ComparisonCache | None:
+        """The collection's cache. Melodies that were given in memory go by the catalogue's name."""
+        return ComparisonCache.of(snapshot, self._storage.contents.uuid)
 
 
 def _folder_field_adder(archive: Archive) -> Callable[[frozenset[str]], Archive]:

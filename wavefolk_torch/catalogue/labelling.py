@@ -281,6 +281,10 @@ class Labelling:
 
     def labels(self) -> dict[str, str | None]:
         """Each melody's family, by id."""
+        return self._labels.copy()
+
+    @cached_property
+    def _labels(self) -> dict[str, str | None]:
         melodies, names = self.recognised.melodies, self.names
         return {melodies[key].id: names[f] if f else None for key, f in self.family_of.items()}
 

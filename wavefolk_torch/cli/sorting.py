@@ -65,7 +65,7 @@ def discover(args: Namespace) -> int:
     if args.json:
         print(json.dumps([_with_record(member, archive) for member in found], indent=2))
     elif args.csv:
-        print(format_csv([asdict(member) for member in found]), end="")
+        print(format_csv([vars(member) for member in found]), end="")
     elif rows := _family_rows(found):
         print(format_table(rows))
     counts = Counter(member.status for member in found)
@@ -79,7 +79,7 @@ def discover(args: Namespace) -> int:
 
 
 def _with_record(row: Membership | Doubt, archive: Archive) -> dict[str, Any]:
-    return asdict(row) | {"record": dict(archive.melody(row.id).record)}
+    return vars(row) | {"record": dict(archive.melody(row.id).record)}
 
 
 def _family_rows(found: list[Membership]) -> list[dict[str, object]]:

@@ -9,5 +9,5 @@ Read in this order:
 5. ``provisional``: a quick, rough graph around a few new melodies.
 6. ``folders``: whether the subfolders of a collection are families at all.
 
-Nothing is stored here. What the person decides is kept by ``catalogue``.
+Nothing is stored here. ``archive`` caches the comparisons, and ``catalogue`` keeps the decisions.
 """

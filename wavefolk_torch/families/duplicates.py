@@ -24,10 +24,10 @@ def first_copies(corpus: Corpus, graph: Graph) -> list[int]:
 
 
 def _as_written(melody: Melody) -> bytes:
-    steps = np.diff(melody.onset)
+    steps, intervals = (values[1:] - values[:-1] for values in (melody.onset, melody.pitch))
     # The odd offset keeps simple ratios off the halves, where rounding could go either way.
-    rhythm = np.rint(steps / steps.mean() * 1000 + 0.123) if len(steps) else steps
-    return np.concatenate([np.diff(melody.pitch), rhythm]).tobytes()
+    rhythm = np.rint(steps / (steps.sum() / len(steps)) * 1000 + 0.123) if len(steps) else steps
+    return np.concatenate([intervals, rhythm]).tobytes()
 
 
 def _first_alike(keys: Iterable[Hashable]) -> list[int]:

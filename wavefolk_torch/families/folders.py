@@ -68,7 +68,9 @@ def support_for_folders(archive: Archive) -> float:
     """
     if not (sample := _sample(archive.collection)):
         return 0.0
-    links = neighbour_graph(Archive(sample, device=archive.device)).links
+    drawn = Archive(sample, device=archive.device)
+    drawn.cache_name = archive.cache_name and f"a sample of {archive.cache_name}"
+    links = neighbour_graph(drawn).links
     sizes = Counter(melody.family for melody in sample)
     if len(sizes) == 1:
         related = sum(strength > _RELATED for ties in links for _, strength in ties)

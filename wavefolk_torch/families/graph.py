@@ -5,14 +5,16 @@ from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import cast
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
 from wavefolk_torch.archive.archive import Archive
+from wavefolk_torch.archive.comparisons import ComparisonCache, Comparisons
 from wavefolk_torch.io.files import progress_bar
+from wavefolk_torch.matching.passages.model import PassagesModel
 from wavefolk_torch.melody import Corpus, Melody, inter_onsets
 from wavefolk_torch.model import Retrieves
 from wavefolk_torch.ops.ragged import joined
@@ -25,13 +27,6 @@ _SMALL, LARGE = 60, 200  # melodies; between them, the chance level is a blend o
 _BATCH = 1024  # melodies
 
 
-class Comparisons(NamedTuple):
-    """What a model with ``nearest_again`` found, so that a later graph makes only the new ones."""
-
-    others: NDArray[np.int64]  # [melodies, n]: those that each was compared with, or -1
-    outcomes: NDArray[np.float32]  # of those comparisons, in the model's own form
-
-
 @dataclass(frozen=True, eq=False)
 class Graph:
     """Each melody's nearest neighbours. Melodies are named by their place in the corpus."""
@@ -39,7 +34,6 @@ class Graph:
     neighbours: NDArray[np.int64]  # [melodies, neighbours], nearest first
     scores: NDArray[np.float32]  # [melodies, neighbours]
     chance: NDArray[np.float64]  # [melodies]: the score that a stranger may reach
-    comparisons: Comparisons | None = None
     level: float | None = None  # the collection's median chance level, if this is only a part of it
 
     @cached_property
@@ -69,36 +63,45 @@ class Graph:
 
 
 def neighbour_graph(
-    archive: Archive, progress: GraphProgress = False, known: Comparisons | None = None
+    archive: Archive, progress: GraphProgress = False, cache: ComparisonCache | None = None
 ) -> Graph:
     """Find each melody's neighbours, by the archive's ``retriever``.
 
-    With ``known``, those pairs are not compared again, and the graph keeps its ``comparisons``.
+    The pairs that the ``cache`` holds are not compared again. By default it is the archive's own.
     """
+    cache = cache or ComparisonCache.of(archive)
+    cached = cache.load() if cache else None
+    if cached and cached.is_current:
+        return Graph(cached.found.neighbours, cached.found.scores, cached.found.chance)
     corpus, model = archive.collection, archive.retriever.quick()
     everyone = torch.arange(len(corpus), device="cpu")
     width = min(_NEIGHBOURS, len(corpus) - 1)
-    neighbours, scores, compared = [], [], []
+    earlier = (cached.found.shortlists, cached.found.covers) if cached else ()
+    nearest, compared = [], []
     with progress_bar(len(corpus), "melody", progress is True) as bar:
         for start in range(0, len(corpus), _BATCH):
             part = slice(start, start + _BATCH)
-            if known and hasattr(model, "nearest_again"):
-                others, outcomes = (torch.from_numpy(table[part]) for table in known)
-                columns, found, outcomes = model.nearest_again(part, width, others, outcomes)
-                compared.append((columns, outcomes))
+            if cache:
+                known = [torch.from_numpy(table[part]) for table in earlier]
+                columns, found, covers = cast(PassagesModel, model).nearest_again(
+                    part, width, known
+                )
+                compared.append((columns, covers))
             else:
                 groups = everyone[part], everyone
                 columns, found = model.nearest(corpus[part], at_least=width, groups=groups)
             is_itself = columns == everyone[part, None]
             found, order = found.masked_fill(is_itself, -1).topk(width)
-            neighbours.append(columns.gather(1, order).numpy())
-            scores.append(found.numpy())
+            nearest.append((columns.gather(1, order), found))
             bar.update(len(found))
             if callable(progress):
                 progress(start + len(found))
-    table = np.concatenate(scores)
-    comparisons = Comparisons(*(x.numpy() for x in joined(compared))) if compared else None
-    return Graph(np.concatenate(neighbours), table, _chance(table, model, archive), comparisons)
+    neighbours, scores = (table.numpy() for table in joined(nearest))
+    chance = _chance(scores, model, archive)
+    if cache:
+        shortlists, all_covers = (table.numpy() for table in joined(compared))
+        cache.save(Comparisons(neighbours, scores, chance, shortlists, all_covers))
+    return Graph(neighbours, scores, chance)
 
 
 def by_melody(edges: Edges, count: int) -> list[Iterable[tuple[int, float]]]:

@@ -99,11 +99,10 @@ def _answer(query: Query, result: SearchResult, remarks: list[str]) -> Json:
 def _search_typed(text: str, options: dict[str, Any]) -> Json:
     """Search typed notes in the octaves that match best, unless the request names a reading."""
     readings = likely_readings(text)
-    ranked = search_readings(searched_archive(), readings, **options)
-    if "reading" in request.args:
-        wanted = readings[whole_number("reading", 0, 0, len(readings) - 1)]
-        ranked.sort(key=lambda pair: pair[0] is not wanted)
-    (query, result), *others = ranked
+    chosen = whole_number("reading", 0, 0, len(readings) - 1) if "reading" in request.args else None
+    (query, result), *others = search_readings(
+        searched_archive(), readings, chosen=chosen, **options
+    )
     places = {id(reading): place for place, reading in enumerate(readings)}
     offers = [
         {

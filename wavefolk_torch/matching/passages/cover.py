@@ -6,14 +6,16 @@ query is followed note by note. The place in the reference moves on by one, skip
 small cost, waits at a small cost, or jumps anywhere at a larger one.
 
 ``Cover`` does this with gradients, by which the weights and costs in ``constants.csv`` were fitted.
+Its tables grow with the product of the two lengths, so a long query is taken in blocks of notes.
 """
 
 import csv
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from importlib.resources import files
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -89,14 +91,37 @@ class Strips:
         )
 
 
+def blocks_of(notes: int, width: int, budget: int) -> list[slice]:
+    """Cut a query's notes into blocks whose tables of this ``width`` have about ``budget`` cells.
+
+    A block has at least the root of the notes, since a backtrace keeps one row for each block.
+    Its size is even, so that every other note of a block is every other note of the query.
+    """
+    size = max(budget // width, math.isqrt(notes), _RUN)
+    size += size % 2
+    return [slice(start, start + size) for start in range(0, notes, size)]
+
+
+def with_whole_runs(block: slice) -> slice:
+    """Add the notes that end the last run which votes in a block."""
+    return slice(block.start, block.stop + _RUN - 2)
+
+
+class Front(NamedTuple):
+    """All that the recurrence knows after some notes of the queries."""
+
+    state: Tensor  # [queries, cells]
+    best: Tensor  # [queries, references + 1]; the last is for the spare pieces
+
+
 class Cover:
     """Some queries, each against the references of its strip.
 
     Args:
         constants: ``[queries, CONSTANTS]``, from ``constants_for``.
+        blocks: Those of ``blocks_of``. By default all notes are one block.
 
     Attributes:
-        alike: ``[queries, notes, cells]``, the likeness of two notes from 0 to 1.
         weight: ``[queries, notes]``. A match earns its likeness less the floor, times this.
     """
 
@@ -107,29 +132,59 @@ class Cover:
         references: LocalFeatures,
         strips: Strips,
         constants: Tensor,
+        blocks: Sequence[slice] = (),
     ) -> None:
         self.strips, self.cost = strips, costs_of(constants)
         self._query_variety, self._is_note = queries.variety, strips.place >= 0
+        self._owner = strips.owner.repeat_interleave(PIECE, 1)  # [queries, cells]
+        self._outside = _NEVER * ~self._is_note
         notes = strips.note.view(-1)
         x = queries.rows.padded(0, _RUN).float()  # [queries, notes, features]
         y = take(references.rows.values, notes).view(*strips.note.shape, -1).float()
         in_query = queries.rows.like(torch.ones_like(queries.pitch)).padded(0, _RUN)
         self.weight = in_query * note_weights(x, self.cost["emphasis"])
+        self.blocks = blocks or [slice(0, x.shape[1])]
 
         factors = feature_factors(constants)[:, None]
-        alike = _likeness(x * factors, in_query, y * factors, self._is_note)
-        query_class = queries.rows.like(queries.pitch).padded(0, _RUN).long() % 12
+        self._x, self._y = _distance_factors(x * factors, in_query, y * factors, self._is_note)
+        self._query_class = queries.rows.like(queries.pitch).padded(0, _RUN).long() % 12
         cell_class = (take(references.pitch, notes) % 12).long().view_as(strips.note)
-        shift = self._transposition(alike.detach(), query_class, cell_class)
-        self.alike = alike * _in_tune(query_class, (cell_class + shift) % 12, constants)
+        self._whole: Tensor | None = None
+        if len(self.blocks) == 1:  # then the vote and the cover share one table
+            self._whole = self._likeness(slice(None))
+        shift = self._transposition(cell_class)
+        self._in_tune = _in_tune((cell_class + shift) % 12, constants)
 
     def similarity(self) -> Tensor:
         """Give ``[queries, references]``: 1 for the same notes, about 0 for nothing in common."""
         variety = self.strips.variety / self._query_variety[:, None]
         return similarity_of(self.follow(), self.weight.sum(1, keepdim=True), variety, self.cost)
 
-    def follow(self, record: list[Tensor] | None = None) -> Tensor:
-        """Give the best totals ``[queries, references]``, by this recurrence over the notes ``i``::
+    def follow(self) -> Tensor:
+        """Give the best totals ``[queries, references]``."""
+        front = self.start()
+        for block in self.blocks:
+            front = self.advance(front, block, self.alike(block))
+        return front.best[:, :-1]
+
+    def alike(self, block: slice) -> Tensor:
+        """Give ``[queries, notes, cells]``: the likeness of two notes from 0 to 1, in one key."""
+        classes = self._query_class[:, block]
+        query_and_class = 12 * count_up(classes)[:, None] + classes
+        in_tune = take(self._in_tune.flatten(0, 1), query_and_class.view(-1))
+        return self._likeness(block) * in_tune.view(*classes.shape, -1)
+
+    def start(self) -> Front:
+        """Begin at the reference's own start for free, and elsewhere at the cost ``opening``."""
+        strips, opening = self.strips, self.cost["opening"]
+        state = pad(self._outside - opening * (strips.place > 1), (-1, 1), value=_NEVER)
+        best = torch.zeros_like(pad(strips.lengths, (0, 1)), dtype=state.dtype) - opening
+        return Front(state, best)
+
+    def advance(
+        self, front: Front, block: slice, alike: Tensor, record: list[Tensor] | None = None
+    ) -> Front:
+        """Go on through a block, by this recurrence over its notes ``i``::
 
             onward      = max(state[i - 1, j - 1], state[i - 1, j - 2] - skip,
                               state[i - 1, j - 3] - skip_two, best - jump)
@@ -138,64 +193,74 @@ class Cover:
 
         Each note's states, ``[queries, cells]``, are appended to ``record``.
         """
-        strips, cost = self.strips, self.cost
-        owner, outside = strips.owner.repeat_interleave(PIECE, 1), _NEVER * ~self._is_note
-        # Beginning at the reference's own start is free, and elsewhere it costs ``opening``.
-        state = pad(outside - cost["opening"] * (strips.place > 1), (-1, 1), value=_NEVER)
-        best = torch.zeros_like(pad(strips.lengths, (0, 1)), dtype=state.dtype) - cost["opening"]
+        (state, best), cost = front, self.cost
         skips = torch.stack([cost["skip_two"], cost["skip"], torch.zeros_like(cost["skip"])], dim=1)
         # A query's padding has no weight, and must still not carry a state into the next reference.
-        gains = (self.alike - cost["floor"][:, None]).mul_(self.weight[..., None])
-        gains += outside[:, None]
+        gains = (alike - cost["floor"][:, None]).mul_(self.weight[:, block, None])
+        gains += self._outside[:, None]
         jump, wait = cost["jump"], cost["wait"]
         for gain in gains.unbind(1):
             # [queries, 3, cells]: the states at j - 3, j - 2 and j - 1
             before = pad(state, (MARGIN, -1), value=_NEVER).unfold(1, state.shape[1], 1)
-            onward = (before - skips).amax(1).maximum((best - jump).gather(1, owner))
+            onward = (before - skips).amax(1).maximum((best - jump).gather(1, self._owner))
             state = (onward + gain).maximum(state - wait)
             best_of_piece = state.view(len(state), -1, PIECE).amax(2)
-            best = best.scatter_reduce(1, strips.owner, best_of_piece, "amax")
+            best = best.scatter_reduce(1, self.strips.owner, best_of_piece, "amax")
             if record is not None:
                 record.append(state)
-        return best[:, :-1]
+        return Front(state, best)
 
-    def _transposition(self, alike: Tensor, query_class: Tensor, cell_class: Tensor) -> Tensor:
-        """Give ``[queries, cells]``: the semitones by which each cell's reference is moved up."""
+    @full_precision()
+    def _likeness(self, notes: slice) -> Tensor:
+        """Give ``1 / (1 + |x - y|^2)`` as ``[queries, notes, cells]``, whatever the key."""
+        if self._whole is not None:
+            return self._whole
+        return (self._x[:, notes] @ self._y.mT).reciprocal_()
+
+    def _runs(self, block: slice) -> Tensor:
+        """Sum the likeness of a block's runs of notes, as ``[queries, query's class, cells]``."""
+        notes = with_whole_runs(block)
+        alike = self._likeness(notes).detach()
         # Every other run of three notes is enough, since the runs overlap.
         runs = (alike[:, :-2:2, :-2] * alike[:, 1:-1:2, 1:-1]).mul_(alike[:, 2::2, 2:])
-        class_of_run = one_hot(query_class[:, : 2 * runs.shape[1] : 2], 12).float()
-        by_cell = class_of_run.mT @ runs.square_()  # [queries, query's class, cells]
+        first_class = self._query_class[:, notes][:, :-2:2]
+        return one_hot(first_class, 12).float().mT @ runs.square_()
 
-        owner = self.strips.owner.repeat_interleave(PIECE, 1)
-        owner_and_class = (owner * 12 + cell_class)[:, None, :-2].expand_as(by_cell)
-        votes = alike.new_zeros(len(alike), 12, (self.strips.lengths.shape[1] + 1) * 12)
+    def _transposition(self, cell_class: Tensor) -> Tensor:
+        """Give ``[queries, cells]``: the semitones by which each cell's reference is moved up."""
+        by_cell = self._runs(self.blocks[0])
+        for block in self.blocks[1:]:
+            by_cell += self._runs(block)
+
+        owner_and_class = (self._owner * 12 + cell_class)[:, None, :-2].expand_as(by_cell)
+        votes = by_cell.new_zeros(len(by_cell), 12, (self.strips.lengths.shape[1] + 1) * 12)
         votes.scatter_add_(2, owner_and_class, by_cell)
         votes = votes.unflatten(2, (-1, 12))  # [queries, query's class, references, their class]
 
-        classes = torch.arange(12, device=alike.device)
+        classes = torch.arange(12, device=votes.device)
         shifted = ((classes[:, None] + classes) % 12)[:, None]  # [shift, 1, reference's class]
         votes = votes.gather(1, shifted.expand_as(votes)).sum(3)  # [queries, shift, references]
         # Near ties go to the first, so that rounding and padding decide nothing.
         is_leading = votes >= 0.9999 * votes.amax(1, keepdim=True) - 1e-10
-        return is_leading.byte().argmax(1).gather(1, owner)
+        return is_leading.byte().argmax(1).gather(1, self._owner)
 
 
-def _likeness(x: Tensor, x_inside: Tensor, y: Tensor, y_inside: Tensor) -> Tensor:
-    """Compute ``1 / (1 + |x - y|^2)`` from one product. Padding is like nothing."""
+def _distance_factors(
+    x: Tensor, x_inside: Tensor, y: Tensor, y_inside: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Make two matrices whose product is ``1 + |x - y|^2``. Padding is far from everything."""
     x_norm = x.square().sum(2, keepdim=True) + 1 + 1e6 * (x_inside[..., None] == 0)
     y_norm = y.square().sum(2, keepdim=True) + 1e6 * ~y_inside[..., None]
     left = torch.cat([-2 * x, x_norm, torch.ones_like(x_norm)], dim=2)
     right = torch.cat([y, torch.ones_like(y_norm), y_norm], dim=2)
-    return (left @ right.mT).reciprocal_()
+    return left, right
 
 
-def _in_tune(query_class: Tensor, cell_class: Tensor, constants: Tensor) -> Tensor:
-    """Give ``[queries, notes, cells]``: 1 where the pitch classes agree, and less elsewhere."""
-    classes = torch.arange(12, device=query_class.device)
+def _in_tune(cell_class: Tensor, constants: Tensor) -> Tensor:
+    """Give ``[queries, 12, cells]``: 1 where a pitch class is the cell's, and less elsewhere."""
+    classes = torch.arange(12, device=cell_class.device)
     by_classes = error_factors(constants)[:, (classes[:, None] - classes) % 12]  # [queries, 12, 12]
-    by_cell = by_classes.gather(2, cell_class[:, None].expand(-1, 12, -1))  # [queries, 12, cells]
-    query_and_class = 12 * count_up(query_class)[:, None] + query_class
-    return take(by_cell.flatten(0, 1), query_and_class.view(-1)).view(*query_class.shape, -1)
+    return by_classes.gather(2, cell_class[:, None].expand(-1, 12, -1))
 
 
 def note_weights(features: Tensor, emphasis: Tensor) -> Tensor:
@@ -263,46 +328,79 @@ def error_factors(constants: Tensor) -> Tensor:
 # Which notes the best cover matches.
 
 
-class CoverTables(NamedTuple):
-    """What following one query through one reference leaves behind."""
+class BlockTables(NamedTuple):
+    """What following a block of a query's notes through a reference leaves behind."""
 
-    states: NDArray[np.float32]  # [i, j]: the best total with the query's note i at note j
+    states: NDArray[np.float32]  # [i, j]: the best total with the block's note i at note j
     alike: NDArray[np.float32]  # [i, j]
-    weight: NDArray[np.float32]  # [i]
+
+
+def replayed(
+    advance: Callable[[Any, slice], tuple[Any, BlockTables]], start: Any, blocks: Sequence[slice]
+) -> Callable[[int], BlockTables]:
+    """Give the tables of a block by its number, once the block before it has been asked for.
+
+    Only the front before each block is kept, from which ``advance`` computes its tables again,
+    and the next front.
+    """
+    fronts = {0: start}
+
+    @lru_cache(maxsize=2)  # a step back may cross from one block into the other
+    def tables(number: int) -> BlockTables:
+        fronts[number + 1], found = advance(fronts[number], blocks[number])
+        return found
+
+    return tables
+
+
+class CoverTables(NamedTuple):
+    """The tables of one query and one reference."""
+
+    blocks: Sequence[slice]
+    of_block: Callable[[int], BlockTables]  # from ``replayed``
+    weight: NDArray[np.float32]  # [notes]
     cost: dict[str, float]
 
 
 def backtrace(tables: CoverTables) -> tuple[Tensor, Tensor, Tensor]:
     """Find the notes of the query and of the reference that match, and their likeness."""
-    i, j = np.array(_walk_back(tables), np.int64).reshape(-1, 2).T
-    return torch.from_numpy(i), torch.from_numpy(j), torch.from_numpy(tables.alike[i, j])
+    matches = np.array(_walk_back(tables)).reshape(-1, 3)
+    i, j = torch.from_numpy(matches[:, :2].astype(np.int64)).unbind(1)
+    return i, j, torch.from_numpy(matches[:, 2].astype(np.float32))
 
 
-def _walk_back(tables: CoverTables) -> list[tuple[int, int]]:
+def _walk_back(tables: CoverTables) -> list[tuple[int, int, float]]:
     """Go back from the best state, asking at each which term of the recurrence gave it."""
-    states, cost, matches = tables.states, tables.cost, []
-    best = np.maximum.accumulate(states.max(1))  # up to each note
+    cost, size, matches = tables.cost, tables.blocks[0].stop, []
+    highest = [tables.of_block(number).states.max(1) for number in range(len(tables.blocks))]
+    best = np.maximum.accumulate(np.concatenate(highest))  # up to each note
+
+    def row(i: int) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+        states, alike = tables.of_block(i // size)
+        return states[i % size], alike[i % size]
 
     def best_before(end: int) -> tuple[int, int]:
         i = int(np.searchsorted(best, best[end - 1]))
-        return i, int(states[i].argmax())
+        return i, int(row(i)[0].argmax())
 
     def is_close(a: float, b: float) -> bool:
         return abs(a - b) < _CLOSE + 2e-7 * abs(a)
 
-    i, j = best_before(len(states))
+    i, j = best_before(len(best))
     while True:
-        state = float(states[i, j])
-        if i and is_close(float(states[i - 1, j]) - cost["wait"], state):
+        states, alike = row(i)
+        before, _ = row(max(i - 1, 0))
+        state, likeness = float(states[j]), float(alike[j])
+        if i and is_close(float(before[j]) - cost["wait"], state):
             i -= 1
             continue
-        gain = (float(tables.alike[i, j]) - cost["floor"]) * float(tables.weight[i])
+        gain = (likeness - cost["floor"]) * float(tables.weight[i])
         if gain > 0:
-            matches.append((i, j))
+            matches.append((i, j, likeness))
         if not i:
             break
         for step, price in ((1, 0), (2, cost["skip"]), (3, cost["skip_two"])):
-            if j >= step and is_close(float(states[i - 1, j - step]) - price, state - gain):
+            if j >= step and is_close(float(before[j - step]) - price, state - gain):
                 i, j = i - 1, j - step
                 break
         else:

@@ -11,6 +11,9 @@ from wavefolk_torch.ops.jit import helper, loop
 
 LANES = 8  # a reference is padded to a multiple, so that no loop has a remainder
 MARGIN = 3  # places before a reference's first note: as far as a skip reaches
+# What a call of ``follow`` does. The notes of a long query come in blocks: all of them vote, and
+# then the first is followed from the start, and each further one from where the last has stopped.
+WHOLE, VOTE, FIRST, FURTHER = range(4)
 _FEATURES = 32
 _BLOCK = 128  # notes of a reference whose features lie together, in the fastest cache
 _NEVER = np.float32(-1e4)
@@ -33,8 +36,8 @@ def _likeness(x: Any, x_norm: Any, y: Any, y_norm: Any, width: int, alike: Any) 
 
 
 @helper
-def _transposition(alike: Any, classes: Any, their_classes: Any, runs: Any, votes: Any) -> int:
-    """Find the transposition in semitones, for which every other run of three notes votes."""
+def _vote(alike: Any, classes: Any, their_classes: Any, runs: Any, votes: Any) -> None:
+    """Add a vote for a transposition from every other run of three notes. ``votes`` is ``[24]``."""
     count = max(len(their_classes) - 2, 0)
     for own in range(12):
         for j in range(count):
@@ -44,17 +47,19 @@ def _transposition(alike: Any, classes: Any, their_classes: Any, runs: Any, vote
         for j in range(count):
             run = alike[i, j] * alike[i + 1, j + 1] * alike[i + 2, j + 2]
             runs[own, j] += run * run
-    for shift in range(24):
-        votes[shift] = 0
     for j in range(count):
         for own in range(12):
             votes[np.uint64(12 + own - their_classes[j])] += runs[own, j]
+
+
+@helper
+def _transposition(votes: Any) -> int:
+    """Find the semitones that have the most votes, in either octave."""
     most = np.float32(0)
     for shift in range(12):
-        votes[shift] += votes[shift + 12]
-        most = max(most, votes[shift])
+        most = max(most, votes[shift] + votes[shift + 12])
     for shift in range(12):
-        if votes[shift] >= 0.9999 * most - 1e-10:
+        if votes[shift] + votes[shift + 12] >= 0.9999 * most - 1e-10:
             return shift
     return 0
 
@@ -66,14 +71,26 @@ def _sortable(bits: Any) -> Any:
 
 
 @helper
+def _start(opening: float, width: int, state: Any) -> Any:
+    """Fill in the state before the first note, and give the best total there."""
+    for j in range(width + MARGIN):
+        state[j] = _NEVER if j < MARGIN - 1 else -opening if j > MARGIN else 0
+    return -opening
+
+
+@helper
 def _follow(
-    alike: Any, in_tune: Any, classes: Any, weight: Any, costs: Any, width: int, states: Any
+    alike: Any,
+    in_tune: Any,
+    classes: Any,
+    weight: Any,
+    costs: Any,
+    width: int,
+    states: Any,
+    best: Any,
 ) -> Any:
     """Find the best total. ``states`` has a row before and for each note, or takes two in turn."""
-    floor, wait, skip, skip_two, jump, opening = costs
-    for j in range(width + MARGIN):
-        states[0, j] = _NEVER if j < MARGIN - 1 else -opening if j > MARGIN else 0
-    best = -opening
+    floor, wait, skip, skip_two, jump, _ = costs
     for i in range(len(classes)):
         turn = i if len(states) > 2 else i % 2
         before, now = states[turn], states[(turn + 1) % len(states)]
@@ -92,10 +109,11 @@ def _follow(
 
 
 @loop(
-    "f4[::1](i1[:,::1], u1[::1], f4[::1], f4[::1], f4[::1], UniTuple(f4, 6),"
-    "i1[:,::1], u1[::1], i8[::1], i8[::1], f4[:,::1], f4[:,::1])"
+    "void(i8, i1[:,::1], u1[::1], f4[::1], f4[::1], f4[::1], UniTuple(f4, 6),"
+    "i1[:,::1], u1[::1], i8[::1], i8[::1], f4[:,::1], f4[:,::1], f4[:,::1], f4[::1])"
 )
 def follow(
+    stage: int,
     features: Any,
     classes: Any,
     weight: Any,
@@ -108,10 +126,14 @@ def follow(
     lengths: Any,
     alike: Any,
     states: Any,
-) -> Any:
-    """Give the best totals ``[references]`` of one query, whose pitch ``classes`` are given.
+    votes: Any,
+    totals: Any,
+) -> None:
+    """Find the best ``totals`` ``[references]`` of one query, whose pitch ``classes`` are given.
 
     ``alike`` and ``states`` are room to work in, and are left with the last reference's tables.
+    ``votes`` ``[references, 24]`` are added to. The stage ``FURTHER`` has a single reference, and
+    goes on from its total and from ``states[0]``.
     """
     notes, widest = len(classes), alike.shape[1]
     x, x_norm = np.empty((notes, _FEATURES), np.float32), np.empty(notes, np.float32)
@@ -122,8 +144,7 @@ def follow(
             x[i, feature] = -2 * value * factors[feature]
             x_norm[i] += value * value
     y, y_norm = np.empty((widest + _BLOCK) * _FEATURES, np.float32), np.empty(widest, np.float32)
-    by_class, votes = np.empty((12, widest), np.float32), np.empty(24, np.float32)
-    their_classes, totals = np.empty(widest, np.int64), np.empty(len(starts), np.float32)
+    by_class, their_classes = np.empty((12, widest), np.float32), np.empty(widest, np.int64)
 
     for reference in range(len(starts)):
         length = lengths[reference]
@@ -138,12 +159,16 @@ def follow(
                 norm += (value * factors[feature]) ** 2
             y_norm[j], their_classes[j] = norm, their_pitch[note] % 12
         _likeness(x, x_norm, y, y_norm, width, alike)
-        shift = _transposition(alike, classes, their_classes[:length], by_class, votes)
+        if stage in (WHOLE, VOTE):
+            _vote(alike, classes, their_classes[:length], by_class, votes[reference])
+        if stage == VOTE:
+            continue
+        shift = _transposition(votes[reference])
         for own in range(12):
             for j in range(width):
                 by_class[own, j] = by_error[np.uint64(24 + own - shift - their_classes[j])]
-        totals[reference] = _follow(alike, by_class, classes, weight, costs, width, states)
-    return totals
+        best = totals[reference] if stage == FURTHER else _start(costs[5], width, states[0])
+        totals[reference] = _follow(alike, by_class, classes, weight, costs, width, states, best)
 
 
 @loop("void(i4[::1], i8[::1], i8[::1], f4[::1], i4[::1], f4[:,::1])")

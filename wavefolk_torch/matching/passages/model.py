@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from types import ModuleType
 from typing import Any, ClassVar, NamedTuple
 
@@ -135,54 +136,71 @@ class PassagesModel:
         return columns, scores
 
     def nearest_again(
-        self, rows: slice, at_least: int, compared: Tensor, outcomes: Tensor
+        self, rows: slice, at_least: int, known: Sequence[Tensor] = ()
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Give the shortlists, similarities and covers of some references among the others.
 
-        ``compared`` and ``outcomes`` are the shortlists and covers of an earlier call, and those
-        covers are not computed again. The shortlists are, since rarity changes as melodies come.
+        ``known`` has the shortlists and the covers of an earlier call, and those covers are not
+        computed again. The shortlists are, since rarity changes as melodies come.
         """
         everyone = torch.arange(len(self._references), device=CPU)
         queries, groups = self._references[rows], (everyone[rows], everyone)
-        return self._rank_in_batches(queries, at_least, groups, known=(compared, outcomes))
+        return self._rank_in_batches(queries, at_least, groups, known=known)
 
-    @torch.no_grad()
     def find(
         self, query: Melody, top: int, from_start: bool = False
     ) -> tuple[Tensor, Tensor, list[Correspondence]]:
         """Give one query's shortlist and similarities, best first, and what the ``top`` share."""
-        once_through, kept = without_repeats(query)
-        ranking = self._rank([once_through], top, self._loops([query], top), from_start)
-        columns, scores = ranking.columns[0], _rounded_to_one(ranking.scores[0])
-        is_copy, copy_pairs = torch.zeros_like(columns, dtype=torch.bool), ranking.pairs
-        if len(once_through) < len(query):
-            of_copies, copy_pairs = self._copies([query], ranking.columns, from_start)
-            of_copies = _rounded_to_one(of_copies[0])
-            is_copy, scores = of_copies >= scores, of_copies.maximum(scores)
-        copies_first = is_copy.argsort(descending=True, stable=True)  # among equal scores
-        order = copies_first[scores[copies_first].argsort(descending=True, stable=True)]
-        best = order[:top]
+        ((columns, scores, trace),) = self.find_each([query], top, from_start)
+        return columns, scores, trace()
 
-        def shared_in(pairs: Pairs, slots: Tensor, numbers: Tensor) -> dict[int, Correspondence]:
-            """Trace some pairs back. ``numbers`` are the places of their notes in the query."""
-            found = {}
-            for slot, tables in pairs.tables(slots.tolist()):
-                ours, theirs, strength = backtrace(tables)
-                reference = self._references[int(columns[slot])]
-                found[slot] = note_correspondence(query, reference, numbers[ours], theirs, strength)
-            return found
-
-        shared = shared_in(ranking.pairs, best[~is_copy[best]], torch.from_numpy(kept))
-        if is_copy.any():
-            every_note = torch.arange(len(query), device=CPU)
-            shared |= shared_in(copy_pairs, best[is_copy[best]], every_note)
-        return columns[order], scores[order], [shared[slot] for slot in best.tolist()]
+    def find_each(
+        self, queries: Sequence[Melody], top: int, from_start: bool = False
+    ) -> Iterator["Found"]:
+        """Do as ``find`` for many queries together, and leave each backtrace until it is wanted."""
+        step, loops = min(_QUERIES, batch_size(len(self._references))), self._loops(queries, top)
+        for start in range(0, len(queries), step):
+            yield from self._find_together(queries[start : start + step], top, loops, from_start)
 
     def correspond(self, query: Melody, reference: Melody) -> Correspondence:
         model = PassagesModel()
         model.fit(Corpus([reference]), CPU)
         _, _, (shared,) = model.find(query, top=1)
         return shared
+
+    @torch.no_grad()
+    def _find_together(
+        self, queries: Sequence[Melody], top: int, loops: ModuleType | None, from_start: bool
+    ) -> list["Found"]:
+        once_through, kept = zip(*map(without_repeats, queries), strict=True)
+        columns, scores, _, pairs = self._rank(once_through, top, loops, from_start)
+        scores, is_copy = _rounded_to_one(scores), torch.zeros_like(columns, dtype=torch.bool)
+        if repeating := [row for row, query in enumerate(queries) if len(kept[row]) < len(query)]:
+            as_written = [queries[row] for row in repeating]
+            of_copies, copy_pairs = self._copies(as_written, columns[repeating], from_start)
+            of_copies = _rounded_to_one(of_copies)
+            is_copy[repeating] = of_copies >= scores[repeating]
+            scores[repeating] = of_copies.maximum(scores[repeating])
+        copies_first = is_copy.argsort(descending=True, stable=True)  # among equal scores
+        by_score = scores.gather(1, copies_first).argsort(descending=True, stable=True)
+        order = copies_first.gather(1, by_score)
+
+        @torch.no_grad()
+        def trace(row: int) -> list[Correspondence]:
+            query, best = queries[row], order[row, :top]
+            copies, shared = best[is_copy[row, best]].tolist(), {}
+            tables = pairs.tables(row, [slot for slot in best.tolist() if slot not in copies])
+            if copies:
+                tables = chain(tables, copy_pairs.tables(repeating.index(row), copies))
+            for slot, of_pair in tables:
+                ours, theirs, strength = backtrace(of_pair)
+                ours = ours if slot in copies else torch.from_numpy(kept[row])[ours]
+                reference = self._references[int(columns[row, slot])]
+                shared[slot] = note_correspondence(query, reference, ours, theirs, strength)
+            return [shared[slot] for slot in best.tolist()]
+
+        ranked = zip(columns.gather(1, order), scores.gather(1, order), strict=True)
+        return [Found(*found, partial(trace, row)) for row, found in enumerate(ranked)]
 
     def _rank(
         self,
@@ -191,7 +209,7 @@ class PassagesModel:
         loops: ModuleType | None,
         from_start: bool,
         absent: Tensor | None = None,
-        known: tuple[Tensor, Tensor] | None = None,
+        known: Sequence[Tensor] = (),
     ) -> "_Ranking":
         """Draw each query's shortlist, and score the references on it.
 
@@ -252,7 +270,7 @@ class PassagesModel:
         at_least: int,
         groups: tuple[Tensor, Tensor] | None,
         from_start: bool = False,
-        known: tuple[Tensor, Tensor] | None = None,
+        known: Sequence[Tensor] = (),
     ) -> tuple[Tensor, Tensor, Tensor]:
         step = min(_QUERIES, batch_size(len(self._references)))
         loops = self._loops(queries, at_least)
@@ -261,7 +279,7 @@ class PassagesModel:
             some = slice(start, start + step)
             once_through = [without_repeats(query)[0] for query in queries[some]]
             absent = None if groups is None else groups[0][some, None] == groups[1]
-            earlier = None if known is None else (known[0][some], known[1][some])
+            earlier = [table[some] for table in known]
             ranking = self._rank(once_through, at_least, loops, from_start, absent, earlier)
             return ranking.columns, ranking.scores, ranking.covers
 
@@ -314,6 +332,14 @@ class PassagesModel:
     def _dense(self, columns: Tensor, scores: Tensor) -> Tensor:
         """Spread the shortlists' scores over ``[queries, references]``, with 0 for the rest."""
         return scores.new_zeros(len(scores), len(self._references)).scatter_(1, columns, scores)
+
+
+class Found(NamedTuple):
+    """The references that a search has found for one query, best first."""
+
+    columns: Tensor
+    scores: Tensor
+    trace: Callable[[], list[Correspondence]]  # gives what the first few share with the query
 
 
 class _Ranking(NamedTuple):

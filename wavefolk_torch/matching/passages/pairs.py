@@ -4,7 +4,8 @@
 the compiled loop, one query at a time.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from types import ModuleType
 from typing import NamedTuple
 
@@ -17,17 +18,22 @@ from wavefolk_torch.matching.passages.cover import (
     COSTS,
     MARGIN,
     PIECE,
+    BlockTables,
     Cover,
     CoverTables,
+    Front,
     Strips,
+    blocks_of,
     constants_for,
     costs_of,
     error_factors,
     feature_factors,
     fitted_table,
     note_weights,
+    replayed,
     similarity_of,
     situation_of,
+    with_whole_runs,
 )
 from wavefolk_torch.matching.passages.features import LocalFeatures
 from wavefolk_torch.melody import Melody
@@ -93,23 +99,23 @@ class Pairs:
                 scores[strip.query, strip.slots] = row[: len(strip.slots)]
         return scores
 
-    def tables(self, slots: list[int]) -> Iterator[tuple[int, CoverTables]]:
-        """Give the tables of the first query against each of these slots, in any order."""
+    def tables(self, query: int, slots: list[int]) -> Iterator[tuple[int, CoverTables]]:
+        """Give the tables of a query against each of these slots, in any order."""
         is_wanted = torch.zeros_like(self._with_rhythm)
-        is_wanted[0, slots] = True
+        is_wanted[query, slots] = True
         for strip in self._strips(self._lengths * is_wanted):
-            cover, record = self._cover([strip]), list[Tensor]()
-            cover.follow(record)
-            states = torch.cat(record).cpu().numpy()
-            alike, weight, owner, place = (
+            cover = self._cover([strip])
+            of_strip = replayed(partial(_recorded, cover), cover.start(), cover.blocks)
+            weight, owner, place = (
                 tensor[0].cpu().numpy()
-                for tensor in (cover.alike, cover.weight, cover.strips.owner, cover.strips.place)
+                for tensor in (cover.weight, cover.strips.owner, cover.strips.place)
             )
             owner_of_cell = np.where(place < 0, -1, owner.repeat(PIECE))
             cost = {name: float(value) for name, value in cover.cost.items()}
             for number, slot in enumerate(strip.slots):
-                cells = owner_of_cell == number
-                yield slot, CoverTables(states[:, cells], alike[:, cells], weight, cost)
+                first, last = np.flatnonzero(owner_of_cell == number)[[0, -1]]
+                of_block = partial(_only_cells, of_strip, slice(first, last + 1))
+                yield slot, CoverTables(cover.blocks, of_block, weight, cost)
 
     def _strips(self, lengths: Tensor) -> list[_Strip]:
         """Cut each shortlist into strips that fit the device's budget. Length 0 is left out."""
@@ -140,7 +146,20 @@ class Pairs:
         lengths = self._lengths[queries[:, None], slots] * (slots >= 0)
         constants = self._constants[tensor([2 * one.query + one.with_rhythm for one in batch])]
         strips = Strips.of(self._references, chosen, lengths)
-        return Cover(self._queries.select(queries), self._references, strips, constants)
+        # Only a single pair can be over the budget.
+        blocks = blocks_of(batch[0].notes, batch[0].cells, plan_for(self._device).cover_cells)
+        return Cover(self._queries.select(queries), self._references, strips, constants, blocks)
+
+
+def _recorded(cover: Cover, front: Front, block: slice) -> tuple[Front, BlockTables]:
+    alike, states = cover.alike(block), list[Tensor]()
+    front = cover.advance(front, block, alike, states)
+    return front, BlockTables(torch.cat(states).cpu().numpy(), alike[0].cpu().numpy())
+
+
+def _only_cells(of_strip: Callable[[int], BlockTables], cells: slice, block: int) -> BlockTables:
+    states, alike = of_strip(block)
+    return BlockTables(states[:, cells], alike[:, cells])
 
 
 def _batched(strips: list[_Strip], budget: int) -> list[list[_Strip]]:
@@ -154,6 +173,19 @@ def _batched(strips: list[_Strip], budget: int) -> list[list[_Strip]]:
             widest = strip.cells
         batches[-1].append(strip)
     return batches
+
+
+class _LoopFront(NamedTuple):
+    """What the loop knows of some references before a block of the query's notes."""
+
+    stage: int  # what it does with that block
+    votes: _Floats  # [references, 24]
+    totals: _Floats  # [references]
+    state: _Floats | float = 0.0  # of the last reference
+
+    @classmethod
+    def blank(cls, stage: int, references: int) -> "_LoopFront":
+        return cls(stage, np.zeros((references, 24), np.float32), np.zeros(references, np.float32))
 
 
 class CompiledPairs(Pairs):
@@ -183,6 +215,7 @@ class CompiledPairs(Pairs):
         self._costs = constants[:, -len(COSTS) :].numpy()
         self._reference_notes = references.rows.values.numpy(), references.pitch.numpy()
         self._reference_starts = references.rows.starts.numpy()
+        self._budget = plan_for(CPU).cover_cells
 
     def similarity(self) -> Tensor:
         columns, lengths = self._columns.numpy(), self._lengths.numpy()
@@ -199,35 +232,69 @@ class CompiledPairs(Pairs):
         variety /= self._queries.variety[:, None]
         return similarity_of(torch.from_numpy(totals), self._weight_of_row[rows], variety, cost)
 
-    def tables(self, slots: list[int]) -> Iterator[tuple[int, CoverTables]]:
-        for slot in slots:
-            row = int(self._with_rhythm[0, slot])
-            column, length = int(self._columns[0, slot]), int(self._lengths[0, slot])
-            _, alike, states = self._follow(row, np.array([column]), np.array([length]), True)
-            states = states[1:, self._loops.MARGIN :]
-            weight = self._weights[row, self._notes_of(row)]
+    def tables(self, query: int, slots: list[int]) -> Iterator[tuple[int, CoverTables]]:
+        columns, lengths = self._columns[query].numpy(), self._lengths[query].numpy()
+        for slot, with_rhythm in zip(slots, self._with_rhythm[query, slots].tolist(), strict=True):
+            row, one = 2 * query + with_rhythm, slice(slot, slot + 1)
+            advance, start, blocks = self._in_blocks(row, columns[one], lengths[one])
+            weight = self._weights[row % 2, self._notes_of(row)]
             cost = dict(zip(COSTS, self._costs[row].tolist(), strict=True))
-            yield slot, CoverTables(states[:, :length], alike[:, :length], weight, cost)
+            yield slot, CoverTables(blocks, replayed(advance, start, blocks), weight, cost)
 
-    def _notes_of(self, row: int) -> slice:
-        return slice(self._edges[row // 2], self._edges[row // 2 + 1])
+    def _notes_of(self, row: int, block: slice = slice(None)) -> slice:
+        notes = range(self._edges[row // 2], self._edges[row // 2 + 1])[block]
+        return slice(notes.start, notes.stop)
+
+    def _length_of(self, row: int) -> int:
+        return self._edges[row // 2 + 1] - self._edges[row // 2]
 
     def _totals(self, row: int, columns: _Indices, lengths: _Indices) -> _Floats:
-        notes = self._notes_of(row)
-        step = max(_LOOP_CELLS // ((notes.stop - notes.start) * int(lengths.max())), 1)
-        parts = [slice(start, start + step) for start in range(0, len(columns), step)]
-        return np.concatenate([self._follow(row, columns[p], lengths[p])[0] for p in parts])
+        notes, totals = self._length_of(row), np.empty(len(columns), np.float32)
+        is_long = notes * lengths > self._budget
+        short = np.flatnonzero(~is_long)
+        step = max(_LOOP_CELLS // (notes * int(lengths[short].max(initial=1))), 1)
+        for some in (short[start : start + step] for start in range(0, len(short), step)):
+            front = _LoopFront.blank(self._loops.WHOLE, len(some))
+            totals[some] = self._advance(row, columns[some], lengths[some], front)[0].totals
+        for one in np.argwhere(is_long):
+            advance, front, blocks = self._in_blocks(row, columns[one], lengths[one])
+            for block in blocks:
+                front, _ = advance(front, block)
+            totals[one] = front.totals
+        return totals
 
-    def _follow(
-        self, row: int, columns: _Indices, lengths: _Indices, keep_states: bool = False
-    ) -> tuple[_Floats, _Floats, _Floats]:
-        """Give one query's totals, and its likeness to the last reference and its states there."""
+    def _in_blocks(
+        self, row: int, column: _Indices, length: _Indices
+    ) -> tuple[Callable[..., tuple[_LoopFront, BlockTables]], _LoopFront, list[slice]]:
+        """For a single pair, give ``_advance``, the front that it starts from, and the blocks."""
+        loops, advance = self._loops, partial(self._advance, row, column, length)
+        blocks = blocks_of(self._length_of(row), int(length[0]), self._budget)
+        if len(blocks) == 1:
+            return advance, _LoopFront.blank(loops.WHOLE, 1), blocks
+        votes = sum(
+            advance(_LoopFront.blank(loops.VOTE, 1), with_whole_runs(block))[0].votes
+            for block in blocks
+        )
+        return advance, _LoopFront.blank(loops.FIRST, 1)._replace(votes=votes), blocks
+
+    def _advance(
+        self,
+        row: int,
+        columns: _Indices,
+        lengths: _Indices,
+        front: _LoopFront,
+        block: slice = slice(None),
+    ) -> tuple[_LoopFront, BlockTables]:
+        """Run the loop over a block of one query. The tables are kept only for one reference."""
         stop_if_abandoned()
-        notes, width = self._notes_of(row), int(lengths.max()) + self._loops.LANES
-        alike = np.empty((notes.stop - notes.start, width), np.float32)
-        height = len(alike) + 1 if keep_states else 2
-        states = np.empty((height, width + self._loops.MARGIN), np.float32)
+        loops, notes, length = self._loops, self._notes_of(row, block), int(lengths.max())
+        alike = np.empty((notes.stop - notes.start, length + loops.LANES), np.float32)
+        height = len(alike) + 1 if len(columns) == 1 else 2
+        states = np.empty((height, alike.shape[1] + loops.MARGIN), np.float32)
+        states[0], votes, totals = front.state, front.votes.copy(), front.totals.copy()
         query = self._features[notes], self._classes[notes], self._weights[row % 2, notes]
         constants = self._factors[row], self._by_error[row], tuple(self._costs[row, :6])
         references = *self._reference_notes, self._reference_starts[columns], lengths
-        return self._loops.follow(*query, *constants, *references, alike, states), alike, states
+        loops.follow(front.stage, *query, *constants, *references, alike, states, votes, totals)
+        tables = BlockTables(states[1:, loops.MARGIN :][:, :length], alike[:, :length])
+        return _LoopFront(loops.FURTHER, votes, totals, states[-1].copy()), tables
