@@ -163,11 +163,8 @@ class TuneFiles(Store):
     def read_if_changed(self, progress: bool = False) -> bool:
         listings = self._tunes.scan(tune_roots(as_paths(self._given)))
         sources = [source for listing in listings for source in listing.sources]
-        contents = {}
         with progress_bar(len(sources), "file", progress, delay=1) as bar:
-            for source in sources:
-                contents[source] = self._reader.read(source)
-                bar.update()
+            contents = self._reader.read(sources, bar.update)
         contents |= self._recordings.hear(listings, contents, progress)
         if has_changed := self._tunes.take(listings, contents):
             self._reader.keep_only(sources)

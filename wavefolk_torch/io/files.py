@@ -9,6 +9,7 @@ import codecs
 import gzip
 import io
 import re
+import stat
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -62,7 +63,7 @@ def expansion_limit(size: int) -> int:
 def open_file(path: Path) -> Iterator[io.BufferedReader]:
     """Open a regular file. A fault in opening or reading it becomes a ``DataError``."""
     try:
-        if path.exists() and not path.is_file():  # a pipe or a device might never end
+        if not stat.S_ISREG(path.stat().st_mode):  # a pipe or a device might never end
             raise DataError("not a regular file")
         with path.open("rb") as file:
             yield file

@@ -5,7 +5,8 @@
    row of the table in ``formats/__init__.py``. That row's reader, such as ``formats/abc/``, turns
    each tune into a ``Score`` of parts, and ``melody_of`` in ``voices/parts.py`` finds the melody
    among them. A zip is read like a folder. What cannot be read becomes a problem, and costs
-   nothing else. A content depends on no other file, so it is cached.
+   nothing else. A content depends on no other file, so it is cached, and many files, or the
+   tunes of a long book, are read on all cores.
 3. ``gather`` joins the contents into one ``Reading``, in which each melody has an id of its own.
 
 A recording is only told apart here. Between steps 2 and 3, a caller that can hear it replaces its
@@ -15,8 +16,9 @@ content with one that holds a melody. If nobody does, ``gather`` reports it.
 import os
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -24,6 +26,7 @@ from wavefolk_torch.errors import DataError, UnreadableError, some_of
 from wavefolk_torch.io.files import expansion_limit, too_large
 from wavefolk_torch.io.formats import (
     MARC,
+    MEI,
     MTCFEATURES,
     SOUND,
     TABLE,
@@ -35,7 +38,7 @@ from wavefolk_torch.io.formats import (
     table,
     without_suffix,
 )
-from wavefolk_torch.io.score import MAX_SCORE_NOTES, Entry, Score, ShorthandError
+from wavefolk_torch.io.score import MAX_SCORE_NOTES, Entry, ShorthandError
 from wavefolk_torch.io.sources import (
     InputFile,
     Listing,
@@ -49,6 +52,7 @@ from wavefolk_torch.io.sources import (
     with_distinct_ids,
 )
 from wavefolk_torch.io.voices.parts import Choice, melody_of
+from wavefolk_torch.io.workers import map_on_all_cores
 from wavefolk_torch.io.zips import ZIP_MARK, members_of
 from wavefolk_torch.melody import Melody
 
@@ -103,18 +107,7 @@ class _Budget:
 
     left: int
 
-    def read(self, entry: Entry) -> Score:
-        """Read a tune, and pay for its shorthand."""
-        try:
-            score = entry.read()
-        except ShorthandError:
-            self._spend(MAX_SCORE_NOTES)  # which is how far it got
-            raise
-        written = sum(part.note_count for part in score.parts) - score.shorthand
-        self._spend(score.shorthand - _SHORTHAND_PER_NOTE * max(written, 0))
-        return score
-
-    def _spend(self, count: int) -> None:
+    def spend(self, count: int) -> None:
         self.left -= count
         if self.left < 0:
             raise _OverBudgetError
@@ -172,7 +165,9 @@ def listing_of_upload(name: str, data: bytes) -> list[Listing]:
 
 
 def read_sources(listings: Iterable[Listing], choice: Choice) -> dict[Source, Content]:
-    return {one: read_source(one, choice) for listing in listings for one in listing.sources}
+    sources = [source for listing in listings for source in listing.sources]
+    contents = list(map_on_all_cores(partial(read_source, choice=choice), sources))
+    return dict(zip(sources, contents, strict=True))
 
 
 def read_source(source: Source, choice: Choice) -> Content:
@@ -231,14 +226,38 @@ def _read_scores(file: InputFile, choice: Choice, content: Content, budget: _Bud
     book, source = tunebook_of(file, choice), printable(file.path)
     if file.format is TABLE:
         content.tables[source] = book.blank_rows
-    for number, entry in book.numbered():
-        if file.format is TABLE:
-            id = number
-        else:
-            id = file.stem if len(book.entries) == 1 else f"{file.stem}#{number}"
-        with content.attempt(f"{file.path}, tune {id}" if entry.number else file.path):
-            melody = melody_of(id, budget.read(entry), choice)
-            content.melodies.append(melody.replace(source=source))
+        tunes = list(book.numbered())
+    else:
+        tunes = [
+            (file.stem if len(book.entries) == 1 else f"{file.stem}#{number}", entry)
+            for number, entry in book.numbered()
+        ]
+    read = partial(_read_tune, choice)
+    # A row of a table, or a piece of MEI, would take its whole file along to a worker.
+    is_one_whole = file.format in (TABLE, MEI)
+    outcomes = (read(one) for one in tunes) if is_one_whole else map_on_all_cores(read, tunes)
+    with closing(outcomes):
+        for (id, entry), (melody, cost) in zip(tunes, outcomes, strict=True):
+            budget.spend(cost)
+            if isinstance(melody, Melody):
+                content.melodies.append(melody.replace(source=source))
+            else:
+                subject = f"{file.path}, tune {id}" if entry.number else file.path
+                content.problems.append(f"{printable(subject)}: {melody}")
+
+
+def _read_tune(choice: Choice, tune: tuple[str, Entry]) -> tuple[Melody | str, int]:
+    """The melody of an id and an entry, or why there is none, and its cost to a ``_Budget``."""
+    (id, entry), cost = tune, 0
+    try:
+        score = entry.read()
+        written = sum(part.note_count for part in score.parts) - score.shorthand
+        cost = score.shorthand - _SHORTHAND_PER_NOTE * max(written, 0)
+        return melody_of(id, score, choice), cost
+    except ShorthandError as error:
+        return str(error), MAX_SCORE_NOTES  # which is how far it got
+    except DataError as error:
+        return str(error), cost
 
 
 def _read_zip(file: InputFile, choice: Choice, content: Content, budget: _Budget) -> None:

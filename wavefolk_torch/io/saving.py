@@ -101,6 +101,8 @@ def _replace(partial: Path, path: Path) -> None:
 def _cause_of(error: OSError) -> str:
     if error.errno in (errno.ENOSPC, errno.EDQUOT):
         return f"the disk is full ({first_line(error)})"
+    if error.errno in (errno.ENOLCK, errno.EOPNOTSUPP):
+        return f"its disk may have no file locks, so try a local one ({first_line(error)})"
     if _IS_WINDOWS and isinstance(error, PermissionError):
         return f"{first_line(error)}; another program may have it open"
     return first_line(error)

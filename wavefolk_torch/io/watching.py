@@ -14,8 +14,10 @@ import hashlib
 import json
 import os
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -26,6 +28,7 @@ from wavefolk_torch.io.packing import pack, unpack
 from wavefolk_torch.io.reading import Content, Contents, Reading, gather, read_source
 from wavefolk_torch.io.sources import Listing, Source, prefix_of, printable, scan
 from wavefolk_torch.io.voices.parts import Choice
+from wavefolk_torch.io.workers import map_on_all_cores
 
 TICK = 2_100_000_000  # nanoseconds. FAT, as on memory cards, counts in steps of two seconds
 
@@ -41,18 +44,25 @@ class Stamp(NamedTuple):
     quiet_since: int  # when it was last written, at the latest, in nanoseconds
     is_settled: bool  # a later write cannot leave the status as it is
 
+    def holds_for(self, source: Source) -> bool:
+        """Whether it is certain, without opening the file, that this has not changed."""
+        return self.is_settled and self.status == _status_of(source)
+
     def is_same_content(self, earlier: "Stamp | None") -> bool:
         if self is earlier:
             return True
         return earlier is not None and self.digest is not None and self.digest == earlier.digest
 
 
+def _status_of(source: Source) -> tuple[int, ...]:
+    return source.size, source.time, source.status_time, source.inode
+
+
 def stamp_of(source: Source, earlier: Stamp | None = None) -> Stamp:
     """Stamp a file, before it is read. If ``earlier`` can be trusted, it is returned itself."""
-    status = source.size, source.time, source.status_time, source.inode
-    if earlier and earlier.status == status and earlier.is_settled:
+    if earlier and earlier.holds_for(source):
         return earlier
-    now = time.time_ns()
+    status, now = _status_of(source), time.time_ns()
     if earlier and earlier.status == status:
         quiet_since = earlier.quiet_since
     else:  # a file's own times may lie in the future
@@ -90,26 +100,36 @@ class CachedReader:
         self._entries = _unpacked(stored) if stored else {}
         self.has_unsaved = False
 
-    def read(self, source: Source) -> Content:
-        """Read a source, or give the same object as last time if nothing changed."""
-        key = source.absolute, source.is_named
-        known = self._entries.get(key)
-        stamp = stamp_of(source, known.stamp if known else None)
-        if known and stamp is known.stamp and source.path == known.path:
-            return known.content
-        if known and stamp.is_same_content(known.stamp):
-            content = _at_other_path(known.content, known.path, source.path)
-        else:
-            content = read_source(source, self._choice)
-        if content.system_failed:
-            self._entries.pop(key, None)
-        else:
-            self._entries[key] = _CachedFile(source.path, stamp, content)
-            self.has_unsaved |= not known or stamp != known.stamp
-        return content
+    def read(self, sources: list[Source], count: Callable[[int], object]) -> dict[Source, Content]:
+        """Read the sources. One that has not changed gives the same object as last time.
+
+        ``count`` is told whenever some more are done.
+        """
+        before, contents = dict(self._entries), {}
+        doubtful: list[tuple[Source, Stamp | None]] = []
+        for source in sources:
+            known = before.get(_key_of(source))
+            if known and known.path == source.path and known.stamp.holds_for(source):
+                contents[source] = known.content
+            else:
+                doubtful.append((source, known.stamp if known else None))
+        count(len(contents))
+        with closing(map_on_all_cores(partial(_read_if_changed, self._choice), doubtful)) as read:
+            for (source, earlier), (stamp, content) in zip(doubtful, read, strict=True):
+                key = _key_of(source)
+                if content is None:
+                    content = _at_other_path(before[key].content, before[key].path, source.path)
+                if content.system_failed:
+                    self._entries.pop(key, None)
+                else:
+                    self._entries[key] = _CachedFile(source.path, stamp, content)
+                    self.has_unsaved |= stamp != earlier
+                contents[source] = content
+                count(1)
+        return {source: contents[source] for source in sources}
 
     def keep_only(self, sources: Iterable[Source]) -> None:
-        gone = self._entries.keys() - {(source.absolute, source.is_named) for source in sources}
+        gone = self._entries.keys() - set(map(_key_of, sources))
         for key in gone:
             del self._entries[key]
         self.has_unsaved |= bool(gone)
@@ -118,6 +138,19 @@ class CachedReader:
         if self.has_unsaved and any(entry.content.melodies for entry in self._entries.values()):
             save_arrays(self._name, self._version, _packed(self._entries))
         self.has_unsaved = False
+
+
+def _key_of(source: Source) -> _Key:
+    return source.absolute, source.is_named
+
+
+def _read_if_changed(
+    choice: Choice, stamped: tuple[Source, Stamp | None]
+) -> tuple[Stamp, Content | None]:
+    """The new stamp of a source, and its content unless that is the same as at the earlier one."""
+    source, earlier = stamped
+    stamp = stamp_of(source, earlier)
+    return stamp, None if stamp.is_same_content(earlier) else read_source(source, choice)
 
 
 def _at_other_path(content: Content, old: str, new: str) -> Content:
