@@ -17,7 +17,7 @@ too. Times are in quarter notes (qn), or in ``TICKS`` where that is said.
 import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import lru_cache
 from operator import attrgetter
 from typing import NamedTuple, TypeVar
 
@@ -361,12 +361,12 @@ def _sounding_sharps(sharps: int, transposition: int) -> int:
     return (sharps + 7 * transposition + 5) % 12 - 5 if transposition % 12 else sharps
 
 
-@cache
-def note_name(letter: str, pitch_class: int) -> str:
+@lru_cache(maxsize=4096)
+def note_name(letter: str, pitch: int) -> str:
     """The name of a note, such as ``A#`` or ``Bb``, or ``?`` if the letter cannot spell it."""
     if letter not in SEMITONES:
         return "?"
-    alteration = (pitch_class - SEMITONES[letter] + 6) % 12 - 6
+    alteration = (pitch - SEMITONES[letter] + 6) % 12 - 6
     return letter + "#" * alteration + "b" * -alteration if abs(alteration) <= 2 else "?"
 
 

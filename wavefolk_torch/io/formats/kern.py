@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import lru_cache, partial
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from wavefolk_torch.errors import DataError
 from wavefolk_torch.io.files import decode
@@ -26,6 +26,7 @@ from wavefolk_torch.io.score import (
     TICKS,
     Entry,
     Excerpt,
+    Note,
     Part,
     Score,
     key_name,
@@ -148,7 +149,8 @@ class _PieceReader:
     def __init__(self) -> None:
         self._score, self._doubts, self._line_number = Score(), Doubts(), 0
         self._spines: list[_Spine] = []
-        self._event_count, self._note_tokens = 0, set[str]()
+        self._event_count = 0
+        self._note_tokens: set[str] = set()  # but for the plain notes
         self._words: list[tuple[str, float]] = []  # of the open bar, with their times
         self._labels: list[tuple[float, str]] = []  # of the sections, after their times
         self._order: list[str] = []  # the labels, as an expansion list has them
@@ -165,7 +167,8 @@ class _PieceReader:
                 if not (is_tidy or (tokens := self._tokens_of(line))):
                     continue
                 if sign == "*":
-                    self._read_sections(tokens[0])
+                    if line.startswith("*>"):
+                        self._read_sections(tokens[0])
                     self._spines = _interpret(tokens, self._spines, self._score.parts)
                 elif sign == "=":
                     self._end_bar(line)
@@ -223,8 +226,20 @@ class _PieceReader:
                 continue
             if spine.has_words and singer:
                 singer.syllables.append(float(sung_at / TICKS))
-            if part:
+            if not part:
+                continue
+            ticks, voice = spine.ticks, part.voices.get(spine.voice)
+            if voice and type(ticks) is int and (plain := _plain_note(token)):  # as most tokens are
+                spine.value, fields = plain
+                spine.ticks = ticks + spine.value
+                voice.notes.append(tuple.__new__(Note, (ticks / TICKS, *fields)))
+                self._event_count += 1
+            else:
                 self._add_chord(token, spine, part)
+            if spine.ticks > _LONGEST:
+                raise DataError(
+                    f"it lasts longer than the limit of {MAX_QUARTER_NOTES:,} quarter notes"
+                )
         if self._event_count > MAX_SCORE_NOTES:
             raise too_many_notes()
 
@@ -254,10 +269,6 @@ class _PieceReader:
             voice.notes[-1] = voice.notes[-1]._replace(ends_phrase=True)
         if advance:
             spine.ticks, spine.value = spine.ticks + advance, advance
-        if spine.ticks > _LONGEST:
-            raise DataError(
-                f"it lasts longer than the limit of {MAX_QUARTER_NOTES:,} quarter notes"
-            )
         if spine.ticks.denominator > 1 and Fraction(spine.ticks, TICKS).denominator > 2**40:
             raise DataError("its note values have no common measure")
 
@@ -349,6 +360,21 @@ def _read_key(token: str) -> str | None:
     plain = "major" if found[1].isupper() else "minor"
     mode = next((mode for mode in MODES if found[3] and mode.startswith(found[3])), plain)
     return key_name(sharps_of(found[1], found[2].replace("-", "b"), mode), mode)
+
+
+@lru_cache(maxsize=1 << 14)
+def _plain_note(token: str) -> tuple[int, tuple[Any, ...]] | None:
+    """Its ticks and the fields of its ``Note`` after the onset, if a token is one ordinary note.
+
+    Such a note means the same wherever it stands, and leaves nothing to tell the user.
+    """
+    notes, count, ends_phrase = _read_chord(token)
+    if count != 1 or any(mark.search(token) for mark in _MARKS.values()):
+        return None
+    length, pitch, letter, doubt, is_tied, is_hidden = notes[0]
+    if pitch is None or not isinstance(length, int) or doubt or is_hidden:
+        return None
+    return length, Note(0, length / TICKS, pitch, ends_phrase, 0, letter, is_tied)[1:]
 
 
 @lru_cache(maxsize=1 << 14)

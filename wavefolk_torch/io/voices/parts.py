@@ -285,7 +285,7 @@ def _written_end(part: Part, last_note_end: float) -> float:
 def _spelling(letters: Sequence[str], pitches: Sequence[int]) -> str:
     if not any(letters):
         return ""
-    return " ".join(map(note_name, letters, [pitch % 12 for pitch in pitches]))
+    return " ".join(map(note_name, letters, pitches))
 
 
 def _without_needless_double_bars(signs: list[Sign], end: float) -> list[Sign]:
