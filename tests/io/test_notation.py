@@ -70,11 +70,19 @@ def test_kern_with_several_spines_that_split_and_join(read, encoding):
         (["**text", "la"], r"no \*\*kern spine"),
         (["**kern", "4cd"], "no notes: line 2: '4cd' was not understood"),
         (["**kern", "1%9999c"], "line 2: .* limit of 10,000"),
+        (["**kern", *["00c"] * 700], "line 627: .* limit of 10,000"),
+        (["**kern", "9973c", "9967c", "9949c", "9941c"], "line 5: .* no common measure"),
     ],
 )
 def test_kern_errors_name_the_line(read, lines, message):
     with pytest.raises(DataError, match=message):
         read("a.krn", kern(*lines))
+
+
+def test_kern_time_is_exact_also_between_ticks(read):
+    (melody,) = read("a.krn", kern("**kern", *["11c"] * 11, "4d", "4e", "13f", "4g"))
+    assert melody.onset[[1, 11, 12, 13]].tolist() == [pytest.approx(4 / 11), 4, 5, 6]
+    assert melody.onset[-1] == pytest.approx(6 + 4 / 13)
 
 
 def assert_same_tunes(melodies, others, count, tolerance=1e-9):

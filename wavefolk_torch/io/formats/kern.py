@@ -98,7 +98,7 @@ class _Chord(NamedTuple):
     """What a token of a **kern spine holds: mostly one note or rest."""
 
     notes: tuple[_KernNote, ...]  # without the grace notes
-    count: int  # with them
+    size: int  # with them
     ends_phrase: bool
 
 
