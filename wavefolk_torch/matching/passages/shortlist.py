@@ -8,6 +8,7 @@ cosine of their outlines.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 from types import ModuleType
 from typing import NamedTuple
 
@@ -78,11 +79,17 @@ class NgramIndex:
         """Make one index of the melodies of all parts, one after another."""
         if len(parts) == 1:
             return parts[0]
-        half = len(parts) // 2
-        return cls.joined(parts[:half])._followed_by(cls.joined(parts[half:]))
+        if len(parts) == 2:
+            return parts[0]._followed_by(parts[1])
+        firsts = accumulate((len(part.outline) for part in parts), initial=0)
+        melody = torch.cat(
+            [part.melody + first for part, first in zip(parts, firsts, strict=False)]
+        )
+        keys, order = torch.cat([part.keys for part in parts]).sort(stable=True)
+        return cls(keys, take(melody, order), torch.cat([part.outline for part in parts]))
 
     def _followed_by(self, other: "NgramIndex") -> "NgramIndex":
-        # Both are sorted, so a merge will do. Sorting a large index again would take seconds.
+        # Both are sorted, so a merge will do. That is quicker when a few join a large index.
         places = torch.searchsorted(self.keys, other.keys, right=True) + count_up(other.keys)
         is_own = self.keys.new_ones(len(self.keys) + len(other.keys), dtype=torch.bool)
         is_own.index_fill_(0, places, False)
