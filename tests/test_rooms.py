@@ -28,6 +28,7 @@ EXCEPTIONS = {
     # Late imports, by which a notebook's objects convert and draw themselves.
     *(("melody.py", room) for room in ("io", "variation", "report")),
     ("variation/alignment.py", "report"),
+    ("variation/tree.py", "report"),
 }
 
 

@@ -57,3 +57,13 @@ def test_the_command_aligns_a_stretch_too(tape, tmp_path, wavefolk):  # noqa: F8
     words = ["--decisions", tmp_path / "decisions.sqlite", "--family", "Farm", "--json"]
     (aligned,) = json.loads(wavefolk("align", recording.source, *words).out)["melodies"]
     assert aligned["id"] == server.get("alignment", family="Farm").json["rows"][1]["name"]
+
+
+def test_stretches_within_the_same_seconds_are_told_apart(tape, tmp_path, wavefolk):  # noqa: F811
+    recording, first_end = tape
+    server = Server(Archive.open(recording.source), tmp_path)
+    for start in (0, 0.2):
+        server.post("assign", ids=["tape"], family="Farm", stretch=[start, first_end])
+    words = ["--decisions", tmp_path / "decisions.sqlite", "--family", "Farm", "--json"]
+    first, second = json.loads(wavefolk("align", recording.source, *words).out)["melodies"]
+    assert second["id"] == first["id"] + "'"

@@ -6,7 +6,7 @@ such as a mains buzz, aside, and ``with_notes`` cuts what is left into notes.
 
 import os
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
@@ -216,6 +216,13 @@ def times_in_name(start: float, end: float) -> str:
     """What follows a recording's id in the name of a stretch, such as `` 1:05 to 3:40``."""
     # Rounded down, as the page's clock does.
     return f" {format_time(int(start))} to {format_time(int(end))}"
+
+
+def unused_name(name: str, taken: Container[str]) -> str:
+    """Add primes to a name that is taken: two stretches may lie within the same seconds."""
+    while name in taken:
+        name += "'"
+    return name
 
 
 def id_of(path: Path) -> str:

@@ -113,12 +113,14 @@ def _members(archive: Archive, args: Namespace) -> list[Melody]:
 
 def _stretches(catalogue: Catalogue, archive: Archive) -> Iterator[Melody]:
     """Give the notes of each stretch of a recording that has a family."""
-    from wavefolk_torch.audio.recording import heard_between, times_in_name
+    from wavefolk_torch.audio.recording import heard_between, times_in_name, unused_name
 
+    taken = {melody.id for melody in archive.collection}
     for id, stretches in catalogue.stretches().items():
         whole, frames = archive.melody(id), archive.recordings.get(id)
         for one in stretches:
-            name = id + times_in_name(one.start, one.end)
+            name = unused_name(id + times_in_name(one.start, one.end), taken)
+            taken.add(name)
             if heard := heard_between(frames, one.start, one.end, name, whole.source):
                 yield heard.transcription.replace(family=one.family, record=whole.record)
             else:

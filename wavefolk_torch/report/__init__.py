@@ -7,5 +7,6 @@ and for TensorBoard in ``board.py``. ``painters.py`` draws the page's figures si
 ``inspection.py`` draws single melodies and recordings.
 
 ``engraving.py`` draws a melody's staff, for the page and for ``notebook.py``. ``aligned_score.py``
-sets a family note under note, and ``variation.py`` reports what changes in a tradition.
+sets a family note under note, ``tree.py`` draws its tree, and ``variation.py`` reports what changes
+in a tradition.
 """

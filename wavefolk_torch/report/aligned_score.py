@@ -28,7 +28,6 @@ from wavefolk_torch.report.drawing import (
     Stroke,
     rectangle,
     text_width,
-    to_pdf,
     to_svg,
 )
 from wavefolk_torch.report.notation import (
@@ -96,6 +95,8 @@ class AlignedScore:
 
     def pdf(self) -> bytes:
         """Give all pages as one PDF."""
+        from wavefolk_torch.report.pdf import to_pdf
+
         return to_pdf([page for page, _ in self._pages], *self._size, self._space_points)
 
     def files(self, path: str | os.PathLike[str]) -> dict[Path, bytes]:

@@ -7,6 +7,7 @@ Lengths are in staff spaces, and a height counts down from the staff's top line.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import count
 from typing import Literal, NamedTuple
 
@@ -64,12 +65,12 @@ class NoteSign:
     ends_phrase: bool = False
     bars: int = 1  # that a rest stands for
 
-    @property
+    @cached_property
     def division(self) -> int:
         """The part of a whole note that it is written as: 4 for a quarter note."""
         return VALUES[self.symbol.value][0]
 
-    @property
+    @cached_property
     def dots(self) -> int:
         return VALUES[self.symbol.value][1]
 
@@ -80,8 +81,12 @@ class NoteSign:
     @property
     def room(self) -> float:
         """The room from its left edge to the next sign, which grows with its value."""
+        return self._room_of_symbol + 0.5 * self.ends_phrase
+
+    @cached_property
+    def _room_of_symbol(self) -> float:
         by_value = 1.75 + 0.9 * min(float(self.symbol.value), 4) ** 0.7
-        return by_value + 0.45 * self.dots + 0.6 * self.symbol.goes_on + 0.5 * self.ends_phrase
+        return by_value + 0.45 * self.dots + 0.6 * self.symbol.goes_on
 
 
 @dataclass(eq=False)

@@ -34,6 +34,7 @@ COLOURS: dict[Role, str] = {
 }
 _HALO, _LINES, _PHRASE = "#f7bd96", "#555555", "#1b7a3d"
 _SMALL = 0.74  # the size of an added note's head
+_CIRCLE = [(math.cos(a), math.sin(a)) for a in np.linspace(0, math.tau, 24, endpoint=False)]
 
 # Code points in SMuFL
 _WHOLE_HEAD, _HALF_HEAD, _BLACK_HEAD, _DOT = 0xE0A2, 0xE0A3, 0xE0A4, 0xE1E7
@@ -123,9 +124,8 @@ def note_head(x: float, y: float, role: Role, code: int = _BLACK_HEAD) -> Glyph:
 
 def halo(x: float, y: float) -> Polygon:
     """Draw the disc behind a replaced note, by which grey print tells it from the others."""
-    angles = np.linspace(0, 2 * np.pi, 24, endpoint=False)
-    across, down = x + HEAD_WIDTH / 2 + 1.15 * np.cos(angles), y + 1.15 * np.sin(angles)
-    return Polygon(list(zip(across.tolist(), down.tolist(), strict=True)), _HALO)
+    centre = x + HEAD_WIDTH / 2
+    return Polygon([(centre + 1.15 * cos, y + 1.15 * sin) for cos, sin in _CIRCLE], _HALO)
 
 
 def phrase_mark(x: float, y: float) -> Polygon:
@@ -309,17 +309,20 @@ def _stems(heads: Sequence[_Head]) -> Iterator[Shape]:
     """Draw the stem and flags of one note, or the stems and beams of several."""
     if heads[0].sign.division == 1:
         return
-    heights = np.array([head.y for head in heads])
-    way = -1 if heights.min() + heights.max() > 2 * _MIDDLE else 1  # up, or down
-    xs = np.array([_stem_x(head, way) for head in heads])
+    heights = [head.y for head in heads]
+    way = -1 if min(heights) + max(heights) > 2 * _MIDDLE else 1  # up, or down
+    xs = [_stem_x(head, way) for head in heads]
     flags = [head.sign.flags for head in heads]
     length = _STEM + 0.6 * max(max(flags) - 2, 0) - 0.3 * (len(heads) > 1 and max(flags) == 1)
-    rise = np.clip((heights[-1] - heights[0]) / 2, -0.75, 0.75)
+    rise = min(max((heights[-1] - heights[0]) / 2, -0.75), 0.75)
     slope = rise / max(xs[-1] - xs[0], HEAD_WIDTH)
-    slant = slope * (xs - xs[0])
+    slants = [slope * (x - xs[0]) for x in xs]
     # The beam lies as near as it can, while every stem has its length and reaches the middle line.
-    reach = np.maximum(way * heights + length, way * _MIDDLE)
-    tips = way * np.max(reach - way * slant) + slant
+    first_tip = way * max(
+        max(way * y + length, way * _MIDDLE) - way * slant
+        for y, slant in zip(heights, slants, strict=True)
+    )
+    tips = [first_tip + slant for slant in slants]
     colour = COLOURS["misfit"] if heads[0].sign.role == "misfit" else INK
     for x, y, tip in zip(xs, heights, tips, strict=True):
         yield Stroke(x, y + 0.15 * way, x, tip, _THIN, colour)
@@ -328,7 +331,7 @@ def _stems(heads: Sequence[_Head]) -> Iterator[Shape]:
             code = _EIGHTH_FLAG_UP + 2 * (flags[0] - 1) + (way > 0)
             yield Glyph(code, xs[0], tips[0], colour, 0.9)
         return
-    for level, left, right in _beams(xs.tolist(), flags):
+    for level, left, right in _beams(xs, flags):
         ends = (left - _THIN / 2, right + _THIN / 2)
         outer = [(x, tips[0] + slope * (x - xs[0]) - way * level * _BEAM_STEP) for x in ends]
         yield Polygon([*outer, *((x, y - way * _BEAM) for x, y in reversed(outer))], colour)

@@ -12,12 +12,9 @@ done here in NumPy, since the bootstrap needs a hundred trees; a test holds it e
 
 from __future__ import annotations
 
-import io
 import os
-import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
@@ -32,9 +29,7 @@ from wavefolk_torch.io.text import format_csv, visible
 from wavefolk_torch.variation.fates import Fate, fates_of_notes
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-    from matplotlib.text import Text
 
     from wavefolk_torch.variation.alignment import FamilyAlignment
 
@@ -44,17 +39,6 @@ MAX_TREE_MELODIES = 500
 TREE_SUFFIXES = (".svg", ".pdf", ".png", ".nwk", ".nex", ".csv")
 
 _NO_LENGTH = 1e-6  # a shorter branch is a tie, and divides nothing
-_LEAST_SHOWN_SUPPORT = 50  # percent
-_ROW_HEIGHT = 0.19  # inches
-_LONGEST_TITLE = 80  # characters
-_LABEL_GAP = 16  # points before a column of labels: room for the support of the deepest node
-_TEXT_SIZE = 8  # points
-_SOFT = "#666666"
-_STYLE: Any = {
-    "svg.fonttype": "none",  # names stay text, in whatever script
-    "svg.hashsalt": "wavefolk",  # the same tree gives the same file
-    "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
-}
 
 _Floats = NDArray[np.float64]
 _Group = frozenset[int]  # of melodies, by their places
@@ -115,7 +99,9 @@ class FamilyTree:
 
     def figure(self) -> Figure:
         """Draw the tree as a matplotlib figure."""
-        return _figure(self)
+        from wavefolk_torch.report.tree import tree_figure
+
+        return tree_figure(self)
 
     def svg(self) -> str:
         """Draw the tree as SVG."""
@@ -130,7 +116,9 @@ class FamilyTree:
         writers = {".nwk": self.newick, ".nex": self.nexus, ".csv": self.distances_csv}
         if kind in writers:
             return writers[kind]().encode()
-        return _rendered(self.figure(), kind.removeprefix("."))
+        from wavefolk_torch.report.tree import tree_picture
+
+        return tree_picture(self, kind.removeprefix("."))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the figure (.svg, .pdf, .png), Newick (.nwk), NEXUS (.nex) or distances (.csv)."""
@@ -177,7 +165,8 @@ def family_tree(
     random, width = np.random.default_rng(seed), alignment.width
     draws = random.multinomial(width, np.full(width, 1 / width), size=replicates)
     each_column_once = np.ones(width)
-    distances, *resampled = _distances(alignment, np.vstack([each_column_once, draws]))
+    resampled = _distances(alignment, np.vstack([each_column_once, draws]))
+    distances = next(resampled)
 
     by_id = np.array(sorted(range(len(ids)), key=ids.__getitem__))
     support: Counter[_Group] = Counter()
@@ -195,23 +184,22 @@ def family_tree(
     )
 
 
-def _distances(alignment: FamilyAlignment, draws: _Floats) -> _Floats:
-    """Give ``[samples, melodies, melodies]``, from ``[samples, width]`` counts of each column.
+def _distances(alignment: FamilyAlignment, draws: _Floats) -> Iterator[_Floats]:
+    """Yield ``[melodies, melodies]`` for each of the ``[samples, width]`` counts of the columns.
 
     A passage that only one of two melodies has is left out, so that a fragment lies beside the
     tune that it was cut from. Where each has passages of its own, the shorter of those count as
     differences, or strangers with a few notes in common would seem alike.
     """
     size = len(alignment.melodies)
-    matched, replaced, dropped, omitted = np.empty((4, len(draws), size, size), np.float32)
+    counts = np.empty((len(draws), len(Fate), size, size), np.float32)
     for melody, fates in enumerate(fates_of_notes(alignment)):
-        counts = draws[:, alignment.columns[melody]]
-        matched[:, melody] = counts @ (fates <= Fate.REPLACED).T
-        replaced[:, melody] = counts @ (fates == Fate.REPLACED).T
-        dropped[:, melody] = counts @ (fates == Fate.DROPPED).T
-        omitted[:, melody] = counts @ (fates == Fate.OMITTED).T
-    gaps = dropped + dropped.swapaxes(1, 2) + np.minimum(omitted, omitted.swapaxes(1, 2))
-    return np.divide(replaced + gaps, (matched + gaps).clip(min=1), dtype=np.float64)
+        has_fate = np.concatenate([fates == fate for fate in Fate], dtype=np.float32)
+        drawn = draws[:, alignment.columns[melody]].astype(np.float32)
+        counts[:, :, melody] = (drawn @ has_fate.T).reshape(-1, len(Fate), size)
+    for kept, replaced, dropped, omitted in counts:
+        gaps = dropped + dropped.T + np.minimum(omitted, omitted.T)
+        yield np.divide(replaced + gaps, (kept + replaced + gaps).clip(min=1), dtype=np.float64)
 
 
 def join_neighbours(distances: _Floats, order: NDArray[np.int64]) -> dict[_Group, float]:
@@ -224,7 +212,8 @@ def join_neighbours(distances: _Floats, order: NDArray[np.int64]) -> dict[_Group
     lengths = {}
     while (count := len(groups)) > 3:
         remoteness = between.sum(1) / (count - 2)
-        criterion = between - remoteness[:, None] - remoteness
+        criterion = between - remoteness[:, None]
+        criterion -= remoteness
         np.fill_diagonal(criterion, np.inf)
         first, second = sorted(divmod(int(criterion.argmin()), count))
         apart = between[first, second]
@@ -316,112 +305,3 @@ def _newick(phylo: Any, names: dict[str, str]) -> str:
 
     writer = Writer([Tree(renamed(phylo.root))])
     return next(writer.to_strings(format_confidence="%d", format_branch_length="%.6f"))
-
-
-# The figure
-
-
-@contextmanager
-def _styled() -> Iterator[None]:
-    import matplotlib as mpl
-
-    with mpl.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # it is drawn as a box, except in SVG
-        yield
-
-
-@_styled()
-def _figure(tree: FamilyTree) -> Figure:
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-    from matplotlib.figure import Figure
-
-    height = _ROW_HEIGHT * (len(tree.ids) + 1)
-    figure = Figure(figsize=(4, height))
-    FigureCanvasAgg(figure)  # without a canvas, each name that is measured makes its own image
-    axes = figure.add_axes((0, 0, 1, 1))
-    depths = tree.phylo.depths()
-    reach = max(depths.values()) or 0.1
-    axes.set(xlim=(-0.02 * reach, reach), ylim=(len(tree.ids), -1), yticks=[])
-    _draw_branches(axes, tree, depths)
-    _draw_labels(axes, tree)
-    axes.spines[["left", "top", "right"]].set_visible(False)
-    axes.tick_params(labelsize=_TEXT_SIZE)
-    axes.locator_params(axis="x", nbins=6, steps=[1, 2, 5, 10])
-    caption = "share of notes that differ"
-    if any(map(_shows_support, depths)):
-        caption += (
-            f"\nat the nodes: support in % of {tree.replicates} bootstrap trees, "
-            f"from {_LEAST_SHOWN_SUPPORT}"
-        )
-    axes.set_xlabel(caption, size=_TEXT_SIZE)
-    return figure
-
-
-def _draw_branches(axes: Axes, tree: FamilyTree, depths: dict[Any, float]) -> None:
-    """Draw a row for each melody, and each inner node between the rows of two of its children.
-
-    No line runs to the right of such a node, however short the branches, so its support goes there.
-    """
-    leaves = tree.phylo.get_terminals()
-    rows: dict[Any, float] = {leaf: row for row, leaf in enumerate(leaves)}
-    top_rows = dict(rows)  # of each clade's first melody
-    line: Any = {"colors": "black", "linewidth": 0.8, "capstyle": "projecting", "clip_on": False}
-    for clade in tree.phylo.get_nonterminals(order="postorder"):
-        children, depth = clade.clades, depths[clade]
-        top_rows[clade] = top_rows[children[0]]
-        rows[clade] = top_rows[children[len(children) // 2]] - 0.5
-        child_rows = [rows[child] for child in children]
-        axes.vlines(depth, child_rows[0], child_rows[-1], **line)
-        axes.hlines(child_rows, depth, [depths[child] for child in children], **line)
-        if _shows_support(clade):
-            _write(axes, str(clade.confidence), (depth, rows[clade]), gap=2, size=6.5)
-
-    tips, right_edge = [depths[leaf] for leaf in leaves], axes.get_xlim()[1]
-    axes.hlines(range(len(leaves)), tips, right_edge, colors=_SOFT, linewidth=0.4, linestyles=":")
-
-
-def _shows_support(clade: Any) -> bool:
-    return bool((clade.confidence or 0) >= _LEAST_SHOWN_SUPPORT)
-
-
-def _draw_labels(axes: Axes, tree: FamilyTree) -> None:
-    """Write the names in a column beside the tree, and the titles and remarks in a second."""
-    ids, right_edge = [leaf.name for leaf in tree.phylo.get_terminals()], axes.get_xlim()[1]
-    names = [
-        _write(axes, visible(tree.labels.get(id, id)), (right_edge, row), gap=_LABEL_GAP)
-        for row, id in enumerate(ids)
-    ]
-    widest = max(names, key=lambda name: name.get_window_extent().width)
-    after_names = (widest, "data")  # x is a share of the widest name's width, and y is a row
-    remarks = _remarks(tree)
-    for row, id in enumerate(ids):
-        if remarks[id]:
-            _write(axes, remarks[id], (1, row), gap=_LABEL_GAP, xycoords=after_names, color=_SOFT)
-
-
-def _remarks(tree: FamilyTree) -> dict[str, str]:
-    """Give by id what follows a name: a title that tells more, and whether it is a misfit."""
-    remarks, do_titles_differ = {}, len(set(tree.titles)) > 1
-    for id, title in zip(tree.ids, tree.titles, strict=True):
-        parts = []
-        if do_titles_differ and title not in id and id not in tree.labels:
-            parts.append(title if len(title) <= _LONGEST_TITLE else f"{title[:_LONGEST_TITLE]}…")
-        if id in tree.misfits:
-            parts.append("(does not fit)")
-        remarks[id] = visible(" ".join(parts))
-    return remarks
-
-
-def _write(axes: Axes, text: str, place: tuple[float, float], gap: float, **style: Any) -> Text:
-    """Write a text that begins ``gap`` points to the right of a place."""
-    beside: Any = {"textcoords": "offset points", "va": "center_baseline", "annotation_clip": False}
-    style.setdefault("size", _TEXT_SIZE)
-    return axes.annotate(text, place, (gap, 0), parse_math=False, **beside, **style)
-
-
-@_styled()
-def _rendered(figure: Figure, kind: str) -> bytes:
-    output = io.BytesIO()
-    undated = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}.get(kind)
-    figure.savefig(output, format=kind, dpi=200, bbox_inches="tight", metadata=undated)
-    return output.getvalue()

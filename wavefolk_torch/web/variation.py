@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from flask import Blueprint, Response, abort, request, send_file
 
 from wavefolk_torch.archive.archive import Archive
-from wavefolk_torch.audio.recording import as_melody
+from wavefolk_torch.audio.recording import as_melody, unused_name
 from wavefolk_torch.errors import DataError, check_choice
 from wavefolk_torch.io.text import format_csv
 from wavefolk_torch.io.writing.files import file_name
@@ -47,7 +47,7 @@ class _AlignedMembers(NamedTuple):
 
 @variation.get("/alignment")
 def alignment() -> Json:
-    from wavefolk_torch.report.aligned_score import score_strips  # matplotlib is slow to import
+    from wavefolk_torch.report.aligned_score import score_strips
 
     aligned = _asked_family()
     answer: Json = {"rows": [], "tree": None, "left_out": aligned.left_out}
@@ -107,9 +107,7 @@ def _aligned(chosen: tuple[Member, ...]) -> _AlignedMembers:
         if len(melody) > MAX_DRAWN_NOTES:
             left_out.append(f"{member.name} has more than {MAX_DRAWN_NOTES} notes")
             continue
-        id = member.name
-        while id in by_id:  # two stretches may begin and end within the same seconds
-            id += "'"
+        id = unused_name(member.name, by_id)
         by_id[id] = member
         melodies.append(melody.replace(id=id))
     beyond = len(chosen) - len(melodies) - len(left_out)
