@@ -1,7 +1,10 @@
 # Each target sets up .venv as far as it needs. To choose a torch build:
 #   make run TORCH="torch --index-url https://download.pytorch.org/whl/cpu"
+# To give the benchmark options:
+#   make bench BENCH="--against 840d0e6"
 PYTHON ?= python3
 TORCH ?=
+BENCH ?=
 BIN := .venv/bin
 
 .PHONY: run test lint docs bench torch
@@ -21,20 +24,7 @@ docs: .venv/.dev
 	$(BIN)/mkdocs build --strict --config-file .ci/mkdocs.yml
 
 bench: .venv/.bench
-	$(BIN)/python -m benchmarks.search
-	$(BIN)/python -m benchmarks.loops
-	$(BIN)/python -m benchmarks.scaling
-	$(BIN)/python -m benchmarks.alignment
-	$(BIN)/python -m benchmarks.query
-	$(BIN)/python -m benchmarks.archive
-	$(BIN)/python -m benchmarks.families --scale
-	$(BIN)/python -m benchmarks.catalogue
-	$(BIN)/python -m benchmarks.humming --speed
-	$(BIN)/python -m benchmarks.reading
-	$(BIN)/python -m benchmarks.scholarly
-	$(BIN)/python -m benchmarks.folder
-	$(BIN)/python -m benchmarks.sweep
-	$(BIN)/python -m benchmarks.performances speed
+	$(BIN)/python -m benchmarks.speed $(BENCH)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

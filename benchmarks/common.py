@@ -1,13 +1,9 @@
-"""What the scripts share: their options, their corpora, and a fair way to time rivals."""
+"""What the scripts share: their options, their corpora and their tables."""
 
 import argparse
 import os
 import platform
-import sys
-import time
-from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +34,7 @@ def parser(description: str | None, with_checkpoint: bool = False) -> argparse.A
 
 
 def models(checkpoint: Path | None) -> dict[str, Model]:
-    fixed = {
+    fixed: dict[str, Model] = {
         "paper": PaperModel(),
         "multiscale": MultiscaleModel(),
         "alignment": AlignmentModel(),
@@ -71,43 +67,11 @@ def describe_machine(device: torch.device) -> None:
     print(f"{device} ({name}), {threads} threads of {os.cpu_count()}, torch {torch.__version__}\n")
 
 
-def seconds(work: Callable[[], object], device: torch.device) -> float:
-    start = time.perf_counter()
-    work()
-    if device.type != "cpu":
-        getattr(torch, device.type).synchronize()
-    return time.perf_counter() - start
-
-
-def best_times(
-    rivals: Mapping[str, Callable[[], object]], rounds: int, device: torch.device
-) -> dict[str, float]:
-    """Each rival's best time. They take turns, so that a busy spell hits them all."""
-    times = [{name: seconds(work, device) for name, work in rivals.items()} for _ in range(rounds)]
-    return {name: min(taken[name] for taken in times) for name in rivals}
-
-
-def in_new_process(work: Callable[..., Any], *arguments: Any) -> Any:
-    """Peak memory never falls, so each measurement of it needs a process of its own."""
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(work, *arguments).result()
-
-
-def peak_memory() -> int:
-    """This process's, in MiB. A GPU's own memory is not counted."""
-    if sys.platform == "win32":
-        import psutil
-
-        return psutil.Process().memory_info().peak_wset >> 20
-    import resource
-
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak >> (20 if sys.platform == "darwin" else 10)
-
-
 def print_table(rows: Sequence[Mapping[str, Any]]) -> None:
     """As Markdown, ready for the docs."""
     names = columns_of(rows)
-    for cells in (names, ["---"] * len(names), *([row.get(n) for n in names] for row in rows)):
+    body = ([row.get(name) for name in names] for row in rows)
+    lines: list[Sequence[object]] = [names, ["---"] * len(names), *body]
+    for cells in lines:
         print("|", " | ".join(map(cell_text, cells)), "|")
     print(flush=True)

@@ -1,13 +1,12 @@
-"""How well discover and audit do against the given families, or with --scale, how fast."""
+"""How well discover and audit do against the given families."""
 
 import argparse
-import time
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from benchmarks.common import labelled_corpora, parser, peak_memory, print_table, split
+from benchmarks.common import labelled_corpora, parser, print_table
 from wavefolk_torch import Archive, Corpus, Melody
 from wavefolk_torch.evaluation.metrics import b_cubed
 from wavefolk_torch.families.auditing import audit_graph
@@ -60,13 +59,6 @@ def folder_tests(corpus: Corpus, device: str, draws: int = 8) -> dict[str, str]:
 
 
 def main(args: argparse.Namespace) -> None:
-    if args.scale:
-        start, corpus = time.perf_counter(), split("train", "dev", "unlabelled")
-        graph = neighbour_graph(Archive(corpus, device=args.device), progress=True)
-        memberships(corpus, graph)
-        audit_graph(corpus, graph)
-        print(f"{len(corpus):,} melodies: {time.perf_counter() - start:.0f} s, {peak_memory()} MiB")
-        return
     if args.folders:
         corpora = labelled_corpora().items()
         print_table([{"corpus": name, **folder_tests(one, args.device)} for name, one in corpora])
@@ -87,7 +79,6 @@ def main(args: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     options = parser(__doc__)
-    options.add_argument("--scale", action="store_true", help="time all of MTC-FS-INST instead")
     options.add_argument(
         "--folders", action="store_true", help="test folders against chance instead"
     )

@@ -1,4 +1,4 @@
-"""How often a recording finds its tune, or with --speed, how fast.
+"""How often a recording finds its tune.
 
 Each set in ``recordings/`` under ``WAVEFOLK_DATA_DIR`` has ``audio/``, a ``collection/`` to search,
 and ``queries.csv`` with the columns ``file``, ``singer`` and ``tune``.
@@ -6,10 +6,7 @@ and ``queries.csv`` with the columns ``file``, ``singer`` and ``tune``.
 
 import argparse
 import io
-import tempfile
 from collections.abc import Callable
-from functools import partial
-from pathlib import Path
 from typing import Any
 
 import av
@@ -17,17 +14,14 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from benchmarks.archive import varied
-from benchmarks.common import in_new_process, peak_memory, print_table, seconds, split
-from wavefolk_torch import Archive, DataError, parse_notes, read_corpus, read_melodies
+from benchmarks.common import print_table
+from wavefolk_torch import Archive, DataError, read_corpus
 from wavefolk_torch.archive.evidence import is_weak_for_sound
 from wavefolk_torch.archive.search import clip_search
 from wavefolk_torch.audio.decoding import RATE, decode
 from wavefolk_torch.audio.recording import listen
 from wavefolk_torch.datasets.meertens import data_dir
-from wavefolk_torch.datasets.sounds import DEMO_NOTES, hummed
 from wavefolk_torch.io.text import parse_csv
-from wavefolk_torch.ops.devices import CPU
 
 _Sound = NDArray[np.float32]
 
@@ -91,44 +85,7 @@ def measure(name: str, change: Callable[[bytes], bytes]) -> dict[str, Any]:
     }
 
 
-def speed(size: int) -> dict[str, Any]:
-    corpus, random = split("train", "dev", "unlabelled"), np.random.default_rng(0)
-    archive = Archive(
-        [varied(m, n, random) for n in range(size // len(corpus) + 1) for m in corpus][:size]
-    )
-    files = sorted((data_dir() / "recordings/hums/audio").iterdir())[::10]
-    first, *times = (seconds(lambda f=f: archive.search(read_melodies(f)), CPU) for f in files)
-    return {
-        "melodies": f"{size:,}",
-        "first (s)": f"{first:.1f}",
-        "median (s)": f"{np.median(times):.3f}",
-        "95th percentile (s)": f"{np.percentile(times, 95):.3f}",
-    }
-
-
-def transcription(path: Path, minutes: int) -> dict[str, Any]:
-    taken = seconds(partial(read_melodies, path), CPU)
-    return {
-        "minutes": minutes,
-        "times real time": round(60 * minutes / taken),
-        "MiB": peak_memory(),
-    }
-
-
-def write_long(path: Path, minutes: int) -> None:
-    sound = np.resize(samples(hummed(parse_notes(DEMO_NOTES))), 60 * minutes * RATE)
-    path.write_bytes(encoded(sound, "ipod", "aac", 44_100))
-
-
-def main(args: argparse.Namespace) -> None:
-    if args.speed:
-        print_table([in_new_process(speed, size) for size in (16_000, 145_000)])
-        with tempfile.TemporaryDirectory() as folder:
-            paths = {minutes: Path(folder, f"{minutes}.m4a") for minutes in (1, 10)}
-            for minutes, path in paths.items():
-                in_new_process(write_long, path, minutes)
-            print_table([in_new_process(transcription, path, n) for n, path in paths.items()])
-        return
+def main() -> None:
     sets = {
         "hums": ("hums", bytes),
         "without their first 2 s": ("hums", cut),
@@ -140,6 +97,5 @@ def main(args: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    options = argparse.ArgumentParser(description=__doc__)
-    options.add_argument("--speed", action="store_true", help="time searching and transcribing")
-    main(options.parse_args())
+    argparse.ArgumentParser(description=__doc__).parse_args()
+    main()

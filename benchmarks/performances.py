@@ -7,17 +7,14 @@ and ``beside`` also need MTC-ANN and ``recordings/``.
 """
 
 import argparse
-import time
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from benchmarks.archive import varied
-from benchmarks.common import print_table, seconds, split
+from benchmarks.common import print_table
 from wavefolk_torch import (
     Archive,
     DataError,
@@ -30,11 +27,10 @@ from wavefolk_torch import (
 )
 from wavefolk_torch.archive.timeline import Stretch
 from wavefolk_torch.audio.reading import read_member
-from wavefolk_torch.audio.recording import Query, RecordedMelody
+from wavefolk_torch.audio.recording import Query
 from wavefolk_torch.datasets.meertens import data_dir
 from wavefolk_torch.io.sources import Source
 from wavefolk_torch.io.text import parse_csv
-from wavefolk_torch.ops.devices import CPU
 
 FOLDER = data_dir() / "performances"
 SETS = "solo", "bands", "chant", "quartets", "songs"
@@ -91,9 +87,8 @@ def _outcome(name: str, query: dict[str, str]) -> tuple[bool, bool, bool]:
 def tapes() -> list[_Row]:
     table = []
     for file, name in TAPES.items():
-        archive, began = archive_of(name), time.perf_counter()
+        archive = archive_of(name)
         found = archive.timeline(FOLDER / "tapes" / file)
-        taken = time.perf_counter() - began
         tunes = [row for row in rows_of("tapes.csv") if row["file"] == file and row["tunes"]]
         right = np.array([[_rightly_named(one, row) for row in tunes] for one in found.stretches])
         lengths = np.array([float(row["end"]) - float(row["start"]) for row in tunes])
@@ -108,7 +103,6 @@ def tapes() -> list[_Row]:
                 "among": f"{len(archive.collection):,}",
                 "named": f"{(right.sum(0) > lengths / 2).sum()} of {len(tunes)}",
                 "time with a wrong name that is not weak": f"{wrong / found.seconds:.1%}",
-                "times real time": round(found.seconds / taken),
             }
         )
     return table
@@ -132,16 +126,12 @@ def box() -> list[_Row]:
         [tunes[r.matches[0].id] == row["tunes"] for r, row in zip(results, rows, strict=True)]
     )
     weak = np.array([result.weak for result in results])
-    hours = _ten_hours_of(recordings)
-    first, *further = (seconds(lambda q=q: hours.search(q), CPU) for q in queries[::5])
     return [
         {
             "recordings": len(rows),
             "first": f"{right.mean():.2f}",
             "weak when right": f"{weak[right].sum()} of {right.sum()}",
             "weak when wrong": f"{weak[~right].sum()} of {(~right).sum()}",
-            "ten hours: first query (s)": f"{first:.2f}",
-            "further ones (s)": f"{np.median(further):.2f}",
         }
     ]
 
@@ -158,17 +148,6 @@ def _opening(melody: Melody, notes: int = 32) -> Melody:
 def _fragment(melody: Melody, first: int, notes: int) -> Melody:
     part = slice(first, first + notes)
     return Melody(melody.id, melody.onset[part], melody.duration[part], melody.pitch[part])
-
-
-def _ten_hours_of(box: Archive) -> Archive:
-    copies = round(36_000 / sum(frames.seconds for frames in box.recordings.values()))
-    return box.with_melodies(  # each with a copy of the frames, which is prepared anew
-        RecordedMelody.of(
-            melody.replace(id=f"{melody.id} {copy}"), replace(box.recordings[melody.id])
-        )
-        for copy in range(copies)
-        for melody in box.collection
-    )
 
 
 def chance(count: int = 60) -> list[_Row]:
@@ -278,23 +257,8 @@ def _others(name: str) -> list[tuple[Path, str]]:
     return [(OTHERS / name / "audio" / row["file"], row["tune"]) for row in rows]
 
 
-def speed(size: int = 16_000) -> list[_Row]:
-    """Time searches with clips of 12 seconds, decoding included."""
-    corpus, random = split("train", "dev", "unlabelled"), np.random.default_rng(0)
-    archive = Archive([varied(m, n, random) for n in range(2) for m in corpus][:size])
-    table = []
-    for name in ("solo", "bands"):
-        files = sorted((FOLDER / name / "audio").iterdir())[::2]
-        times = [seconds(lambda f=f: archive.search(read_melodies(f)), CPU) for f in files][2:]
-        median, slow = np.percentile(times, [50, 95])
-        table.append(
-            {"clips": name, "median (s)": f"{median:.2f}", "95th percentile (s)": f"{slow:.2f}"}
-        )
-    return table
-
-
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (clips, tapes, box, chance, beside, speed)}
+    parts = {part.__name__: part for part in (clips, tapes, box, chance, beside)}
     options = argparse.ArgumentParser(description=__doc__)
     options.add_argument("part", choices=parts, help="what to measure")
     print_table(parts[options.parse_args().part]())

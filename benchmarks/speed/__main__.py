@@ -1,0 +1,102 @@
+"""Time every command, Python call and route, and print Markdown tables.
+
+The status is 1 if a job failed, or if the two sides gave different answers.
+"""
+
+import argparse
+import os
+import platform
+import re
+import sys
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack
+from importlib.metadata import version
+from pathlib import Path
+
+from platformdirs import user_cache_path
+
+from benchmarks.speed import calls, commands, counts, routes, table
+from benchmarks.speed.jobs import OURS, Job, Outcome, Outcomes
+from benchmarks.speed.runner import measure
+from benchmarks.speed.sides import ROOT, Side, unpacked
+from benchmarks.speed.targets import TARGETS
+
+
+def all_jobs() -> list[Job]:
+    return [*commands.jobs(), *calls.jobs(), *routes.jobs(), *counts.jobs()]
+
+
+def label_of(job: Job) -> str:
+    """What ``--list`` prints and ``--only`` searches."""
+    return job.key + " (target)" * any(job.key in target.jobs for target in TARGETS)
+
+
+def run_all(jobs: Sequence[Job], sides: Sequence[Side], args: argparse.Namespace) -> list[str]:
+    """Print each row as soon as it is known, and return what went wrong."""
+    about = (
+        f"{platform.system()} on {platform.machine()}, {args.threads or 'all'} of {os.cpu_count()} "
+        f"cores, Python {platform.python_version()}, torch {version('torch')}"
+    )
+    print(about)
+    results: dict[str, Outcomes] = {}
+    walls: dict[str, float] = {}
+    faults, group = [], None
+    for job in jobs:
+        began = time.perf_counter()
+        outcomes = results[job.key] = measure(job, sides, args.rounds)
+        walls[job.key] = time.perf_counter() - began
+        table.save(args.json, about, results, walls)
+        row = table.row_of(job, outcomes, args.against)
+        if job.group != group:
+            table.print_head(group := job.group, row)
+        table.print_cells(row.values())
+        faults += [f"{job.key}, {n}: {o.error}" for n, o in outcomes.items() if o.error is not None]
+        if table.agreement(outcomes[OURS], outcomes.get(args.against, Outcome())) == "NO":
+            faults.append(f"{job.key}: the answers differ")
+    if rows := table.target_rows(results):
+        table.print_head("Targets", rows[0])
+        for row in rows:
+            table.print_cells(row.values())
+    print(f"\nThis took {sum(walls.values()) / 60:.1f} minutes. Each run is in {args.json}")
+    return faults
+
+
+def parse(words: Sequence[str] | None) -> argparse.Namespace:
+    options = argparse.ArgumentParser("python -m benchmarks.speed", description=__doc__)
+    add = options.add_argument
+    add("--against", metavar="COMMIT", help="do each job at this commit too")
+    add("--only", metavar="PATTERN", type=re.compile, default="", help="a regular expression")
+    add("--list", action="store_true", help="name the jobs, as --only sees them, and run none")
+    add("--rounds", type=int, default=1, help="run even a slow job this often (1)")
+    add("--threads", type=int, help="for torch (all cores)")
+    work = user_cache_path("wavefolk-benchmark")
+    add("--work", type=Path, default=work, help=f"keeps inputs and commits ({work})")
+    add("--json", type=Path, help="for every run's time (a new file in the work folder)")
+    args = options.parse_args(words)
+    args.work = args.work.resolve()
+    args.json = args.json or args.work / time.strftime("%Y-%m-%d-%H%M%S.json")
+    args.jobs = [job for job in all_jobs() if args.only.search(label_of(job))]
+    if not args.jobs:
+        options.error(f"no job fits {args.only.pattern}: --list names them")
+    return args
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    args = parse(words)
+    if args.list:
+        print("\n".join(map(label_of, args.jobs)))
+        return 0
+    trees = {OURS: ROOT}
+    if args.against:
+        trees[args.against] = unpacked(args.against, args.work)
+    with ExitStack() as stack:
+        sides = [Side(name, tree, args.work, args.threads) for name, tree in trees.items()]
+        faults = run_all(args.jobs, list(map(stack.enter_context, sides)), args)
+    for fault in faults:
+        print(fault, file=sys.stderr)
+    return int(bool(faults))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,87 @@
+"""What a GPU would be given, counted on the CPU under the GPU's plan of work.
+
+A GPU pays for each operation however small, and CUDA's ``cdist`` with ``p=1`` for each distance.
+"""
+
+import json
+import os
+import sys
+from collections import Counter
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import wavefolk_torch as wf
+from benchmarks.speed.inputs import ANN
+from benchmarks.speed.jobs import Job, Run
+from benchmarks.speed.sides import Side, output_in
+
+GROUP = "Counts"
+
+_FREE = ("empty", "new_empty", "_unsafe_view", "resize_", "set_", "_local_scalar_dense")
+PAPER_GRID: dict[str, Any] = {
+    "representation": ["wr", "vr"],
+    "segmentation": ["ws", "lbdm"],
+    "scale": list(range(8)),
+    "threshold": [n / 10 for n in range(1, 9)],
+    "metric": ["cityblock", "euclidean"],
+    "k": [1, 2, 3, 4, 5],
+    "vote": "majority",
+    "padding": "reflect_once",
+}
+
+
+def count(work: Callable[[], object]) -> Counter[str]:
+    """The operations that are neither views nor bare allocations, and the cells of ``cdist``."""
+    import torch
+    from torch.utils._python_dispatch import TorchDispatchMode
+
+    counts = Counter({"operations": 0, "cells": 0})
+
+    class Counting(TorchDispatchMode):
+        def __torch_dispatch__(self, op: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+            name, kwargs = op.overloadpacket.__name__, kwargs or {}
+            if torch.is_inference_mode_enabled():  # composite operations then arrive whole
+                with self:
+                    if (parts := op.decompose(*args, **kwargs)) is not NotImplemented:
+                        return parts
+            result = op(*args, **kwargs)
+            if not (op.is_view or torch.Tag.inplace_view in op.tags or name.startswith(_FREE)):
+                counts["operations"] += 1
+            if name == "_cdist_forward" and args[2] == 1:
+                counts["cells"] += result.numel()
+            return result
+
+    torch.set_num_threads(1)  # the counting does not see into other threads
+    with Counting():
+        work()
+    return counts
+
+
+def _grid(corpus: "wf.Corpus") -> dict[str, int]:
+    return count(partial(wf.evaluate_grid, corpus, device="cpu", **PAPER_GRID))
+
+
+def _training_step(corpus: "wf.Corpus") -> dict[str, int]:
+    """The difference between a longer and a shorter training, which leaves only the steps."""
+    models = (wf.LearnedModel(epochs=1, steps=steps) for steps in (2, 6))
+    short, long = (count(partial(wf.train_model, m, corpus, device="cpu")) for m in models)
+    return {name: (long[name] - short[name]) // 4 for name in long}
+
+
+_COUNTED = {"the paper's grid": _grid, "a training step of learned": _training_step}
+
+
+def jobs() -> Iterator[Job]:
+    for name in _COUNTED:
+        yield Job(GROUP, name, "large", ANN.text, partial(_attempt, name), 1, is_compared=False)
+
+
+def _attempt(name: str, side: Side, _: int) -> Run:
+    run = side.run(["-m", __name__, name], folder := side.new_folder(name))
+    return run._replace(answer=json.loads(output_in(folder)))
+
+
+if __name__ == "__main__":
+    os.environ["WAVEFOLK_PLAN"] = "gpu"
+    print(json.dumps(_COUNTED[sys.argv[1]](wf.load_meertens("mtc_ann"))))

@@ -1,0 +1,123 @@
+"""The results as Markdown tables, a row at a time, and as JSON."""
+
+import json
+import statistics
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+from benchmarks.speed import counts
+from benchmarks.speed.jobs import OURS, Job, Outcome, Outcomes
+from benchmarks.speed.targets import TARGETS
+
+_RUNS_FOR_A_PERCENTILE = 20
+
+
+def row_of(job: Job, outcomes: Outcomes, against: str | None) -> dict[str, str]:
+    """A job's cells, by the heads of their columns. A ratio is the other's time over ours."""
+    ours = outcomes[OURS]
+    row = {"Job": job.name, "Input": job.given}
+    if job.group == counts.GROUP:
+        counted = ours.runs[0].answer if ours.runs else None
+        columns = {"Operations": "operations", "Cells of cdist with p=1": "cells"}
+        return row | {
+            head: f"{counted[n]:,}" if counted else "failed" for head, n in columns.items()
+        }
+    row["Time"] = _time(ours)
+    row |= {"Peak MiB": _memory(ours)} if job.group == "Commands" else {}
+    row |= {"95th percentile": _slow(ours)} if job.group in ("Python", "Routes") else {}
+    if against:
+        theirs = outcomes.get(against, Outcome())
+        row[f"At {against}"] = _time(theirs)
+        row |= {"Its peak MiB": _memory(theirs)} if job.group == "Commands" else {}
+        row |= {"Ratio": _ratio(theirs, ours), "Same answer": agreement(ours, theirs)}
+    if job.group != "Routes":
+        peers = [(name, outcomes[name]) for name in job.peers if name in outcomes]
+        row["Peer, and ratio"] = "; ".join(f"{n}: {_time(o)}, {_ratio(o, ours)}" for n, o in peers)
+    return row
+
+
+def agreement(ours: Outcome, theirs: Outcome) -> str:
+    """Whether both gave the same answers: "yes", "NO", or "" if the job has none to compare."""
+    pairs = [(a.answer, b.answer) for a, b in zip(ours.runs, theirs.runs, strict=False)]
+    if not any(a or b for a, b in pairs):
+        return ""
+    return "yes" if all(a == b for a, b in pairs) else "NO"
+
+
+def target_rows(results: Mapping[str, Outcomes]) -> list[dict[str, str]]:
+    rows = []
+    for target in TARGETS:
+        if all(key in results for key in target.jobs):
+            figure = target.measured(results)
+            rows.append(
+                {
+                    "Job": target.text,
+                    "Target": f"{target.bound} {target.limit:,} {target.unit}",
+                    "Measured": "" if figure is None else _number(figure),
+                    "Met": "not measured"
+                    if figure is None
+                    else "yes"
+                    if target.is_met(figure)
+                    else "NO",
+                }
+            )
+    return rows
+
+
+def print_head(title: str, row: Mapping[str, str]) -> None:
+    print(f"\n## {title}\n")
+    print_cells(row)
+    print_cells(["---"] * len(row))
+
+
+def print_cells(cells: Iterable[str]) -> None:
+    escaped = (cell.replace("*", r"\*").replace("<", r"\<") for cell in cells)
+    print("|", " | ".join(escaped), "|", flush=True)
+
+
+def save(
+    path: Path, about: str, results: Mapping[str, Outcomes], walls: Mapping[str, float]
+) -> None:
+    """Every run's time, and as ``wall`` all the seconds that a job took with its preparation."""
+    jobs = {
+        key: {"wall": walls[key]}
+        | {
+            name: {"seconds": one.times, "peak_mib": one.mebibytes, "error": one.error}
+            for name, one in outcomes.items()
+        }
+        for key, outcomes in results.items()
+    }
+    draft = path.with_suffix(".unfinished")
+    content = {"about": about, "jobs": jobs, "targets": target_rows(results)}
+    draft.write_text(json.dumps(content, indent=1), encoding="utf-8")
+    draft.replace(path)
+
+
+def _number(value: float) -> str:
+    """With two or three digits that count."""
+    return f"{value:,.0f}" if value >= 100 else f"{value:.1f}" if value >= 10 else f"{value:.2f}"
+
+
+def _duration(seconds: float) -> str:
+    return f"{_number(seconds)} s" if seconds >= 1 else f"{_number(1000 * seconds)} ms"
+
+
+def _time(outcome: Outcome) -> str:
+    if outcome.error is not None:
+        return "failed"
+    return _duration(outcome.seconds) if outcome.runs else ""
+
+
+def _slow(outcome: Outcome) -> str:
+    """Without the first run, which also loads."""
+    if len(later := outcome.times[1:]) < _RUNS_FOR_A_PERCENTILE:
+        return ""
+    return _duration(statistics.quantiles(later, n=20, method="inclusive")[-1])
+
+
+def _memory(outcome: Outcome) -> str:
+    return f"{outcome.mebibytes:,}" if outcome.mebibytes else ""
+
+
+def _ratio(theirs: Outcome, ours: Outcome) -> str:
+    return _number(theirs.seconds / ours.seconds) if theirs.runs and ours.runs else ""
