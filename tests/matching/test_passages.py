@@ -66,6 +66,16 @@ def test_the_batched_cover_equals_a_plain_dynamic_program(demo, situation):
     np.testing.assert_allclose(found, expected, atol=2e-3)
 
 
+def test_the_features_are_the_same_in_any_order_of_summing(demo, monkeypatch):
+    forwards = PassageIndex.of(demo, CPU).features.rows.values
+
+    def backwards(total, dim, index, values):
+        return total.copy_(total.index_add(dim, index.flip(0), values.flip(dim)))
+
+    monkeypatch.setattr(torch.Tensor, "index_add_", backwards)
+    assert PassageIndex.of(demo, CPU).features.rows.values.equal(forwards)
+
+
 def fitted(melodies, **settings):
     model = PassagesModel(**settings)
     model.fit(Corpus(melodies), CPU)

@@ -17,12 +17,13 @@ from wavefolk_torch.melody import Melody, inter_onsets
 from wavefolk_torch.ops.notes import Notes
 from wavefolk_torch.ops.ragged import Ragged, count_by, count_up, take
 
-# Counted in notes, so that they mean the same with and without rhythm.
-PITCH_FEATURES = (
+# Made of sums of whole semitones, which are the same in any order.
+_OF_WHOLE_NUMBERS = (
     *("step_in", "step_out", "direction_in", "direction_out", "step_before", "step_after"),
     *("above_2", "above_4", "above_10", "fall_3", "fall_6"),
-    *("pitch", "fifths_cos", "fifths_sin", "from_start", "from_end"),
 )
+# Counted in notes, so that they mean the same with and without rhythm.
+PITCH_FEATURES = (*_OF_WHOLE_NUMBERS, "pitch", "fifths_cos", "fifths_sin", "from_start", "from_end")
 RHYTHM_FEATURES = (
     *("haar_2", "haar_4", "haar_8", "haar_16", "accent_2", "accent_4", "accent_8"),
     *("beat_cos_2", "beat_cos_4", "beat_cos_8", "beat_sin_4", "rest", "boundary"),
@@ -68,10 +69,13 @@ def features_of(melodies: Sequence[Melody], notes: Notes) -> LocalFeatures:
     """Describe the ``melodies``, which ``notes`` holds in packed form."""
     by_name = note_features(notes)
     by_name |= _local_pitch(notes) | _local_rhythm(notes, log_ioi=by_name["ioi"])
-    values = torch.stack([by_name[name] for name in LOCAL_FEATURES], dim=1).mul_(STEPS).round_()
+    values = torch.stack([by_name[name] for name in LOCAL_FEATURES], dim=1).mul_(STEPS)
+    # Many values lie halfway between two steps, where the order of a sum would decide by its last
+    # bits. Without those bits, such a tie goes to the even step on any device.
+    values[:, len(_OF_WHOLE_NUMBERS) :].round_(decimals=9)
     rhythm = torch.tensor([has_rhythm(melody) for melody in melodies], device=notes.counts.device)
     return LocalFeatures(
-        rows=notes.rows.like(values.clamp_(-127, 127).char()),
+        rows=notes.rows.like(values.round_().clamp_(-127, 127).char()),
         pitch=notes.pitch.byte(),
         has_rhythm=rhythm,
         variety=_variety(notes),

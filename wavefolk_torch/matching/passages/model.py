@@ -31,7 +31,7 @@ from wavefolk_torch.ops.notes import Notes
 from wavefolk_torch.ops.ragged import count_up, joined
 from wavefolk_torch.ops.threads import parallel_map
 
-_INDEX_VERSION = 3  # a stored index of another version is computed again
+_INDEX_VERSION = 4  # a stored index of another version is computed again
 _CHAIN_COST = 0.025  # what a likeness loses when it is reached through another reference
 _CHANCE_RANK = 30  # a melody's similarity at this rank is its level of chance
 _NGRAM_SHARE = 0.012  # of what a cover lacks, made up by each deviation of the n-grams' likeness
