@@ -332,10 +332,11 @@ class _OctaveChoice(NamedTuple):
 
     rarity: float
     pitches: tuple[int, ...]
+    total: int  # of the pitches
+    squares: int  # the sum of their squares
 
     def cost(self) -> float:
-        count, total = len(self.pitches), sum(self.pitches)
-        squared_distances = sum(pitch * pitch for pitch in self.pitches) - total * total / count
+        squared_distances = self.squares - self.total * self.total / len(self.pitches)
         return self.rarity + _STRAYING * squared_distances
 
 
@@ -346,7 +347,7 @@ def _other_octaves(pitches: Sequence[int], is_open: Sequence[bool]) -> list[list
     """
     if not any(is_open[1:]) or len(pitches) > _LONGEST:
         return []
-    lines = [_OctaveChoice(0.0, (pitches[0],))]
+    lines = [_OctaveChoice(0.0, (pitches[0],), pitches[0], pitches[0] ** 2)]
     for pitch, may_move in zip(pitches[1:], is_open[1:], strict=True):
         longer = [
             _continued(line, choice)
@@ -358,10 +359,12 @@ def _other_octaves(pitches: Sequence[int], is_open: Sequence[bool]) -> list[list
     return [line for line in likely if line != list(pitches)][:_MOST]
 
 
-def _within_an_octave(pitch: int, before: int) -> list[int]:
-    return [other for other in range(pitch % 12, 128, 12) if abs(other - before) <= 12]
+def _within_an_octave(pitch: int, before: int) -> range:
+    lowest = max(before - 12, 0)
+    return range(lowest + (pitch - lowest) % 12, min(before + 13, 128), 12)
 
 
 def _continued(line: _OctaveChoice, pitch: int) -> _OctaveChoice:
-    interval = min(abs(pitch - line.pitches[-1]), 12)
-    return _OctaveChoice(line.rarity + _RARITY[interval], (*line.pitches, pitch))
+    rarity, pitches, total, squares = line
+    rarity += _RARITY[min(abs(pitch - pitches[-1]), 12)]
+    return _OctaveChoice(rarity, (*pitches, pitch), total + pitch, squares + pitch * pitch)

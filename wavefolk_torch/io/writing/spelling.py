@@ -43,11 +43,11 @@ class Key(NamedTuple):
         if key := cls.named(melody.key):
             return key
         spelt = Counter(name[:2] for name in _as_spelt(melody) if name)
+        classes = Counter((melody.pitch % 12).tolist())
 
         def cost(key: Key) -> tuple[int, int, int]:
             # A key has seven places in a row on the circle of fifths, which starts here from F.
-            place_in_key = (7 * melody.pitch + 1 - key.sharps) % 12
-            foreign = (place_in_key > 6).sum()
+            foreign = sum(n for own, n in classes.items() if (7 * own + 1 - key.sharps) % 12 > 6)
             misspelt = sum(n for (name, sign), n in spelt.items() if key.alteration(name) != sign)
             return misspelt, foreign, abs(key.sharps)
 
