@@ -5,7 +5,6 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import lru_cache
-from statistics import fmean
 
 from wavefolk_torch.archive.archive import Archive, as_archive
 from wavefolk_torch.archive.where import Where
@@ -90,8 +89,9 @@ def require_something_to_audit(corpus: Corpus) -> None:
 
 def audit_graph(corpus: Corpus, graph: Graph, refusals: Refusals = NO_REFUSALS) -> Audit:
     """Audit a corpus whose neighbour graph is at hand, leaving out what a person has settled."""
-    sizes = Counter(melody.family for melody in corpus if melody.family)
-    found = ((i, _doubt(corpus, graph, i, sizes, refusals)) for i in range(len(corpus)))
+    families = [melody.family for melody in corpus]
+    sizes = Counter(filter(None, families))
+    found = ((i, _doubt(corpus, families, graph, i, sizes, refusals)) for i in range(len(corpus)))
     doubts = {i: doubt for i, doubt in found if doubt}
     identical = _identical(corpus, graph)
     for twins in identical:
@@ -135,41 +135,47 @@ def _unlabelled_groups(graph: Graph, cut: float) -> list[list[int]]:
 
 
 def _doubt(
-    corpus: Corpus, graph: Graph, i: int, sizes: Counter[str], refusals: Refusals
+    corpus: Corpus,
+    families: list[str | None],
+    graph: Graph,
+    i: int,
+    sizes: Counter[str],
+    refusals: Refusals,
 ) -> Doubt | None:
-    melody = corpus[i]
-    if not (own := melody.family):
+    if not (own := families[i]):
         return None
     ties = defaultdict(list)
     for j, strength in graph.links[i]:
-        if family := corpus[j].family:
-            ties[family].append((j, strength))
+        if family := families[j]:
+            ties[family].append(strength)
+    to_own = ties.pop(own, [0])[0] if sizes[own] > 1 else _LONER_STRENGTH
+    # A rival family needs two neighbours, since a single one may itself be mislabelled.
+    refused = refusals.families.get(i, ())
+    rivals = {family: sum(held[:2]) / 2 for family, held in ties.items() if family not in refused}
 
-    def strength_to(family: str) -> float:
-        # A rival family needs two neighbours, since a single one may itself be mislabelled.
-        strengths = [strength for _, strength in ties.get(family, ())]
-        needed = 1 if family == own else 2
-        return fmean([*strengths, 0, 0][:needed])
-
-    rivals = [family for family in ties if family != own and not refusals.refuses(i, family)]
-    if sizes[own] > 1:  # a misspelling of its own family is no rival
-        rivals = [family for family in rivals if sizes[family] > 1 or not _is_slip(family, own)]
     if sizes[own] == 1 and (meant := [family for family in rivals if _is_slip(own, family)]):
-        better = max(meant, key=strength_to)  # even if the person typed that name themselves
-        doubt = max(strength_to(better), _LEAST_DOUBT)
-    elif rivals and i not in refusals.settled:
-        better = max(rivals, key=strength_to)
-        doubt = strength_to(better) - (strength_to(own) if sizes[own] > 1 else _LONER_STRENGTH)
+        better = max(meant, key=rivals.__getitem__)  # even if the person typed that name themselves
+        doubt = max(rivals[better], _LEAST_DOUBT)
     else:
-        return None
-    neighbours = [corpus[j].id for j, _ in ties[better][:_WITNESSES]]
-    found = Doubt(melody.id, own, melody.title, better, round(doubt, 3), neighbours)
-    return found if doubt >= _LEAST_DOUBT else None
+        strong = [family for family, hold in rivals.items() if hold - to_own >= _LEAST_DOUBT]
+        if sizes[own] > 1:  # a misspelling of its own family is no rival
+            strong = [family for family in strong if sizes[family] > 1 or not _is_slip(family, own)]
+        if not strong or i in refusals.settled:
+            return None
+        better = max(strong, key=rivals.__getitem__)
+        doubt = rivals[better] - to_own
+    neighbours = [corpus[j].id for j, _ in graph.links[i] if families[j] == better][:_WITNESSES]
+    return Doubt(corpus[i].id, own, corpus[i].title, better, round(doubt, 3), neighbours)
+
+
+@lru_cache(maxsize=1 << 16)  # a name is held against those of all its neighbours
+def _letters(name: str) -> tuple[str, ...]:
+    return tuple(re.findall(r"[^\W_]", folded(name)))
 
 
 def _is_slip(name: str, meant: str) -> bool:
     """Whether two names differ only by a slip of the pen. Another number is not one."""
-    a, b = (re.findall(r"[^\W_]", folded(text)) for text in (name, meant))
+    a, b = list(_letters(name)), list(_letters(meant))
     # Without their common start and end, only the letters that differ are left.
     while a and b and a[0] == b[0]:
         del a[0], b[0]

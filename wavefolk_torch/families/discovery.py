@@ -265,7 +265,10 @@ def link(labels: Sequence[int], edges: Edges, cut: float) -> list[int]:
     first: dict[int, int] = {}
     parent = [first.setdefault(label, i) if label >= 0 else i for i, label in enumerate(labels)]
     size = np.bincount(parent, minlength=len(parent)).tolist()
-    is_labelled, totals = [label >= 0 for label in labels], _totals(np.array(parent), edges)
+    is_labelled = [label >= 0 for label in labels]
+    ends, other_ends, strength = edges
+    may_join = ~(np.take(is_labelled, ends) & np.take(is_labelled, other_ends))
+    totals = _totals(np.array(parent), (ends[may_join], other_ends[may_join], strength[may_join]))
 
     def mean(a: int, b: int) -> float:
         if is_labelled[a] and is_labelled[b]:
