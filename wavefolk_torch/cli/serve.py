@@ -58,7 +58,7 @@ def serve(args: Namespace) -> int:
     from wavefolk_torch.web.app import create_app
     from wavefolk_torch.web.recordings import close_tapes
     from wavefolk_torch.web.server import listen
-    from wavefolk_torch.web.state import ServerState, prepare_for_sound
+    from wavefolk_torch.web.state import ServerState, warm_up
 
     check_integer("--port", args.port, 0, 65_535)
     check_number("--strictness", args.strictness, 0.01, 100)
@@ -80,7 +80,7 @@ def serve(args: Namespace) -> int:
     if not args.no_browser and sys.stdout.isatty():
         webbrowser.open(own)
     state.start_watching()
-    warming = threading.Thread(target=prepare_for_sound, args=[follower.snapshot], daemon=True)
+    warming = threading.Thread(target=warm_up, args=[follower.snapshot], daemon=True)
     warming.start()
     _stop_cleanly_on_signals()
     try:

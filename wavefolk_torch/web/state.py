@@ -265,13 +265,15 @@ class Review:
             raise InterruptedError("the server was stopped")
 
 
-def prepare_for_sound(archive: Archive) -> None:
-    """Search once with a synthetic hum, which loads the pitch tracker and the compiled loops.
+def warm_up(archive: Archive) -> None:
+    """Search with notes and with a synthetic hum, which loads the loops and the pitch tracker.
 
-    A server calls this while nobody is waiting. Without the ``audio`` extra it does nothing.
+    A server calls this while nobody is waiting. Without the ``audio`` extra there is no hum.
     """
+    notes = parse_notes(DEMO_NOTES)
+    archive.search(notes)
     with suppress(DataError):
-        archive.search(listen(Path("hum.wav"), io.BytesIO(hummed(parse_notes(DEMO_NOTES)))))
+        archive.search(listen(Path("hum.wav"), io.BytesIO(hummed(notes))))
 
 
 def _ids_in(change: Change) -> set[str]:
