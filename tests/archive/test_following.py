@@ -335,3 +335,18 @@ def test_labels_say_where_they_came_from_and_folders_can_be_ignored(folder, wave
     assert read_corpus(folder, ignore_folders=True).families == ("Own",)
     answer = wavefolk("search", folder, "--notes", UP, "--ignore-folders", "--top", 1, "--json")
     assert '"family": null' in answer.out
+
+
+def test_other_options_for_the_labels_hold_for_later_files(tunes, demo, tmp_path):
+    follower, table = Follower(tunes), tmp_path / "labels.csv"
+    follower.label_by(ignore_folders=True)
+    write_midi(tunes / "new" / "new.mid", demo[100])
+    assert follower.refresh().added == ("new",)
+    assert not follower.snapshot.collection.families
+    assert follower.snapshot.melody("new").record["folder"] == "new"
+
+    table.write_text(f"id,family\nnew,A\n{demo[0].id},A\n")
+    follower.label_by(labels=table)
+    assert follower.snapshot.melody("new").family == "A"
+    table.write_text(f"id,family\nnew,Another\n{demo[0].id},A\n")
+    assert follower.refresh().relabelled == ("new",)

@@ -89,6 +89,16 @@ class Follower:
         """The names of the recordings that lie beside the tunes, and are no members."""
         return [printable(os.path.basename(source.path)) for source in self._store.left_aside]
 
+    def label_by(self, **options: Any) -> None:
+        """Go on with other options for the labels, such as ``labels`` or ``ignore_folders``.
+
+        No tune is read or indexed again.
+        """
+        with self._lock:
+            self._store.label_by(**options)
+            self.snapshot = self.snapshot.with_melodies(self._store.corpus)
+            self.snapshot.store = self._store
+
     def refresh(self) -> Change | None:
         """Look at the files again. ``None`` says that the tunes and the notices are as before."""
         with self._lock:

@@ -10,6 +10,7 @@ import time
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from wavefolk_torch.audio.reading import read_member
 from wavefolk_torch.audio.recording import RecordedMelody
@@ -124,6 +125,9 @@ class Store:
     def label(self) -> None:
         """Make ``corpus`` anew, from the ``tunes`` and from the labels as they are now."""
 
+    def label_by(self, **options: Any) -> None:
+        """Take other ``ReadingOptions`` for the labels of files, and ``label`` by them."""
+
     def save_if_due(self) -> bool:
         """Bring the cache up to date, and say whether that was done now."""
         return False
@@ -178,6 +182,12 @@ class TuneFiles(Store):
 
     def label(self) -> None:
         self._label(self._options)
+
+    def label_by(self, **options: Any) -> None:
+        self._options = replace(self._options, **options)
+        self.table_options = self._options.of_table()
+        self.poll_labels()
+        self.label()
 
     def _label(self, options: ReadingOptions) -> None:
         self.corpus = corpus_of(self._reading, as_paths(self._given), options)

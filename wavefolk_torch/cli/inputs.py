@@ -65,16 +65,14 @@ def open_for_serving(path: str, args: Namespace) -> tuple[Follower, Catalogue]:
         from wavefolk_torch.catalogue.catalogue import Catalogue
         from wavefolk_torch.families.folders import with_folders_settled
 
-        options = _opening_options(args)
-        follower = Follower(path, **options)
+        follower = Follower(path, **_opening_options(args))
         as_read = follower.snapshot
         location = _locate(path, as_read.collection, args.decisions)
         remembered = resuming.took_folders(location)
         if table := resuming.last_table(location, as_read.collection, args.folder_families):
-            follower = Follower(path, **options | table)
+            follower.label_by(**table)
         elif with_folders_settled(as_read, args.folder_families, remembered) is not as_read:
-            options["ignore_folders"] = True
-            follower = Follower(path, **options)
+            follower.label_by(ignore_folders=True)
     _announce(follower.snapshot)
     say_if_demo(follower.snapshot)
     catalogue = Catalogue(follower.snapshot, location, folder_families=args.folder_families)
