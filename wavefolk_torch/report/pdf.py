@@ -46,7 +46,8 @@ def to_pdf(pages: Sequence[Drawing], width: float, height: float, scale: float) 
 
 def _figure(page: Drawing, width: float, height: float, scale: float) -> Figure:
     inches = scale / _POINTS_PER_INCH
-    figure = Figure((width * inches, height * inches), layout="none")  # or it is drawn twice
+    size = width * inches, height * inches
+    figure = Figure(size, constrained_layout=False)  # with any layout engine, it is drawn twice
     axes = figure.add_axes((0, 0, 1, 1), xlim=(0, width), ylim=(height, 0))
     axes.set_axis_off()
     outlines, colours, thicknesses = [], [], []

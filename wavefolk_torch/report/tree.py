@@ -36,7 +36,7 @@ def tree_picture(tree: FamilyTree, kind: str) -> bytes:
 def tree_figure(tree: FamilyTree) -> Figure:
     """Draw the tree, whose names reach beyond the figure's right edge."""
     height = _ROW_HEIGHT * (len(tree.ids) + 1)
-    figure = Figure(figsize=(4, height), layout="none")
+    figure = Figure(figsize=(4, height), constrained_layout=False)
     FigureCanvasAgg(figure)  # without a canvas, each name that is measured makes its own image
     axes = figure.add_axes((0, 0, 1, 1))
     depths = tree.phylo.depths()
