@@ -111,7 +111,7 @@ def candidates(
     group_edges, groups, sole_group, copies, spare, group_count = copies_by_group
     leaves = len(leaf_rows)
     gaps, bounds = np.empty(leaves, np.float32), np.empty(LEAF, np.float32)
-    keys = bounds.view(np.int32)
+    gap_keys, keys = gaps.view(np.int32), bounds.view(np.int32)  # floats sort as their bits do
     distances, best = np.empty(leaf_rows.size, np.float32), np.empty((2, k), np.float32)
     last_held = np.empty(group_count, np.int64)  # the last query of which a group holds a copy
     last_held[:] = -1
@@ -136,9 +136,9 @@ def candidates(
             for leaf in range(leaves):
                 inside = min(max(ours, low[block, leaf]), high[block, leaf])
                 gaps[leaf] += scale * _cost(ours - inside, is_squared)
-        home = 0
-        for leaf in range(leaves):
-            home = leaf if gaps[leaf] < gaps[home] else home
+        least_gap, home = _least(gap_keys, leaves), 0
+        while gap_keys[home] != least_gap:
+            home += 1
 
         best[:] = _FAR
         reach, found, current = _FAR, 0, 0
@@ -160,7 +160,7 @@ def candidates(
                     bounds[seat] += scale * total
             work += pieces
 
-            # Lowest bound first. Floats sort as their bits do, and the last six name the seat.
+            # Lowest bound first. The last six bits of a key name the seat.
             for seat in range(LEAF):
                 keys[seat] = np.int32(keys[seat] & -LEAF | seat)
             for _ in range(LEAF):
@@ -196,15 +196,22 @@ def candidates(
 
 
 @helper
+def _bisect(keys: Any, key: int) -> int:
+    """Count the sorted keys below one. With ``np.searchsorted``, loading would import SciPy."""
+    low, high = 0, len(keys)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if keys[middle] < key else (low, middle)
+    return low
+
+
+@helper
 def _change_group(eligible: Any, by_group: Any, old: int, new: int) -> None:
     """Turn ``eligible`` from the copies outside one group into those outside another."""
     keys, copies = by_group
     for group, sign in ((old, 1), (new, -1)):
         first_key = group * len(eligible)
-        start, stop = (
-            np.searchsorted(keys, first_key),
-            np.searchsorted(keys, first_key + len(eligible)),
-        )
+        start, stop = _bisect(keys, first_key), _bisect(keys, first_key + len(eligible))
         for place in range(start, stop):
             eligible[keys[place] - first_key] += sign * copies[place]
 
