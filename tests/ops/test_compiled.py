@@ -42,6 +42,13 @@ print("numba" in sys.modules, "av" in sys.modules)
     assert python(code, tmp_path).communicate()[0].endswith("False False\n")
 
 
+def test_a_compiled_loop_loads_without_the_compilers_libraries(tmp_path):
+    import wavefolk_torch.paper.loops  # noqa: F401 (which fills the cache)
+
+    code = "import sys, wavefolk_torch.paper.loops; print('numba.np.linalg' in sys.modules)"
+    assert python(code, tmp_path).communicate() == ("False\n", "")
+
+
 def test_without_numba_the_tensors_run_with_one_warning(tmp_path):
     code = """
 import sys, warnings

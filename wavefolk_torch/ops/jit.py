@@ -7,7 +7,7 @@ from functools import cache
 from typing import Any, TypeVar
 
 import numba
-from numba.core import event
+from numba.core import caching, event, runtime
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -28,6 +28,8 @@ def loop(signature: str, *, has_infinity: bool = False) -> Callable[[_Function],
 
     def compiled(function: _Function) -> _Function:
         with _announcing("the first time only"):
+            with suppress(Exception):  # this short cut is not part of numba's public interface
+                return _loaded_quickly(numba.njit(**options)(function), signature)
             with suppress(Exception):  # a damaged file fails in as many ways as pickle can
                 return numba.njit(signature, cache=True, **options)(function)
             with suppress(Exception):  # no folder can be written
@@ -37,6 +39,25 @@ def loop(signature: str, *, has_infinity: bool = False) -> Callable[[_Function],
             return numba.njit(signature, **options)(function)
 
     return compiled
+
+
+def _loaded_quickly(dispatcher: Any, signature: str) -> Any:
+    """Do what ``njit(signature, cache=True)`` does, with a ``_QuickCache``."""
+    dispatcher._cache = _QuickCache(dispatcher.py_func)
+    dispatcher.compile(signature)
+    dispatcher.disable_compile()
+    return dispatcher
+
+
+class _QuickCache(caching.FunctionCache):  # type: ignore[misc]
+    """numba's cache first loads its whole compiler, and SciPy, which doubles the time to start.
+
+    Compiled code needs only the runtime. If there is none yet, the compiler loads itself.
+    """
+
+    def load_overload(self, signature: object, context: object) -> Any:
+        runtime.rtsys.initialize(context)
+        return self._load_overload(signature, context)
 
 
 def _empty_cache(function: Callable[..., Any]) -> None:
