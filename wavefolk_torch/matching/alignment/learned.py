@@ -38,7 +38,7 @@ from wavefolk_torch.ops.expansion import expand
 from wavefolk_torch.ops.ragged import Ragged, count_up, starts_of, sum_by, take
 
 _EMBEDDING_SHARE = 0.1  # of the similarity; the rest is the alignment's. Chosen on the dev split.
-_LISTED_PAIR_COST = 12  # a place on the shortlist takes about as long as this many of all pairs
+_LISTED_PAIR_COST = 6  # a place on the shortlist takes about as long as this many of all pairs
 _CHAIN_SHORTLIST = 50  # of each reference that a query is expanded through
 
 # Of the network.

@@ -1,8 +1,9 @@
 """Compiled twins of ``chains`` and ``backtrace``. Read those first.
 
 Each cell of a table waits for its neighbour, so one alignment cannot fill a CPU's vector lanes.
-Here the lanes hold different references of like length, which all meet the same query note. The
-functions at the end cut a job into calls of the loops, each short enough for Ctrl+C to get through.
+So the lanes hold different references of like length, which all meet the same query note. A second
+loop takes a single pair, for a backtrace or a giant. The functions at the end cut a job into calls
+of these loops, each short enough for Ctrl+C to get through.
 """
 
 from collections.abc import Iterator
@@ -19,10 +20,14 @@ from wavefolk_torch.ops.threads import parallel_map, stop_if_abandoned
 
 _LANES = 64  # references that are aligned side by side
 _REGISTER = 16  # lanes in the widest register; fewer would take no less time
-_UNROLLED = 24  # dimensions that are summed in registers; vectors are padded to a multiple
+_UNROLLED = 24  # dimensions that are summed in registers; shorter vectors are padded with zeros
 _QUERY_NOTES = 1024  # in one call, so that their cells stay in the second-level cache
 _CALL_CELLS = 1 << 24  # some milliseconds
 _ZERO, _ONE = np.float32(0), np.float32(1)
+# What a cell tells the backtrace: that a run of matches ends there, or goes on through it, and that
+# a chain which skips it came from above.
+_ENDS_RUN, _GOES_ON, _UP = 1, 2, 4
+_NO_MOVES = np.empty((0, 0), np.uint8)
 _MELODIES = "f4[:,::1], f4[::1], i8[::1], i8[::1]"
 
 
@@ -34,6 +39,11 @@ class Melodies(NamedTuple):
     starts: NDArray[np.int64]  # [melodies]
     lengths: NDArray[np.int64]  # [melodies]
 
+    def one(self, melody: int) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+        """Give a melody's vectors and weights."""
+        notes = slice(self.starts[melody], self.starts[melody] + self.lengths[melody])
+        return self.vectors[notes], self.weight[notes]
+
 
 @loop("f4[:,::1](i8, i8)")
 def _zeros(rows: int, columns: int) -> Any:
@@ -44,20 +54,14 @@ def _zeros(rows: int, columns: int) -> Any:
 
 
 @helper
-def _padded_dimensions(vectors: Any) -> int:
-    return max(-(-vectors.shape[1] // _UNROLLED), 1) * _UNROLLED
-
-
-@helper
-def _load_query(vectors: Any, start: int, length: int, x: Any, first: int) -> None:
-    """Write notes as ``(-2 x, 1 + |x|^2)``, to the rows of ``x`` from ``first`` on."""
-    for i in range(length):
+def _load_query(vectors: Any, x: Any) -> None:
+    """Write notes as ``(-2 x, 1 + |x|^2)``, to the first rows of ``x``."""
+    for i in range(len(vectors)):
         norm = _ONE
         for d in range(vectors.shape[1]):
-            value = vectors[start + i, d]
-            x[first + i, d] = -2 * value
-            norm += value * value
-        x[first + i, -1] = norm
+            x[i, d] = -2 * vectors[i, d]
+            norm += vectors[i, d] * vectors[i, d]
+        x[i, -1] = norm
 
 
 @helper
@@ -74,19 +78,19 @@ def _load_lane(vector: Any, y: Any, lane: int) -> None:
 def _denominators(x: Any, y: Any, lanes: int, out: Any) -> None:
     """Give ``1 + |x - y|^2`` of one query note and each lane. ``y`` is flat here."""
     dimensions = len(x) - 1
+    # Unsigned, since an index that might count from the end keeps a loop from being vectorised.
     for lane in range(lanes):
         total = x[dimensions] + y[np.uint64(dimensions * _LANES + lane)]
         for d in range(_UNROLLED):
             total += x[d] * y[d * _LANES + lane]
         out[lane] = total
-    # Unsigned, since an index that might count from the end keeps a loop from being vectorised.
     for further in range(_UNROLLED, dimensions):
         for lane in range(lanes):
             out[lane] += x[further] * y[np.uint64(further * _LANES + lane)]
 
 
 @loop(f"f4[:,::1]({_MELODIES}, i8[::1], {_MELODIES}, i8[::1], f4)")
-def _align(
+def _align_side_by_side(
     vectors: Any,
     weight: Any,
     starts: Any,
@@ -100,16 +104,16 @@ def _align(
     gap: Any,
 ) -> Any:
     """Give the best scores ``[rows, columns]``. The longest references must come first."""
-    ends, dimensions = lengths[rows].cumsum(), _padded_dimensions(vectors)
+    ends, dimensions = lengths[rows].cumsum(), max(vectors.shape[1], _UNROLLED)
     x = _zeros(ends[-1], dimensions + 1)
     for q, row in enumerate(rows):
-        _load_query(vectors, starts[row], lengths[row], x, ends[q] - lengths[row])
+        _load_query(vectors[starts[row] : starts[row] + lengths[row]], x[ends[q] - lengths[row] :])
     y = _zeros(dimensions + 1, _LANES)
     flat_y = y.ravel()
     # Rows of one table might overlap for all that the compiler knows, so each is made alone.
     y_weight, denominator = _zeros(1, _LANES)[0], _zeros(1, _LANES)[0]
-    diagonal, above = _zeros(1, _LANES)[0], _zeros(1, _LANES)[0]  # carry and best of the last note
-    best, carry = _zeros(len(x), _LANES), _zeros(len(x), _LANES)  # of the last reference note
+    diagonal, above = _zeros(1, _LANES)[0], _zeros(1, _LANES)[0]  # from the query note before
+    best, carry = _zeros(len(x), _LANES), _zeros(len(x), _LANES)  # at the reference note before
     scores = np.empty((len(rows), len(columns)), np.float32)
 
     for first in range(0, len(columns), _LANES):
@@ -143,54 +147,63 @@ def _align(
     return scores
 
 
-@helper
-def _fill_tables(match: Any, best: Any, carry: Any, gap: Any) -> None:
-    """Run the recurrence. ``match`` holds the scores, and both tables have a border of zeros."""
-    for i in range(1, len(match)):
-        diagonal = most = _ZERO
-        for j in range(1, match.shape[1]):
-            match[i, j] = here = match[i, j] + diagonal
-            best[i, j] = most = max(most, max(here, best[i - 1, j]))
-            diagonal, carry[j] = carry[j], max(here, most - gap)
-
-
 # Without fastmath the division is exact, so chains that tie in the tensor code tie here too.
-@loop(f"Tuple((i8[:,::1], i8[::1]))({_MELODIES}, i8[::1], i8[::1], f4)", has_infinity=True)
+@loop("f4(f4[:,::1], f4[::1], f4[:,::1], f4[::1], f4, u1[:,::1])", has_infinity=True)
+def _align_pair(
+    vectors: Any, weight: Any, their_vectors: Any, their_weight: Any, gap: Any, moves: Any
+) -> Any:
+    """Give one pair's best score, and fill the table of ``moves`` unless that is empty.
+
+    The lanes hold successive notes of the reference, and serve only for the notes' scores.
+    """
+    n, dimensions = len(weight), max(vectors.shape[1], _UNROLLED)
+    x, y = _zeros(n, dimensions + 1), _zeros(dimensions + 1, _LANES)
+    _load_query(vectors, x)
+    flat_y, score = y.ravel(), _zeros(1, _LANES)[0]
+    left, left_carry = np.zeros(n, np.float32), np.zeros(n, np.float32)  # before the first lane
+
+    for first in range(0, len(their_weight), _LANES):
+        y_weight = their_weight[first : first + _LANES]
+        for lane in range(len(y_weight)):
+            _load_lane(their_vectors[first + lane], y, lane)
+        best, carry, corner = np.zeros(_LANES, np.float32), np.zeros(_LANES, np.float32), _ZERO
+        for i in range(n):
+            _denominators(x[i], flat_y, _LANES, score)
+            own, most, diagonal, corner = weight[i], left[i], corner, left_carry[i]
+            for lane in range(len(y_weight)):
+                score[lane] = own * y_weight[lane] / score[lane]
+            for lane in range(len(y_weight)):
+                match, above = diagonal + score[lane], best[lane]
+                best[lane] = most = max(most, max(match, above))
+                diagonal, carry[lane] = carry[lane], max(match, most - gap)
+                if len(moves):
+                    move = _ENDS_RUN * (match >= most) + _GOES_ON * (match >= most - gap)
+                    moves[i, np.uint64(first + lane)] = move + _UP * (above >= most)
+            left[i], left_carry[i] = most, carry[-1]
+    return left[-1]
+
+
+@loop(f"Tuple((i8[:,::1], i8[::1]))({_MELODIES}, i8[::1], i8[::1], f4)")
 def trace(
     vectors: Any, weight: Any, starts: Any, lengths: Any, rows: Any, columns: Any, gap: Any
 ) -> Any:
     """Give ``[matches, 3]`` of each match's pair and two notes, and each pair's breaks."""
-    dimensions = _padded_dimensions(vectors)
-    y, denominator = _zeros(dimensions + 1, _LANES), _zeros(1, _LANES)[0]
-    flat_y = y.ravel()
     found, count = np.empty((lengths[rows].sum(), 3), np.int64), 0
     breaks = np.full(len(rows), -1)
-
     for pair in range(len(rows)):
-        n, m = lengths[rows[pair]], lengths[columns[pair]]
-        start, their_start = starts[rows[pair]], starts[columns[pair]]
-        x, match, best = _zeros(n, dimensions + 1), _zeros(n + 1, m + 1), _zeros(n + 1, m + 1)
-        _load_query(vectors, start, n, x, 0)
-        for first in range(0, m, _LANES):  # the lanes hold successive notes of the one reference
-            their_weight = weight[their_start + first : their_start + min(first + _LANES, m)]
-            for lane in range(len(their_weight)):
-                _load_lane(vectors[their_start + first + lane], y, lane)
-            for i in range(n):
-                _denominators(x[i], flat_y, _LANES, denominator)
-                own = weight[start + i]
-                for lane in range(len(their_weight)):
-                    score = own * their_weight[lane] / denominator[lane]
-                    match[i + 1, np.uint64(first + lane + 1)] = score
-        _fill_tables(match, best, np.zeros(m + 1, np.float32), gap)
-
-        i, j, is_skipping = n, m, True
+        a, b = starts[rows[pair]], starts[columns[pair]]
+        i, j = lengths[rows[pair]], lengths[columns[pair]]
+        ours, theirs, moves = slice(a, a + i), slice(b, b + j), np.empty((i, j), np.uint8)
+        _align_pair(vectors[ours], weight[ours], vectors[theirs], weight[theirs], gap, moves)
+        is_skipping = True
         while i and j:
-            if match[i, j] >= best[i, j] - (_ZERO if is_skipping else gap):
+            move = moves[i - 1, j - 1]
+            if move & (_ENDS_RUN if is_skipping else _GOES_ON):
                 breaks[pair] += is_skipping
                 i, j, is_skipping = i - 1, j - 1, False
-                found[count, 0], found[count, 1], found[count, 2] = pair, start + i, their_start + j
+                found[count, 0], found[count, 1], found[count, 2] = pair, a + i, b + j
                 count += 1
-            elif best[i - 1, j] >= best[i, j]:
+            elif move & _UP:
                 i, is_skipping = i - 1, True
             else:
                 j, is_skipping = j - 1, True
@@ -209,12 +222,9 @@ def align_all(queries: Melodies, references: Melodies, gap: float) -> NDArray[np
             queries.lengths[rows[some]].sum(),
         )
     ]
-
-    def align(job: tuple[NDArray[np.int64], NDArray[np.int64]]) -> Any:
-        return _align(*queries, job[0], *references, job[1], gap)
-
+    blocks = parallel_map(lambda job: _align(queries, references, *job, gap), jobs, CPU)
     scores = np.empty((len(rows), len(columns)), np.float32)
-    for (some, part), block in zip(jobs, parallel_map(align, jobs, CPU), strict=True):
+    for (some, part), block in zip(jobs, blocks, strict=True):
         scores[some[:, None], part] = block
         if queries is references:
             scores[part[:, None], some] = block.T
@@ -232,12 +242,26 @@ def align_shortlists(
         for row in range(some.start, some.stop):
             for part in _parts(places[row], lengths[row], queries.lengths[row]):
                 stop_if_abandoned()
-                block = _align(*queries, np.array([row]), *references, columns[row, part], gap)
+                block = _align(queries, references, np.array([row]), columns[row, part], gap)
                 scores[row, part] = block[0]
 
     cells = torch.from_numpy(queries.lengths * lengths.sum(1))
     list(parallel_map(align, list(batches(cells, _CALL_CELLS)), CPU))
     return scores
+
+
+def _align(
+    queries: Melodies,
+    references: Melodies,
+    rows: NDArray[np.int64],
+    columns: NDArray[np.int64],
+    gap: float,
+) -> Any:
+    """Give ``[rows, columns]``, by the loop that suits the number of references."""
+    if len(columns) > 1:
+        return _align_side_by_side(*queries, rows, *references, columns, gap)
+    reference = references.one(columns[0])
+    return np.array([[_align_pair(*queries.one(row), *reference, gap, _NO_MOVES)] for row in rows])
 
 
 def _longest_first(lengths: NDArray[np.int64]) -> NDArray[np.int64]:
@@ -250,6 +274,6 @@ def _parts(
     """Cut references, of which the longest come first, into those for one call each."""
     while len(columns):
         size = _CALL_CELLS // (query_notes * lengths[columns[0]])
-        size = max(size - size % _LANES, _REGISTER)
+        size = max(size - size % _LANES, _REGISTER) if size else 1  # a giant goes alone
         yield columns[:size]
         columns = columns[size:]
