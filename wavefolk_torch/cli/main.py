@@ -52,7 +52,10 @@ def main(argv: Sequence[str] | None = None) -> int:
                 import_module("torch")
             startup.start_painters(int(has_report))
             return import_module("wavefolk_torch.cli.launch").launch(words[0], words[1:])
-        startup.let_idle_threads_sleep()
+        if words[:1] == ["check"]:  # it times the CPU as an experiment would use it
+            startup.let_idle_threads_spin_briefly()
+        else:
+            startup.let_idle_threads_sleep()
         args = _parse(words)
         return args.handler(args)
     except WavefolkError as error:
