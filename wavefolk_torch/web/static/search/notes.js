@@ -212,6 +212,11 @@ export function setUpNotes() {
   field().addEventListener("input", showNotes);
   for (const name of ["select", "keyup", "pointerup"])
     field().addEventListener(name, showSelection);
+  // Chromium leaves the page's selection in a field that has lost the focus, and after each click
+  // copies it over the one that a key or a note's button has set.
+  field().addEventListener("blur", () => {
+    if (document.activeElement !== field()) getSelection().removeAllRanges();
+  });
   $("delete-note").onclick = deleteNote;
   setUpUndo();
 }
