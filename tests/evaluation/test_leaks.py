@@ -55,7 +55,7 @@ class LeaksAndHoldsOut(Leaks):
 class NeedsLabels(Honest):
     def fit(self, references, device):
         super().fit(references, device)
-        self.members = np.eye(len(references.families))[references.labels]
+        self.members = np.stack([np.eye(len(references.families))[n] for n in references.labels])
 
 
 class Votes(NeedsLabels):
