@@ -9,6 +9,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
+from functools import lru_cache
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
@@ -125,9 +126,15 @@ def _settings_in_metres(group: Element) -> StaffSettings:
 
 
 def metre_of(settings: StaffSettings) -> str | None:
-    beats = re.findall("[0-9]{1,3}", settings.get("meter.count", ""))  # it may be a sum, 2+2+3
-    metre = f"{sum(map(int, beats))}/{settings.get('meter.unit', '').strip()}"
-    return metre if bar_length(metre) else _METRE_SIGNS.get(settings.get("meter.sym", ""))
+    count, unit = settings.get("meter.count", ""), settings.get("meter.unit", "")
+    return _numbered_metre(count, unit) or _METRE_SIGNS.get(settings.get("meter.sym", ""))
+
+
+@lru_cache(maxsize=64)  # every layer of every bar asks
+def _numbered_metre(count: str, unit: str) -> str | None:
+    beats = re.findall("[0-9]{1,3}", count)  # it may be a sum, 2+2+3
+    metre = f"{sum(map(int, beats))}/{unit.strip()}"
+    return metre if bar_length(metre) else None
 
 
 def length_of_bar(settings: StaffSettings) -> Fraction | None:
