@@ -294,7 +294,8 @@ class _PieceReader:
 
 def _interpret(tokens: list[str], spines: list[_Spine], parts: list[Part]) -> list[_Spine]:
     """The spines after a line of interpretations, which may open, split, join, swap or end them."""
-    if len(swapped := [i for i, token in enumerate(tokens) if token == "*x"]) == 2:
+    if tokens.count("*x") == 2:
+        swapped = [i for i, token in enumerate(tokens) if token == "*x"]
         spines[swapped[0]], spines[swapped[1]] = spines[swapped[1]], spines[swapped[0]]
     after: list[_Spine] = []
     for token, previous, spine in zip(tokens, ["", *tokens], spines, strict=False):
@@ -305,10 +306,11 @@ def _interpret(tokens: list[str], spines: list[_Spine], parts: list[Part]) -> li
             spine.has_words = True
         elif token.startswith('*I"') and spine.part:
             spine.part.name = token[3:]
-        elif spine.part and not spine.part.note_count:
-            spine.part.key = _read_key(token) or spine.part.key
         elif spine.part and (key := _read_key(token)):
-            spine.part.signs.append(Sign(spine.time, "key", key))
+            if spine.part.note_count:
+                spine.part.signs.append(Sign(spine.time, "key", key))
+            else:
+                spine.part.key = key
         if spine.part and (metre := _METRE.match(token)):
             spine.part.signs.append(Sign(spine.time, "metre", metre[1]))
         if section := _SECTION.fullmatch(token):

@@ -87,9 +87,11 @@ def top_line(notes: Sequence[Note], may_be_accompanied: bool = True) -> list[Not
 
 
 def _is_one_at_a_time(notes: Sequence[Note]) -> bool:
-    for note, after in pairwise(notes):
-        if after.onset <= note.onset or after.onset <= note.onset + note.duration - 1e-9:
+    start = end = -math.inf  # of the note before
+    for note in notes:
+        if (onset := note.onset) <= start or onset <= end:
             return False
+        start, end = onset, onset + note.duration - 1e-9
     return True
 
 
