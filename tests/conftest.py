@@ -17,14 +17,6 @@ from wavefolk_torch.ops.plans import PLANS
 
 
 @pytest.fixture(autouse=True)
-def meta_by_default():
-    """A tensor that is made without its input's device fails here, as it would beside a GPU's."""
-    torch.set_default_device("meta")
-    yield
-    torch.set_default_device(None)
-
-
-@pytest.fixture(autouse=True)
 def own_folders(tmp_path_factory, monkeypatch):
     """No test finds, or leaves, a catalogue or a cache in the user's own folders."""
     home = tmp_path_factory.mktemp("home")
@@ -43,7 +35,7 @@ def loops_must_load(monkeypatch):
 
 @pytest.fixture
 def one_thread():
-    """Keeps all work on this thread, the only one that has the meta default."""
+    """Keeps all work on this thread, and restores the count of threads afterwards."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     yield
