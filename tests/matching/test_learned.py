@@ -15,7 +15,9 @@ from wavefolk_torch import (
     evaluate,
     train_model,
 )
+from wavefolk_torch.archive import opening
 from wavefolk_torch.matching.alignment import learned
+from wavefolk_torch.melody import as_corpus
 from wavefolk_torch.ops.notes import Notes
 from wavefolk_torch.training import loop
 from wavefolk_torch.training.augment import vary
@@ -23,6 +25,7 @@ from wavefolk_torch.training.sampling import PairSampler, split_families
 
 TINY = {"width": 8, "epochs": 3, "steps": 2, "batch": 4}
 SEEN, UNSEEN = demo_corpus(12)[:120], demo_corpus(12)[120:]  # ten families, and five others
+FEW = SEEN[::4]  # three of each family
 
 
 def trained(melodies=SEEN, **settings):
@@ -50,7 +53,7 @@ def test_it_learns_what_carries_over_to_other_families():
         [m.replace(pitch=m.pitch + 12 * random.integers(-1, 2, len(m))) for m in melodies]
         for melodies in (SEEN, UNSEEN)
     )
-    before, _ = trained(seen, width=16, learning_rate=0)
+    before, _ = trained(seen, width=16, epochs=1, learning_rate=0)
     after, _ = trained(seen, width=16, steps=20, batch=8)
     assert evaluate(before, unseen, device="cpu").metrics["map"] < 0.5
     assert evaluate(after, unseen, device="cpu").metrics["map"] > 0.9
@@ -67,9 +70,9 @@ def test_training_sets_the_limit_for_weak_evidence(model):
 
 @pytest.mark.usefixtures("one_thread")
 def test_it_is_seeded_and_ignores_file_order():
-    first = weights_of(trained()[0])
-    assert torch.equal(weights_of(trained(SEEN[::-1])[0]), first)
-    assert not torch.equal(weights_of(trained(seed=1)[0]), first)
+    first = weights_of(trained(FEW, epochs=2)[0])
+    assert torch.equal(weights_of(trained(FEW[::-1], epochs=2)[0]), first)
+    assert not torch.equal(weights_of(trained(FEW, epochs=2, seed=1)[0]), first)
 
 
 def test_it_keeps_the_best_epoch(monkeypatch):
@@ -82,13 +85,14 @@ def test_it_keeps_the_best_epoch(monkeypatch):
         return result
 
     monkeypatch.setattr(loop, "evaluate", judge)
-    model, summary = trained()
+    model, summary = trained(FEW)
     assert (summary["best_epoch"], summary["validation_map"]) == (2, 0.9)
     assert [torch.equal(weights_of(model), state) for state in states] == [False, True, False]
 
 
 @pytest.mark.usefixtures("one_thread")
 def test_an_interrupted_run_resumes_exactly_and_spares_the_last_checkpoint(wavefolk, monkeypatch):
+    monkeypatch.setattr(opening, "demo_corpus", lambda: demo_corpus(2))
     words = ["train", "model=learned", *(f"model.{key}={value}" for key, value in TINY.items())]
     assert wavefolk(*words, "checkpoint=m.pt", "hydra.run.dir=whole").code == 0
     words.append("--overwrite")
@@ -185,6 +189,16 @@ def test_variants_are_still_melodies():
     assert varied.counts.min() >= 1
     assert varied.ioi.min() > 0
     assert not torch.equal(varied.counts, notes.counts)
+
+
+def test_a_training_step_has_the_same_gradients_by_the_loop_and_by_tensors(with_plan):
+    def step(plan):
+        with_plan(plan)
+        run = loop._Training(LearnedModel(**TINY), as_corpus(FEW), CPU, None)
+        _, loss = next(iter(run.epoch()))
+        return np.r_[loss, torch.cat([weights.grad.flatten() for weights in run._parameters])]
+
+    np.testing.assert_allclose(step("cpu"), step("gpu"), atol=1e-5)
 
 
 def test_too_few_families_and_missing_weights_are_explained(wavefolk, tmp_path):

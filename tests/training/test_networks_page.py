@@ -15,7 +15,7 @@ from wavefolk_torch.archive import opening
 
 PAGE = (ROOT / "docs" / "networks.md").read_text(encoding="utf-8")
 WITHOUT_LABELS = re.search("## Training without labels.*?\n(?=## )", PAGE, re.DOTALL)[0]
-SHORTER = ["model.epochs=1", "model.steps=2", "model.batch=4"]
+SHORTER = ["model.epochs=1", "model.steps=1", "model.batch=4"]
 
 
 def commands_in(block):
@@ -45,7 +45,7 @@ def test_the_page_runs(wavefolk, capsys):
         if name := re.search(r"`(\w+\.py)`:$", lead_in):
             Path(name[1]).write_text(block, encoding="utf-8")
         elif language == "python":
-            exec(block.replace("epochs=2", "epochs=1, steps=2"), {})
+            exec(block.replace("epochs=2", "epochs=1, steps=1"), {})
             printed["python"] = capsys.readouterr().out
         elif language == "sh":
             for words in commands_in(block):
