@@ -1,6 +1,7 @@
 """Time every command, Python call and route, and print Markdown tables.
 
-The status is 1 if a job failed, or if the two sides gave different answers.
+The jobs that failed, or whose answers differ between the sides, are named on standard error.
+The status is 1 if any failed.
 """
 
 import argparse
@@ -9,7 +10,7 @@ import platform
 import re
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from importlib.metadata import version
 from pathlib import Path
@@ -32,8 +33,8 @@ def label_of(job: Job) -> str:
     return job.key + " (target)" * any(job.key in target.jobs for target in TARGETS)
 
 
-def run_all(jobs: Sequence[Job], sides: Sequence[Side], args: argparse.Namespace) -> list[str]:
-    """Print each row as soon as it is known, and return what went wrong."""
+def run_all(jobs: Sequence[Job], sides: Sequence[Side], args: argparse.Namespace) -> bool:
+    """Print each row as soon as it is known, and say whether all jobs could be done."""
     about = (
         f"{platform.system()} on {platform.machine()}, {args.threads or 'all'} of {os.cpu_count()} "
         f"cores, Python {platform.python_version()}, torch {version('torch')}"
@@ -41,7 +42,7 @@ def run_all(jobs: Sequence[Job], sides: Sequence[Side], args: argparse.Namespace
     print(about)
     results: dict[str, Outcomes] = {}
     walls: dict[str, float] = {}
-    faults, group = [], None
+    group = None
     for job in jobs:
         began = time.perf_counter()
         outcomes = results[job.key] = measure(job, sides, args.rounds)
@@ -51,15 +52,25 @@ def run_all(jobs: Sequence[Job], sides: Sequence[Side], args: argparse.Namespace
         if job.group != group:
             table.print_head(group := job.group, row)
         table.print_cells(row.values())
-        faults += [f"{job.key}, {n}: {o.error}" for n, o in outcomes.items() if o.error is not None]
-        if table.agreement(outcomes[OURS], outcomes.get(args.against, Outcome())) == "NO":
-            faults.append(f"{job.key}: the answers differ")
     if rows := table.target_rows(results):
         table.print_head("Targets", rows[0])
         for row in rows:
             table.print_cells(row.values())
     print(f"\nThis took {sum(walls.values()) / 60:.1f} minutes. Each run is in {args.json}")
-    return faults
+    return report_faults(results, args.against)
+
+
+def report_faults(results: Mapping[str, Outcomes], against: str) -> bool:
+    """Other answers are no failure, since a commit may lack a mended reader or a new order."""
+    all_done = True
+    for key, outcomes in results.items():
+        if table.agreement(outcomes[OURS], outcomes.get(against, Outcome())) == "NO":
+            print(f"{key}: the answers differ", file=sys.stderr)
+        for name, outcome in outcomes.items():
+            if outcome.error is not None:
+                print(f"{key}: {name} failed: {outcome.error}", file=sys.stderr)
+                all_done = False
+    return all_done
 
 
 def parse(words: Sequence[str] | None) -> argparse.Namespace:
@@ -92,10 +103,7 @@ def main(words: Sequence[str] | None = None) -> int:
         trees[args.against] = unpacked(args.against, args.work)
     with ExitStack() as stack:
         sides = [Side(name, tree, args.work, args.threads) for name, tree in trees.items()]
-        faults = run_all(args.jobs, list(map(stack.enter_context, sides)), args)
-    for fault in faults:
-        print(fault, file=sys.stderr)
-    return int(bool(faults))
+        return 0 if run_all(args.jobs, list(map(stack.enter_context, sides)), args) else 1
 
 
 if __name__ == "__main__":

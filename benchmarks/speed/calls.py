@@ -55,7 +55,7 @@ class Case:
 
     @cached_property
     def box(self) -> "wf.Archive":
-        return wf.Archive.open(self.path)
+        return wf.Follower(self.path).snapshot
 
     @cached_property
     def follower(self) -> "wf.Follower":

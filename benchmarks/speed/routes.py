@@ -9,7 +9,7 @@ import shutil
 import subprocess
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from http.client import HTTPConnection
 from itertools import count
@@ -23,7 +23,7 @@ from benchmarks.speed.jobs import SIZES, FailedError, Job, LackingError, Run
 from benchmarks.speed.sides import Side, failure_in
 
 _COLLECTIONS = (i.SONGS_360, i.SONGS_7000)
-_PATIENCE = 600  # seconds
+_PATIENCE = 120  # seconds
 _NAMES = ["C", "C#", "D", "Eb", "E", "F", "F#", "G", "G#", "A", "Bb", "B"]
 _TYPED_NOTES = 14
 
@@ -131,6 +131,7 @@ class Route:
     prepare: Prepare
     runs: int | None = None
     inputs: Sequence[Input] = _COLLECTIONS
+    is_compared: bool = True
 
 
 def _request(
@@ -215,7 +216,7 @@ ROUTES = [
     _request("GET /api/families"),
     _request("GET /api/family", query=lambda s: {"name": s.families[0]}),
     _request("GET /api/melodies"),
-    _request("GET /api/melodies, by words", query=lambda s: {"q": "de"}),
+    _request("GET /api/melodies, by words", query=lambda s: {"q": s.id}),
     _request("GET /api/melody", query=_member),
     _request("GET /api/labels.csv"),
     _request("GET /api/sound", query=_member, inputs=i.BOXES[:1], runs=2),
@@ -250,8 +251,10 @@ ROUTES = [
     _request("POST /api/undo", Server.decide, runs=5),
     Route("POST /api/redo", _redoing, 5),
     _request("GET /api/history"),
-    Route("PUT /api/questions/<key>", _answering, 1),
     _request("GET /api/questions"),
+    Route(
+        "PUT /api/questions/<key>", _answering, 1, is_compared=False
+    ),  # the questions have changed
     Route("GET /api/review, until it is ready", lambda s: partial(_review, s), 1),
     Route("GET /api/review", lambda s: (_review(s), partial(s.ask, "GET /api/review"))[1]),
     Route("PUT /api/review/<key>", _rejecting, 1),
@@ -270,7 +273,8 @@ def _jobs_on(given: Input, size: str) -> Iterator[Job]:
     for route in ROUTES:
         if given in route.inputs:
             attempt = partial(_attempt, route, given)
-            yield Job("Routes", route.name, size, given.text, attempt, route.runs)
+            job = Job("Routes", route.name, size, given.text, attempt, route.runs)
+            yield replace(job, is_compared=route.is_compared)
 
 
 def _server(given: Input, side: Side, anew: bool = False) -> Server:
@@ -288,8 +292,9 @@ def _start(given: Input, side: Side, _: int) -> Run:
 
 
 def _attempt(route: Route, given: Input, side: Side, run: int) -> Run:
-    server = _server(given, side)
-    server.run = run
+    # A run that is made again, after numba has compiled, must not find its answer ready.
+    server = _server(given, side, anew=side.kept.get("latest") == (route, given, run))
+    server.run, side.kept["latest"] = run, (route, given, run)
     work = route.prepare(server)
     began = time.perf_counter()
     reply = work()
@@ -301,9 +306,9 @@ def _attempt(route: Route, given: Input, side: Side, run: int) -> Run:
 
 
 def _ids_in(reply: Any) -> list[object] | None:
-    """The tunes that a reply lists, in their order."""
+    """The tunes or families that a reply lists, in their order."""
     if not isinstance(reply, dict):
         return None
     rows = reply.get("matches") or reply.get("stretches") or reply.get("items") or []
-    ids = [row.get("members") or row.get("id") for row in rows]
+    ids = [row.get("id") for row in rows]
     return ids if any(ids) else None

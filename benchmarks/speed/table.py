@@ -1,6 +1,7 @@
 """The results as Markdown tables, a row at a time, and as JSON."""
 
 import json
+import math
 import statistics
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -94,8 +95,9 @@ def save(
 
 
 def _number(value: float) -> str:
-    """With two or three digits that count."""
-    return f"{value:,.0f}" if value >= 100 else f"{value:.1f}" if value >= 10 else f"{value:.2f}"
+    """With three digits that count, and at most four places."""
+    places = min(max(2 - math.floor(math.log10(value or 1)), 0), 4)
+    return f"{value:,.{places}f}"
 
 
 def _duration(seconds: float) -> str:

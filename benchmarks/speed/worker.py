@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 import traceback
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -36,13 +37,19 @@ def answer_in(result: Any) -> object:
     return family if isinstance(family, str) else None
 
 
+def _require(public_name: str) -> None:
+    try:
+        attrgetter(public_name)(wf)
+    except AttributeError:
+        raise LackingError(f"there is no {public_name}") from None
+
+
 def time_call(name: str, case: Case) -> dict[str, object]:
     if name in PEERS:
         work = PEERS[name](case.path)
-    elif hasattr(wf, needed := re.split(r"\W", name)[0]):
-        work = next(call for call in CALLS if call.name == name).prepare(case)
     else:
-        raise LackingError(f"there is no {needed}")
+        _require(re.split("[ ,]", name)[0])
+        work = next(call for call in CALLS if call.name == name).prepare(case)
     began = time.perf_counter()
     result = work()
     return {"seconds": time.perf_counter() - began, "answer": answer_in(result)}
