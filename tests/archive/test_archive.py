@@ -197,3 +197,11 @@ def test_readings_that_are_searched_together_find_what_each_does_alone(demo, cho
         for ours, theirs in zip(result.matches, alone.matches, strict=True):
             assert (ours.id, ours.score) == (theirs.id, pytest.approx(theirs.score, abs=1e-5))
             assert ours.passages == ([] if place else theirs.passages)
+
+
+def test_a_match_that_is_too_long_to_trace_has_no_passages(demo, monkeypatch):
+    short, long = min(demo, key=len), max(demo, key=len)
+    limit = len(short) * len(long)
+    monkeypatch.setattr("wavefolk_torch.matching.alignment.vectors._MAX_TRACED_CELLS", limit)
+    (found,) = Archive([short, long], AlignmentModel()).search(long)
+    assert [(m.id, bool(m.passages)) for m in found.matches] == [(long.id, False), (short.id, True)]

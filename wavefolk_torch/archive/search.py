@@ -12,9 +12,10 @@ A query is a melody, or a ``Recording`` that ``audio/recording.py`` has made of 
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torch import Tensor
 
@@ -203,10 +204,14 @@ def rank_by_notes(
 
 
 def _correspondences(
-    model: object, query: Melody, melodies: list[Melody]
+    model: Any, query: Melody, melodies: list[Melody]
 ) -> list[Correspondence | None]:
-    correspond = getattr(model, "correspond", lambda *_: None)
-    return [correspond(query, melody) for melody in melodies]
+    """What each melody shares with the query. A pair that is too long to trace is still a match."""
+    found: list[Correspondence | None] = [None] * len(melodies)
+    for place, melody in enumerate(melodies if hasattr(model, "correspond") else ()):
+        with suppress(DataError):
+            found[place] = model.correspond(query, melody)
+    return found
 
 
 def rank_by_sound(

@@ -271,11 +271,11 @@ class CompiledPairs(Pairs):
         blocks = blocks_of(self._length_of(row), int(length[0]), self._budget)
         if len(blocks) == 1:
             return advance, _LoopFront.blank(loops.WHOLE, 1), blocks
-        votes = sum(
-            advance(_LoopFront.blank(loops.VOTE, 1), with_whole_runs(block))[0].votes
-            for block in blocks
-        )
-        return advance, _LoopFront.blank(loops.FIRST, 1)._replace(votes=votes), blocks
+        start = _LoopFront.blank(loops.FIRST, 1)
+        for block in blocks:
+            voted, _ = advance(start._replace(stage=loops.VOTE), with_whole_runs(block))
+            start = start._replace(votes=voted.votes)
+        return advance, start, blocks
 
     def _advance(
         self,
