@@ -13,12 +13,12 @@ from wavefolk_torch.ops.jit import helper, loop
 
 LEAF = 64  # rows
 _BLOCKS, _PIECE = 4, 16  # in a piece: blocks of the sketch, and samples
-_STRETCH = 128  # samples that are summed in float32
+_STRETCH = 512  # samples that are summed in float32
 _WORK = 1 << 22  # pieces that one call measures, and leaves that it looks at, before it returns
 _FAR = np.float32(1e30)
 
 _TREE = "Tuple((i8[:,::1], f4[:,:,::1], f4[:,::1], f4[:,::1], f4[:,:,::1], f4[:,::1]))"
-_ROWS = "Tuple((f4[::1], f4[::1], i8[::1], i8[::1], f4[:,::1], f4[::1]))"
+_ROWS = "Tuple((f4[::1], f4[::1], i8[::1], i8[::1], f4[:,::1], f4[:,::1]))"
 _GROUPS = "Tuple((i8[::1], i8[::1], i8[::1], i8[::1], i8[::1], i8))"
 _INPUTS = (
     "UniTuple(i8[::1], 3), Tuple((i8[::1], i8[::1], i8[::1], f8[::1])), "
@@ -56,15 +56,18 @@ def _least(keys: Any, count: int) -> Any:
 @helper
 def _distance(left: Any, row: int, right: Any, column: int, reach: Any, is_squared: bool) -> Any:
     """Measure between two rows, and give up once the distance is out of ``reach``."""
-    left_values, left_norms, left_first, left_count, _, _ = left
-    right_values, right_norms, right_first, right_count, _, _ = right
+    left_values, left_norms, left_first, left_count, _, left_tails = left
+    right_values, right_norms, right_first, right_count, _, right_tails = right
     a, b = left_first[row], right_first[column]
     common = min(left_count[row], right_count[column])
-    distance = 0.0
-    for piece in range(a + common, a + left_count[row]):
-        distance += left_norms[piece]
-    for piece in range(b + common, b + right_count[column]):
-        distance += right_norms[piece]
+    if common < left_tails.shape[1] - 1:  # as for most pairs; one of the two tails is 0
+        distance = float(left_tails[row, common] + right_tails[column, common])
+    else:
+        distance = 0.0
+        for piece in range(a + common, a + left_count[row]):
+            distance += left_norms[piece]
+        for piece in range(b + common, b + right_count[column]):
+            distance += right_norms[piece]
     for start in range(0, common * _PIECE, _STRETCH):
         if distance > reach:
             break
@@ -107,7 +110,7 @@ def candidates(
     Returns how many of the queries ``rows`` are done, and how many pairs are listed.
     """
     leaf_rows, leaf_sketches, low, high, leaf_tails, least_tails = tree
-    _, _, _, length, sketch, norm = queries
+    _, _, _, length, sketch, tails = queries
     group_edges, groups, sole_group, copies, spare, group_count = copies_by_group
     leaves = len(leaf_rows)
     gaps, bounds = np.empty(leaves, np.float32), np.empty(LEAF, np.float32)
@@ -182,7 +185,7 @@ def candidates(
                 sure = spare[column] if is_at_risk else copies[column]
                 _insert(best[current], best[1 - current], np.float32(distance), min(sure, k))
                 current = 1 - current  # the two rows of ``best`` take turns
-                reach = _with_room(best[current, k - 1], norm[row], is_squared)
+                reach = _with_room(best[current, k - 1], tails[row, 0], is_squared)
 
         start = count
         for place in range(found):

@@ -305,8 +305,10 @@ def _search_in_trees(
         if span.start not in references.trees:
             references.trees[span.start] = _KdTree.of(references.sketch.numpy(), span, loops.LEAF)
         tree = references.trees[span.start]
-        leaf_tails = np.where(tree.rows[..., None] < 0, np.float32(_EMPTY_TAIL), tails[tree.rows])
-        arrays = (*tree, leaf_tails.transpose(0, 2, 1).copy(), leaf_tails.min(1).T.copy())
+        leaf_tails = tails.take(tree.rows, axis=0)
+        leaf_tails[tree.rows < 0] = _EMPTY_TAIL
+        leaf_tails = leaf_tails.transpose(0, 2, 1).copy()
+        arrays = (*tree, leaf_tails, leaf_tails.min(2).T.copy())
         # In the tree's order, one query finds in the cache the leaves that the last one read.
         rows = tree.rows[tree.rows >= 0] if by_group else np.arange(own.start, own.stop)
         tasks += [(some, arrays) for some in np.array_split(rows, -(-len(rows) // _QUERIES))]
@@ -334,9 +336,9 @@ def _candidates(
 
 def _row_arrays(rows: DistinctSegments, metric: Metric) -> tuple[NDArray[Any], ...]:
     """Lay out the queries or the references for ``loops.candidates``."""
-    values, norms = rows.pieces_float32.view(-1), rows.tails(metric)[:, 0]
+    values, tails = rows.pieces_float32.view(-1), rows.tails(metric)
     piece_norms = rows.piece_norms(metric)
-    return as_arrays(values, piece_norms, rows.first_piece, rows.piece_count, rows.sketch, norms)
+    return as_arrays(values, piece_norms, rows.first_piece, rows.piece_count, rows.sketch, tails)
 
 
 def _group_arrays(by_group: Copies | None, queries: int, references: int) -> tuple[Any, ...]:

@@ -224,10 +224,10 @@ def _time_unit(notes: Notes, melodies: Sequence[Melody], song_scale: SongScale) 
 
 
 def _subtract_means(vectors: Ragged) -> Ragged:
-    length = take(vectors.lengths, vectors.row)
+    length = take(vectors.lengths.double(), vectors.row)
     total = take(vectors.sum(vectors.values), vectors.row)
     # One division of exact integers gives the same bits for the same segment in any key.
-    return vectors.like((vectors.values * length - total) / length)
+    return vectors.like((vectors.values * length).sub_(total).div_(length))
 
 
 def _joined(parts: list[Tensor]) -> Tensor:

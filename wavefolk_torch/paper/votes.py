@@ -317,8 +317,8 @@ def _distances_to_beat(votes: Tensor, closest: Tensor) -> tuple[Tensor, Tensor]:
     leads alone, and the greatest for one that ties under several values of k.
     """
     ks, melodies, labels = votes.shape
-    k, melody, label = leaders(votes).nonzero(as_tuple=True)  # few lead, so only they are listed
-    contest, cell = k * melodies + melody, melody * labels + label
+    leading = where(leaders(votes).flatten())  # few lead, so only they are listed
+    contest, cell = leading // labels, leading % (melodies * labels)
     best = closest.new_full((ks * melodies,), torch.inf)
     best.scatter_reduce_(0, contest, take(closest.view(-1), cell), "amin")
     is_tie = take(count_by(contest, len(best)), contest) > 1
