@@ -136,14 +136,16 @@ def documented_overrides():
 
 
 def test_every_override_in_the_docs_is_accepted():
-    found = list(documented_overrides())
+    # One value of a sweep is enough, and for a lone key, any model or launcher that has it.
+    found = {
+        tuple(word if "[" in word else word.partition(",")[0] for word in words)
+        for words in documented_overrides()
+    }
     assert len(found) > 40
     refused = []
     with initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
         for words in found:
-            # One value of a sweep, and for a lone key, any model or launcher that has it.
-            words = [word if "[" in word else word.partition(",")[0] for word in words]
-            if not any(composes(name, [*c, *words]) for name, c in product(COMMANDS, CONTEXTS)):
+            if not any(composes(name, [*c, *words]) for c, name in product(CONTEXTS, COMMANDS)):
                 refused.append(words)
     assert refused == []
 
