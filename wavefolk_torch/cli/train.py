@@ -19,6 +19,7 @@ from wavefolk_torch.matching.passages.model import PassagesModel
 from wavefolk_torch.matching.trainable import TrainableModel
 from wavefolk_torch.melody import Corpus
 from wavefolk_torch.model import Model
+from wavefolk_torch.paper.models import SegmentModel, check_corpus
 from wavefolk_torch.report.draft import CHECKPOINT_FILE
 from wavefolk_torch.report.jobs import Row, write_metrics
 from wavefolk_torch.training.checkpoint import (
@@ -56,7 +57,10 @@ def run(settings: Settings) -> Outcome:
 
     before = _parameters_of(model)
     archive = Archive(opened, model, device=settings.device)
-    after = _parameters_of(archive.fit())  # a model that cannot work must not be saved
+    if type(model) is PassagesModel:  # a search of the same files may have indexed them
+        archive.index_cache = opened.index_cache
+    _check_that_it_works(archive)
+    after = _parameters_of(archive.model)
     is_untrained = False
     if not training and before is not None and after is not None:
         if torch.equal(before, after):
@@ -92,7 +96,6 @@ def run(settings: Settings) -> Outcome:
 
 def _save(settings: Settings, archive: Archive, training: Row | None, path: Path) -> None:
     """Write the checkpoint. One that is a file of the job's folder appears with the others."""
-    archive.fit()  # a model that cannot work must not be saved
     checkpoint = replace(checkpoint_of(archive), training=training)
     is_drafted = path.resolve() == (settings.draft.folder / CHECKPOINT_FILE).resolve()
     file = settings.draft.results / CHECKPOINT_FILE if is_drafted else path
@@ -176,6 +179,18 @@ def _data_of(training: Row | None) -> Row | None:
 
 
 # Checks
+
+
+def _check_that_it_works(archive: Archive) -> None:
+    """Fit the model, since one that cannot work must not be saved.
+
+    No checkpoint keeps the paper's segments, and cutting them cannot fail, so that is left out.
+    """
+    model = archive.model
+    if isinstance(model, SegmentModel) and type(model) in BUILT_IN.values():
+        check_corpus(archive.collection, model.song_scale)
+    else:
+        archive.fit()
 
 
 def _parameters_of(model: Model) -> torch.Tensor | None:
