@@ -42,7 +42,7 @@ def test_every_batched_path_equals_a_plain_dynamic_program(gap, way, monkeypatch
     elif way == "tensors":
         with_plan("gpu")
     else:
-        with_plan("gpu", diagonal_cells=200, table_cells=200)
+        with_plan("gpu", row_cells=200, table_cells=200)
         monkeypatch.setattr(chains, "_LONG", 12)
     ours, theirs, single = random_notes(0), random_notes(1, LENGTHS[::-1]), random_notes(2, [9])
     rows, columns = torch.from_numpy(np.indices((9, 9)).reshape(2, -1))

@@ -28,7 +28,7 @@ class Plan:
     pair_pieces: int  # pieces of segments that are measured together
     ballot_lines: int  # neighbours whose votes are counted together
     feature_notes: int  # notes whose features are computed together
-    diagonal_cells: int  # in the longest anti-diagonal of a block of alignments
+    row_cells: int  # in one row of all the tables of a block of alignments
     cover_cells: int  # in the tables of a batch of queries and their shortlists
     table_cells: int  # in the stored tables of a batch of alignments
 
@@ -46,7 +46,7 @@ PLANS = {
         pair_pieces=1 << 13,
         ballot_lines=1 << 19,
         feature_notes=1 << 14,
-        diagonal_cells=1 << 17,
+        row_cells=1 << 17,
         cover_cells=3 << 20,
         table_cells=1 << 21,
     ),
@@ -62,7 +62,7 @@ PLANS = {
         pair_pieces=1 << 21,
         ballot_lines=1 << 23,
         feature_notes=1 << 18,
-        diagonal_cells=1 << 22,
+        row_cells=1 << 22,
         cover_cells=1 << 26,
         table_cells=1 << 25,
     ),

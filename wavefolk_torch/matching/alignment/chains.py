@@ -140,7 +140,7 @@ def align_all(queries: NoteVectors, references: NoteVectors, gap: float) -> Tens
         theirs = ours if is_symmetric else loops.Melodies(*references.arrays())
         return torch.from_numpy(loops.align_all(ours, theirs, gap))
 
-    budget = plan_for(device).diagonal_cells
+    budget = plan_for(device).row_cells
     row_blocks = _by_length(queries.vectors.lengths, lambda n: int((budget / n) ** 0.5))
     column_blocks = row_blocks
     if not is_symmetric:  # few queries leave room for more references at a time
