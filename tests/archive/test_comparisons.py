@@ -47,6 +47,7 @@ def test_commands_python_and_a_catalogue_share_their_comparisons(
     assert wavefolk("audit", tunes).code == 0
     archive = Archive.open(tunes)
     assert {member.status for member in discover(archive)} == {"given"}
+    discover(archive.with_melodies(melody.replace(family=None) for melody in archive.collection))
     assert not archive.is_fitted
     Catalogue.of(tunes).suggestions()
 

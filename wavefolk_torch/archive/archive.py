@@ -92,7 +92,8 @@ class Archive:
         self.cache_name: str | None = None  # under which its comparisons are cached
         self.index_cache: IndexCache | None = None
         self._training: dict[str, Any] | None = None  # of the model, as its checkpoint tells it
-        self._earlier_index: KeptIndex | None = None  # of the model, until it is fitted
+        # Of the model, until it is fitted. An archive stands for its index in the cache.
+        self._earlier_index: KeptIndex | Archive | None = None
         self._earlier_passages: KeptIndex | None = None  # of a retriever that is not the model
         self._last_narrowed: tuple[tuple[str, ...], Archive | None] = (), None
         self._derived: dict[Callable[[Archive], Any], Any] = {}
@@ -101,7 +102,7 @@ class Archive:
             device = collection.device if device == "auto" else device
             self.cache_name = collection.cache_name
             if model is None:
-                model, self._earlier_index = collection.model, collection.kept_index()
+                model, self._earlier_index = collection.model, collection._index_to_reuse()
                 self._training = collection._training
         self.model = copy(require_model(type(self)._default_model() if model is None else model))
         self.device = resolve_device(device)
@@ -292,7 +293,7 @@ class Archive:
     def with_melodies(self, melodies: "Archive | Iterable[Melody | Recording]") -> "Archive":
         """An archive of only these melodies, with the same model, which indexes only new notes."""
         new = Archive(_corpus_of(melodies), self.model, device=self.device)
-        new._earlier_index, new._training = self.kept_index(), self._training
+        new._earlier_index, new._training = self._index_to_reuse(), self._training
         new.cache_name = self.cache_name
         passages = self._derived.get(_by_passages)
         new._earlier_passages = passages.kept_index() if passages else self._earlier_passages
@@ -338,12 +339,17 @@ class Archive:
 
     def kept_index(self) -> KeptIndex | None:
         """The model's latest index, for another archive to reuse."""
-        if self.index_cache:  # only the whole collection's index is cached, and its parts reuse it
-            self.fit()
+        if not isinstance(kept := self._index_to_reuse(), Archive):
+            return kept
+        kept.fit()  # only the whole collection's index is cached, and its parts reuse it
+        return kept.kept_index()
+
+    def _index_to_reuse(self) -> "KeptIndex | Archive | None":
+        """The ``kept_index``, or else the archive that will load it if it is ever needed."""
         earlier = self._earlier_index  # now, since another thread may be about to drop it
         if self.is_fitted and isinstance(self.model, Indexed):
             return KeptIndex.of(self.model.index(), self.collection)
-        return earlier
+        return self.snapshot if self.index_cache else earlier
 
     def derived(self, make: Callable[["Archive"], _Value]) -> _Value:
         """``make(self)``, computed once. Threads that want it meanwhile wait for it."""
@@ -358,7 +364,7 @@ class Archive:
         if not isinstance(model, Indexed):
             model.fit(corpus, self.device)
             return model
-        earlier = cache.load() if cache else self._earlier_index
+        earlier = cache.load() if cache else self.kept_index()
         index = reusable_index(model, corpus, self.device, earlier) if earlier else None
         model.fit_from(corpus, self.device, index)
         self._earlier_index = None

@@ -108,7 +108,7 @@ def by_melody(edges: Edges, count: int) -> list[Iterable[tuple[int, float]]]:
     """For each melody, the other ends of its edges and their strengths, in the edges' order."""
     a, b, strength = edges
     own, other = np.stack([a, b], 1).ravel(), np.stack([b, a], 1).ravel()  # each edge both ways
-    order = own.argsort(kind="stable")
+    order = own.astype(np.min_scalar_type(count)).argsort(kind="stable")  # short ones sort by radix
     ends, strengths = other[order].tolist(), strength.repeat(2)[order].tolist()
     spans = pairwise(own[order].searchsorted(np.arange(count + 1)).tolist())
     return [zip(ends[start:stop], strengths[start:stop], strict=True) for start, stop in spans]
