@@ -155,8 +155,7 @@ class Retrieves(Model, Protocol):
     """For models that can find the nearest references without scoring them all.
 
     ``search`` and ``predict`` then take this shorter way, ``from_start`` works, and ``discover``
-    and ``audit`` use the model's own neighbours. They reuse earlier comparisons if it also has
-    ``nearest_again``, as ``PassagesModel`` does.
+    and ``audit`` use the model's own neighbours.
     """
 
     def quick(self) -> "Retrieves":

@@ -25,6 +25,7 @@ Arrays = Mapping[str, NDArray[Any] | str]
 MAX_BYTES = 2 * 2**30
 MAX_FILES = 10_000
 MAX_IDLE_DAYS = 90
+_FILES_OF_A_COLLECTION = 3  # its notes, its index, and its comparisons
 
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(rb"""^ *(?:from|import) (\w+)|(?:find_spec|import_module)\(["'](\w+)""", re.M)
@@ -107,7 +108,7 @@ def _read_array(zipped: zipfile.ZipFile, key: str) -> NDArray[Any]:
 
 
 def _prune(folder: Path) -> None:
-    """Delete the files that were used longest ago. The two of the latest collection always stay."""
+    """Delete the files that were used longest ago. Those of the latest collection always stay."""
     statuses = {}
     with suppress(OSError):
         for file in folder.glob("*.zip"):
@@ -117,6 +118,6 @@ def _prune(folder: Path) -> None:
     for rank, file in enumerate(sorted(statuses, key=lambda file: -statuses[file].st_mtime_ns)):
         total += statuses[file].st_size
         is_spare = total > MAX_BYTES or rank >= MAX_FILES or statuses[file].st_mtime < oldest_kept
-        if is_spare and rank >= 2:
+        if is_spare and rank >= _FILES_OF_A_COLLECTION:
             with suppress(OSError):
                 file.unlink()
