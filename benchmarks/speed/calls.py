@@ -235,12 +235,17 @@ CALLS = [
     ),
     Call("parse_notes", [i.NOTHING], lambda c: partial(wf.parse_notes, "K:D dAF dAF gfe fdB")),
     *(
-        Call(f"Classifier.predict, {name}", (i.ANN, i.DEV), partial(_predicting, name), QUERY_RUNS)
+        Call(
+            f"Classifier.predict, {name}",
+            (i.ANN, i.SONGS_1000),
+            partial(_predicting, name),
+            QUERY_RUNS,
+        )
         for name in (*_MODELS, *_NETWORKS)
     ),
     Call(
         "inspect_melody",
-        (i.ANN, i.DEV),
+        (i.ANN, i.SONGS_1000),
         lambda c: partial(wf.inspect_melody, c.query, c.classifier("paper")),
     ),
     # Recordings.
@@ -262,7 +267,7 @@ CALLS = [
         _COMPARED,
         lambda c: wf.Catalogue(c.corpus, "new.sqlite").suggestions,
     ),
-    Call("Catalogue.accept", _COMPARED, _accepting, 1),
+    Call("Catalogue.accept", [i.SONGS_100], _accepting, 1),
     Call(
         "Catalogue.assign",
         _SEARCHED,
@@ -273,7 +278,7 @@ CALLS = [
     # Experiments.
     Call("demo_corpus", [i.NOTHING], lambda c: wf.demo_corpus),
     Call("load_meertens", [i.ANN], lambda c: partial(wf.load_meertens, "mtc_ann")),
-    Call("HaarTransform", (i.ANN, i.SONGS_16000), _transforming),
+    Call("HaarTransform", (i.SONGS_100, i.DEV), _transforming),
     *(
         Call(f"evaluate, {name}", _COMPARED, partial(_evaluating, name))
         for name in (*_MODELS, *_NETWORKS)

@@ -117,7 +117,7 @@ COMMANDS = [
     ),
     Command("report", "report out", _LABELLED, after="evaluate -m scale=0,1,2"),
     Command("compare", "compare out --csv", _LABELLED, after="evaluate -m scale=0,1,2"),
-    Command("segment", "segment {} -o boundaries.csv", [i.ANN, i.SONGS_7000]),
+    Command("segment", "segment {} -o boundaries.csv", _LABELLED),
     Command("check", "check", [i.NOTHING], is_compared=False),  # earlier, it did other work
     # A folder.
     Command("search, the first", f"search {{}} {_NOTES} --csv", _FOLDERS, answer=_MATCHES),

@@ -52,8 +52,7 @@ def count(work: Callable[[], object]) -> Counter[str]:
                 counts["cells"] += result.numel()
             return result
 
-    torch.set_num_threads(1)  # the counting does not see into other threads
-    with Counting():
+    with Counting():  # it sees only this thread, and the GPU's plan starts no others
         work()
     return counts
 

@@ -186,7 +186,7 @@ BANDS = Input("a band for 12 s", "performances/bands/audio")
 CLIP = Input("a clip of 12 s", "performances/solo/audio/solo00-009.opus")
 MINUTE = Input("a minute of sound", "performances/box/bands04.opus")
 TAPE = Input("a tape of 13 minutes", "performances/tapes/dances.opus")
-BOXES = _of_kind("recordings", _copied, "performances/box/*.opus", 2, 8)
+BOXES = _of_kind("recordings", _copied, "performances/box/*.opus", 2, 6)
 
 MIDI = _of_kind("MIDI files", _copied, "MTC-ANN-2.0.1/mid/*.mid", 20, 360)
 ARRANGEMENTS = _of_kind("MIDI arrangements", _copied, "arrangements/*.mid", 2, 20)

@@ -8,6 +8,7 @@ from benchmarks.speed.sides import Side
 
 _TURN = 0.1  # seconds for which a side repeats a quick job before the next has its turn
 _ENOUGH_SECONDS, _ENOUGH_RUNS = 0.2, 9  # a job without a number of runs goes on until either
+_SLOW = 0.5  # seconds
 _SHORTEST_COMPILING = 0.2  # seconds
 
 
@@ -36,7 +37,8 @@ def _needs_more(job: Job, outcome: Outcome, rounds: int) -> bool:
         return False
     if job.runs:
         return done < max(job.runs, rounds)
-    least = 2 if job.size == "small" else 1  # the first run of the small job imports for both
+    # A first run also imports and loads. For a slow, large job, the small one has done that.
+    least = 1 if job.size == "large" and sum(outcome.times) > _SLOW else 2
     is_quick = sum(outcome.times) < _ENOUGH_SECONDS
     return done < max(least, rounds) or (is_quick and done < _ENOUGH_RUNS)
 
