@@ -12,19 +12,19 @@ from numba.core import caching, event, runtime
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Without the interpreter lock, our own threads can run loops, so numba needs no thread pool.
-# fastmath assumes that no value is infinite or NaN: a loop uses a large number instead, or
-# passes ``has_infinity``. A helper always has fastmath.
+# fastmath rounds as it likes, and assumes that no value is infinite or NaN. A loop that needs exact
+# rounding or an infinity passes ``fastmath=False``. A helper always has fastmath.
 _OPTIONS = {"nogil": True, "fastmath": True, "error_model": "numpy"}
 
 
-def loop(signature: str, *, has_infinity: bool = False) -> Callable[[_Function], _Function]:
+def loop(signature: str, *, fastmath: bool = True) -> Callable[[_Function], _Function]:
     """Compile a function now, or load it from numba's cache.
 
     The cache lies beside the source, or in the user's cache folder if that is read-only. It
     notices changes to the function's own file alone, so a loop reads no constant from another.
     A damaged cache is emptied and filled again.
     """
-    options = _OPTIONS | {"fastmath": not has_infinity}
+    options = _OPTIONS | {"fastmath": fastmath}
 
     def compiled(function: _Function) -> _Function:
         with _announcing("the first time only"):

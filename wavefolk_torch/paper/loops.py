@@ -240,7 +240,7 @@ def _tie_at(pair: int, end: int, neighbours: Any, entries: Any, eligible: Any) -
     return pair, copies
 
 
-@loop(f"void({_INPUTS}, f8[:,::1], {_TALLY})", has_infinity=True)
+@loop(f"void({_INPUTS}, f8[:,::1], {_TALLY})", fastmath=False)
 def tally_by_rank(
     voters: Any,
     neighbours: Any,
@@ -303,7 +303,7 @@ def _leader(rank: int, chosen: Any, support: Any) -> int:
     return chosen[best]
 
 
-@loop(f"void({_INPUTS}, i8[::1], i8[:,::1], {_TALLY})", has_infinity=True)
+@loop(f"void({_INPUTS}, i8[::1], i8[:,::1], {_TALLY})", fastmath=False)
 def tally_by_majority(
     voters: Any,
     neighbours: Any,

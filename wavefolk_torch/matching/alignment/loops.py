@@ -148,7 +148,7 @@ def _align_side_by_side(
 
 
 # Without fastmath the division is exact, so chains that tie in the tensor code tie here too.
-@loop("f4(f4[:,::1], f4[::1], f4[:,::1], f4[::1], f4, u1[:,::1])", has_infinity=True)
+@loop("f4(f4[:,::1], f4[::1], f4[:,::1], f4[::1], f4, u1[:,::1])", fastmath=False)
 def _align_pair(
     vectors: Any, weight: Any, their_vectors: Any, their_weight: Any, gap: Any, moves: Any
 ) -> Any:
