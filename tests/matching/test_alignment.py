@@ -76,6 +76,14 @@ def test_the_loops_equal_the_tensor_code(dimensions, with_plan, monkeypatch):
     torch.testing.assert_close(scores(), expected, rtol=1e-4, atol=0)
 
 
+def test_equal_references_tie_though_one_is_left_over_from_a_call(with_plan, monkeypatch):
+    with_plan("cpu", small_job_cells=0)
+    monkeypatch.setattr("wavefolk_torch.matching.alignment.loops._CALL_CELLS", 64 * 200 * 10)
+    copies = random_notes(1, [10], 24).select(torch.zeros(65, dtype=torch.long, device=CPU))
+    scores = align_all(random_notes(0, [10] * 20, 24), copies, 0.2)
+    assert (scores == scores[:, :1]).all()
+
+
 @pytest.mark.parametrize("gap", [0, 0.25])
 def test_the_loop_traces_the_same_notes_as_the_tensor_code_even_in_ties(gap, with_plan):
     """Two kinds of note score 1 or 1/2, so all sums are exact and many chains tie."""

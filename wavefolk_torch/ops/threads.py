@@ -13,22 +13,29 @@ from wavefolk_torch.ops.plans import plan_for
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
-_MAX_WORKERS = 4  # beyond this, the workers mostly wait for the interpreter lock
+_MAX_WORKERS = 4  # beyond this, workers in tensor code mostly wait for the interpreter lock
 
 
 def parallel_map(
-    function: Callable[[_Item], _Result], items: Sequence[_Item], device: torch.device
+    function: Callable[[_Item], _Result],
+    items: Sequence[_Item],
+    device: torch.device,
+    *,
+    is_compiled: bool = False,
 ) -> Iterator[_Result]:
     """Map a function without gradients, and on a CPU divide torch's threads among the items.
 
     Sorting, indexing and small operations use one core however many there are, so whole items
     side by side scale better than one item on every core. A GPU takes the items in turn.
+    ``is_compiled`` says that the function spends its time in a compiled loop, which holds no
+    interpreter lock, so that every thread can take an item.
 
     Until the results are used up or dropped, the caller's own operations get one thread, since
     more would only wait for a core that a worker has.
     """
     threads = torch.get_num_threads()
-    workers = min(threads, _MAX_WORKERS, len(items)) if plan_for(device).side_by_side else 1
+    most = threads if is_compiled else min(threads, _MAX_WORKERS)
+    workers = min(most, len(items)) if plan_for(device).side_by_side else 1
 
     @torch.no_grad()
     def run(item: _Item) -> _Result:

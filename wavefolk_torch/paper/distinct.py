@@ -139,7 +139,11 @@ class DistinctSegments:
         return self._tails[metric]
 
     def with_room(self, limit: Tensor, rows: Tensor, metric: Metric) -> Tensor:
-        """Widen a limit on the distances of ``rows`` by what float32 may add to their bounds."""
+        """Widen a limit on the distances of ``rows`` by what float32 may add to their bounds.
+
+        This assumes that a bound errs by a small share of the norms of its two segments. The other
+        segment's norm is not needed: within the limit, it is at most twice ``limit + norm``.
+        """
         limit = limit.float().to(self.device)
         norm = self.tails(metric)[rows.to(self.device), 0]
         return limit + _ROUNDING * (limit + norm) + 1e-6

@@ -295,7 +295,11 @@ def _draw(pick: int, rank: int, drawn: Any) -> int:
 
 @helper
 def _leader(rank: int, chosen: Any, support: Any) -> int:
-    """Count the label of one more rank, and give the commonest so far: of equals, the first."""
+    """Count the label at ``rank`` into ``support``, and give the commonest: of equals, the first.
+
+    ``chosen`` ``[depth]`` has each rank's label. ``support`` ``[depth]`` has, for each rank, how
+    often its label has come since. It is changed in place, so call this for the ranks in order.
+    """
     support[rank] = best = 0
     for earlier in range(rank + 1):
         support[earlier] += chosen[earlier] == chosen[rank]

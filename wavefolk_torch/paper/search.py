@@ -146,14 +146,15 @@ def _search_round(
     # The few lowest bounds of each query, measured, limit its k-th distance.
     picks = min(k + 2 + k // 4, max(tile.shape[1] for tile in bounds))
     picked = torch.cat(list(map(partial(_pop_lowest, picks), tiles, bounds))).to(host)
-    place = where(picked.view(-1) >= 0)
+    place = where(picked.view(-1) >= 0)  # -1 is no column
     lowest = measured(place // picks + first, take(picked.view(-1), place))
     distances = torch.full_like(picked, torch.inf, dtype=torch.float64)
     distances.view(-1).index_copy_(0, place, lowest[2])
     copies = by_group.sure_to_remain(rows, picked) if by_group else torch.ones_like(picked)
     limit = _kth(distances, copies, k).clamp_(max=_FAR / 4)
 
-    # Any other pair counts only if its bound, and then its distance, is within that limit.
+    # Any other pair counts only if its bound, and then its distance, is within that limit. The
+    # bounds are rounded to float32, so they get some room, lest a true neighbour be lost.
     reach = queries.with_room(limit, rows, metric).split([len(tile) for tile in bounds])
     others = (cells.to(host) for cells in joined(list(map(_within, tiles, bounds, reach))))
     row, column, distance = joined([lowest, measured(*others)])
@@ -162,7 +163,10 @@ def _search_round(
 
 
 def _sole_groups(by_group: Copies, device: torch.device) -> tuple[Tensor, Tensor]:
-    """Give the one group that holds each row, and each column. Those of several match none."""
+    """Give the one group that holds each row, and each column.
+
+    A segment that several groups hold has -1 as a column and -2 as a row, so that it equals none.
+    """
     group = by_group.sole_label.to(device)
     return group.masked_fill(group < 0, -2), group
 
@@ -220,7 +224,10 @@ def _cityblock_by_products(a: Tensor, b: Tensor) -> Tensor:
 
 
 def _pop_lowest(picks: int, tile: _Tile, bounds: Tensor) -> Tensor:
-    """Take each row's lowest bounds out of the tile: ``[rows, picks]`` columns, or -1."""
+    """Take each row's lowest bounds out of the tile, and give their columns ``[rows, picks]``.
+
+    A row that has fewer columns left to pick from is filled up with -1.
+    """
     lowest, columns = bounds.topk(min(picks, bounds.shape[1]), largest=False, sorted=False)
     bounds.scatter_(1, columns, _FAR)
     columns = (columns + tile.columns.start).masked_fill_(lowest > _FAR / 2, -1)
@@ -319,7 +326,8 @@ def _search_in_trees(
         return row, column, pair_distances(queries, row, references, column, metric)
 
     costs = torch.tensor([len(rows) for rows, _ in tasks], device=CPU)
-    return joined(list(parallel_map(measured, [tasks[s] for s in batches(costs, _QUERIES)], CPU)))
+    together = [tasks[some] for some in batches(costs, _QUERIES)]
+    return joined(list(parallel_map(measured, together, CPU, is_compiled=True)))
 
 
 def _candidates(

@@ -29,7 +29,9 @@ from wavefolk_torch.ops.ragged import Ragged, count_up, take
 MAX_SYMMETRIC = 10_000  # melodies whose whole matrix may be held, so that each pair is aligned once
 _FAR = 1e15  # a padding note's denominator; its square still fits float32
 _LONG = 1000  # notes
-_ROWS = 64  # of each pair's table that a batch leaves room for; they outweigh its padded vectors
+# A batch leaves room for this many rows of each pair's table. A note's vector has fewer values than
+# that, so the batch's padded vectors fit in as much room.
+_ROWS = 64
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,7 @@ class NoteVectors:
         return _far_outside(factor, inside)
 
     def right(self, melodies: Tensor) -> Tensor:
+        """Give ``[melodies, longest, dimensions + 2]``, the right factor of the denominators."""
         x, norm, weight, inside = self._padded(melodies)
         factor = torch.cat([x, torch.ones_like(norm), norm], dim=2) / weight
         return _far_outside(factor, inside)

@@ -3,7 +3,8 @@
 Each cell of a table waits for its neighbour, so one alignment cannot fill a CPU's vector lanes.
 So the lanes hold different references of like length, which all meet the same query note. A second
 loop takes a single pair, for a backtrace or a giant. The functions at the end cut a job into calls
-of these loops, each short enough for Ctrl+C to get through.
+of these loops, since Ctrl+C gets through only between calls. A giant pair cannot be cut, and is
+waited for.
 """
 
 from collections.abc import Iterator
@@ -28,7 +29,7 @@ _ZERO, _ONE = np.float32(0), np.float32(1)
 # a chain which skips it came from above.
 _ENDS_RUN, _GOES_ON, _UP = 1, 2, 4
 _NO_MOVES = np.empty((0, 0), np.uint8)
-_MELODIES = "f4[:,::1], f4[::1], i8[::1], i8[::1]"
+_MELODIES = "f4[:,::1], f4[::1], i8[::1], i8[::1]"  # numba's types for the fields of ``Melodies``
 
 
 class Melodies(NamedTuple):
@@ -210,6 +211,9 @@ def trace(
     return found[:count], breaks
 
 
+# Cutting a job into calls
+
+
 def align_all(queries: Melodies, references: Melodies, gap: float) -> NDArray[np.float32]:
     """Give ``[queries, references]``. The same object twice has each pair computed once."""
     rows, columns = _longest_first(queries.lengths), _longest_first(references.lengths)
@@ -222,7 +226,9 @@ def align_all(queries: Melodies, references: Melodies, gap: float) -> NDArray[np
             queries.lengths[rows[some]].sum(),
         )
     ]
-    blocks = parallel_map(lambda job: _align(queries, references, *job, gap), jobs, CPU)
+    blocks = parallel_map(
+        lambda job: _align(queries, references, *job, gap), jobs, CPU, is_compiled=True
+    )
     scores = np.empty((len(rows), len(columns)), np.float32)
     for (some, part), block in zip(jobs, blocks, strict=True):
         scores[some[:, None], part] = block
@@ -246,7 +252,7 @@ def align_shortlists(
                 scores[row, part] = block[0]
 
     cells = torch.from_numpy(queries.lengths * lengths.sum(1))
-    list(parallel_map(align, list(batches(cells, _CALL_CELLS)), CPU))
+    list(parallel_map(align, list(batches(cells, _CALL_CELLS)), CPU, is_compiled=True))
     return scores
 
 
@@ -257,11 +263,19 @@ def _align(
     columns: NDArray[np.int64],
     gap: float,
 ) -> Any:
-    """Give ``[rows, columns]``, by the loop that suits the number of references."""
-    if len(columns) > 1:
+    """Give ``[rows, columns]``, for one of the ``_parts``.
+
+    The two loops round differently. So length alone chooses one, and equal references still tie.
+    """
+    if not _is_giant(references.lengths[columns[0]], queries.lengths[rows].sum()):
         return _align_side_by_side(*queries, rows, *references, columns, gap)
     reference = references.one(columns[0])
     return np.array([[_align_pair(*queries.one(row), *reference, gap, _NO_MOVES)] for row in rows])
+
+
+def _is_giant(length: int, query_notes: int) -> bool:
+    """Say whether a reference fills a call alone."""
+    return length * query_notes > _CALL_CELLS
 
 
 def _longest_first(lengths: NDArray[np.int64]) -> NDArray[np.int64]:
@@ -273,7 +287,8 @@ def _parts(
 ) -> Iterator[NDArray[np.int64]]:
     """Cut references, of which the longest come first, into those for one call each."""
     while len(columns):
-        size = _CALL_CELLS // (query_notes * lengths[columns[0]])
-        size = max(size - size % _LANES, _REGISTER) if size else 1  # a giant goes alone
+        longest = lengths[columns[0]]
+        room = _CALL_CELLS // (query_notes * longest)
+        size = 1 if _is_giant(longest, query_notes) else max(room - room % _LANES, _REGISTER)
         yield columns[:size]
         columns = columns[size:]
