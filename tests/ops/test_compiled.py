@@ -4,11 +4,13 @@ import os
 import subprocess
 import sys
 import threading
+from importlib import import_module
 
 import pytest
 import torch
 
-from tests.helpers import CPU
+from tests.helpers import CPU, ROOT
+from wavefolk_torch.ops import jit
 from wavefolk_torch.ops.threads import parallel_map, stop_if_abandoned
 
 LOOP = """
@@ -42,11 +44,29 @@ print("numba" in sys.modules, "av" in sys.modules)
     assert python(code, tmp_path).communicate()[0].endswith("False False\n")
 
 
-def test_a_compiled_loop_loads_without_the_compilers_libraries(tmp_path):
-    import wavefolk_torch.paper.loops  # noqa: F401 (which fills the cache)
-
-    code = "import sys, wavefolk_torch.paper.loops; print('numba.np.linalg' in sys.modules)"
-    assert python(code, tmp_path).communicate() == ("False\n", "")
+def test_every_room_runs_its_cached_loops_without_the_compilers_libraries(tmp_path):
+    """A symbol that only they define would end the process. Only the compiler loads ``heapq``."""
+    files = (ROOT / "wavefolk_torch").rglob("loops.py")
+    modules = [".".join(file.relative_to(ROOT).with_suffix("").parts) for file in files]
+    for module in modules:
+        import_module(module)  # which fills the cache
+    code = f"""
+import sys
+from dataclasses import replace
+import wavefolk_torch as wf
+from tests.audio.test_contour import sung
+from wavefolk_torch.ops.plans import PLANS
+from wavefolk_torch.variation.alignment import align
+PLANS["cpu"] = replace(PLANS["cpu"], small_job_cells=0)
+tunes = wf.demo_corpus()[5:11]
+for model in wf.PaperModel(), wf.PaperModel(vote="majority"), wf.AlignmentModel():
+    wf.evaluate(model, tunes)
+wf.Archive(tunes).search([tunes[0], sung(tunes[0], slice(10))])
+align(tunes[:3])
+print(sys.modules.keys() >= {set(modules)}, "numba.cpython.heapq" in sys.modules)
+"""
+    said = python(code, tmp_path, PYTHONPATH=str(ROOT)).communicate()
+    assert said == (f"True {not jit._LOADS_QUICKLY}\n", "")
 
 
 def test_without_numba_the_tensors_run_with_one_warning(tmp_path):

@@ -15,6 +15,9 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 # fastmath rounds as it likes, and assumes that no value is infinite or NaN. A loop that needs exact
 # rounding or an infinity passes ``fastmath=False``. A helper always has fastmath.
 _OPTIONS = {"nogil": True, "fastmath": True, "error_model": "numpy"}
+# ``_QuickCache`` is not built on numba's public interface. Under a version whose compiled code
+# needs more than the runtime, LLVM might end the process, so it serves only those that were tested.
+_LOADS_QUICKLY = (0, 61) <= numba.version_info.short <= (0, 68)
 
 
 def loop(signature: str, *, fastmath: bool = True) -> Callable[[_Function], _Function]:
@@ -28,8 +31,9 @@ def loop(signature: str, *, fastmath: bool = True) -> Callable[[_Function], _Fun
 
     def compiled(function: _Function) -> _Function:
         with _announcing("the first time only"):
-            with suppress(Exception):  # this short cut is not part of numba's public interface
-                return _loaded_quickly(numba.njit(**options)(function), signature)
+            if _LOADS_QUICKLY:
+                with suppress(Exception):  # the ways below deal with what is wrong
+                    return _loaded_quickly(numba.njit(**options)(function), signature)
             with suppress(Exception):  # a damaged file fails in as many ways as pickle can
                 return numba.njit(signature, cache=True, **options)(function)
             with suppress(Exception):  # no folder can be written
