@@ -44,14 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.path.append("")  # a user's own model may lie in the current folder
     try:
         if words and words[0] in _HYDRA_COMMANDS:
-            startup.let_idle_threads_spin_briefly()
-            # Starting takes one core, so painters get ready on another: one after the other.
-            has_report = words[0] == "evaluate" and _WITHOUT_REPORT.isdisjoint(words)
-            startup.start_painters(int(has_report))
-            with startup.making_lasting_objects():
-                import_module("torch")
-            startup.start_painters(int(has_report))
-            return import_module("wavefolk_torch.cli.launch").launch(words[0], words[1:])
+            return _launch(words[0], words[1:])
         if words[:1] == ["check"]:  # it times the CPU as an experiment would use it
             startup.let_idle_threads_spin_briefly()
         else:
@@ -67,6 +60,22 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # the reader, such as head, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
+
+
+def _launch(command: str, words: list[str]) -> int:
+    """Run a command under Hydra. Meanwhile two painters get ready to draw its report.
+
+    They start in turn, since with two cores, two at once would slow the loading of torch.
+    """
+    startup.let_idle_threads_spin_briefly()
+    has_report = command == "evaluate" and _WITHOUT_REPORT.isdisjoint(words)
+    if has_report:
+        startup.start_painters(1)  # the first, while torch loads
+    with startup.making_lasting_objects():
+        import_module("torch")
+    if has_report:
+        startup.start_painters(1)  # the second, while the rest loads and the job runs
+    return import_module("wavefolk_torch.cli.launch").launch(command, words)
 
 
 def _parse(words: list[str]) -> argparse.Namespace:

@@ -19,7 +19,7 @@ from wavefolk_torch.report.comparison import TITLES, ComparedJobs
 from wavefolk_torch.report.jobs import Job, Row
 from wavefolk_torch.report.mistakes import Confusion
 from wavefolk_torch.report.style import BLUE, GREY, ORANGE, label, styled
-from wavefolk_torch.report.tables import best_first, confusions, job_names
+from wavefolk_torch.report.tables import best_first, confusions, job_names, paper_cells
 from wavefolk_torch.report.variants import doubt_about, without_doubt
 
 _PAPER_ORDER = (("wr", "ws"), ("wr", "lbdm"), ("vr", "ws"), ("vr", "lbdm"))
@@ -39,8 +39,11 @@ class Plot(NamedTuple):
 def report_plots(
     jobs: Sequence[Job], confused: Sequence[Confusion], share: slice
 ) -> Iterator[Plot]:
-    """Draw a share of a report's figures. Every second one makes about half of the work."""
-    cells = [cell for job in jobs if job.metrics["model"] == "paper" for cell in job.cells]
+    """Draw the figures that the slice ``share`` picks from the list of all.
+
+    Two painters take the even and the odd places, so the order gives both about as much to draw.
+    """
+    cells = paper_cells(jobs)
     first, second, third, fourth = (partial(accuracy_plot, cells, one) for one in _PAPER_ORDER)
     makers: list[Callable[[], Plot | None]] = [
         lambda: confusion_plot(best_first(jobs)[0]),

@@ -25,7 +25,7 @@ def write_report(
 ) -> dict[str, bytes]:
     """Write the page and ``figures/`` for one job or a sweep. Returns the PNGs by name."""
     best = tables.best_first(jobs)[0]
-    cells = [cell for job in jobs if job.metrics["model"] == "paper" for cell in job.cells]
+    cells = tables.paper_cells(jobs)
     corpora = list(dict.fromkeys(job.metrics["corpus"]["name"] for job in jobs))
     pictures = {one.name: one for one in sorted(pictures_of(jobs, read_confusions(best.folder)))}
     for name, picture in pictures.items():

@@ -40,10 +40,15 @@ class Picture(NamedTuple):
 
 def start_painter() -> None:
     """Start one more painter for the next report, if there is a second core for it."""
-    if (os.cpu_count() or 1) > 1:
+    if _cores() > 1:
         with suppress(OSError):  # as at a limit on the number of processes
             command = [sys.executable, "-c", _PROGRAM, *sys.path]
             _waiting.append(Popen(command, stdin=PIPE, stdout=PIPE, stderr=DEVNULL))
+
+
+def _cores() -> int:
+    """Count the cores that this process may use. joblib could tell, but is slow to load."""
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 
 def pictures_of(jobs: Sequence[Job], confused: Sequence[Confusion]) -> list[Picture]:
@@ -62,8 +67,8 @@ def pictures_of(jobs: Sequence[Job], confused: Sequence[Confusion]) -> list[Pict
             assert painter.stdout
             try:
                 pictures += pickle.load(painter.stdout)
-            except (EOFError, pickle.UnpicklingError):  # if drawing itself fails, that shows here
-                pictures += _draw(*order)
+            except Exception:  # it has died, or has printed bytes on which pickle fails in any way
+                pictures += _draw(*order)  # if drawing itself fails, that shows here
     return pictures
 
 

@@ -255,6 +255,11 @@ def settings_text(settings: Mapping[str, Any]) -> str:
 # Beside the paper's tables
 
 
+def paper_cells(jobs: Sequence[Job]) -> list[Row]:
+    """Gather the cells of those jobs that ran the paper's model."""
+    return [cell for job in jobs if job.metrics["model"] == "paper" for cell in job.cells]
+
+
 def paper_rows(cells: Sequence[Row], with_published: bool) -> list[Row]:
     """List the best and worst accuracy over scales and thresholds, as Tables 1 and 2 do.
 
