@@ -73,7 +73,8 @@ def examples_of(families: list[WordsFamily], with_rhythm: bool) -> tuple[NoteTab
 
 def loss_of(table: NoteTable, batch: list[Example], constants: Constants) -> Tensor:
     twice = batch * 2  # the second time with the bonus
-    first, second = table.batch([e.first for e in twice]), table.batch([e.second for e in twice])
+    first = table.batch_of(table.places, [e.first for e in twice])
+    second = table.batch_of(table.places, [e.second for e in twice])
     second = replace(second, pitch=second.pitch + torch.tensor([[e.shift] for e in twice]))
     scores = score_pairs(
         weighed(first, constants), weighed(second, constants), constants, in_one_key=True
@@ -112,7 +113,8 @@ def fit(families: list[WordsFamily], with_rhythm: bool, epochs: int) -> Constant
 def fit_phrase_ends(table: NoteTable, families: list[WordsFamily], with_rhythm: bool) -> Tensor:
     """A logistic regression, on all notes but each melody's last."""
     melodies = [melody for family in families for melody in family.melodies]
-    cues = torch.cat([phrase_cues(table.batch([i]))[0, 1:-2] for i in range(len(melodies))])
+    each = (table.batch_of(table.places, [i]) for i in range(len(melodies)))
+    cues = torch.cat([phrase_cues(places)[0, 1:-2] for places in each])
     cues *= _usable("phrase_end", with_rhythm)
     is_end = torch.from_numpy(np.concatenate([m.phrase_end[:-1] for m in melodies])).float()
     factors = torch.zeros(cues.shape[1], requires_grad=True)

@@ -261,21 +261,22 @@ class TestProbabilities:
     @staticmethod
     def scores(melodies, first, second, with_rhythm=True):
         table, constants = scoring.note_table(melodies), scoring.fitted_constants(with_rhythm)
-        sides = (scoring.weighed(table.batch(side), constants) for side in (first, second))
+        places = scoring.weighed(table.places, constants)
+        sides = (table.batch_of(places, side) for side in (first, second))
         return scoring.score_pairs(*sides, constants, in_one_key=True)
 
     @pytest.mark.parametrize("with_rhythm", [True, False])
     def test_the_loop_equals_the_tensor_code(self, with_rhythm):
         family = [*varied_family(), melody("one", TUNE[:1])]
         scores = self.scores(family, [0, 2, 4, 5, 6, 1], [3, 4, 1, 0, 2, 6], with_rhythm)
-        plain, fast = pairs.posteriors(scores), pairs.fast_posteriors(scores)
+        plain, fast = pairs.posteriors(scores), pairs.posteriors_overwriting(scores)
         torch.testing.assert_close(fast[:, 1:], plain[:, 1:], atol=1e-4, rtol=0)
         assert fast.sum(1).max() < 1.001 > fast.sum(2).max()
 
     def test_long_melodies_do_not_overflow(self):
         one, two = random_notes(0, 500), random_notes(1, 450)
         family = [melody("a", one + two), melody("b", two + one)]
-        shares = pairs.fast_posteriors(self.scores(family, [0, 0], [0, 1]))
+        shares = pairs.posteriors_overwriting(self.scores(family, [0, 0], [0, 1]))
         assert shares[0].diagonal()[1:].min() > 0.5
         assert 400 < shares[1].sum() < 951
 

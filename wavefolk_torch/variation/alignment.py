@@ -30,7 +30,7 @@ from wavefolk_torch.melody import Corpus, Melody
 from wavefolk_torch.ops.devices import CPU
 from wavefolk_torch.variation.consensus import consensus_of, pitch_shares
 from wavefolk_torch.variation.merging import merge
-from wavefolk_torch.variation.pairs import match_probabilities
+from wavefolk_torch.variation.pairs import comparer_of
 from wavefolk_torch.variation.scoring import note_table, without_rhythm
 from wavefolk_torch.variation.table import as_frame, note_rows
 
@@ -132,11 +132,11 @@ def align(melodies: Iterable[Melody]) -> FamilyAlignment:
     votes = weights * ~is_misfit
 
     table, lengths = note_table(family), [len(melody) for melody in family]
-    in_any_key = match_probabilities(table, in_one_key=False)
+    in_any_key = comparer_of(table, in_one_key=False)
     columns = merge(lengths, likeness, weights, in_any_key, _FIRST_DELEGATES)
     shifts = _transpositions(pitch_grid(family, columns), votes)
 
-    in_one_key = match_probabilities(table.transposed(shifts), in_one_key=True)
+    in_one_key = comparer_of(table.transposed(shifts), in_one_key=True)
     columns = merge(lengths, likeness, weights, in_one_key, _DELEGATES)
     pitches = pitch_grid(family, columns)
     shifts = _transpositions(pitches, votes)

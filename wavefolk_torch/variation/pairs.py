@@ -39,7 +39,7 @@ _LEAST_SCORE = -80.0  # whose odds float32 still holds
 _Batch = tuple[bool, list[tuple[int, int]]]  # whether all its melodies have a rhythm, and its pairs
 
 
-def match_probabilities(table: NoteTable, *, in_one_key: bool) -> Compare:
+def comparer_of(table: NoteTable, *, in_one_key: bool) -> Compare:
     """Make a function from pairs of the table's melodies to the probabilities of their matches."""
 
     @cache
@@ -52,7 +52,7 @@ def match_probabilities(table: NoteTable, *, in_one_key: bool) -> Compare:
             table.batch_of(places(with_rhythm), list(side)) for side in zip(*pairs, strict=True)
         )
         scores = score_pairs(first, second, fitted_constants(with_rhythm), in_one_key=in_one_key)
-        shares, last = fast_posteriors(scores).numpy(), scores.last.tolist()
+        shares, last = posteriors_overwriting(scores).numpy(), scores.last.tolist()
         return [
             (a, b, share[1:n, 1:m])
             for (a, b), share, (n, m) in zip(pairs, shares, last, strict=True)
@@ -80,10 +80,10 @@ def _batches(table: NoteTable, pairs: Sequence[tuple[int, int]]) -> Iterator[_Ba
         yield with_rhythm, batch
 
 
-def fast_posteriors(scores: PairScores) -> Tensor:
+def posteriors_overwriting(scores: PairScores) -> Tensor:
     """Give the ``posteriors`` by the compiled loop, where it can be loaded.
 
-    That uses the ``scores`` up, since it turns them into odds where they lie.
+    That overwrites ``scores`` with their odds, so they cannot be used again.
     """
     loops = loops_for("wavefolk_torch.variation", CPU)
     if loops is None:

@@ -110,12 +110,11 @@ class NoteTable:
     lengths: _Integers  # [melodies], in places
     has_rhythm: Sequence[bool]  # [melodies]
 
-    def batch(self, melodies: Sequence[int]) -> Places:
-        """Give ``[melodies, longest]`` places. The shorter ones repeat their closing mark."""
-        return self.batch_of(self.places, melodies)
-
     def batch_of(self, places: _AnyPlaces, melodies: Sequence[int]) -> _AnyPlaces:
-        """Take such a batch from any description of the table's places."""
+        """Take ``[melodies, longest]`` of the table's ``places``, whether weighed or not.
+
+        The shorter melodies repeat their closing mark.
+        """
         stops, lengths = self.lengths.cumsum()[melodies, None], self.lengths[melodies, None]
         index = np.minimum(stops - lengths + np.arange(lengths.max()), stops - 1)
         columns = (column.numpy().take(index, axis=0) for column in vars(places).values())
