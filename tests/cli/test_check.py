@@ -1,12 +1,23 @@
 """``wavefolk check`` agrees where it should, and can fail."""
 
 import re
+from dataclasses import replace
+from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pytest
 import torch
 
+from tests.helpers import tune
+from wavefolk_torch import Corpus, demo_corpus
 from wavefolk_torch.cli import check
-from wavefolk_torch.cli.check_jobs import CheckJob, plain_method
+from wavefolk_torch.cli.check_jobs import (
+    SMALL_CORPUS,
+    CheckJob,
+    _sample_of,
+    check_jobs,
+    plain_method,
+)
 from wavefolk_torch.paper import loops, votes
 from wavefolk_torch.training.registry import BUILT_IN
 
@@ -66,6 +77,46 @@ def test_a_gpu_is_warmed_up_and_waited_for(monkeypatch):
     row = check._row_of(job, torch.device("cuda"))
     assert events == ["clock", "cpu", "clock", "cuda", "wait", "clock", "cuda", "wait", "clock"]
     assert (row["result"], row["auto"], row["peak (MiB)"]) == ("agrees", "GPU", "3")
+
+
+def test_an_apple_gpu_is_waited_for_and_has_no_peak(monkeypatch):
+    monkeypatch.setattr(torch.mps, "synchronize", wait := Mock())
+    monkeypatch.setattr(torch.mps, "empty_cache", Mock())
+    row = check._row_of(job_that_gives([1], [1], [1], [1]), torch.device("mps"))
+    assert (row["result"], wait.call_count, "peak (MiB)" in row) == ("agrees", 2, False)
+
+
+@pytest.mark.parametrize(
+    ("afterwards", "second"), [(None, "agrees"), (RuntimeError("device-side assert"), "not run")]
+)
+def test_jobs_are_not_blamed_for_a_gpu_that_an_error_has_stopped(
+    wavefolk, monkeypatch, afterwards, second
+):
+    cuda = Mock(**{"device_count.return_value": 1, "max_memory_allocated.return_value": 0})
+    cuda.get_device_properties.return_value = SimpleNamespace(name="Card", total_memory=8 << 30)
+    for name in ("device_count", "get_device_properties", "max_memory_allocated"):
+        monkeypatch.setattr(torch.cuda, name, getattr(cuda, name))
+    for name in ("synchronize", "reset_peak_memory_stats"):
+        monkeypatch.setattr(torch.cuda, name, Mock())
+    monkeypatch.setattr(check, "open_paths", lambda *_: SimpleNamespace(collection=demo_corpus(2)))
+    monkeypatch.setattr(check, "_try_out", Mock(side_effect=[None, afterwards]))
+    only(monkeypatch, job_that_gives([1], [1], RuntimeError("oh")), job_that_gives(*[[1]] * 4))
+    run = wavefolk("check", "--device", "cuda", "--size", 60)
+    assert (run.code, re.findall(r"(FAILS|agrees|not run)$", run.out, re.M)) == (
+        1,
+        ["FAILS", second],
+    )
+    assert "device: cuda (Card, 8 GiB" in run.out
+
+
+def test_a_large_corpus_is_sampled_for_the_models_and_otherwise_only_timed(tmp_path):
+    alone = [tune([60, 62, 64], id=f"alone{i}", family=f"own{i}") for i in range(SMALL_CORPUS)]
+    corpus = Corpus([*alone, *demo_corpus(2)])
+    assert all(melody in _sample_of(corpus) for melody in corpus[SMALL_CORPUS:])
+    jobs = check_jobs(corpus, demo_corpus(2), tmp_path)
+    assert {job.melodies for job in jobs if job.name in ("paper", "learned")} == {SMALL_CORPUS}
+    large = replace(job_that_gives([1], [1]), melodies=len(corpus))
+    assert check._row_of(large, torch.device("cpu"))["result"] == "timed"
 
 
 def break_both_plans_alike(monkeypatch):

@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -47,7 +48,7 @@ def test_auto_prefers_cuda_then_mps(monkeypatch, gpus, mps, chosen):
     pretend(monkeypatch, gpus, mps)
     assert resolve_device("auto", NOTES_FOR_A_GPU).type == chosen
     assert resolve_device("auto", NOTES_FOR_A_GPU - 1) == resolve_device("cpu", 10**9) == CPU
-    assert resolve_device(chosen, notes=0).type == chosen
+    assert resolve_device(chosen, job_notes=0).type == chosen
 
 
 @pytest.mark.parametrize(
@@ -177,6 +178,14 @@ def test_parallel_map_keeps_the_order_and_gives_the_threads_back():
     with pytest.raises(ZeroDivisionError):
         list(parallel_map(lambda n: 1 / n, range(50), CPU))
     assert torch.get_num_threads() == threads
+
+
+@pytest.mark.usefixtures("one_thread")  # which restores the count
+def test_compiled_work_runs_on_all_threads_at_once():
+    torch.set_num_threads(6)
+    everyone = threading.Barrier(6, timeout=10)
+    arrivals = parallel_map(lambda _: everyone.wait(), range(6), CPU, is_compiled=True)
+    assert sorted(arrivals) == list(range(6))
 
 
 @pytest.mark.parametrize("device", GPUS)

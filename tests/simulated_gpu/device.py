@@ -3,6 +3,9 @@
 It refuses what CUDA or MPS refuses, takes the liberties that a GPU may take, and counts operations.
 Its rules come from torch's source and documentation. torch cannot forget a device again, so
 ``install`` is for a process of its own.
+
+The device's type is ``simulated``, so no branch on the type ``cuda`` or ``mps`` runs here. Those
+are tested with mocks, in ``cli/test_check.py`` and ``cli/test_gpus.py``.
 """
 
 import os

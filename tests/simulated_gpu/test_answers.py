@@ -51,6 +51,11 @@ JOBS = {
         "timeline tunes tape.wav --end 14 --json", prepare="synthesise tape.wav --tape"
     ),
 }
+# A family is always aligned on the CPU, and work in float64 never reaches MPS.
+ON_THE_CPU = {
+    "cuda": {"command-align"},
+    "mps": {"command-align", "command-segment", "stored-features"},
+}
 
 
 @pytest.mark.parametrize("name", JOBS)
@@ -61,8 +66,7 @@ def test_a_gpu_answers_as_the_cpu_does(on_gpu, tmp_path, monkeypatch, name):
     for backend in ("cuda", "mps"):
         answer, operations = on_gpu(backend, JOBS[name])
         assert dict(leaves(answer)) == pytest.approx(expected, abs=1e-4)
-        # Work in float64 never reaches MPS, and a family is always aligned on the CPU.
-        assert operations or backend == "mps" or name == "command-align"
+        assert bool(operations) == (name not in ON_THE_CPU[backend]), backend
 
 
 @pytest.mark.parametrize("backend", ["cuda", "mps"])

@@ -42,6 +42,7 @@ def add_commands(commands: options.Commands) -> None:
         "--family-column", dest="family", metavar="COLUMN", help="of the table, with the families"
     )
     command.add_argument("--family", dest="chosen", metavar="NAME", help="the family to align")
+    command.add_argument("--device", default="auto", help="not used: the CPU aligns a family")
     options.add_where(command)
     options.add_catalogue(command)
     options.add_recordings(command)

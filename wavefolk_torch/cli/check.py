@@ -22,7 +22,7 @@ import torch
 from numpy.typing import NDArray
 
 from wavefolk_torch import __version__
-from wavefolk_torch.cli.check_jobs import CheckJob, check_jobs
+from wavefolk_torch.cli.check_jobs import SMALL_CORPUS, CheckJob, check_jobs
 from wavefolk_torch.cli.console import say
 from wavefolk_torch.cli.inputs import open_paths
 from wavefolk_torch.datasets import demo_corpus
@@ -44,7 +44,7 @@ _Row = dict[str, str]
 
 def check(args: Namespace) -> int:
     """Print the table, and return 1 if any job differs or fails."""
-    device = resolve_device(args.device, notes=math.inf)
+    device = resolve_device(args.device, job_notes=math.inf)
     size = args.size or (_LARGER_WITHOUT_GPU if device == CPU else _LARGER)
     check_integer("--size", size, 4 * _DEMO_FAMILIES, 1000 * _DEMO_FAMILIES)
     corpus = open_paths(args.paths or ["demo"], args).collection
@@ -60,6 +60,9 @@ def check(args: Namespace) -> int:
             for number, job in enumerate(jobs, 1):
                 say(f"[{number}/{len(jobs)}] {job.name}, {job.melodies:,} melodies")
                 rows.append(_row_of(job, device))
+                if "error" in rows[-1] and not _still_works(device):
+                    rows += [_heading(later) | {"result": "not run"} for later in jobs[number:]]
+                    break
         finally:  # after Ctrl+C, the jobs so far are still worth reporting
             _print_rows(rows)
     return int(any(row["result"] not in ("agrees", "timed") for row in rows))
@@ -71,7 +74,7 @@ def _start(device: torch.device) -> str:
         return "no GPU is checked: the CPU stands in for one, and follows a GPU's plan of work"
     try:
         start = perf_counter()
-        (torch.ones(2, 2, device=device) @ torch.ones(2, 2, device=device)).cpu()
+        _try_out(device)
         seconds = perf_counter() - start
         name = platform.machine()
         if device.type == "cuda":
@@ -82,26 +85,46 @@ def _start(device: torch.device) -> str:
     return f"device: {device} ({name}), started in {seconds:.1f} s"
 
 
+def _try_out(device: torch.device) -> None:
+    (torch.ones(2, 2, device=device) @ torch.ones(2, 2, device=device)).cpu()
+
+
+def _still_works(device: torch.device) -> bool:
+    """After some errors CUDA refuses all further work, and later jobs would get the blame."""
+    try:
+        if device != CPU:
+            _free_memory(device)
+            _try_out(device)
+    except Exception:
+        return False
+    return True
+
+
 def _print_rows(rows: list[_Row]) -> None:
     print(format_table([{name: row.get(name) for name in _COLUMNS} for row in rows]))
     print("auto: where device=auto runs a job of that size, if there is a GPU")
     for row in rows:
         if "error" in row:
             print(visible(f"{row['job']}, {row['melodies']} melodies: {row['error']}"))
+    if any(row["result"] == "not run" for row in rows):
+        print("not run: the device took no more work after that error")
+
+
+def _heading(job: CheckJob) -> _Row:
+    auto = "GPU" if job.notes >= NOTES_FOR_A_GPU else "CPU"
+    return {"job": job.name, "melodies": f"{job.melodies:,}", "auto": auto}
 
 
 def _row_of(job: CheckJob, device: torch.device) -> _Row:
     """Run a job on the CPU and on the device. Both must give its definition, or else agree."""
-    row = {"job": job.name, "melodies": f"{job.melodies:,}"}
-    row["auto"] = "GPU" if job.notes >= NOTES_FOR_A_GPU else "CPU"
-    where = CPU
+    row, where = _heading(job), CPU
     try:
         # The CPU takes its compiled loops even for a small job, so that they are checked too.
         with _following(replace(PLANS["cpu"], small_job_cells=0)):
             on_cpu, cpu_time = _timed(job, CPU, warm_up=not job.is_larger)
         row["CPU (s)"] = f"{cpu_time:.2f}"
-        if device == CPU and job.is_larger:  # a CPU would take minutes over a GPU's plan
-            return row | {"result": "timed"}
+        if device == CPU and (job.is_larger or job.melodies > SMALL_CORPUS):
+            return row | {"result": "timed"}  # a CPU would take minutes over a GPU's plan
         expected = np.asarray(job.definition()) if job.definition else on_cpu
         where = device
         if device == CPU:

@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass, replace
@@ -18,7 +19,7 @@ from omegaconf import OmegaConf
 from wavefolk_torch.cli.launch import CONFIG_DIR, launch
 from wavefolk_torch.datasets import demo_corpus
 from wavefolk_torch.errors import WavefolkError
-from wavefolk_torch.evaluation.grid import evaluate_grid, notes_in_grid
+from wavefolk_torch.evaluation.grid import evaluate_grid, work_in_grid
 from wavefolk_torch.evaluation.leaks import TrainingOverlapWarning
 from wavefolk_torch.evaluation.run import evaluate, notes_in_evaluation
 from wavefolk_torch.matching.alignment.fixed import AlignmentModel
@@ -35,6 +36,8 @@ from wavefolk_torch.training.checkpoint import Checkpoint, save_checkpoint
 from wavefolk_torch.training.loop import notes_in_training, train_model
 from wavefolk_torch.training.registry import BUILT_IN, model_name
 
+SMALL_CORPUS = 500  # melodies at most; a CPU can follow a GPU's plan, and hold all similarities
+
 # Each representation with each segmentation, under both metrics and several values of k.
 _HELD_TO_THE_METHOD = (
     PaperModel(),
@@ -43,8 +46,11 @@ _HELD_TO_THE_METHOD = (
     PaperModel(representation="vr", segmentation="lbdm", k=5),
 )
 _EXACT = 1e-6  # for what is computed from whole numbers
-_ROUNDED = 5e-3  # for sums in float32, which a GPU adds in another order
+# For sums in float32. Adding them in another order, as a GPU does, moves a similarity by up to
+# 2e-6. Products in TF32 move an alignment's by 2e-3.
+_ROUNDED = 1e-4
 _MELODIES_PER_STEP = 50  # so that a training grows with its corpus
+_SAMPLED_VARIANTS = 10  # of a family, at most
 
 
 @dataclass(frozen=True)
@@ -63,8 +69,8 @@ class CheckJob:
 
 def check_jobs(corpus: Corpus, larger: Corpus, folder: Path) -> list[CheckJob]:
     """List the plain method, each model, and then the timed jobs on both corpora."""
-    demo = demo_corpus()
-    jobs = [plain_method(), *(_model(model, corpus) for model in _models())]
+    demo, sample = demo_corpus(), _sample_of(corpus)
+    jobs = [plain_method(), *(_model(model, sample) for model in _models())]
     for timed in (partial(_sweep, folder=folder), _grid, _all_pairs):
         jobs += [timed(corpus), replace(timed(larger), is_larger=True)]
     for kind in (LearnedModel, EmbeddingModel):  # a user's corpus may have too few families
@@ -98,6 +104,18 @@ def plain_method() -> CheckJob:
 
     notes = notes_in_evaluation(PaperModel(), corpus)
     return CheckJob("plain method", len(corpus), notes, engine, 1e-9, definition=plain)
+
+
+def _sample_of(corpus: Corpus) -> Corpus:
+    """Cut a large corpus down to some variants each of its largest families."""
+    if len(corpus) <= SMALL_CORPUS:
+        return corpus
+    families = defaultdict(list)
+    for melody in corpus:
+        families[melody.family].append(melody)
+    largest_first = sorted(families.values(), key=len, reverse=True)
+    variants = [melody for family in largest_first for melody in family[:_SAMPLED_VARIANTS]]
+    return corpus.part(variants[:SMALL_CORPUS])
 
 
 def _models() -> Iterator[Model]:
@@ -160,7 +178,7 @@ def _grid(corpus: Corpus) -> CheckJob:
     def accuracies(device: torch.device) -> ArrayLike:
         return [cell["accuracy"] for cell in evaluate_grid(corpus, device=device, **settings).cells]
 
-    return CheckJob("the paper's grid", len(corpus), notes_in_grid(corpus, settings), accuracies, 0)
+    return CheckJob("the paper's grid", len(corpus), work_in_grid(corpus, settings), accuracies, 0)
 
 
 def _all_pairs(corpus: Corpus) -> CheckJob:

@@ -26,7 +26,7 @@ from wavefolk_torch.cli.results import print_jobs, print_location
 from wavefolk_torch.cli.settings import SEARCH_KEYS, Outcome, Settings
 from wavefolk_torch.cli.train import check_init_from, train_in_job
 from wavefolk_torch.errors import SettingError
-from wavefolk_torch.evaluation.grid import AXES, evaluate_grid, notes_in_grid
+from wavefolk_torch.evaluation.grid import AXES, evaluate_grid, work_in_grid
 from wavefolk_torch.evaluation.leaks import fit_for_test, is_ours
 from wavefolk_torch.evaluation.protocols import as_query, split_corpus
 from wavefolk_torch.evaluation.run import Evaluation, evaluate, notes_in_evaluation
@@ -217,7 +217,7 @@ def _run_grid(settings: Settings) -> Outcome:
     build_model({key: value for key, value in recipe.items() if key not in AXES})  # fail early
     options = {key: value for key, value in recipe.items() if key != "_target_"}
     corpus = settings.collection().collection
-    settings.choose_device(notes_in_grid(corpus, options))
+    settings.choose_device(work_in_grid(corpus, options))
     with settings.noting_warnings():
         result = evaluate_grid(
             corpus, protocol=settings["protocol"], device=settings.device, progress=True, **options

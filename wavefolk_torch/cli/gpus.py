@@ -50,15 +50,20 @@ def offering_gpus(runtime: HydraConf) -> Iterator[None]:
             os.environ.update({} if visible is None else {VISIBLE: visible})
 
 
+def chooses_its_gpus(runtime: HydraConf) -> bool:
+    """Say whether this job was offered GPUs, and the user has not named its own."""
+    return _OFFER in os.environ and VISIBLE not in runtime.job.env_set
+
+
 def take_gpus(runtime: HydraConf, spread: bool) -> None:
-    """Show this worker the GPUs that were offered, or with ``spread`` one of them."""
-    if _OFFER not in os.environ or VISIBLE in runtime.job.env_set:
+    """Show this worker the first ``gpus_per_node`` of the GPUs, or with ``spread`` one of those."""
+    if not chooses_its_gpus(runtime):
         return
     names, folder = json.loads(os.environ[_OFFER])
-    wanted = runtime.launcher.get("gpus_per_node")  # submitit would count these from 0
-    if spread and names and wanted != 0:
+    names = names[: runtime.launcher.get("gpus_per_node")]  # submitit would count these from 0
+    if spread and names:
         names = [_claim(tuple(names), Path(folder))[0]]
-    os.environ[VISIBLE] = ",".join(names[:wanted])
+    os.environ[VISIBLE] = ",".join(names)
 
 
 @cache  # a process cannot change its GPU once CUDA has started, so it keeps the name and the lock

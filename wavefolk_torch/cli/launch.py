@@ -61,7 +61,7 @@ _ESCAPE = re.compile(r"\\[ ,=:()\[\]{}]")  # as Hydra knows them
 _HYDRA_SYNTAX = ("'", '"', "[", "${")
 
 _sweeps: list[tuple[Path, bool]] = []  # the running sweep's folder, and whether it gets a page
-_until_the_end = ExitStack()  # what a sweep sets up once Hydra has told which launcher it has
+_sweep_cleanup = ExitStack()  # undoes, as ``launch`` ends, what ``RememberSweep`` has set up
 
 
 def launch(command: str, words: Sequence[str]) -> int:
@@ -74,7 +74,7 @@ def launch(command: str, words: Sequence[str]) -> int:
     for library in ("fontTools", "matplotlib"):  # Hydra would print their every INFO line
         logging.getLogger(library).setLevel(logging.WARNING)
     try:
-        with _hydra_process([f"wavefolk {command}", *words]), _until_the_end:
+        with _hydra_process([f"wavefolk {command}", *words]), _sweep_cleanup:
             hydra.main(str(CONFIG_DIR), command, version_base="1.3")(run_job)()
     except JobFailed:
         return 1
@@ -109,7 +109,7 @@ class RememberSweep(Callback):
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         folder = Path(config.hydra.sweep.dir)
         _sweeps.append((folder, config.report is not False))
-        _until_the_end.enter_context(offering_gpus(config.hydra))
+        _sweep_cleanup.enter_context(offering_gpus(config.hydra))
         if earlier := len(list(folder.glob(f"*/{METRICS_FILE}"))):
             warn(
                 [

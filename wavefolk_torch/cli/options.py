@@ -80,14 +80,15 @@ def add_opening(command: ArgumentParser) -> None:
     add_trust(command)
 
 
-def add_reading(command: ArgumentParser) -> None:
+def add_reading(command: ArgumentParser, auto: str = "the CPU") -> None:
+    """Add the options of a command that reads melodies. ``auto`` says which device that is."""
     command.add_argument("--track", type=int, help="the melody's track, spine, voice or staff")
     command.add_argument("--channel", type=int, help="the melody's MIDI channel")
     command.add_argument(
         "--skip-unreadable", action="store_true", help="warn of bad files, and go on"
     )
     command.add_argument(
-        "--device", default="auto", help="cpu, cuda, cuda:N, mps, or auto: a GPU where it pays"
+        "--device", default="auto", help=f"cpu, cuda, cuda:N, mps, or auto: {auto}"
     )
 
 

@@ -41,7 +41,7 @@ def add_commands(commands: options.Commands) -> None:
     check_command.add_argument(
         "--size", type=int, help="melodies in the larger corpus (6000, or 600 without a GPU)"
     )
-    options.add_reading(check_command)
+    options.add_reading(check_command, auto="a GPU if there is one")
 
 
 def segment(args: Namespace) -> int:

@@ -24,7 +24,7 @@ from wavefolk_torch.archive.archive import Archive
 from wavefolk_torch.archive.opening import CORPUS_NAMES, CorpusName, is_corpus_name
 from wavefolk_torch.cli.composing import parse_override
 from wavefolk_torch.cli.console import say, warn
-from wavefolk_torch.cli.gpus import VISIBLE
+from wavefolk_torch.cli.gpus import VISIBLE, chooses_its_gpus
 from wavefolk_torch.errors import (
     DataError,
     SettingError,
@@ -113,6 +113,12 @@ class Settings:
         check_integer("seed", self["seed"], 0, 2**32 - 1)
         for seed_with in (random.seed, np.random.seed, torch.manual_seed):  # for a user's own model
             seed_with(self["seed"])
+        if self["spread_gpus"] and not chooses_its_gpus(runtime):
+            self.warn(
+                "spread_gpus has no effect: it needs a sweep with hydra/launcher=processes or "
+                f"submitit_local, that sets no {VISIBLE} for its jobs"
+            )
+            self._values["spread_gpus"] = False
         self.device = self._first_device()
 
     def __getitem__(self, key: str) -> Any:

@@ -17,7 +17,12 @@ from wavefolk_torch.errors import SettingError
 from wavefolk_torch.evaluation import metrics
 from wavefolk_torch.evaluation.intervals import accuracy_interval
 from wavefolk_torch.evaluation.protocols import Protocol, QuerySplit, split_corpus
-from wavefolk_torch.evaluation.run import Evaluation, answers_of, classification_metrics
+from wavefolk_torch.evaluation.run import (
+    Evaluation,
+    answers_of,
+    classification_metrics,
+    notes_in_evaluation,
+)
 from wavefolk_torch.io.files import progress_bar
 from wavefolk_torch.melody import Corpus, Melody, as_corpus
 from wavefolk_torch.ops.devices import resolve_device
@@ -60,7 +65,7 @@ def evaluate_grid(
     """
     base, axes = _read_settings(settings)
     split = split_corpus(as_corpus(melodies), protocol)
-    device = resolve_device(device, notes_in_grid(split.corpus, settings))
+    device = resolve_device(device, work_in_grid(split.corpus, settings))
     check_corpus(split.corpus, base.song_scale)
     cuts = _cuts_of(axes)
     sampling = Sampling(tuple(axes["scale"]), base.rate, base.padding, base.song_scale)
@@ -99,14 +104,14 @@ def evaluate_grid(
     return _summarise(split, cells, [outcomes[how] for how in cuts])
 
 
-def notes_in_grid(corpus: Corpus, settings: dict[str, Any]) -> float:
-    """Give the size by which ``auto`` chooses a device.
+def work_in_grid(corpus: Corpus, settings: dict[str, Any]) -> float:
+    """Give the size by which ``auto`` chooses a device: the notes of an evaluation as costly.
 
     The searches of a grid share one transform and rank nothing, so ten cost about one evaluation.
     """
-    _, axes = _read_settings(settings)
+    model, axes = _read_settings(settings)
     searches = len(_cuts_of(axes)) * len(axes["metric"])
-    return sum(len(melody) for melody in corpus if melody.family) * max(searches / 10, 1)
+    return notes_in_evaluation(model, corpus) * max(searches / 10, 1)
 
 
 def _cuts_of(axes: dict[str, list[Any]]) -> list[Cut]:

@@ -17,15 +17,16 @@ CPU = torch.device("cpu")
 NOTES_FOR_A_GPU = 100_000
 
 
-def resolve_device(device: str | torch.device, notes: float = 0) -> torch.device:
+def resolve_device(device: str | torch.device, job_notes: float = 0) -> torch.device:
     """Find the device ``auto``, ``cpu``, ``cuda[:N]`` or ``mps``.
 
-    ``auto`` is the CPU, unless the job puts at least ``NOTES_FOR_A_GPU`` ``notes`` through a model.
-    Then it is CUDA or MPS, if there is one. Work that comes a query at a time gives no ``notes``.
+    ``job_notes`` is how many notes the job puts through a model, or as much other work. ``auto`` is
+    CUDA or MPS if there is one and they reach ``NOTES_FOR_A_GPU``, and else the CPU. Work that
+    comes a query at a time gives no ``job_notes``.
     """
     name = str(device)
     if name == "auto":
-        if notes < NOTES_FOR_A_GPU:
+        if job_notes < NOTES_FOR_A_GPU:
             return CPU  # without asking for a GPU, which would load its driver
         has_mps = torch.backends.mps.is_available()
         return torch.device("cuda" if torch.cuda.is_available() else "mps" if has_mps else "cpu")
