@@ -6,10 +6,10 @@ The opening of one melody of each family is typed without rhythm, and the rest a
 import argparse
 
 import numpy as np
-from wavefolk_torch.archive.readings import search_readings
 
 from benchmarks.common import labelled_corpora, parser, print_table
 from wavefolk_torch import Archive, Corpus, Melody, parse_notes
+from wavefolk_torch.archive.search import search_readings
 from wavefolk_torch.io.typed import likely_readings
 
 _NAMES = ("C", "C#", "D", "D#", "E", "F", "F#", "G", "G#", "A", "A#", "B")

@@ -1,11 +1,14 @@
 """The benchmark of speed has a job for all that a user can do, and times no failure."""
 
+import importlib
 import inspect
+import pkgutil
 import re
 from types import SimpleNamespace
 
 import pytest
 
+import benchmarks
 import wavefolk_torch
 from benchmarks.speed import table
 from benchmarks.speed.__main__ import all_jobs
@@ -97,3 +100,15 @@ def test_the_kern_files_hold_the_notes_that_they_were_made_from(tmp_path):
     assert melody.onset - melody.onset[0] == pytest.approx([0, 1 / 3, 1, 10, 12])
     assert melody.duration == pytest.approx([1 / 3, 2 / 3, 9, 5 / 4, 3 / 2])
     assert melody.phrase_end.tolist() == features["phrase_end"]
+
+
+@pytest.mark.parametrize(
+    "name", [one.name for one in pkgutil.walk_packages(benchmarks.__path__, "benchmarks.")]
+)
+def test_every_benchmark_can_be_imported(name):
+    try:
+        importlib.import_module(name)
+    except ModuleNotFoundError as error:
+        if error.name.partition(".")[0] in ("wavefolk_torch", "benchmarks"):
+            raise
+        pytest.skip(f"{error.name} is not installed")
