@@ -7,6 +7,7 @@ import torch
 from benchmarks.remembered import FORMS
 from tests.helpers import CPU, random_corpus, tune
 from wavefolk_torch import AlignmentModel, Archive, Classifier, Corpus, PassagesModel, evaluate
+from wavefolk_torch.matching.passages.backtrace import replayed
 from wavefolk_torch.matching.passages.cover import (
     CONSTANTS,
     PIECE,
@@ -262,3 +263,11 @@ def test_the_quick_test_for_repeats_misses_none(monkeypatch):
         "wavefolk_torch.matching.passages.features._may_repeat", lambda text, n: 2 * n <= len(text)
     )
     assert quick == [without_repeats(melody)[1].tolist() for melody in melodies]
+
+
+def test_the_tables_of_blocks_can_be_asked_for_in_any_order():
+    def advance(total, block):
+        return total + block.stop, total + block.stop
+
+    tables = replayed(advance, 0, [slice(0, stop) for stop in (1, 10, 100, 1000)])
+    assert [tables(number) for number in (2, 0, 3, 1)] == [111, 1, 1111, 11]

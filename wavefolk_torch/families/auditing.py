@@ -148,16 +148,19 @@ def _doubt(
     for j, strength in graph.links[i]:
         if family := families[j]:
             ties[family].append(strength)
-    to_own = ties.pop(own, [0])[0] if sizes[own] > 1 else _LONER_STRENGTH
+    to_own = max(ties.get(own, ()), default=0) if sizes[own] > 1 else _LONER_STRENGTH
     # A rival family needs two neighbours, since a single one may itself be mislabelled.
-    refused = refusals.families.get(i, ())
-    rivals = {family: sum(held[:2]) / 2 for family, held in ties.items() if family not in refused}
+    rivals = {
+        family: sum(strengths[:2]) / 2
+        for family, strengths in ties.items()
+        if family != own and not refusals.refuses(i, family)
+    }
 
     if sizes[own] == 1 and (meant := [family for family in rivals if _is_slip(own, family)]):
         better = max(meant, key=rivals.__getitem__)  # even if the person typed that name themselves
         doubt = max(rivals[better], _LEAST_DOUBT)
     else:
-        strong = [family for family, hold in rivals.items() if hold - to_own >= _LEAST_DOUBT]
+        strong = [family for family in rivals if rivals[family] - to_own >= _LEAST_DOUBT]
         if sizes[own] > 1:  # a misspelling of its own family is no rival
             strong = [family for family in strong if sizes[family] > 1 or not _is_slip(family, own)]
         if not strong or i in refusals.settled:

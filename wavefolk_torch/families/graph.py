@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from wavefolk_torch.archive.archive import Archive
 from wavefolk_torch.archive.comparisons import ComparisonCache, Comparisons
 from wavefolk_torch.io.files import progress_bar
-from wavefolk_torch.matching.passages.model import PassagesModel
+from wavefolk_torch.matching.passages.model import KnownCovers, PassagesModel
 from wavefolk_torch.melody import Corpus, Melody, inter_onsets
 from wavefolk_torch.model import Retrieves
 from wavefolk_torch.ops.ragged import joined
@@ -76,16 +76,16 @@ def neighbour_graph(
     corpus, model = archive.collection, archive.retriever.quick()
     everyone = torch.arange(len(corpus), device="cpu")
     width = min(_NEIGHBOURS, len(corpus) - 1)
-    earlier = (cached.found.shortlists, cached.found.covers) if cached else ()
+    known = None
+    if cached:
+        known = KnownCovers(*map(torch.from_numpy, (cached.found.shortlists, cached.found.covers)))
     nearest, compared = [], []
     with progress_bar(len(corpus), "melody", progress is True) as bar:
         for start in range(0, len(corpus), _BATCH):
             part = slice(start, start + _BATCH)
             if cache:
-                known = [torch.from_numpy(table[part]) for table in earlier]
-                columns, found, covers = cast(PassagesModel, model).nearest_again(
-                    part, width, known
-                )
+                passages = cast(PassagesModel, model)
+                columns, found, covers = passages.nearest_to_references(part, width, known)
                 compared.append((columns, covers))
             else:
                 groups = everyone[part], everyone
@@ -108,7 +108,8 @@ def by_melody(edges: Edges, count: int) -> list[Iterable[tuple[int, float]]]:
     """For each melody, the other ends of its edges and their strengths, in the edges' order."""
     a, b, strength = edges
     own, other = np.stack([a, b], 1).ravel(), np.stack([b, a], 1).ravel()  # each edge both ways
-    order = own.astype(np.min_scalar_type(count)).argsort(kind="stable")  # short ones sort by radix
+    # NumPy radix-sorts integers of up to 16 bits.
+    order = own.astype(np.min_scalar_type(count)).argsort(kind="stable")
     ends, strengths = other[order].tolist(), strength.repeat(2)[order].tolist()
     spans = pairwise(own[order].searchsorted(np.arange(count + 1)).tolist())
     return [zip(ends[start:stop], strengths[start:stop], strict=True) for start, stop in spans]

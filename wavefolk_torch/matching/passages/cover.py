@@ -11,15 +11,13 @@ Its tables grow with the product of the two lengths, so a long query is taken in
 
 import csv
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import cache
 from importlib.resources import files
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
@@ -54,7 +52,6 @@ MARGIN = 3  # cells before each reference, which no skip can cross
 _NEVER = -1e4  # the total of a state that cannot be reached
 _RUN = 3  # notes that vote together for a transposition
 _FRAGMENT, _WHOLE = 20, 44  # notes; between them, a query is partly either
-_CLOSE = 1e-3  # totals this close are equal, since they are sums in float32
 _LENGTH = LOCAL_FEATURES.index("length")
 _NEEDS_RHYTHM = [name in (*RHYTHM_FEATURES, "emphasis") for name in CONSTANTS]
 
@@ -94,8 +91,8 @@ class Strips:
 def blocks_of(notes: int, width: int, budget: int) -> list[slice]:
     """Cut a query's notes into blocks whose tables of this ``width`` have about ``budget`` cells.
 
-    A block has at least the root of the notes, since a backtrace keeps one row for each block.
-    Its size is even, so that every other note of a block is every other note of the query.
+    A block has at least the square root of the notes, since a backtrace keeps one row for each
+    block. Its size is even, so that every other note of a block is every other note of the query.
     """
     size = max(budget // width, math.isqrt(notes), _RUN)
     size += size % 2
@@ -104,7 +101,8 @@ def blocks_of(notes: int, width: int, budget: int) -> list[slice]:
 
 def with_whole_runs(block: slice) -> slice:
     """Add the notes that end the last run which votes in a block."""
-    return slice(block.start, block.stop + _RUN - 2)
+    last_run = block.stop - 2  # runs begin at every other note, and a block's size is even
+    return slice(block.start, last_run + _RUN)
 
 
 class Front(NamedTuple):
@@ -214,7 +212,7 @@ class Cover:
     def _likeness(self, notes: slice) -> Tensor:
         """Give ``1 / (1 + |x - y|^2)`` as ``[queries, notes, cells]``, whatever the key."""
         if self._whole is not None:
-            return self._whole
+            return self._whole[:, notes]
         return (self._x[:, notes] @ self._y.mT).reciprocal_()
 
     def _runs(self, block: slice) -> Tensor:
@@ -323,88 +321,3 @@ def error_factors(constants: Tensor) -> Tensor:
     up_to_six = constants[:, len(LOCAL_FEATURES) : -len(COSTS)]
     none, beyond_six = torch.zeros_like(up_to_six[:, :1]), up_to_six[:, :-1].flip(1)
     return 1 / (1 + torch.cat([none, up_to_six, beyond_six], dim=1))
-
-
-# Which notes the best cover matches.
-
-
-class BlockTables(NamedTuple):
-    """What following a block of a query's notes through a reference leaves behind."""
-
-    states: NDArray[np.float32]  # [i, j]: the best total with the block's note i at note j
-    alike: NDArray[np.float32]  # [i, j]
-
-
-def replayed(
-    advance: Callable[[Any, slice], tuple[Any, BlockTables]], start: Any, blocks: Sequence[slice]
-) -> Callable[[int], BlockTables]:
-    """Give the tables of a block by its number, once the block before it has been asked for.
-
-    Only the front before each block is kept, from which ``advance`` computes its tables again,
-    and the next front.
-    """
-    fronts = {0: start}
-
-    @lru_cache(maxsize=2)  # a step back may cross from one block into the other
-    def tables(number: int) -> BlockTables:
-        fronts[number + 1], found = advance(fronts[number], blocks[number])
-        return found
-
-    return tables
-
-
-class CoverTables(NamedTuple):
-    """The tables of one query and one reference."""
-
-    blocks: Sequence[slice]
-    of_block: Callable[[int], BlockTables]  # from ``replayed``
-    weight: NDArray[np.float32]  # [notes]
-    cost: dict[str, float]
-
-
-def backtrace(tables: CoverTables) -> tuple[Tensor, Tensor, Tensor]:
-    """Find the notes of the query and of the reference that match, and their likeness."""
-    matches = np.array(_walk_back(tables)).reshape(-1, 3)
-    i, j = torch.from_numpy(matches[:, :2].astype(np.int64)).unbind(1)
-    return i, j, torch.from_numpy(matches[:, 2].astype(np.float32))
-
-
-def _walk_back(tables: CoverTables) -> list[tuple[int, int, float]]:
-    """Go back from the best state, asking at each which term of the recurrence gave it."""
-    cost, size, matches = tables.cost, tables.blocks[0].stop, []
-    highest = [tables.of_block(number).states.max(1) for number in range(len(tables.blocks))]
-    best = np.maximum.accumulate(np.concatenate(highest))  # up to each note
-
-    def row(i: int) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
-        states, alike = tables.of_block(i // size)
-        return states[i % size], alike[i % size]
-
-    def best_before(end: int) -> tuple[int, int]:
-        i = int(np.searchsorted(best, best[end - 1]))
-        return i, int(row(i)[0].argmax())
-
-    def is_close(a: float, b: float) -> bool:
-        return abs(a - b) < _CLOSE + 2e-7 * abs(a)
-
-    i, j = best_before(len(best))
-    while True:
-        states, alike = row(i)
-        before, _ = row(max(i - 1, 0))
-        state, likeness = float(states[j]), float(alike[j])
-        if i and is_close(float(before[j]) - cost["wait"], state):
-            i -= 1
-            continue
-        gain = (likeness - cost["floor"]) * float(tables.weight[i])
-        if gain > 0:
-            matches.append((i, j, likeness))
-        if not i:
-            break
-        for step, price in ((1, 0), (2, cost["skip"]), (3, cost["skip_two"])):
-            if j >= step and is_close(float(before[j - step]) - price, state - gain):
-                i, j = i - 1, j - step
-                break
-        else:
-            if not is_close(float(best[i - 1]) - cost["jump"], state - gain):
-                break  # the cover began here
-            i, j = best_before(i)
-    return matches[::-1]

@@ -22,7 +22,8 @@ _OF_WHOLE_NUMBERS = (
     *("step_in", "step_out", "direction_in", "direction_out", "step_before", "step_after"),
     *("above_2", "above_4", "above_10", "fall_3", "fall_6"),
 )
-# Counted in notes, so that they mean the same with and without rhythm.
+# Counted in notes, so that they mean the same with and without rhythm. ``features_of`` relies on
+# ``_OF_WHOLE_NUMBERS`` coming first, here and in ``LOCAL_FEATURES``.
 PITCH_FEATURES = (*_OF_WHOLE_NUMBERS, "pitch", "fifths_cos", "fifths_sin", "from_start", "from_end")
 RHYTHM_FEATURES = (
     *("haar_2", "haar_4", "haar_8", "haar_16", "accent_2", "accent_4", "accent_8"),
@@ -71,7 +72,8 @@ def features_of(melodies: Sequence[Melody], notes: Notes) -> LocalFeatures:
     by_name |= _local_pitch(notes) | _local_rhythm(notes, log_ioi=by_name["ioi"])
     values = torch.stack([by_name[name] for name in LOCAL_FEATURES], dim=1).mul_(STEPS)
     # Many values lie halfway between two steps, where the order of a sum would decide by its last
-    # bits. Without those bits, such a tie goes to the even step on any device.
+    # bits. Without those bits, such a tie goes to the even step on any device. Nine decimals take
+    # float64, which ``Notes`` are. The first columns, ``_OF_WHOLE_NUMBERS``, are exact already.
     values[:, len(_OF_WHOLE_NUMBERS) :].round_(decimals=9)
     rhythm = torch.tensor([has_rhythm(melody) for melody in melodies], device=notes.counts.device)
     return LocalFeatures(

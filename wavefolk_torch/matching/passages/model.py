@@ -13,7 +13,7 @@ from torch import Tensor
 
 from wavefolk_torch.errors import check_integer
 from wavefolk_torch.matching.features import indexed_count, melody_batches, note_correspondence
-from wavefolk_torch.matching.passages.cover import backtrace
+from wavefolk_torch.matching.passages.backtrace import backtrace
 from wavefolk_torch.matching.passages.features import (
     LocalFeatures,
     features_of,
@@ -135,17 +135,17 @@ class PassagesModel:
         columns, scores, _ = self._rank_in_batches(queries, at_least, groups, from_start)
         return columns, scores
 
-    def nearest_again(
-        self, rows: slice, at_least: int, known: Sequence[Tensor] = ()
+    def nearest_to_references(
+        self, rows: slice, at_least: int, known: "KnownCovers | None" = None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Give the shortlists, similarities and covers of some references among the others.
 
-        ``known`` has the shortlists and the covers of an earlier call, and those covers are not
-        computed again. The shortlists are, since rarity changes as melodies come.
+        ``known`` has a row for every reference, and its covers are not computed again. The
+        shortlists are, since rarity changes as melodies come.
         """
         everyone = torch.arange(len(self._references), device=CPU)
         queries, groups = self._references[rows], (everyone[rows], everyone)
-        return self._rank_in_batches(queries, at_least, groups, known=known)
+        return self._rank_in_batches(queries, at_least, groups, known=known and known.select(rows))
 
     def find(
         self, query: Melody, top: int, from_start: bool = False
@@ -158,7 +158,7 @@ class PassagesModel:
         self, queries: Sequence[Melody], top: int, from_start: bool = False
     ) -> Iterator["Found"]:
         """Do as ``find`` for many queries together, and leave each backtrace until it is wanted."""
-        step, loops = min(_QUERIES, batch_size(len(self._references))), self._loops(queries, top)
+        step, loops = self._queries_at_once(), self._loops(queries, top)
         for start in range(0, len(queries), step):
             yield from self._find_together(queries[start : start + step], top, loops, from_start)
 
@@ -209,12 +209,11 @@ class PassagesModel:
         loops: ModuleType | None,
         from_start: bool,
         absent: Tensor | None = None,
-        known: Sequence[Tensor] = (),
+        known: "KnownCovers | None" = None,
     ) -> "_Ranking":
         """Draw each query's shortlist, and score the references on it.
 
-        ``absent`` ``[queries, references]`` marks those to leave out. ``known`` holds earlier
-        shortlists and their covers.
+        ``absent`` ``[queries, references]`` marks those to leave out.
         """
         described = PassageIndex.of(queries, self._device)
         likeness = self._index.ngrams.likeness(described.ngrams, loops).cpu()
@@ -222,7 +221,7 @@ class PassagesModel:
             likeness.masked_fill_(absent, -torch.inf)
         columns = _highest(likeness, self._shortlist_size(at_least))
 
-        covers = _known_covers(columns, *known) if known else torch.zeros_like(columns).float()
+        covers = known.look_up(columns) if known else torch.zeros_like(columns).float()
         is_known = covers > 0
         features, unknown = described.features, columns.masked_fill(is_known, -1)
         pairs = self._pairs(queries, features, unknown, loops, from_start)
@@ -270,22 +269,24 @@ class PassagesModel:
         at_least: int,
         groups: tuple[Tensor, Tensor] | None,
         from_start: bool = False,
-        known: Sequence[Tensor] = (),
+        known: "KnownCovers | None" = None,
     ) -> tuple[Tensor, Tensor, Tensor]:
-        step = min(_QUERIES, batch_size(len(self._references)))
-        loops = self._loops(queries, at_least)
+        step, loops = self._queries_at_once(), self._loops(queries, at_least)
 
         def rank(start: int) -> tuple[Tensor, Tensor, Tensor]:
             some = slice(start, start + step)
             once_through = [without_repeats(query)[0] for query in queries[some]]
             absent = None if groups is None else groups[0][some, None] == groups[1]
-            earlier = [table[some] for table in known]
+            earlier = known and known.select(some)
             ranking = self._rank(once_through, at_least, loops, from_start, absent, earlier)
             return ranking.columns, ranking.scores, ranking.covers
 
         parts = parallel_map(rank, range(0, len(queries), step), self._device)
         columns, scores, covers = joined(list(parts))
         return columns, scores, covers
+
+    def _queries_at_once(self) -> int:
+        return min(_QUERIES, batch_size(len(self._references)))
 
     def _shortlist_size(self, at_least: int) -> int:
         count = len(self._references)
@@ -342,6 +343,23 @@ class Found(NamedTuple):
     trace: Callable[[], list[Correspondence]]  # gives what the first few share with the query
 
 
+class KnownCovers(NamedTuple):
+    """The references that some queries were compared with before, and their covers."""
+
+    shortlists: Tensor  # [queries, size], with -1 for none
+    covers: Tensor  # [queries, size]
+
+    def select(self, queries: slice) -> "KnownCovers":
+        return KnownCovers(self.shortlists[queries], self.covers[queries])
+
+    def look_up(self, columns: Tensor) -> Tensor:
+        """Give the cover of each of ``columns`` ``[queries, any]``, or 0 if it is not known."""
+        compared, order = self.shortlists.sort()
+        place = torch.searchsorted(compared, columns).clamp_(max=compared.shape[1] - 1)
+        is_found = compared.gather(1, place) == columns
+        return self.covers.gather(1, order.gather(1, place)) * is_found
+
+
 class _Ranking(NamedTuple):
     columns: Tensor  # [queries, size]: the references on each shortlist
     scores: Tensor  # [queries, size]
@@ -351,14 +369,6 @@ class _Ranking(NamedTuple):
 
 def _rounded_to_one(scores: Tensor) -> Tensor:
     return scores.masked_fill(scores > 1 - _ROUNDING, 1)
-
-
-def _known_covers(columns: Tensor, compared: Tensor, covers: Tensor) -> Tensor:
-    """Look each of ``columns`` up in its row of ``compared``, and give its cover or else 0."""
-    compared, order = compared.sort()
-    place = torch.searchsorted(compared, columns).clamp_(max=compared.shape[1] - 1)
-    is_found = compared.gather(1, place) == columns
-    return covers.gather(1, order.gather(1, place)) * is_found
 
 
 def _highest(likeness: Tensor, size: int) -> Tensor:

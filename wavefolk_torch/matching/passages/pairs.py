@@ -14,13 +14,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from wavefolk_torch.matching.passages.backtrace import BlockTables, CoverTables, replayed
 from wavefolk_torch.matching.passages.cover import (
     COSTS,
     MARGIN,
     PIECE,
-    BlockTables,
     Cover,
-    CoverTables,
     Front,
     Strips,
     blocks_of,
@@ -30,7 +29,6 @@ from wavefolk_torch.matching.passages.cover import (
     feature_factors,
     fitted_table,
     note_weights,
-    replayed,
     similarity_of,
     situation_of,
     with_whole_runs,
@@ -179,9 +177,9 @@ class _LoopFront(NamedTuple):
     """What the loop knows of some references before a block of the query's notes."""
 
     stage: int  # what it does with that block
-    votes: _Floats  # [references, 24]
+    votes: _Floats  # [references, 24]: for each difference of two pitch classes, from -12 to 11
     totals: _Floats  # [references]
-    state: _Floats | float = 0.0  # of the last reference
+    state: _Floats | float = 0.0  # [MARGIN + notes + LANES] of the last reference, or 0 at first
 
     @classmethod
     def blank(cls, stage: int, references: int) -> "_LoopFront":
@@ -256,7 +254,8 @@ class CompiledPairs(Pairs):
         for some in (short[start : start + step] for start in range(0, len(short), step)):
             front = _LoopFront.blank(self._loops.WHOLE, len(some))
             totals[some] = self._advance(row, columns[some], lengths[some], front)[0].totals
-        for one in np.argwhere(is_long):
+        for place in np.flatnonzero(is_long):
+            one = slice(place, place + 1)
             advance, front, blocks = self._in_blocks(row, columns[one], lengths[one])
             for block in blocks:
                 front, _ = advance(front, block)
