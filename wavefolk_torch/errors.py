@@ -40,6 +40,10 @@ class UnreadableError(DataError):
         return "\n  ".join([*heading, *self.problems, *hint])
 
 
+class TooLongError(DataError):
+    """Two melodies are too long to be traced note against note."""
+
+
 class CheckpointError(WavefolkError):
     """A checkpoint is damaged, foreign or too new."""
 

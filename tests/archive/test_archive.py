@@ -205,3 +205,12 @@ def test_a_match_that_is_too_long_to_trace_has_no_passages(demo, monkeypatch):
     monkeypatch.setattr("wavefolk_torch.matching.alignment.vectors._MAX_TRACED_CELLS", limit)
     (found,) = Archive([short, long], AlignmentModel()).search(long)
     assert [(m.id, bool(m.passages)) for m in found.matches] == [(long.id, False), (short.id, True)]
+
+
+def test_other_errors_in_tracing_a_match_are_raised(demo):
+    class Failing(AlignmentModel):
+        def correspond(self, query, reference):
+            raise DataError("it has no lyrics")
+
+    with pytest.raises(DataError, match="no lyrics"):
+        Archive(demo[:2], Failing()).search(demo[0])

@@ -9,6 +9,7 @@ from tests.helpers import ROOT
 from wavefolk_torch import (
     AlignmentModel,
     Archive,
+    Catalogue,
     DataError,
     PaperModel,
     PassagesModel,
@@ -139,3 +140,23 @@ def test_a_stored_checkpoint_with_a_recording_still_opens():
     (found,) = archive.search(parse_notes(DEMO_NOTES))
     assert (found.matches[0].file, found.weak) == ("hum.wav", False)
     assert found.matches[0].seconds.start == pytest.approx(0.25, abs=1)
+
+
+def test_what_a_model_learns_of_weak_evidence_holds_beside_recordings(box, demo):
+    class Wary(AlignmentModel):
+        def fit_from(self, references, device, index):
+            super().fit_from(references, device, index)
+            self.weak_lead, self.weak_below = None, 2.0
+
+    members = [*demo[1:4], box[1]]
+    assert not Archive(members, AlignmentModel()).search(demo[2])[0].weak
+    assert Archive(members, Wary()).search(demo[2])[0].weak
+
+
+def test_a_server_fits_its_model_before_it_warms_up_on_another_thread(box, demo):
+    pytest.importorskip("flask")
+    from wavefolk_torch.web.state import ServerState
+
+    archive = Archive([*demo[1:4], box[1]], PaperModel())
+    ServerState(Catalogue(archive, "decisions.sqlite"))
+    assert archive.written.is_fitted

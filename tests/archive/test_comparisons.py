@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from tests.helpers import write_midi
-from wavefolk_torch import Archive, Catalogue, PassagesModel, audit, discover
+from wavefolk_torch import Archive, Catalogue, Follower, PassagesModel, audit, discover
 from wavefolk_torch.archive.comparisons import ComparisonCache
 from wavefolk_torch.families.graph import neighbour_graph
 from wavefolk_torch.io.saving import cache_folder
@@ -15,7 +15,7 @@ from wavefolk_torch.matching.passages.pairs import Pairs
 @pytest.fixture
 def compared(monkeypatch):
     """How many pairs each batch of a graph has compared, where the collection meets itself."""
-    counts, init, nearest_again = [], Pairs.__init__, PassagesModel.nearest_again
+    counts, init, nearest = [], Pairs.__init__, PassagesModel.nearest_to_references
 
     def counting_init(self, melodies, queries, references, columns, from_start):
         counts.append(int((columns >= 0).sum()))
@@ -24,9 +24,9 @@ def compared(monkeypatch):
     def counting(*arguments):
         with monkeypatch.context() as patch:
             patch.setattr(Pairs, "__init__", counting_init)
-            return nearest_again(*arguments)
+            return nearest(*arguments)
 
-    monkeypatch.setattr(PassagesModel, "nearest_again", counting)
+    monkeypatch.setattr(PassagesModel, "nearest_to_references", counting)
     return counts
 
 
@@ -106,3 +106,20 @@ def test_a_damaged_cache_and_runs_at_once_change_no_answer(tunes):
         )
     with ThreadPoolExecutor(2) as pool:
         assert list(pool.map(run, range(2))) == [expected] * 2
+
+
+def test_only_a_later_state_of_the_whole_replaces_its_comparisons(tunes, demo, compared):
+    follower = Follower(tunes)
+    whole = follower.snapshot
+    neighbour_graph(whole)
+    neighbour_graph(whole.with_melodies(whole.collection[:4]))
+    compared.clear()
+    neighbour_graph(whole)
+    assert not compared
+
+    write_midi(tunes / "new.mid", demo[60])
+    grown = follower.refresh().snapshot
+    neighbour_graph(grown)
+    grown.add(demo[100])
+    neighbour_graph(grown)
+    assert sum(compared) == 18**2 - 16**2

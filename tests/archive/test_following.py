@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from tests.helpers import FIXTURES, write_midi
-from wavefolk_torch import Archive, DataError, read_corpus
+from wavefolk_torch import Archive, DataError, SettingError, read_corpus
 from wavefolk_torch.archive.following import Follower, is_same
 from wavefolk_torch.io import cache, sources, watching
 from wavefolk_torch.io.saving import cache_folder
@@ -350,3 +350,29 @@ def test_other_options_for_the_labels_hold_for_later_files(tunes, demo, tmp_path
     assert follower.snapshot.melody("new").family == "A"
     table.write_text(f"id,family\nnew,Another\n{demo[0].id},A\n")
     assert follower.refresh().relabelled == ("new",)
+
+
+def test_snapshots_come_fitted_after_other_options_for_the_labels(folder):
+    follower = Follower(folder)
+    follower.label_by(ignore_folders=True)
+    assert follower.snapshot.is_fitted
+    (folder / "new.abc").write_text(abc("GABc dedB"))
+    assert follower.refresh().snapshot.is_fitted
+
+
+@pytest.mark.parametrize("kind", ["files", "corpus", "checkpoint"])
+def test_any_collection_takes_other_labels_and_no_other_options(folder, tmp_path, kind):
+    Archive.open(folder).save(tmp_path / "tunes.pt")
+    sources = {"files": folder, "corpus": read_corpus(folder), "checkpoint": tmp_path / "tunes.pt"}
+    follower, table = Follower(sources[kind]), tmp_path / "labels.csv"
+    with pytest.raises(SettingError, match="track"):
+        follower.label_by(track=2)
+    with pytest.raises(SettingError, match="label table"):
+        follower.label_by(family="type")
+    with pytest.raises(DataError, match="labels"):
+        follower.label_by(labels=table)
+    follower.label_by(ignore_folders=True)  # the missing table is forgotten
+    assert follower.snapshot.collection.families == (("A", "B") if kind == "checkpoint" else ())
+    table.write_text("id,family\nup,Scales\ndown,Scales\n")
+    follower.label_by(labels=table)
+    assert follower.snapshot.collection.families == ("Scales",)

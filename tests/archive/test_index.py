@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from wavefolk_torch import Archive, Classifier, PaperModel, PassagesModel, parse_notes
+from wavefolk_torch import Archive, Catalogue, Classifier, PaperModel, PassagesModel, parse_notes
 from wavefolk_torch.ops.notes import Notes
 
 
@@ -78,3 +78,13 @@ def test_an_archive_can_be_sent_to_another_process(demo):
 def test_a_few_bars_that_everyone_knows_are_not_weak(demo):
     twinkle = parse_notes("C4 C4 G4 G4 A4 A4 G4 F4 F4 E4 E4 D4 D4 C4")
     assert not Archive(demo).search(twinkle)[0].weak
+
+
+def test_training_with_a_catalogue_reuses_the_index_of_a_search(tunes, wavefolk, indexed):
+    archive = Archive.open(tunes)
+    archive.fit()
+    Catalogue.of(tunes, archive)
+    indexed.clear()
+    settings = "model=passages", "data.catalogue=true"
+    assert wavefolk("train", f"data.path={tunes}", *settings).code == 0
+    assert not indexed

@@ -92,8 +92,9 @@ class Archive:
         self.cache_name: str | None = None  # under which its comparisons are cached
         self.index_cache: IndexCache | None = None
         self._training: dict[str, Any] | None = None  # of the model, as its checkpoint tells it
-        # Of the model, until it is fitted. An archive stands for its index in the cache.
-        self._earlier_index: KeptIndex | Archive | None = None
+        # Until the model is fitted, one of these two may spare it some of the indexing.
+        self._earlier_index: KeptIndex | None = None
+        self._index_source: Archive | None = None  # an unfitted one, whose index is in the cache
         self._earlier_passages: KeptIndex | None = None  # of a retriever that is not the model
         self._last_narrowed: tuple[tuple[str, ...], Archive | None] = (), None
         self._derived: dict[Callable[[Archive], Any], Any] = {}
@@ -102,8 +103,10 @@ class Archive:
             device = collection.device if device == "auto" else device
             self.cache_name = collection.cache_name
             if model is None:
-                model, self._earlier_index = collection.model, collection._index_to_reuse()
-                self._training = collection._training
+                model, self._training = collection.model, collection._training
+                self._reuse_index_of(collection)
+            elif type(model) is type(collection.model) is PassagesModel:
+                self._reuse_index_of(collection)  # none of its settings bears on its index
         self.model = copy(require_model(type(self)._default_model() if model is None else model))
         self.device = resolve_device(device)
         self.collection = _corpus_of(collection)
@@ -220,7 +223,7 @@ class Archive:
         queries = listed(melodies)
         for query in queries:
             search.check_query(as_melody(query))
-        return search.answers(self.snapshot.narrowed(where), queries, top, from_start)
+        return search.answer_each(self.snapshot.narrowed(where), queries, top, from_start)
 
     def similar(self, id: str, *, top: int = 5, where: Where | None = None) -> SearchResult:
         """Find the melodies that are most like one of the collection's own."""
@@ -293,8 +296,10 @@ class Archive:
     def with_melodies(self, melodies: "Archive | Iterable[Melody | Recording]") -> "Archive":
         """An archive of only these melodies, with the same model, which indexes only new notes."""
         new = Archive(_corpus_of(melodies), self.model, device=self.device)
-        new._earlier_index, new._training = self._index_to_reuse(), self._training
-        new.cache_name = self.cache_name
+        new._training = self._training
+        new._reuse_index_of(self)
+        if _have_same_notes(new.collection, self.collection):
+            new.cache_name = self.cache_name  # a part must not replace the comparisons of the whole
         passages = self._derived.get(_by_passages)
         new._earlier_passages = passages.kept_index() if passages else self._earlier_passages
         return new
@@ -310,7 +315,13 @@ class Archive:
             label_origins={**old.label_origins, **new.label_origins},
         )
         # All attributes are replaced in one step, and a ``snapshot`` keeps the old ones.
-        self.__dict__ = vars(self) | vars(self.with_melodies(both))
+        self.__dict__ = vars(self) | vars(self.successor(both))
+
+    def successor(self, corpus: Corpus) -> "Archive":
+        """``with_melodies`` for a later state of the whole collection, which takes on its cache."""
+        new = self.with_melodies(corpus)
+        new.cache_name = self.cache_name
+        return new
 
     @property
     def snapshot(self: _Self) -> _Self:
@@ -332,24 +343,32 @@ class Archive:
         return Archive._fit in self._derived
 
     @property
+    def retrieving(self) -> "Archive":
+        """This archive if its model ``Retrieves``, and else its melodies with ``PassagesModel``."""
+        return self if isinstance(self.model, Retrieves) else self.derived(_by_passages)
+
+    @property
     def retriever(self) -> Retrieves:
-        """The fitted model if it ``Retrieves``, and else a fitted ``PassagesModel``."""
-        own = self if isinstance(self.model, Retrieves) else self.derived(_by_passages)
-        return cast(Retrieves, own.fit())
+        """The fitted model of ``retrieving``."""
+        return cast(Retrieves, self.retrieving.fit())
 
     def kept_index(self) -> KeptIndex | None:
         """The model's latest index, for another archive to reuse."""
-        if not isinstance(kept := self._index_to_reuse(), Archive):
-            return kept
-        kept.fit()  # only the whole collection's index is cached, and its parts reuse it
-        return kept.kept_index()
+        earlier, source = self._index_to_reuse()
+        if source is None:
+            return earlier
+        source.fit()  # only the whole collection's index is cached, and its parts reuse it
+        return source.kept_index()
 
-    def _index_to_reuse(self) -> "KeptIndex | Archive | None":
-        """The ``kept_index``, or else the archive that will load it if it is ever needed."""
-        earlier = self._earlier_index  # now, since another thread may be about to drop it
+    def _reuse_index_of(self, other: "Archive") -> None:
+        self._earlier_index, self._index_source = other._index_to_reuse()
+
+    def _index_to_reuse(self) -> "tuple[KeptIndex | None, Archive | None]":
+        """The index that is at hand, or else the archive that can load one from the cache."""
+        inherited = self._earlier_index, self._index_source  # now, before a thread drops them
         if self.is_fitted and isinstance(self.model, Indexed):
-            return KeptIndex.of(self.model.index(), self.collection)
-        return self.snapshot if self.index_cache else earlier
+            return KeptIndex.of(self.model.index(), self.collection), None
+        return (None, self.snapshot) if self.index_cache else inherited
 
     def derived(self, make: Callable[["Archive"], _Value]) -> _Value:
         """``make(self)``, computed once. Threads that want it meanwhile wait for it."""
@@ -367,7 +386,7 @@ class Archive:
         earlier = cache.load() if cache else self.kept_index()
         index = reusable_index(model, corpus, self.device, earlier) if earlier else None
         model.fit_from(corpus, self.device, index)
-        self._earlier_index = None
+        self._earlier_index = self._index_source = None
         if cache:
             cache.save(KeptIndex.of(model.index(), corpus))
         return model
@@ -420,6 +439,11 @@ def _corpus_of(given: Archive | Query | Iterable[Query]) -> Corpus:
     if not isinstance(given, Corpus):
         return Corpus(melodies)
     return given if melodies == members else given.with_melodies(melodies)
+
+
+def _have_same_notes(one: Corpus, other: Corpus) -> bool:
+    pairs = zip(one, other, strict=True)
+    return len(one) == len(other) and all(a.digest == b.digest for a, b in pairs)
 
 
 def _narrow_members(corpus: Corpus, conditions: Where) -> list[Melody]:

@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from wavefolk_torch.archive.archive import Archive
 from wavefolk_torch.io.cache import code_version, load_arrays, save_arrays
 from wavefolk_torch.matching.passages.model import PassagesModel
-from wavefolk_torch.model import Retrieves
 
 _CODE = ("families/graph.py", "matching", "ops", "melody.py", "archive/comparisons.py")
 
@@ -24,7 +23,9 @@ class Comparisons(NamedTuple):
     scores: NDArray[np.float32]  # [melodies, neighbours]
     chance: NDArray[np.float64]  # [melodies]: the score that a stranger may reach
     shortlists: NDArray[np.int64]  # [melodies, shortlist]: all that each was compared with
-    covers: NDArray[np.float32]  # [melodies, shortlist]: what depends on such a pair alone
+    # [melodies, shortlist]: how well each of those covers the melody's notes. This is the costly
+    # part of a score, and stays the same whatever else the collection holds.
+    covers: NDArray[np.float32]
 
 
 class CachedComparisons(NamedTuple):
@@ -38,18 +39,18 @@ class CachedComparisons(NamedTuple):
 class ComparisonCache:
     """The comparisons of one collection, as far as they hold for an archive of it."""
 
-    def __init__(self, archive: Archive, collection: str, model: PassagesModel) -> None:
-        self._archive, self._name = archive, f"comparisons of {collection}"
+    def __init__(self, archive: Archive, cache_name: str, model: PassagesModel) -> None:
+        self._archive, self._name = archive, f"comparisons of {cache_name}"
         self._version = f"{code_version(*_CODE)} {model!r} {archive.device.type}"
 
     @classmethod
-    def of(cls, archive: Archive, other_name: str | None = None) -> "ComparisonCache | None":
-        """Give the archive's cache. One that was not read from files needs an ``other_name``.
+    def of(cls, archive: Archive, default_name: str | None = None) -> "ComparisonCache | None":
+        """Give the archive's cache. One that was not read from files needs a ``default_name``.
 
         A user's own retriever has none, since nothing would tell us when its code has changed.
         """
-        model = archive.model if isinstance(archive.model, Retrieves) else PassagesModel()
-        name = archive.cache_name or other_name
+        model = archive.retrieving.model
+        name = archive.cache_name or default_name
         return cls(archive, name, model) if name and type(model) is PassagesModel else None
 
     def load(self) -> CachedComparisons | None:

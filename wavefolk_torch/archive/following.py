@@ -92,11 +92,11 @@ class Follower:
     def label_by(self, **options: Any) -> None:
         """Go on with other options for the labels, such as ``labels`` or ``ignore_folders``.
 
-        No tune is read or indexed again.
+        No tune is read or indexed again. If the labels cannot be read, all stays as it was.
         """
         with self._lock:
             self._store.label_by(**options)
-            self.snapshot = self.snapshot.with_melodies(self._store.corpus)
+            self.snapshot = self._next_snapshot(self.snapshot, self._store.corpus)
             self.snapshot.store = self._store
 
     def refresh(self) -> Change | None:
@@ -142,13 +142,18 @@ class Follower:
                 return Change(old), troubles
             else:
                 base = old
-            new = base.with_melodies(corpus)
-            if old.is_fitted:
-                new.fit()  # here, and not in the next search
+            new = self._next_snapshot(base, corpus)
         except WavefolkError as error:
             return Change(old), (f"{error}; the tunes are kept as they were",)
         self._checkpoint = store.checkpoint
         return _change_between(old, new, earlier), troubles
+
+    def _next_snapshot(self, base: Archive, corpus: Corpus) -> Archive:
+        """An archive of the corpus with the model of ``base``, fitted if the last one was."""
+        new = base.successor(corpus)
+        if self.snapshot.is_fitted:
+            new.fit()  # here, and not in the next search
+        return new
 
     def _save(self) -> None:
         if self._store.save_if_due() and self._index_cache and (kept := self.snapshot.kept_index()):

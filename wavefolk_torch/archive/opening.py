@@ -16,11 +16,12 @@ from wavefolk_torch.audio.reading import read_member
 from wavefolk_torch.audio.recording import RecordedMelody
 from wavefolk_torch.datasets import demo_corpus
 from wavefolk_torch.datasets.meertens import meertens_source
-from wavefolk_torch.errors import SettingError, WavefolkError
+from wavefolk_torch.errors import SettingError, WavefolkError, some_of
 from wavefolk_torch.io.corpus import (
     ReadingOptions,
     corpus_of,
     existing_paths,
+    folders_as_records,
     label_files,
     relabelled,
     tune_roots,
@@ -36,6 +37,7 @@ CORPUS_NAMES = ("demo", "mtc_ann", "mtc_fs_inst")
 
 CollectionSource = PathLike | Iterable[PathLike] | Corpus
 
+_LABEL_OPTIONS = ("labels", "group", "family", "encoding", "ignore_folders")
 _SAVE_EVERY = 30  # seconds at least, since each saving writes the whole collection
 
 
@@ -53,11 +55,11 @@ def open_store(
 ) -> "Store":
     """Read a collection. The arguments are those of ``Archive.open``."""
     if isinstance(source, Corpus):
-        return Store(relabelled(source, options))
+        return Store(source, options)
     given = (source,) if isinstance(source, str | os.PathLike) else tuple(source)
     if len(given) == 1 and is_corpus_name(given[0]):
         if given[0] == "demo":
-            return Store(_demo(options))
+            return Store(_demo(options), ReadingOptions())
         title, paths, options = meertens_source(str(given[0]), options)
         return TuneFiles(tuple(paths), options, recordings, progress, title)
     paths = as_paths(given)
@@ -97,14 +99,16 @@ class Store:
         table_options: Those of ``ReadingOptions`` that read the label table of its files, if any.
     """
 
+    corpus: Corpus
     checkpoint: Checkpoint | None = None
     cache_name: str | None = None
     problems: tuple[str, ...] = ()
     left_aside: tuple[Source, ...] = ()
     table_options: Mapping[str, str] = {}
 
-    def __init__(self, corpus: Corpus) -> None:
-        self.corpus = corpus
+    def __init__(self, corpus: Corpus, options: ReadingOptions) -> None:
+        self._as_given, self._options = corpus, options
+        self.label()
 
     def poll_labels(self) -> bool:
         """Whether a label table has changed since the last call."""
@@ -124,9 +128,24 @@ class Store:
 
     def label(self) -> None:
         """Make ``corpus`` anew, from the ``tunes`` and from the labels as they are now."""
+        corpus = relabelled(self._as_given, self._options)
+        self.corpus = folders_as_records(corpus) if self._options.ignore_folders else corpus
 
     def label_by(self, **options: Any) -> None:
-        """Take other ``ReadingOptions`` for the labels of files, and ``label`` by them."""
+        """Take other ``ReadingOptions`` for the labels, and ``label`` by them."""
+        has_table = options.get("labels", self._options.labels) is not None
+        for name, value in options.items():
+            if name not in _LABEL_OPTIONS:
+                raise SettingError(f"{name}: the options of labels are {some_of(_LABEL_OPTIONS)}")
+            if name in ("family", "encoding") and value and not has_table:
+                raise SettingError(f"{name}={value} is about a label table, but there is none")
+        before, self._options = self._options, replace(self._options, **options)
+        try:
+            self.poll_labels()
+            self.label()
+        except WavefolkError:
+            self._options = before
+            raise
 
     def save_if_due(self) -> bool:
         """Bring the cache up to date, and say whether that was done now."""
@@ -184,10 +203,8 @@ class TuneFiles(Store):
         self._label(self._options)
 
     def label_by(self, **options: Any) -> None:
-        self._options = replace(self._options, **options)
+        super().label_by(**options)
         self.table_options = self._options.of_table()
-        self.poll_labels()
-        self.label()
 
     def _label(self, options: ReadingOptions) -> None:
         self.corpus = corpus_of(self._reading, as_paths(self._given), options)

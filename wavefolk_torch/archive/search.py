@@ -1,14 +1,14 @@
 """From a query to its answer.
 
 A query is a melody, or a ``Recording`` that ``audio/recording.py`` has made of a sound file.
-``answer`` tells the two apart, and from there each goes its own way:
+``answer_each`` tells the two apart, and from there each goes its own way:
 
 1. The written melodies are ranked: for notes by the archive's model, and for a hum or any other
    sound by ``audio/search/clip.py``.
-2. ``evidence`` reads from that ranking what chance gives, and which score is more than that.
+2. ``evidence.py`` reads from that ranking what chance gives, and which score is more than that.
 3. The members that are recordings, a *box* as of tapes, are searched by ``audio/search/box.py``.
    Each is ranked among the melodies by its lead over chance.
-4. ``answers`` says which passages match, and for a recording at which seconds.
+4. ``answers.py`` says which passages match, and for a recording at which seconds.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -38,7 +38,7 @@ from wavefolk_torch.archive.where import Where
 from wavefolk_torch.audio.recording import Query, Recording
 from wavefolk_torch.audio.search.box import search_recordings
 from wavefolk_torch.audio.search.clip import ClipSearch
-from wavefolk_torch.errors import DataError, SettingError, check_integer
+from wavefolk_torch.errors import DataError, SettingError, TooLongError, check_integer
 from wavefolk_torch.matching.passages.model import PassagesModel
 from wavefolk_torch.melody import Melody
 from wavefolk_torch.model import Correspondence, Retrieves, score_in_batches
@@ -86,10 +86,10 @@ def answer(
     left_out_id: str | None = None,
 ) -> SearchResult:
     """The ``top`` matches among all members, but for the one whose id is ``left_out_id``."""
-    return answers(archive, [query], top, from_start, left_out_id)[0]
+    return answer_each(archive, [query], top, from_start, left_out_id)[0]
 
 
-def answers(
+def answer_each(
     archive: "Archive",
     queries: Sequence[Query],
     top: int,
@@ -125,11 +125,11 @@ def _answer_to_notes(
     left_out_id: str | None = None,
 ) -> SearchResult:
     matches, levels = [], BOX_LEVELS
-    if ranking:
+    if ranking and (written := archive.written):  # whose model has ranked, and so is fitted
         ranking = ranking.without(left_out_id, top)
         if matches := ranking.matches(query):
             scores = ranked_scores(ranking.scores)
-            levels = levels_for_notes(scores, query, ranking.melodies[0], archive.model)
+            levels = levels_for_notes(scores, query, ranking.melodies[0], written.model)
     return _with_recordings(archive, query, matches, levels, top, left_out_id)
 
 
@@ -209,7 +209,7 @@ def _correspondences(
     """What each melody shares with the query. A pair that is too long to trace is still a match."""
     found: list[Correspondence | None] = [None] * len(melodies)
     for place, melody in enumerate(melodies if hasattr(model, "correspond") else ()):
-        with suppress(DataError):
+        with suppress(TooLongError):
             found[place] = model.correspond(query, melody)
     return found
 

@@ -57,8 +57,6 @@ def run(settings: Settings) -> Outcome:
 
     before = _parameters_of(model)
     archive = Archive(opened, model, device=settings.device)
-    if type(model) is PassagesModel:  # a search of the same files may have indexed them
-        archive.index_cache = opened.index_cache
     _check_that_it_works(archive)
     after = _parameters_of(archive.model)
     is_untrained = False

@@ -46,7 +46,8 @@ class ServerState:
         self._pending: list[Change] = []  # seen in the files, and not yet in the catalogue
         self._closing = threading.Event()
         self._watcher = threading.Thread(target=self._watch, daemon=True)
-        catalogue.archive.fit()  # now, and not in the first request
+        # Now, where Ctrl+C can stop it, and not in the first request or in ``warm_up``.
+        (catalogue.archive.written or catalogue.archive).fit()
 
     @property
     def notices(self) -> list[str]:
@@ -271,7 +272,8 @@ def warm_up(archive: Archive) -> None:
     A server calls this while nobody is waiting. Without the ``audio`` extra there is no hum.
     """
     notes = parse_notes(DEMO_NOTES)
-    archive.search(notes)
+    with suppress(DataError):  # a user's model may refuse these notes, and nobody has asked
+        archive.search(notes)
     with suppress(DataError):
         archive.search(listen(Path("hum.wav"), io.BytesIO(hummed(notes))))
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from wavefolk_torch.errors import DataError
+from wavefolk_torch.errors import TooLongError
 from wavefolk_torch.matching.alignment.backtrace import match_scores, trace_pairs
 from wavefolk_torch.matching.alignment.chains import NoteVectors
 from wavefolk_torch.matching.features import melody_batches, note_correspondence, note_features
@@ -58,7 +58,7 @@ def matched_notes(
     """Find the best alignment of two melodies, whose vectors are the two rows of ``both``."""
     cells = len(query) * len(reference)
     if cells > _MAX_TRACED_CELLS:
-        raise DataError(
+        raise TooLongError(
             f"{query.id} and {reference.id} are too long to draw note against note: "
             f"the product of their lengths may be {_MAX_TRACED_CELLS:,} at most"
         )
