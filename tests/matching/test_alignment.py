@@ -79,6 +79,8 @@ def test_the_loops_equal_the_tensor_code(dimensions, with_plan, monkeypatch):
 def test_equal_references_tie_though_one_is_left_over_from_a_call(with_plan, monkeypatch):
     with_plan("cpu", small_job_cells=0)
     monkeypatch.setattr("wavefolk_torch.matching.alignment.loops._CALL_CELLS", 64 * 200 * 10)
+    # The other loop rounds differently in too few pairs for the scores to show its use.
+    monkeypatch.delattr("wavefolk_torch.matching.alignment.loops._align_pair")
     copies = random_notes(1, [10], 24).select(torch.zeros(65, dtype=torch.long, device=CPU))
     scores = align_all(random_notes(0, [10] * 20, 24), copies, 0.2)
     assert (scores == scores[:, :1]).all()
