@@ -5,6 +5,8 @@ import torch
 
 from tests.helpers import CPU
 from wavefolk_torch import DataError, HaarTransform, SettingError
+from wavefolk_torch.ops.haar import haar_at
+from wavefolk_torch.ops.ragged import Ragged
 from wavefolk_torch.paper.method import haar_coefficients
 
 
@@ -69,3 +71,11 @@ def test_refuses_impossible_wavelets(scales, rate):
 def test_refuses_lengths_that_do_not_fit():
     with pytest.raises(DataError, match="lengths"):
         HaarTransform()(signal(2, 5), torch.tensor([5, 6], device=CPU))
+
+
+def test_running_sums_equal_the_filter_bank_at_any_place():
+    lengths = torch.tensor([1, 2, 7, 300])
+    pitch = torch.randint(128, (310,), generator=torch.Generator().manual_seed(0))
+    signals, haar = Ragged(pitch.double(), lengths), HaarTransform(range(6), normalize=False)
+    sums = haar_at(signals, signals.row, signals.position, haar.supports)
+    assert torch.equal(torch.stack(sums), haar.packed(signals))

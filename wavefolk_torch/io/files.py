@@ -8,6 +8,7 @@ A fault of the system becomes one of our errors, which names the cause.
 import codecs
 import gzip
 import io
+import os
 import re
 import stat
 import zlib
@@ -60,12 +61,12 @@ def expansion_limit(size: int) -> int:
 
 
 @contextmanager
-def open_file(path: Path) -> Iterator[io.BufferedReader]:
+def open_file(path: Path | str) -> Iterator[io.BufferedReader]:
     """Open a regular file. A fault in opening or reading it becomes a ``DataError``."""
     try:
-        if not stat.S_ISREG(path.stat().st_mode):  # a pipe or a device might never end
+        if not stat.S_ISREG(os.stat(path).st_mode):  # a pipe or a device might never end
             raise DataError("not a regular file")
-        with path.open("rb") as file:
+        with open(path, "rb") as file:
             yield file
     except (OSError, EOFError, zlib.error, UnicodeError) as error:
         raise DataError(f"cannot be read: {first_line(error)}") from None

@@ -104,7 +104,7 @@ class Source(NamedTuple):
         return self.is_named or self.kind == "tunes"
 
     def open(self) -> AbstractContextManager[BinaryIO]:
-        return open_file(Path(self.path)) if self.data is None else io.BytesIO(self.data)
+        return open_file(self.path) if self.data is None else io.BytesIO(self.data)
 
 
 @dataclass

@@ -6,7 +6,7 @@ models that describe melodies in this way.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import torch
 from torch import Tensor
@@ -16,17 +16,17 @@ from wavefolk_torch.melody import Melody
 from wavefolk_torch.model import Correspondence
 from wavefolk_torch.ops.boundaries import lbdm_strength
 from wavefolk_torch.ops.devices import CPU
-from wavefolk_torch.ops.haar import HaarTransform
+from wavefolk_torch.ops.haar import haar_at
 from wavefolk_torch.ops.notes import Notes, candidate_periods, pace, phase_accent, sample_pitch
 from wavefolk_torch.ops.plans import plan_for
 from wavefolk_torch.ops.ragged import Ragged, batches, take
 
 _RATE = 8  # samples per unit
 _LONGEST_NOTE = 32  # units; a longer note or rest says no more, and would only cost memory
-_HAAR_SCALES = range(6)
+_HAAR_SUPPORTS = {f"haar_{units}": units * _RATE for units in (1, 2, 4, 8, 16, 32)}  # samples
 _METRE_BANDS = (2, 4, 8, 16)  # units
 
-WAVELET_FEATURES = tuple(f"haar_{2**scale}" for scale in _HAAR_SCALES)
+WAVELET_FEATURES = tuple(_HAAR_SUPPORTS)
 FEATURES = (
     *WAVELET_FEATURES,
     *("pitch", "above_final", "step_in", "step_out", "direction_in", "direction_out"),
@@ -41,8 +41,11 @@ KEY_FEATURES = tuple(f"degree_{step}" for step in range(12))
 _MAJOR_PROFILE = (5, 0, 3.5, 0, 4.5, 4, 0, 4.5, 0, 2.5, 0, 2)
 
 
-def note_features(notes: Notes) -> dict[str, Tensor]:
-    """Compute the ``FEATURES`` by name, each ``[notes]`` and of a size around 1."""
+def note_features(notes: Notes, wanted: Collection[str] = FEATURES) -> dict[str, Tensor]:
+    """Compute the ``FEATURES`` by name, each ``[notes]`` and of a size around 1.
+
+    Costly ones are left out unless they are ``wanted``.
+    """
     unit = pace(notes)
     ioi = (notes.ioi / notes.per_note(unit)).clamp(1 / _LONGEST_NOTE, _LONGEST_NOTE)
     onset = Ragged(ioi, notes.counts).cumsum() - ioi
@@ -50,10 +53,10 @@ def note_features(notes: Notes) -> dict[str, Tensor]:
     height = notes.pitch - notes.per_note(notes.pitch[notes.is_last])
     paced = Notes(onset, ioi, height, notes.counts)
     return {
-        **_haar(paced),
+        **_haar(paced, wanted),
         **_contour(paced, share),
-        **_tonality(paced, share),
-        **_metre(notes, unit, ioi),
+        **_tonality(paced, share, wanted),
+        **_metre(notes, unit, ioi, wanted),
         "ioi": ioi.log2(),
         "rest": (1 - notes.duration / notes.ioi).clamp(min=0),
         "position": 4 * (onset / notes.per_note(notes.rows.sum(ioi)) - 0.5),
@@ -74,17 +77,13 @@ def key_features(notes: Notes) -> dict[str, Tensor]:
     return dict(zip(KEY_FEATURES, (2 * degree).unbind(1), strict=True))
 
 
-def _haar(notes: Notes) -> dict[str, Tensor]:
+def _haar(notes: Notes, wanted: Collection[str]) -> dict[str, Tensor]:
     """Take the mean pitch before each onset minus the mean after it, over 1 to 32 units."""
     signals, start = sample_pitch(notes, _RATE)
-    haar = HaarTransform(_HAAR_SCALES, rate=_RATE, normalize=False).to(start.device)
-    last_sample = notes.per_note(signals.lengths - 1)
-    sample = notes.per_note(signals.starts) + start.minimum(last_sample)
-    sums = haar.packed(signals).index_select(1, sample)
-    return {
-        f"haar_{support // _RATE}": row / (2 * support)
-        for support, row in zip(haar.supports, sums, strict=True)
-    }
+    sample = start.minimum(notes.per_note(signals.lengths - 1))
+    supports = {name: support for name, support in _HAAR_SUPPORTS.items() if name in wanted}
+    sums = haar_at(signals, notes.rows.row, sample, list(supports.values()))
+    return {name: row / (2 * supports[name]) for name, row in zip(supports, sums, strict=True)}
 
 
 def _contour(notes: Notes, share: Tensor) -> dict[str, Tensor]:
@@ -99,20 +98,21 @@ def _contour(notes: Notes, share: Tensor) -> dict[str, Tensor]:
     }
 
 
-def _tonality(notes: Notes, share: Tensor) -> dict[str, Tensor]:
+def _tonality(notes: Notes, share: Tensor, wanted: Collection[str]) -> dict[str, Tensor]:
     """Describe each note's place in the scale, without deciding on a key."""
     pitch_class = notes.pitch.long() % 12
     profile = notes.rows.sum(one_hot(pitch_class, 12) * share[:, None])  # [melodies, 12]
     steps = torch.arange(12, device=share.device)
     # [notes, 12]: the share of the melody's time that lies so many semitones above this note
     above = notes.per_note(profile).gather(1, (pitch_class[:, None] + steps) % 12)
-    features = {f"class_{step}": 3 * column.sqrt() for step, column in enumerate(above.unbind(1))}
+    classes = {f"class_{step}": column for step, column in enumerate(above.unbind(1))}
+    features = {name: 3 * column.sqrt() for name, column in classes.items() if name in wanted}
     # Where the melody's time lies on the circle of fifths, as seen from this note.
     angle = steps.to(share.dtype) * (7 * math.tau / 12)
     return features | {"fifths_cos": 2 * above @ angle.cos(), "fifths_sin": 2 * above @ angle.sin()}
 
 
-def _metre(notes: Notes, unit: Tensor, ioi: Tensor) -> dict[str, Tensor]:
+def _metre(notes: Notes, unit: Tensor, ioi: Tensor, wanted: Collection[str]) -> dict[str, Tensor]:
     """Describe each note's accent and phase in the periods near each of ``_METRE_BANDS``."""
     periods = candidate_periods(unit)
     accent = ioi.clamp(max=4)
@@ -131,7 +131,9 @@ def _metre(notes: Notes, unit: Tensor, ioi: Tensor) -> dict[str, Tensor]:
     for band in _METRE_BANDS:
         nearness = (1 - (periods / (band * unit[:, None])).log2().abs()).clamp(min=0)
         nearness = take(nearness / nearness.sum(1, keepdim=True), notes.rows.row)
-        features |= {f"{name}_{band}": (wave * nearness).sum(1) for name, wave in waves.items()}
+        for name, wave in waves.items():
+            if f"{name}_{band}" in wanted:
+                features[f"{name}_{band}"] = (wave * nearness).sum(1)
     return features
 
 

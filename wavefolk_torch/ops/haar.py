@@ -6,7 +6,7 @@ from typing import Literal, get_args
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import conv1d
+from torch.nn.functional import conv1d, pad
 
 from wavefolk_torch.errors import DataError, SettingError, check_choice, check_integer
 from wavefolk_torch.ops.devices import full_precision
@@ -118,6 +118,19 @@ class HaarTransform(nn.Module):
 
     def extra_repr(self) -> str:
         return f"scales={self.scales}, rate={self.rate}, padding={self.padding!r}"
+
+
+def haar_at(signals: Ragged, row: Tensor, sample: Tensor, supports: Sequence[int]) -> list[Tensor]:
+    """Give the unnormalised coefficients ``[places]`` of each support, at a few places only.
+
+    Each place is a ``sample`` of the signal in a ``row``. Running sums give what ``HaarTransform``
+    gives there, and exactly so for whole numbers in float64, without filtering all the rest.
+    """
+    margin = max(supports) // 2
+    before = pad(_mirror(signals, margin, "reflect").cumsum(0), (1, 0))  # the sum before a sample
+    centre = take(signals.starts, row) + sample + (2 * row + 1) * margin
+    twice = 2 * take(before, centre)
+    return [twice - take(before, centre - n // 2) - take(before, centre + n // 2) for n in supports]
 
 
 def _mirror(signals: Ragged, margin: int, padding: Padding) -> Tensor:

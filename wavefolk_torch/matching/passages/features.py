@@ -68,7 +68,7 @@ class LocalFeatures:
 
 def features_of(melodies: Sequence[Melody], notes: Notes) -> LocalFeatures:
     """Describe the ``melodies``, which ``notes`` holds in packed form."""
-    by_name = note_features(notes)
+    by_name = note_features(notes, LOCAL_FEATURES)
     by_name |= _local_pitch(notes) | _local_rhythm(notes, log_ioi=by_name["ioi"])
     values = torch.stack([by_name[name] for name in LOCAL_FEATURES], dim=1).mul_(STEPS)
     # Many values lie halfway between two steps, where the order of a sum would decide by its last
@@ -86,8 +86,8 @@ def features_of(melodies: Sequence[Melody], notes: Notes) -> LocalFeatures:
 
 def has_rhythm(melody: Melody) -> bool:
     """Tell whether the notes differ in length, which those of chant or of typed names do not."""
-    steps = np.diff(melody.onset)
-    return len(steps) > 0 and float(np.ptp(steps)) > 0.02 * float(steps.max())
+    steps = melody.onset[1:] - melody.onset[:-1]
+    return len(steps) > 0 and bool((longest := steps.max()) - steps.min() > 0.02 * longest)
 
 
 def _variety(notes: Notes) -> Tensor:
