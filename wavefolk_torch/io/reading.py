@@ -80,13 +80,16 @@ class Content:
     tables: dict[str, int] = field(default_factory=dict)  # of tunes: their rows without a melody
     system_failed: bool = False  # a problem lay with the disk or a permission, and may pass
 
+    def add_problem(self, subject: object, cause: object) -> None:
+        self.problems.append(f"{printable(subject)}: {cause}")
+
     @contextmanager
     def attempt(self, subject: object) -> Iterator[None]:
         """Record a ``DataError`` of the block as a problem with ``subject``, and go on."""
         try:
             yield
         except DataError as error:
-            self.problems.append(f"{printable(subject)}: {error}")
+            self.add_problem(subject, error)
             cause = error.__context__
             self.system_failed |= isinstance(cause, OSError) and cause.errno is not None
 
@@ -234,16 +237,16 @@ def _read_scores(file: InputFile, choice: Choice, content: Content, budget: _Bud
         ]
     read = partial(_read_tune, choice)
     # A row of a table, or a piece of MEI, would take its whole file along to a worker.
-    is_one_whole = file.format in (TABLE, MEI)
-    outcomes = (read(one) for one in tunes) if is_one_whole else map_on_all_cores(read, tunes)
+    stays_here = len(tunes) == 1 or file.format in (TABLE, MEI)
+    outcomes = (read(one) for one in tunes) if stays_here else map_on_all_cores(read, tunes)
     with closing(outcomes):
-        for (id, entry), (melody, cost) in zip(tunes, outcomes, strict=True):
+        for (id, entry), (melody_or_cause, cost) in zip(tunes, outcomes, strict=True):
             budget.spend(cost)
-            if isinstance(melody, Melody):
-                content.melodies.append(melody.replace(source=source))
+            if isinstance(melody_or_cause, Melody):
+                content.melodies.append(melody_or_cause.replace(source=source))
             else:
                 subject = f"{file.path}, tune {id}" if entry.number else file.path
-                content.problems.append(f"{printable(subject)}: {melody}")
+                content.add_problem(subject, melody_or_cause)
 
 
 def _read_tune(choice: Choice, tune: tuple[str, Entry]) -> tuple[Melody | str, int]:

@@ -100,10 +100,12 @@ class CachedReader:
         self._entries = _unpacked(stored) if stored else {}
         self.has_unsaved = False
 
-    def read(self, sources: list[Source], count: Callable[[int], object]) -> dict[Source, Content]:
+    def read(
+        self, sources: list[Source], on_progress: Callable[[int], object]
+    ) -> dict[Source, Content]:
         """Read the sources. One that has not changed gives the same object as last time.
 
-        ``count`` is told whenever some more are done.
+        ``on_progress`` gets the number of sources that were done since its last call.
         """
         before, contents = dict(self._entries), {}
         doubtful: list[tuple[Source, Stamp | None]] = []
@@ -113,7 +115,7 @@ class CachedReader:
                 contents[source] = known.content
             else:
                 doubtful.append((source, known.stamp if known else None))
-        count(len(contents))
+        on_progress(len(contents))
         with closing(map_on_all_cores(partial(_read_if_changed, self._choice), doubtful)) as read:
             for (source, earlier), (stamp, content) in zip(doubtful, read, strict=True):
                 key = _key_of(source)
@@ -125,7 +127,7 @@ class CachedReader:
                     self._entries[key] = _CachedFile(source.path, stamp, content)
                     self.has_unsaved |= stamp != earlier
                 contents[source] = content
-                count(1)
+                on_progress(1)
         return {source: contents[source] for source in sources}
 
     def keep_only(self, sources: Iterable[Source]) -> None:

@@ -36,14 +36,14 @@ def map_on_all_cores(
 
     A caller that may stop early must close the generator, which ends the workers.
     """
-    done, workers, spent, slowest = 0, 0, 0.0, 0.0
+    done, workers, total, slowest = 0, 0, 0.0, 0.0
     while done < len(items) and not workers:
         start = perf_counter()
         yield function(items[done])
         seconds = perf_counter() - start
+        done, total, slowest = done + 1, total + seconds, max(seconds, slowest)
         # The slowest item does not count, since it may have waited for an import or for a disk.
-        done, spent, slowest = done + 1, spent + min(seconds, slowest), max(seconds, slowest)
-        if spent >= _BATCH_SECONDS:
+        if (spent := total - slowest) >= _BATCH_SECONDS:
             workers = _workers_for(len(items) - done, spent / (done - 1))
     if workers and _cores_taken.acquire(blocking=False):
         size = max(1, int(done * _BATCH_SECONDS / spent))
@@ -63,7 +63,7 @@ def map_on_all_cores(
 
 
 def _workers_for(count: int, seconds_each: float) -> int:
-    """How many processes should join this one. A worker, such as a sweep's, starts none."""
+    """How many processes should join this one. A worker of a process pool starts none."""
     wanted = min(int(count * seconds_each / _SECONDS_PER_PROCESS), count, _MAX_PROCESSES)
     return min(wanted, _cores()) - 1 if wanted > 1 and parent_process() is None else 0
 

@@ -157,8 +157,9 @@ class _PieceReader:
 
     def read(self, text: str) -> Score:
         try:
-            for self._line_number, line in enumerate(map(str.strip, text.split("\n")), 1):
-                if (sign := line[:1]) in "!":  # or the line is empty
+            for number, line in enumerate(map(str.strip, text.split("\n")), 1):
+                self._line_number, sign = number, line[:1]
+                if sign in ("", "!"):
                     if "!LO:TX:" in line:
                         self._words += [(words, self._time) for words in _WORDS.findall(line)]
                     continue
@@ -232,6 +233,7 @@ class _PieceReader:
             if voice and type(ticks) is int and (plain := _plain_note(token)):  # as most tokens are
                 spine.value, fields = plain
                 spine.ticks = ticks + spine.value
+                # This is ``voice.add_note``, with all but the onset worked out once per token.
                 voice.notes.append(tuple.__new__(Note, (ticks / TICKS, *fields)))
                 self._event_count += 1
             else:
