@@ -9,7 +9,7 @@ import pytest
 
 from tests.helpers import notes_of, tune, write_midi
 from wavefolk_torch import DataError, read_melodies
-from wavefolk_torch.io.formats import kern
+from wavefolk_torch.io.formats.kern import read_kern
 from wavefolk_torch.io.reading import read_paths
 from wavefolk_torch.io.voices.parts import Choice
 
@@ -393,7 +393,7 @@ def test_plain_kern_notes_are_read_as_any_other(monkeypatch):
     tokens = "4c,8.dd#,{16E-,[2g,2g_,4g],12a,12b},12cc,4r,4c 4e,8qf,4ft,4gyy,11a,4b,0CC"
     lines = [f"{token}\tla" for token in tokens.split(",")]
     text = "\n".join(["**kern\t**text", *lines, "*-\t*-"]).encode()
-    quick = kern.read_kern(text)
-    monkeypatch.setattr(kern, "_plain_note", lambda token: None)
-    assert quick == kern.read_kern(text)
+    quick = read_kern(text)
+    monkeypatch.setattr("wavefolk_torch.io.formats.kern._plain_note", lambda token: None)
+    assert quick == read_kern(text)
     assert quick.parts[0].note_count == 16
