@@ -20,6 +20,7 @@ _WORST_ERROR = 1.5  # semitones; a frame further from its note's pitch costs no 
 _STRAY_QUIET = 22.0  # dB under the usual note, from which a note is dropped
 _STRAY_INTERVAL = 20.0  # semitones from the usual note, from which a note is dropped
 _DIP = 7.0  # dB, between two notes of one pitch
+_FRAMES_AT_ONCE = 1000  # whose errors are held, since a span may last for hours
 
 
 class TrackedNotes(NamedTuple):
@@ -74,12 +75,15 @@ def _step_edges(pitch: NDArray[np.float32]) -> list[int]:
     # For each level: the cost of the best fit that ends on it, and where its last step began.
     total, began = np.zeros(len(levels)), np.zeros(len(levels), np.int64)
     before: list[int] = []  # for each frame, where the best step that ends there began
-    for frame, value in enumerate(pitch.tolist()):
-        if before:
-            is_new = total > (anew := total.min() + _CUT_COST)
-            total[is_new], began[is_new] = anew, frame
-        total += np.minimum(np.abs(levels - value), _WORST_ERROR)
-        before.append(int(began[total.argmin()]))
+    for first in range(0, len(pitch), _FRAMES_AT_ONCE):
+        some = pitch[first : first + _FRAMES_AT_ONCE, None]
+        for errors in np.minimum(np.abs(levels - some), _WORST_ERROR):
+            total += errors
+            best = total.argmin()
+            before.append(int(began[best]))
+            # A new step may begin on the next frame.
+            is_new = total > (anew := total[best] + _CUT_COST)
+            total[is_new], began[is_new] = anew, len(before)
     cuts = [len(pitch)]  # the backtrace, from the end to 0
     while cuts[-1]:
         cuts.append(before[cuts[-1] - 1])

@@ -13,7 +13,8 @@ from wavefolk_torch.ops.jit import helper, loop
 _ONE, _TWO = np.uint64(1), np.uint64(2)  # an unsigned index needs no test for a negative one
 
 # For ``scan``
-_STRIP = 768  # steps whose states stay in the fastest cache
+_STRIP = 384  # steps whose states stay in the fastest cache
+_VECTOR = 16  # steps that a CPU advances at once
 _ROW = 21_000  # room for a strip and then the longest melody. A fixed size lets loops be vectorised
 _COST, _KEY, _TEMPO, _ENTERED, _FIRST = (np.uint64(n * _ROW) for n in range(5))
 _BLOCKED = np.float32(1e6)  # the cost of a path that is not allowed
@@ -89,18 +90,22 @@ def scan(
         last = first + 1
         while last < len(found) and edges[last] - edges[first] < _STRIP:
             last += 1
-        strip = slice(edges[first], edges[last])
+        # It is filled up to whole vectors. That changes nothing, since no path goes back.
+        size = edges[last] - edges[first]
+        size += (2 - size) % _VECTOR
+        strip = slice(edges[first], edges[first] + size)
         for part, value in enumerate(_NO_PATH):
-            paths[:, part * _ROW : part * _ROW + edges[last] - edges[first]] = value
+            paths[:, part * _ROW : part * _ROW + size] = value
         for i in range(len(steps)):
             before, now = paths[i % 2], paths[1 - i % 2]
             _advance(before, now, steps[i], pitch[strip], length[strip], start_cost[strip], costs)
         for melody in range(first, last):
             start = best = edges[melody] - edges[first]
-            for j in range(start, edges[melody + 1] - edges[first]):
-                best = j if now[j] < now[best] else best
+            least = now[start]
+            for j in range(np.uint64(start), np.uint64(edges[melody + 1] - edges[first])):
+                best, least = (np.int64(j), now[j]) if now[j] < least else (best, least)
             # Its cost, key, first step and last step, from rows 0, 1 and 4 of the paths.
-            found[melody, 0], found[melody, 1] = now[best], now[_ROW + best]
+            found[melody, 0], found[melody, 1] = least, now[_ROW + best]
             found[melody, 2], found[melody, 3] = now[4 * _ROW + best] - start, best - start
         first = last
 
