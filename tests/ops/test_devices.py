@@ -23,7 +23,7 @@ from wavefolk_torch import (
     train_model,
 )
 from wavefolk_torch.ops.devices import NOTES_FOR_A_GPU, resolve_device
-from wavefolk_torch.ops.threads import parallel_map
+from wavefolk_torch.ops.threads import parallel_map, threads_only_for_maps
 
 TRAINING = ["model=learned", "model.width=4", "model.epochs=1", "model.steps=2"]
 GPUS = [
@@ -186,6 +186,16 @@ def test_compiled_work_runs_on_all_threads_at_once():
     everyone = threading.Barrier(6, timeout=10)
     arrivals = parallel_map(lambda _: everyone.wait(), range(6), CPU, is_compiled=True)
     assert sorted(arrivals) == list(range(6))
+
+
+@pytest.mark.usefixtures("one_thread")  # which restores the count
+def test_threads_can_be_kept_for_maps():
+    torch.set_num_threads(2)
+    both = threading.Barrier(2, timeout=10)
+    with threads_only_for_maps(), threads_only_for_maps():
+        assert sorted(parallel_map(lambda _: both.wait(), range(2), CPU)) == [0, 1]
+        assert torch.get_num_threads() == 1
+    assert torch.get_num_threads() == 2
 
 
 @pytest.mark.parametrize("device", GPUS)

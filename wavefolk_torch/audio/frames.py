@@ -27,7 +27,7 @@ from wavefolk_torch.audio.pitch import (
 )
 from wavefolk_torch.errors import DataError
 from wavefolk_torch.ops.devices import CPU
-from wavefolk_torch.ops.threads import parallel_map
+from wavefolk_torch.ops.threads import parallel_map, threads_only_for_maps, usable_threads
 
 LOWEST, SEMITONES = 36, 72  # C2, and six octaves from there
 STRIDE = 2  # frames of the pitch track to one of salience
@@ -109,9 +109,10 @@ def analyse(sound: Iterable[NDArray[np.float32]], start: float = 0) -> Iterator[
     for samples, first, last in _overlapping_blocks(sound):
         samples = np.nan_to_num(samples, posinf=0, neginf=0).clip(-1e6, 1e6)
         samples -= samples.mean()
-        track, sums = _track_and_sums(samples)
-        tuning = _tuning_of(sums, tuning)
-        salience = salience_of(sums, track, tuning)
+        with threads_only_for_maps():
+            track, sums = _track_and_sums(samples)
+            tuning = _tuning_of(sums, tuning)
+            salience = salience_of(sums, track, tuning)
         block = Frames(
             track.pitch, track.loudness, track.confidence, salience, start - first * FRAME
         )
@@ -149,8 +150,8 @@ def _track_and_sums(samples: NDArray[np.float32]) -> tuple[PitchTrack, NDArray[n
         return [*(getattr(track, name)[own] for name in _TRACK), sums]
 
     length = len(samples) // HOP // STRIDE
-    usual = max(length // torch.get_num_threads(), _SHORTEST_PART // STRIDE)
-    parts = parallel_map(of_part, equal_spans(length, usual), CPU)
+    usual = max(length // usable_threads(), _SHORTEST_PART // STRIDE)
+    parts = parallel_map(of_part, equal_spans(length, usual), CPU, is_compiled=True)
     pitch, loudness, confidence, sums = map(np.concatenate, zip(*parts, strict=True))
     return PitchTrack(pitch, loudness, confidence), sums
 

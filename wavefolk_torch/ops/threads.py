@@ -4,6 +4,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import TypeVar
 
 import torch
@@ -14,6 +15,8 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 _MAX_WORKERS = 4  # beyond this, workers in tensor code mostly wait for the interpreter lock
+
+_reserved = threading.local()  # ``threads``: how many this thread keeps for ``parallel_map``
 
 
 def parallel_map(
@@ -33,7 +36,7 @@ def parallel_map(
     Until the results are used up or dropped, the caller's own operations get one thread, since
     more would only wait for a core that a worker has.
     """
-    threads = torch.get_num_threads()
+    threads, own_threads = usable_threads(), torch.get_num_threads()
     most = threads if is_compiled else min(threads, _MAX_WORKERS)
     workers = min(most, len(items)) if plan_for(device).side_by_side else 1
 
@@ -60,7 +63,29 @@ def parallel_map(
     finally:
         abandoned.set()
         pool.shutdown(cancel_futures=True)
-        torch.set_num_threads(threads)
+        torch.set_num_threads(own_threads)
+
+
+def usable_threads() -> int:
+    """Count the threads that a ``parallel_map`` would divide among its items."""
+    return getattr(_reserved, "threads", 0) or torch.get_num_threads()
+
+
+@contextmanager
+def threads_only_for_maps() -> Iterator[None]:
+    """Give each of torch's operations one thread, while ``parallel_map`` still has them all.
+
+    This is for short maps with small operations between them. After an operation, torch's idle
+    threads spin for some milliseconds, on the very cores that the next map needs.
+    """
+    own_threads, reserved = torch.get_num_threads(), getattr(_reserved, "threads", 0)
+    try:
+        _reserved.threads = reserved or own_threads
+        torch.set_num_threads(1)
+        yield
+    finally:
+        _reserved.threads = reserved
+        torch.set_num_threads(own_threads)
 
 
 def stop_if_abandoned() -> None:

@@ -32,6 +32,7 @@ from wavefolk_torch.matching.passages.features import has_rhythm
 from wavefolk_torch.matching.passages.model import PassagesModel
 from wavefolk_torch.melody import Corpus, Melody
 from wavefolk_torch.model import Correspondence
+from wavefolk_torch.ops.threads import threads_only_for_maps
 
 _FROM_CONTOUR, _FROM_SALIENCE = 60, 100  # melodies that each way puts on the shortlist
 _FINALISTS = 45  # of the shortlist, whose notes are compared too
@@ -49,6 +50,7 @@ class ClipSearch:
         self._signals = Signals.of(corpus, device)
 
     @torch.no_grad()
+    @threads_only_for_maps()
     def find(
         self, clip: Recording, top: int, from_start: bool = False
     ) -> tuple[Tensor, Tensor, list[Correspondence]]:

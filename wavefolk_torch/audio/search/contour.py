@@ -330,9 +330,8 @@ def scan(
         loops.scan(*arrays, tuple(costs))
         return found
 
-    found = torch.cat(
-        list(parallel_map(scan_part, list(batches(counts, _STEPS_PER_THREAD)), pitch.device))
-    )
+    parts = list(batches(counts, _STEPS_PER_THREAD))
+    found = torch.cat(list(parallel_map(scan_part, parts, pitch.device, is_compiled=bool(loops))))
     return ScanPaths(found[:, 0] / len(steps), *found[:, 1:].unbind(1))
 
 

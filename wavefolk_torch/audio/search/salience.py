@@ -362,7 +362,7 @@ def align(
         return torch.from_numpy(loops.align(*(x.numpy() for x in inputs), WARP_COST, jump_cost))
 
     parts = list(batches(counts, min(_CELLS_PER_THREAD, int(counts.sum()) // 2 + 1)))
-    totals = torch.cat(list(parallel_map(align_part, parts, device)))
+    totals = torch.cat(list(parallel_map(align_part, parts, device, is_compiled=bool(loops))))
     return totals / (POINTS * gains.frame_counts)
 
 
