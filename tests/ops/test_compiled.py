@@ -39,6 +39,9 @@ import sys
 from wavefolk_torch.cli.main import main
 assert main(["evaluate", "-m", "scale=0,1,2", "report=false"]) == 0
 assert main(["search", "demo", "--notes", "CCGG AAG2 FFEE DDC2"]) == 0
+import wavefolk_torch as wf
+demo = wf.demo_corpus()
+wf.Archive([*demo, *(m.replace(id=f"{m.id}, again") for m in demo)]).search(demo[0])
 print("numba" in sys.modules, "av" in sys.modules)
 """
     assert python(code, tmp_path).communicate()[0].endswith("False False\n")

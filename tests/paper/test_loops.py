@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.helpers import CPU, random_corpus
-from wavefolk_torch import PaperModel, evaluate, evaluate_grid
+from wavefolk_torch import Classifier, PaperModel, evaluate, evaluate_grid
 from wavefolk_torch.ops.compiled import loops_for
 from wavefolk_torch.paper import loops, search, votes
 from wavefolk_torch.paper.segmenter import Cut, Sampling, Segmenter
@@ -80,3 +80,15 @@ def test_a_whole_job_takes_one_path_whatever_ran_before(demo, with_plan, paths_t
     for _ in range(2):
         assert paths_taken(evaluate, PaperModel(), demo) == {None}
         assert paths_taken(evaluate_grid, demo, segmentation=["ws", "lbdm"], **grid) == {loops}
+
+
+def test_a_program_takes_the_loops_for_all_but_a_small_collection(demo, monkeypatch, paths_taken):
+    def predict(references, device):
+        Classifier(references, device=device).predict(demo[0])
+
+    twice = [*demo, *(melody.replace(id=f"{melody.id}, again") for melody in demo)]
+    monkeypatch.delenv("WAVEFOLK_ONE_OFF", raising=False)
+    assert paths_taken(predict, twice) == {loops}
+    assert paths_taken(predict, demo) == {None}
+    monkeypatch.setenv("WAVEFOLK_ONE_OFF", "1")
+    assert paths_taken(predict, twice) == {None}

@@ -12,7 +12,7 @@ from itertools import zip_longest
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from wavefolk_torch.cli import inputs, options, startup
+from wavefolk_torch.cli import inputs, options
 from wavefolk_torch.cli.console import report_reading, say, warn
 from wavefolk_torch.cli.outputs import check_outputs, write_output
 from wavefolk_torch.errors import (
@@ -88,7 +88,6 @@ def predict(args: Namespace) -> int:
     classifier = _load(args)
     files = inputs.read_queries(args.paths, args)
     reading = files.reading
-    startup.expect_queries(len(reading.melodies))
     answers = list(
         zip(reading.melodies, classifier.predict(files.queries(), top=args.top), strict=True)
     )

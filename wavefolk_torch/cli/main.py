@@ -40,6 +40,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     prepare_streams()
     startup.collect_garbage_seldom()
+    if words[:1] != ["serve"]:
+        startup.expect_no_later_jobs()
     if "" not in sys.path:
         sys.path.append("")  # a user's own model may lie in the current folder
     try:

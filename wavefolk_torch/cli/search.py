@@ -8,7 +8,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from wavefolk_torch.cli import inputs, options, startup
+from wavefolk_torch.cli import inputs, options
 from wavefolk_torch.cli.console import report_reading, say
 from wavefolk_torch.errors import (
     DataError,
@@ -65,7 +65,6 @@ def search(args: Namespace) -> int:
     results, understood = [], []
     if reading.melodies or typed:
         archive = inputs.open_archive(args.collection, args)
-        startup.expect_queries(len(reading.melodies) + sum(map(len, typed)))
         asked = {"top": args.top, "from_start": args.from_start, "where": args.where}
         results = archive.search(files.queries(), **asked)
         for readings in typed:

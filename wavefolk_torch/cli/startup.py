@@ -6,12 +6,10 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 
 # If torch is loaded already, another program has called the command as a function, and the
 # process is not ours to tune.
 _OWNS_PROCESS = "torch" not in sys.modules
-_FEW_QUERIES = 20
 
 
 @contextmanager
@@ -56,15 +54,10 @@ def let_idle_threads_spin_briefly() -> None:
         os.environ.setdefault("GOMP_SPINCOUNT", "5000")
 
 
-def expect_queries(count: int) -> None:
-    """Spare a command the loading of numba if it answers only a few queries, and then ends.
-
-    A large collection otherwise counts as a large job, since a program searches it many times.
-    """
-    if _OWNS_PROCESS and count <= _FEW_QUERIES:
-        from wavefolk_torch.ops.plans import PLANS
-
-        PLANS["cpu"] = replace(PLANS["cpu"], small_job_cells=1 << 26)
+def expect_no_later_jobs() -> None:
+    """Say that this process and its workers do one job, and so load numba only for a large one."""
+    if _OWNS_PROCESS:
+        os.environ.setdefault("WAVEFOLK_ONE_OFF", "1")
 
 
 def start_painters(count: int) -> None:

@@ -2,10 +2,12 @@
 
 Tensor code defines every method. Where a CPU is much faster with a plain loop, a module called
 ``loops`` beside it holds one, and a test holds the two equal. Loading numba takes some tenths of
-a second, which only a job of some size repays.
+a second, which only a job of some size repays, or many small ones. So a program that may go on
+asking takes the loops for all but a small collection, and a one-off command only for a large job.
 """
 
 import math
+import os
 import threading
 import warnings
 from importlib import import_module
@@ -18,6 +20,8 @@ from torch import Tensor
 
 from wavefolk_torch.errors import WavefolkWarning, first_line
 from wavefolk_torch.ops.plans import plan_for
+
+_SMALL_COLLECTION = 5000  # notes. A first try with the demo or a few files waits for no compiler
 
 _lock = threading.Lock()
 _has_failed = threading.Event()
@@ -40,6 +44,15 @@ def loops_for(package: str, device: torch.device, cells: float = math.inf) -> Mo
         except Exception as error:  # a numba that does not fit its NumPy or LLVM fails in many ways
             _fall_back(error)
             return None
+
+
+def with_later_jobs(cells: float, reference_notes: int) -> float:
+    """Give the size of a job on some references, together with those that may follow it.
+
+    None follows if ``WAVEFOLK_ONE_OFF`` is 1, as every command but ``serve`` sets it.
+    """
+    is_one_off = os.environ.get("WAVEFOLK_ONE_OFF") == "1"
+    return cells if is_one_off or reference_notes <= _SMALL_COLLECTION else math.inf
 
 
 def as_arrays(*tensors: Tensor) -> tuple[NDArray[Any], ...]:

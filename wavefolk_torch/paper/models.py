@@ -24,6 +24,7 @@ from wavefolk_torch.errors import (
 )
 from wavefolk_torch.melody import Corpus, Melody
 from wavefolk_torch.model import Correspondence, Scores, winner
+from wavefolk_torch.ops.compiled import with_later_jobs
 from wavefolk_torch.ops.devices import CPU
 from wavefolk_torch.ops.haar import Padding, haar_support
 from wavefolk_torch.ops.ragged import count_up
@@ -342,7 +343,7 @@ def job_size(query_notes: int, reference_notes: int, k: int, searches: int = 1) 
     """
     rows, columns = query_notes / _NOTES_PER_ROW, reference_notes / _NOTES_PER_ROW
     pairs = rows * (columns + _PAIRS_PER_NEIGHBOUR * min(k, columns))
-    return searches * pairs / _PAIRS_PER_CELL
+    return with_later_jobs(searches * pairs / _PAIRS_PER_CELL, reference_notes)
 
 
 def check_corpus(corpus: Corpus, song_scale: SongScale) -> None:

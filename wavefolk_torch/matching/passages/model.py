@@ -24,7 +24,7 @@ from wavefolk_torch.matching.passages.pairs import CompiledPairs, Pairs
 from wavefolk_torch.matching.passages.shortlist import NgramIndex
 from wavefolk_torch.melody import Corpus, Melody
 from wavefolk_torch.model import Correspondence, ExpandedScores, Scores, batch_size
-from wavefolk_torch.ops.compiled import loops_for
+from wavefolk_torch.ops.compiled import loops_for, with_later_jobs
 from wavefolk_torch.ops.devices import CPU, float64_device
 from wavefolk_torch.ops.expansion import expand
 from wavefolk_torch.ops.notes import Notes
@@ -38,7 +38,7 @@ _NGRAM_SHARE = 0.012  # of what a cover lacks, made up by each deviation of the 
 _NO_RHYTHM_POWER = 1.8  # chosen on train, with the rhythm taken from half of the references
 _LEAST = 1e-4  # the cover of a reference that is on the shortlist is at least this
 _QUERIES = 64  # that are shortlisted together; each takes some MiB in a large archive
-_SHORT_QUERY = 32  # notes
+_NOTES_PER_CELL = 8  # a shortlist is drawn from this many notes in the time of one pair of notes
 _COPY = 0.9  # the cover from which a reference is a copy of the query, but for a few notes
 _COPY_LENGTH = 0.2  # the share of the query's notes that a copy may have more or fewer
 _ROUNDING = 1e-4  # by which sums in float32 may miss a similarity of 1
@@ -281,7 +281,8 @@ class PassagesModel:
             ranking = self._rank(once_through, at_least, loops, from_start, absent, earlier)
             return ranking.columns, ranking.scores, ranking.covers
 
-        parts = parallel_map(rank, range(0, len(queries), step), self._device)
+        starts = range(0, len(queries), step)
+        parts = parallel_map(rank, starts, self._device, is_compiled=loops is not None)
         columns, scores, covers = joined(list(parts))
         return columns, scores, covers
 
@@ -293,15 +294,11 @@ class PassagesModel:
         return min(max(self.shortlist or count, at_least), count)
 
     def _loops(self, queries: Sequence[Melody], at_least: int) -> ModuleType | None:
-        """Give the compiled loops if the job is large, or the collection is.
-
-        A large collection is searched again and again, so any job counts for at least a short
-        query against all of its notes.
-        """
+        """Give the compiled loops, if the job repays them."""
         notes = len(self._features.pitch)
         shortlisted_notes = notes * self._shortlist_size(at_least) / len(self._references)
-        cells = max(sum(map(len, queries)) * shortlisted_notes, _SHORT_QUERY * notes)
-        return loops_for(__package__, self._device, cells)
+        cells = sum(map(len, queries)) * shortlisted_notes + len(queries) * notes / _NOTES_PER_CELL
+        return loops_for(__package__, self._device, with_later_jobs(cells, notes))
 
     def _handicap(self, queries: LocalFeatures, columns: Tensor) -> Tensor:
         """Give ``[queries, size]``: the power to which each score is raised.
