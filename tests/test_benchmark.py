@@ -7,11 +7,13 @@ import re
 from types import SimpleNamespace
 
 import pytest
+import torch
 
 import benchmarks
 import wavefolk_torch
-from benchmarks.speed import table
-from benchmarks.speed.__main__ import all_jobs
+from benchmarks.speed import counts, table
+from benchmarks.speed.__main__ import all_jobs, small_one_before
+from benchmarks.speed.answers import agree, ranking
 from benchmarks.speed.calls import CALLS
 from benchmarks.speed.commands import COMMANDS
 from benchmarks.speed.jobs import OURS, FailedError, Job, LackingError, Outcome, Run
@@ -85,6 +87,48 @@ def test_a_target_is_met_only_by_a_measured_gain(old, verdict):
     outcomes = {OURS: Outcome([Run(2.0)]), "old": Outcome(list(map(Run, old)))}
     (row,) = table.target_rows({"Commands: search, the first: large": outcomes})
     assert (row["Target"], row["Met"]) == ("at least 3 times as fast", verdict)
+
+
+def test_a_figure_without_a_bound_is_shown_and_not_judged():
+    outcomes = {OURS: Outcome([Run(0.2)]), "old": Outcome([Run(0.1)])}
+    rows = table.target_rows({"Python: Archive.search by a hum: large": outcomes})
+    assert [(row["Measured"], row["Met"]) for row in rows] == [
+        ("200", "NO"),
+        ("0.500 times as fast", ""),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("theirs", "is_same"),
+    [
+        ({"a": 0.901, "b": 0.5, "c": 0.499}, True),
+        ({"a": 0.9, "c": 0.5, "d": 0.499}, True),  # a near tie for the last places
+        ({"a": 0.8, "b": 0.5, "c": 0.499}, False),
+        ({"d": 0.9, "b": 0.5, "c": 0.499}, False),
+        ({"b": 0.5, "a": 0.9, "c": 0.499}, False),
+        ({"a": 0.9, "b": 0.5}, False),
+    ],
+)
+def test_two_searches_agree_if_their_scores_all_but_do(theirs, is_same):
+    assert agree([{"a": 0.9, "b": 0.5, "c": 0.499}], [theirs]) == is_same
+
+
+def test_a_search_by_sound_is_compared_without_its_scores():
+    match = {"id": "a", "score": 0.5, "passages": [{}]}
+    assert ranking([match]) == {"a": 0.5}
+    assert ranking([match | {"passages": [{"seconds": {}}]}]) == ["a"]
+
+
+def test_a_large_job_is_warmed_by_its_small_one():
+    (job,) = (job for job in all_jobs() if job.key == "Python: discover: large")
+    assert small_one_before(job).key == "Python: discover: small"
+
+
+def test_the_host_waits_to_read_values_and_to_learn_sizes():
+    x = torch.arange(4.0)
+    reading = (x.sum().item, x.tolist, lambda: x.cpu().numpy(), x.nonzero, lambda: x[x > 1])
+    assert [counts.count(work)["waits"] for work in reading] == [1] * 5
+    assert counts.count(lambda: (x + 1)[torch.tensor([0])])["waits"] == 0
 
 
 def test_the_kern_files_hold_the_notes_that_they_were_made_from(tmp_path):

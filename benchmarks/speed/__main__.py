@@ -12,6 +12,7 @@ import sys
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 
@@ -19,7 +20,7 @@ from platformdirs import user_cache_path
 
 from benchmarks.speed import calls, commands, counts, routes, table
 from benchmarks.speed.jobs import OURS, Job, Outcome, Outcomes
-from benchmarks.speed.runner import measure
+from benchmarks.speed.runner import measure, warm_up
 from benchmarks.speed.sides import ROOT, Side, unpacked
 from benchmarks.speed.targets import TARGETS
 
@@ -31,6 +32,14 @@ def all_jobs() -> list[Job]:
 def label_of(job: Job) -> str:
     """What ``--list`` prints and ``--only`` searches."""
     return job.key + " (target)" * any(job.key in target.jobs for target in TARGETS)
+
+
+def small_one_before(job: Job) -> Job | None:
+    """The job that has done a large one's importing. A route has none: its server is new."""
+    if job.size == "small" or job.group == routes.GROUP:
+        return None
+    key = replace(job, size="small").key
+    return next((other for other in all_jobs() if other.key == key), None)
 
 
 def run_all(jobs: Sequence[Job], sides: Sequence[Side], args: argparse.Namespace) -> bool:
@@ -45,6 +54,8 @@ def run_all(jobs: Sequence[Job], sides: Sequence[Side], args: argparse.Namespace
     group = None
     for job in jobs:
         began = time.perf_counter()
+        if (small := small_one_before(job)) and small.key not in results:
+            warm_up(small, sides)
         outcomes = results[job.key] = measure(job, sides, args.rounds)
         walls[job.key] = time.perf_counter() - began
         table.save(args.json, about, results, walls)

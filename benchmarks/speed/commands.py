@@ -11,10 +11,11 @@ import shlex
 import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 from benchmarks.speed import inputs as i
+from benchmarks.speed.answers import figures, ranking
 from benchmarks.speed.calls import peer
 from benchmarks.speed.inputs import Input
 from benchmarks.speed.jobs import SIZES, Attempt, Job, LackingError, Run
@@ -61,27 +62,31 @@ class Command:
     is_compared: bool = True
 
 
+def _rows(folder: Path) -> Iterator[dict[str, str]]:
+    """The table that ``--csv`` printed."""
+    return csv.DictReader(output_in(folder).splitlines())
+
+
 def _columns(*names: str) -> Callable[[Path], object]:
-    """Some columns of the table that ``--csv`` printed."""
-
-    def read(folder: Path) -> object:
-        return [[row[n] for n in names] for row in csv.DictReader(output_in(folder).splitlines())]
-
-    return read
+    return lambda folder: [[row[name] for name in names] for row in _rows(folder)]
 
 
 def _figures(folder: Path) -> object:
     """The accuracies and the MAP of each job that ``evaluate`` wrote."""
-    jobs = [json.loads(file.read_bytes()) for file in sorted(folder.glob("out/**/metrics.json"))]
-    names = ("accuracy", "best_accuracy", "nested_accuracy", "map")
-    return [[round(job[name], 4) for name in names if job.get(name)] for job in jobs]
+    files = sorted(folder.glob("out/**/metrics.json"))
+    return [figures(json.loads(file.read_bytes())) for file in files]
+
+
+def _scores(folder: Path) -> object:
+    """The matches that ``search --csv`` printed. Its column ``id`` is that of the query."""
+    return ranking([row | {"id": row["match"]} for row in _rows(folder)])
 
 
 def _import_torch(side: Side, _: int) -> Run:
     return side.run(["-c", "import torch"], side.new_folder("import torch"))
 
 
-_MATCHES, _FAMILIES = _columns("id"), _columns("id", "family")
+_FAMILIES = _columns("id", "family")
 
 COMMANDS = [
     Command("--help", "--help", [i.NOTHING], runs=3),
@@ -120,13 +125,13 @@ COMMANDS = [
     Command("segment", "segment {} -o boundaries.csv", _LABELLED),
     Command("check", "check", [i.NOTHING], is_compared=False),  # earlier, it did other work
     # A folder.
-    Command("search, the first", f"search {{}} {_NOTES} --csv", _FOLDERS, answer=_MATCHES),
+    Command("search, the first", f"search {{}} {_NOTES} --csv", _FOLDERS, answer=_scores),
     Command(
         "search, cached",
         f"search {{}} {_NOTES} --csv",
         _FOLDERS,
         after="search, the first",
-        answer=_MATCHES,
+        answer=_scores,
         peers={"import torch": _import_torch},
     ),
     Command(
@@ -135,14 +140,14 @@ COMMANDS = [
         _FOLDERS,
         other=i.CLIP,
         after="search, the first",
-        answer=_MATCHES,
+        answer=_columns("match"),
     ),
     Command(
         "search with 20,000 notes",
         "search {} {other} --csv",
         [None, i.LONG_MATCH],
         other=i.LONG_QUERY,
-        answer=_MATCHES,
+        answer=_scores,
     ),
     Command(
         "discover, the first",
@@ -191,7 +196,7 @@ COMMANDS = [
         "timeline {other} {} --csv",
         [i.MINUTE, i.TAPE],
         other=i.DANCES,
-        answer=_MATCHES,
+        answer=_columns("id"),
     ),
     Command("transcribe", "transcribe {} -o notes.abc", [i.CLIP, i.MINUTE]),
     Command("synthesise", "synthesise hum.wav", [i.NOTHING]),
@@ -218,7 +223,7 @@ def jobs() -> Iterator[Job]:
 def _attempt(command: Command, size: str, side: Side, _: int = 0) -> Run:
     given = command.inputs[SIZES.index(size)] or i.NOTHING
     paths = {"{}": given, "{other}": command.other or i.NOTHING}
-    words = [str(paths[w].path(side.work)) if w in paths else w for w in shlex.split(command.line)]
+    words = [_warm(paths[w], side.work) if w in paths else w for w in shlex.split(command.line)]
     if words[0] not in side.once("commands", partial(_commands_of, side)):
         raise LackingError(f"there is no command {words[0]}")
     folder = side.new_folder(f"{command.name} {size}")
@@ -233,6 +238,15 @@ def _attempt(command: Command, size: str, side: Side, _: int = 0) -> Run:
     else:
         shutil.rmtree(folder)
     return run._replace(answer=answer)
+
+
+@cache
+def _warm(given: Input, work: Path) -> str:
+    """An input's path. Its files are read once, or the first side would wait for the disk."""
+    path = given.path(work)
+    for file in filter(Path.is_file, [path, *path.rglob("*")]):
+        file.read_bytes()
+    return str(path)
 
 
 def _left_by(name: str, size: str, side: Side) -> Path:

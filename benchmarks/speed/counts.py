@@ -1,6 +1,7 @@
 """What a GPU would be given, counted on the CPU under the GPU's plan of work.
 
 A GPU pays for each operation however small, and CUDA's ``cdist`` with ``p=1`` for each distance.
+The host waits for the GPU whenever it reads a value, or needs the size of a result.
 """
 
 import json
@@ -18,6 +19,15 @@ from benchmarks.speed.sides import Side, output_in
 
 GROUP = "Counts"
 
+COLUMNS = {
+    "operations": "Operations",
+    "waits": "Waits of the host",
+    "cells": "Cells of cdist with p=1",
+}
+
+_READING = ("_local_scalar_dense", "equal", "allclose")
+_SIZED_BY_DATA = ("nonzero", "masked_select", "bincount")
+_COPYING = ("cpu", "numpy", "tolist", "__array__")
 _FREE = ("empty", "new_empty", "_unsafe_view", "resize_", "set_", "_local_scalar_dense")
 PAPER_GRID: dict[str, Any] = {
     "representation": ["wr", "vr"],
@@ -32,11 +42,12 @@ PAPER_GRID: dict[str, Any] = {
 
 
 def count(work: Callable[[], object]) -> Counter[str]:
-    """The operations that are neither views nor bare allocations, and the cells of ``cdist``."""
+    """Count what is in ``COLUMNS``. Views and bare allocations are no operations."""
     import torch
+    from torch.overrides import TorchFunctionMode
     from torch.utils._python_dispatch import TorchDispatchMode
 
-    counts = Counter({"operations": 0, "cells": 0})
+    counts = Counter(dict.fromkeys(COLUMNS, 0))
 
     class Counting(TorchDispatchMode):
         def __torch_dispatch__(self, op: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -48,13 +59,38 @@ def count(work: Callable[[], object]) -> Counter[str]:
             result = op(*args, **kwargs)
             if not (op.is_view or torch.Tag.inplace_view in op.tags or name.startswith(_FREE)):
                 counts["operations"] += 1
+            counts["waits"] += _makes_host_wait(name, args, kwargs)
             if name == "_cdist_forward" and args[2] == 1:
                 counts["cells"] += result.numel()
             return result
 
-    with Counting():  # it sees only this thread, and the GPU's plan starts no others
+    class CountingCopies(TorchFunctionMode):
+        """On a CPU, a copy to the host is no operation, so ``Counting`` does not see it."""
+
+        def __torch_function__(self, call: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+            result, name = call(*args, **(kwargs or {})), getattr(call, "__name__", "")
+            if name in _COPYING:
+                counts["waits"] += not hasattr(args[0], "is_on_host")
+            if name == "cpu":  # its result is a tensor of its own, which is read without a wait
+                result = result.view_as(result)
+                result.is_on_host = True
+            return result
+
+    with CountingCopies(), Counting():  # they see only this thread; the GPU's plan starts no others
         work()
     return counts
+
+
+def _makes_host_wait(name: str, args: Any, kwargs: Any) -> bool:
+    import torch
+
+    if name.strip("_") in ("index", "index_put", "index_put_impl"):
+        has_mask = any(index is not None and index.dtype == torch.bool for index in args[1])
+        only_fills = name != "index" and len(args[1]) == 1 and args[2].numel() == 1
+        return has_mask and not only_fills
+    if name == "repeat_interleave":
+        return kwargs.get("output_size") is None
+    return name in (*_READING, *_SIZED_BY_DATA) or "unique" in name
 
 
 def _grid(corpus: "wf.Corpus") -> dict[str, int]:

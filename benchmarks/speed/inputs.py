@@ -29,7 +29,10 @@ class Input(NamedTuple):
     recipe: Callable[[Path], object] | None = None
 
     def path(self, work: Path) -> Path:
-        """Where it is. A recipe is followed once, and its file appears whole or not at all."""
+        """Where it is. A recipe is followed once, and its file appears whole or not at all.
+
+        The file is known only by its name. So give an input a new one when you change its recipe.
+        """
         if not self.recipe:
             return data_dir().resolve() / self.name
         path = work / "inputs" / self.name

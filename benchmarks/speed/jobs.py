@@ -22,8 +22,8 @@ class LackingError(FailedError):
 
 class Run(NamedTuple):
     seconds: float
-    answer: Any = None  # plain data, which must be equal on both sides, or None
-    mebibytes: int | None = None  # the peak memory of a command
+    answer: Any = None  # plain data, on which both sides must agree, or None
+    mebibytes: int | None = None  # the peak memory of a command's largest process
 
 
 Attempt = Callable[["Side", int], Run]  # it is given the number of the run, counted from 0

@@ -17,10 +17,13 @@ from typing import Any
 from urllib.parse import urlencode
 
 from benchmarks.speed import inputs as i
+from benchmarks.speed.answers import ranking
 from benchmarks.speed.calls import QUERY_RUNS, Work
 from benchmarks.speed.inputs import Input
 from benchmarks.speed.jobs import SIZES, FailedError, Job, LackingError, Run
 from benchmarks.speed.sides import Side, failure_in
+
+GROUP = "Routes"
 
 _COLLECTIONS = (i.SONGS_360, i.SONGS_7000)
 _PATIENCE = 120  # seconds
@@ -125,13 +128,20 @@ Prepare = Callable[[Server], Work]
 
 @dataclass(frozen=True)
 class Route:
-    """Its name starts with the method and the rule, as Flask has it."""
+    """Its name starts with the method and the rule, as Flask has it.
+
+    Attributes:
+        is_remembered: Whether a server keeps the answer, so that a second run needs a new one.
+        leaves_work: Whether the server goes on working, and would slow down the other side.
+    """
 
     name: str
     prepare: Prepare
     runs: int | None = None
     inputs: Sequence[Input] = _COLLECTIONS
     is_compared: bool = True
+    is_remembered: bool = False
+    leaves_work: bool = False
 
 
 def _request(
@@ -245,7 +255,7 @@ ROUTES = [
     Route("GET /api/timelines/<id>/sound", lambda s: partial(s.ask, f"GET {s.tape}/sound")),
     Route("GET /api/timelines/<id>/download", lambda s: partial(s.ask, f"GET {s.tape}/download")),
     Route("DELETE /api/timelines/<id>", _deleting, 1),
-    # Deciding. The review comes last, since from then on the server works in the background.
+    # Deciding. The review comes late, since from then on the server works in the background.
     _request("POST /api/assign", lambda s: {"ids": [s.id], "family": s.new_name()}, runs=5),
     _request("POST /api/rename", lambda s: s.decide() | {"name": s.new_name()}, runs=5),
     _request("POST /api/undo", Server.decide, runs=5),
@@ -253,18 +263,19 @@ ROUTES = [
     _request("GET /api/history"),
     _request("GET /api/questions"),
     Route(
-        "PUT /api/questions/<key>", _answering, 1, is_compared=False
-    ),  # the questions have changed
-    Route("GET /api/review, until it is ready", lambda s: partial(_review, s), 1),
+        "GET /api/review, until it is ready", lambda s: partial(_review, s), 1, is_remembered=True
+    ),
     Route("GET /api/review", lambda s: (_review(s), partial(s.ask, "GET /api/review"))[1]),
-    Route("PUT /api/review/<key>", _rejecting, 1),
+    Route("PUT /api/review/<key>", _rejecting, 1, leaves_work=True),
+    # Earlier commits ask other questions. This adds a tune on our side alone, so it comes last.
+    Route("PUT /api/questions/<key>", _answering, 1, is_compared=False),
 ]
 
 
 def jobs() -> Iterator[Job]:
     """All jobs on one collection come together, so that its servers can then be stopped."""
     for size, given in zip(SIZES, _COLLECTIONS, strict=True):
-        yield Job("Routes", "serve, until it answers", size, given.text, partial(_start, given), 1)
+        yield Job(GROUP, "serve, until it answers", size, given.text, partial(_start, given), 1)
         yield from _jobs_on(given, size)
     yield from _jobs_on(i.BOXES[0], "small")
 
@@ -273,7 +284,7 @@ def _jobs_on(given: Input, size: str) -> Iterator[Job]:
     for route in ROUTES:
         if given in route.inputs:
             attempt = partial(_attempt, route, given)
-            job = Job("Routes", route.name, size, given.text, attempt, route.runs)
+            job = Job(GROUP, route.name, size, given.text, attempt, route.runs)
             yield replace(job, is_compared=route.is_compared)
 
 
@@ -293,22 +304,25 @@ def _start(given: Input, side: Side, _: int) -> Run:
 
 def _attempt(route: Route, given: Input, side: Side, run: int) -> Run:
     # A run that is made again, after numba has compiled, must not find its answer ready.
-    server = _server(given, side, anew=side.kept.get("latest") == (route, given, run))
+    is_made_again = side.kept.get("latest") == (route, given, run)
+    server = _server(given, side, anew=is_made_again or (route.is_remembered and run > 0))
     server.run, side.kept["latest"] = run, (route, given, run)
     work = route.prepare(server)
     began = time.perf_counter()
     reply = work()
     seconds = time.perf_counter() - began
-    if route is ROUTES[-1]:
-        server.stop()  # it would go on working while the other side is timed
+    if route.leaves_work:
+        server.stop()
         del side.kept["server"]
-    return Run(seconds, _ids_in(reply))
+    return Run(seconds, _answer_in(reply))
 
 
-def _ids_in(reply: Any) -> list[object] | None:
-    """The tunes or families that a reply lists, in their order."""
+def _answer_in(reply: Any) -> object:
+    """The matches of a search, or else the tunes or families that a reply lists."""
     if not isinstance(reply, dict):
         return None
-    rows = reply.get("matches") or reply.get("stretches") or reply.get("items") or []
+    if "matches" in reply:
+        return ranking(reply["matches"])
+    rows = reply.get("stretches") or reply.get("items") or []
     ids = [row.get("id") for row in rows]
     return ids if any(ids) else None

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 
 from benchmarks.speed.jobs import Attempt, FailedError, Job, LackingError, Outcome, Outcomes, Run
 from benchmarks.speed.sides import Side
@@ -29,6 +30,13 @@ def measure(job: Job, sides: Sequence[Side], rounds: int = 1) -> Outcomes:
                 if isinstance(error, LackingError) and name != ours.name:
                     del outcomes[name]
     return outcomes
+
+
+def warm_up(job: Job, sides: Sequence[Side]) -> None:
+    """Run a job once on each side, untimed, for what it imports and loads."""
+    for side in sides if job.is_compared else sides[:1]:
+        with suppress(FailedError, OSError):  # a timed job reports its own failure
+            job.attempt(side, 0)
 
 
 def _needs_more(job: Job, outcome: Outcome, rounds: int) -> bool:

@@ -5,8 +5,8 @@ import os
 import shutil
 import subprocess
 import sys
-import tarfile
 import time
+import zipfile
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -20,6 +20,11 @@ ROOT = Path(__file__).resolve().parents[2]
 
 # Jobs run as on a user's machine, where nobody has set these.
 _UNSET = ("OMP_", "GOMP_", "KMP_", "MKL_", "OPENBLAS_", "NUMBA_", "PYTHON", "WAVEFOLK_")
+# It brings the large libraries into the disk's cache, and says which wavefolk is found.
+_FIRST_IMPORT = """
+import hydra, matplotlib.figure, numba, torch, verovio, wavefolk_torch
+print(wavefolk_torch.__file__)
+"""
 _T = TypeVar("_T")
 
 
@@ -39,7 +44,7 @@ class Side:
         self.at_exit.callback(shutil.rmtree, self.scratch, ignore_errors=True)
         folder = self.new_folder("warm-up")
         self.run(["-m", "compileall", "-q", str(self.tree / "wavefolk_torch")], folder)
-        self.run(["-c", "import torch, wavefolk_torch; print(wavefolk_torch.__file__)"], folder)
+        self.run(["-c", _FIRST_IMPORT], folder)
         if not Path(imported := output_in(folder).strip()).is_relative_to(self.tree):
             raise FailedError(f"{self.name} imports {imported}, which is not in {self.tree}")
         return self
@@ -113,7 +118,7 @@ def failure_in(folder: Path) -> FailedError:
 
 
 def _wait_for(process: "subprocess.Popen[str]") -> int | None:
-    """Give the peak memory in MiB of it or of its largest child. Windows does not tell."""
+    """Give the peak memory in MiB of the largest of it and its workers. Windows does not tell."""
     if sys.platform == "win32":
         process.wait()
         return None
@@ -130,10 +135,8 @@ def unpacked(commit: str, work: Path) -> Path:
     if not tree.exists():
         draft = tree.with_name("unfinished")
         shutil.rmtree(draft, ignore_errors=True)
-        with tarfile.open(
-            fileobj=io.BytesIO(subprocess.check_output([*git, "archive", id]))
-        ) as tar:
-            tar.extractall(draft, filter="data")
+        packed = subprocess.check_output([*git, "archive", "--format=zip", id])
+        zipfile.ZipFile(io.BytesIO(packed)).extractall(draft)
         shutil.copytree(draft / "conf", draft / "wavefolk_torch" / "conf")  # as in the wheel
         draft.rename(tree)
     shutil.rmtree(tree / "benchmarks", ignore_errors=True)  # both sides do today's jobs

@@ -7,8 +7,9 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from benchmarks.speed import counts
+from benchmarks.speed.answers import agree
 from benchmarks.speed.jobs import OURS, Job, Outcome, Outcomes
-from benchmarks.speed.targets import TARGETS
+from benchmarks.speed.targets import TARGETS, Target
 
 _RUNS_FOR_A_PERCENTILE = 20
 
@@ -19,17 +20,17 @@ def row_of(job: Job, outcomes: Outcomes, against: str | None) -> dict[str, str]:
     row = {"Job": job.name, "Input": job.given}
     if job.group == counts.GROUP:
         counted = ours.runs[0].answer if ours.runs else None
-        columns = {"Operations": "operations", "Cells of cdist with p=1": "cells"}
         return row | {
-            head: f"{counted[n]:,}" if counted else "failed" for head, n in columns.items()
+            head: f"{counted[name]:,}" if counted else "failed"
+            for name, head in counts.COLUMNS.items()
         }
     row["Time"] = _time(ours)
-    row |= {"Peak MiB": _memory(ours)} if job.group == "Commands" else {}
+    row |= {"Largest process, MiB": _memory(ours)} if job.group == "Commands" else {}
     row |= {"95th percentile": _slow(ours)} if job.group in ("Python", "Routes") else {}
     if against:
         theirs = outcomes.get(against, Outcome())
         row[f"At {against}"] = _time(theirs)
-        row |= {"Its peak MiB": _memory(theirs)} if job.group == "Commands" else {}
+        row |= {"Its largest, MiB": _memory(theirs)} if job.group == "Commands" else {}
         row |= {"Ratio": _ratio(theirs, ours), "Same answer": agreement(ours, theirs)}
     if job.group != "Routes":
         peers = [(name, outcomes[name]) for name in job.peers if name in outcomes]
@@ -42,27 +43,23 @@ def agreement(ours: Outcome, theirs: Outcome) -> str:
     pairs = [(a.answer, b.answer) for a, b in zip(ours.runs, theirs.runs, strict=False)]
     if not any(a or b for a, b in pairs):
         return ""
-    return "yes" if all(a == b for a, b in pairs) else "NO"
+    return "yes" if all(agree(a, b) for a, b in pairs) else "NO"
 
 
 def target_rows(results: Mapping[str, Outcomes]) -> list[dict[str, str]]:
-    rows = []
-    for target in TARGETS:
-        if all(key in results for key in target.jobs):
-            figure = target.measured(results)
-            rows.append(
-                {
-                    "Job": target.text,
-                    "Target": f"{target.bound} {target.limit:,} {target.unit}",
-                    "Measured": "" if figure is None else _number(figure),
-                    "Met": "not measured"
-                    if figure is None
-                    else "yes"
-                    if target.is_met(figure)
-                    else "NO",
-                }
-            )
-    return rows
+    picked = [target for target in TARGETS if all(key in results for key in target.jobs)]
+    return [_target_row(target, target.measured(results)) for target in picked]
+
+
+def _target_row(target: Target, figure: float | None) -> dict[str, str]:
+    row = {"Job": target.text, "Target": "none", "Measured": "", "Met": ""}
+    if target.limit is not None:
+        row["Target"] = f"{target.bound} {target.limit:,} {target.unit}"
+    if figure is None:
+        return row | {"Met": "not measured"}
+    if target.limit is None:
+        return row | {"Measured": f"{_number(figure)} {target.unit}"}
+    return row | {"Measured": _number(figure), "Met": "yes" if target.is_met(figure) else "NO"}
 
 
 def print_head(title: str, row: Mapping[str, str]) -> None:
@@ -83,7 +80,7 @@ def save(
     jobs = {
         key: {"wall": walls[key]}
         | {
-            name: {"seconds": one.times, "peak_mib": one.mebibytes, "error": one.error}
+            name: {"seconds": one.times, "largest_process_mib": one.mebibytes, "error": one.error}
             for name, one in outcomes.items()
         }
         for key, outcomes in results.items()

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from benchmarks.speed.jobs import OURS, Outcome, Outcomes
 
 _GRID = "Commands: evaluate, the paper's grid: large"
+_HUM = "Python: Archive.search by a hum: large"
 _LEAST, _MOST = "at least", "at most"
 
 
@@ -17,7 +18,7 @@ class Target(NamedTuple):
     jobs: tuple[str, ...]
     figure: Callable[..., float | None]
     bound: str
-    limit: float
+    limit: float | None  # without one, the figure is only shown
     unit: str
 
     def measured(self, results: Mapping[str, Outcomes]) -> float | None:
@@ -28,6 +29,8 @@ class Target(NamedTuple):
         return self.figure(*outcomes) if all(OURS in one for one in outcomes) else None
 
     def is_met(self, figure: float) -> bool:
+        if self.limit is None:
+            return True
         return figure >= self.limit if self.bound == _LEAST else figure <= self.limit
 
 
@@ -37,7 +40,7 @@ def _gain_over(peer: str | None, outcomes: Outcomes) -> float | None:
     return other.seconds / outcomes[OURS].seconds if other else None
 
 
-def _faster(text: str, job: str, times: float, peer: str | None = None) -> Target:
+def _faster(text: str, job: str, times: float | None, peer: str | None = None) -> Target:
     return Target(text, (job,), partial(_gain_over, peer), _LEAST, times, "times as fast")
 
 
@@ -59,7 +62,8 @@ TARGETS = [
         "Routes: POST /api/search, typed without octaves: large",
         30,
     ),
-    _within("A hum among 16,000", "Python: Archive.search by a hum: large", 100),
+    _within("A hum among 16,000", _HUM, 100),
+    _faster("That hum's gain", _HUM, None),  # on a fast machine, any commit is within that time
     Target(
         "The paper's grid with its report, against `report=false`",
         ("Commands: evaluate, the paper's grid with its report: large", _GRID),

@@ -7,11 +7,13 @@ import sys
 import tempfile
 import time
 import traceback
+from dataclasses import asdict
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
 import wavefolk_torch as wf
+from benchmarks.speed.answers import figures, ranking
 from benchmarks.speed.calls import CALLS, Case
 from benchmarks.speed.jobs import LackingError
 from benchmarks.speed.peers import PEERS
@@ -20,14 +22,13 @@ from benchmarks.speed.peers import PEERS
 def answer_in(result: Any) -> object:
     """What two versions must agree on in the result of a call, or ``None``."""
     if hasattr(result, "matches"):
-        return [match.id for match in result.matches]
+        return ranking(list(map(asdict, result.matches)))
     if hasattr(result, "stretches") and isinstance(result.stretches, list):
         return [stretch.id for stretch in result.stretches]
     if hasattr(result, "doubts"):
         return [doubt.id for doubt in result.doubts]
     if hasattr(result, "metrics"):
-        names = ("accuracy", "best_accuracy", "nested_accuracy", "map")
-        return [round(result.metrics[name], 4) for name in names if result.metrics.get(name)]
+        return figures(result.metrics)
     if isinstance(result, wf.Corpus):
         return [len(result), sum(int(melody.pitch.sum()) for melody in result)]
     if isinstance(result, list):
