@@ -32,6 +32,7 @@ _HYDRA_COMMANDS = {  # whose arguments Hydra reads
     "evaluate": "test a model on a labelled corpus, or sweep its settings",
     "train": "save a collection and its model as a checkpoint",
 }
+_WITHOUT_TORCH = {"report", "compare", "synthesise"}
 _WITHOUT_REPORT = {"report=false", "report=False", "-h", "--help", "--cfg"}
 
 
@@ -52,6 +53,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         else:
             startup.let_idle_threads_sleep()
         args = _parse(words)
+        if words[0] not in _WITHOUT_TORCH:
+            startup.load_torch()
         return args.handler(args)
     except WavefolkError as error:
         fail(error)
@@ -73,8 +76,7 @@ def _launch(command: str, words: list[str]) -> int:
     has_report = command == "evaluate" and _WITHOUT_REPORT.isdisjoint(words)
     if has_report:
         startup.start_painters(1)  # the first, while torch loads
-    with startup.making_lasting_objects():
-        import_module("torch")
+    startup.load_torch()
     if has_report:
         startup.start_painters(1)  # the second, while the rest loads and the job runs
     return import_module("wavefolk_torch.cli.launch").launch(command, words)

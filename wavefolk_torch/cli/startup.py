@@ -6,6 +6,7 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 
 # If torch is loaded already, another program has called the command as a function, and the
 # process is not ours to tune.
@@ -24,6 +25,12 @@ def making_lasting_objects() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.enable()
+
+
+def load_torch() -> None:
+    """Import torch without the collections that its many objects would set off."""
+    with making_lasting_objects():
+        import_module("torch")
 
 
 def collect_garbage_seldom() -> None:
