@@ -70,6 +70,7 @@ class Catalogue:
         self._lock, self._storage = threading.RLock(), CatalogueFile(self.file)
         self._latest_labelling: Labelling | None = None
         self._latest_graph: tuple[Archive | None, Graph | None] = None, None
+        self._latest_questions: tuple[Labelling | None, list[Question]] = None, []
         self._taken_folders: set[int] = set()
         if location.place:
             finding.remember_place(self._storage, location.place)
@@ -251,7 +252,9 @@ class Catalogue:
     def questions(self) -> list[Question]:
         """What a change of the files has left unclear."""
         with self._now() as now:
-            return questions.open_questions(now)
+            if self._latest_questions[0] is not now:  # finding them looks at every label
+                self._latest_questions = now, questions.open_questions(now)
+            return list(self._latest_questions[1])
 
     def answered(self) -> list[tuple[Suggestion, dict[str, Any]]]:
         """List the suggestions whose verdict stands, each with that verdict, under today's ids."""

@@ -77,7 +77,7 @@ def _identify(
     keys = [matcher.keys.get(place) or next(unused) for place in range(len(present))]
     for key, melody in zip(keys, present, strict=True):
         if key not in known or known[key][1:] != melody[1:]:  # all but the key
-            changes.melodies[key] = melody._replace(key=key)
+            changes.melodies[key] = KnownMelody(key, *melody[1:])
     for key in known.keys() - keys:
         if known[key].is_present:
             changes.melodies[key] = known[key]._replace(is_present=False)
@@ -199,13 +199,13 @@ def _alike(
     old: Iterable[KnownMelody], new: Iterable[KnownMelody], clue: Callable[[KnownMelody], Hashable]
 ) -> Iterator[tuple[list[KnownMelody], list[KnownMelody]]]:
     """The melodies of both sides that agree in a clue. An empty clue says nothing."""
-    sides: dict[Hashable, tuple[list[KnownMelody], list[KnownMelody]]] = defaultdict(
-        lambda: ([], [])
-    )
-    for side, some in enumerate((old, new)):
-        for one in some:
-            if value := clue(one):
-                sides[value][side].append(one)
+    sides: dict[Hashable, tuple[list[KnownMelody], list[KnownMelody]]] = {}
+    for one in old:
+        if value := clue(one):
+            sides.setdefault(value, ([], []))[0].append(one)
+    for one in new:
+        if both := sides.get(clue(one)):
+            both[1].append(one)
     return filter(all, sides.values())
 
 
