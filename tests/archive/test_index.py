@@ -3,6 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import torch
 
 from wavefolk_torch import Archive, Catalogue, Classifier, PaperModel, PassagesModel, parse_notes
 from wavefolk_torch.ops.notes import Notes
@@ -88,3 +89,16 @@ def test_training_with_a_catalogue_reuses_the_index_of_a_search(tunes, wavefolk,
     settings = "model=passages", "data.catalogue=true"
     assert wavefolk("train", f"data.path={tunes}", *settings).code == 0
     assert not indexed
+
+
+def test_the_cache_keeps_the_index_of_a_checkpoint_whose_own_is_outdated(demo, tmp_path, indexed):
+    Archive(demo[:20]).save(path := tmp_path / "a.pt")
+    expected = Archive.load(path).search(demo[31])
+    content = torch.load(path, weights_only=True)
+    content["index"]["version"] -= 1
+    torch.save(content, path)
+    for computed in (20, 0):
+        indexed.clear()
+        (archive := Archive.load(path)).fit()
+        assert len(indexed) == computed
+        assert archive.search(demo[31]) == expected

@@ -39,7 +39,7 @@ from wavefolk_torch.errors import (
 from wavefolk_torch.io.corpus import ReadingOptions
 from wavefolk_torch.io.saving import taking_turns
 from wavefolk_torch.io.sources import PathLike, Source, printable
-from wavefolk_torch.matching.passages.model import PassagesModel
+from wavefolk_torch.matching.passages.model import PassagesModel, is_current_index
 from wavefolk_torch.melody import Corpus, Melody
 from wavefolk_torch.model import Indexed, Model, Retrieves
 from wavefolk_torch.ops.devices import resolve_device
@@ -395,8 +395,11 @@ class Archive:
         """Fit from a checkpoint's index at once, so that any damage is blamed on its file."""
         if (index := store.checkpoint.index) is None:
             return
-        self._earlier_index = KeptIndex.of(index, store.checkpoint.corpus)
         try:
+            if type(self.model) is PassagesModel and not is_current_index(index):
+                self.index_cache = IndexCache(os.path.abspath(store.path))  # keeps the new one
+                return
+            self._earlier_index = KeptIndex.of(index, store.checkpoint.corpus)
             self.fit()
         except (LookupError, TypeError, ValueError, AttributeError) as error:
             cause = first_line(error)

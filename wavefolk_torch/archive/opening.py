@@ -269,9 +269,9 @@ class CheckpointFile(Store):
 
     def __init__(self, path: Path, options: ReadingOptions, trust: Collection[str]) -> None:
         self.path, self._options, self._trust = path, options, trust
-        self._file, self._tables = WatchedFiles(), WatchedFiles()
-        self._file.have_changed([path])  # these first calls note how the files are now
-        self.poll_labels()
+        # Its size, times and inode tell a new file. A hash would add a third to the opening.
+        self._file, self._tables = Source.of_file(path), WatchedFiles()
+        self.poll_labels()  # the first call notes how the table is now
         self._load()
         self.label()
 
@@ -282,7 +282,8 @@ class CheckpointFile(Store):
     def read_if_changed(self) -> bool:
         if not os.path.exists(self.path):
             raise AwayError("it cannot be found")
-        if not self._file.have_changed([self.path]):
+        earlier, self._file = self._file, Source.of_file(self.path)
+        if self._file == earlier:
             return False
         try:
             self._load()

@@ -82,7 +82,7 @@ class PassagesModel:
         self, references: Corpus, device: torch.device, index: dict[str, Any] | None
     ) -> None:
         parts = []
-        if index and index["version"] == _INDEX_VERSION:
+        if index and is_current_index(index):
             parts.append(PassageIndex.of_stored(index, float64_device(device)))
         known = indexed_count([part.features.rows for part in parts], references)
         if known < len(references):
@@ -95,7 +95,7 @@ class PassagesModel:
         return self._index.stored()
 
     def select_index(self, index: dict[str, Any], rows: Tensor) -> dict[str, Any]:
-        if index["version"] != _INDEX_VERSION:
+        if not is_current_index(index):
             return index  # which ``fit_from`` will pass over
         return PassageIndex.of_stored(index, CPU).select(rows).stored()
 
@@ -362,6 +362,11 @@ class _Ranking(NamedTuple):
     scores: Tensor  # [queries, size]
     covers: Tensor  # [queries, size]: the part of a score that depends on its pair alone
     pairs: Pairs
+
+
+def is_current_index(stored: dict[str, Any]) -> bool:
+    """Say whether a stored index can be used, or is of another release."""
+    return bool(stored["version"] == _INDEX_VERSION)
 
 
 def _rounded_to_one(scores: Tensor) -> Tensor:
