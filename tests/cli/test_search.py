@@ -53,7 +53,8 @@ def test_an_unlabelled_checkpoint_is_searched_and_added_to(wavefolk, heap, demo)
     assert "wavefolk search" in wavefolk("predict", "a.pt", new).err
     assert "now holds 41" in wavefolk("add", "a.pt", new).out
     before = Path("a.pt").read_bytes()
-    assert "already holds new" in wavefolk("add", "a.pt", new).err
+    refusal = wavefolk("add", "a.pt", new).err
+    assert "already holds new, so nothing was added; leave those out" in refusal
     assert Path("a.pt").read_bytes() == before
     assert json.loads(wavefolk("search", "a.pt", new, "--json").out)[0]["matches"][0]["id"] == "new"
 

@@ -195,7 +195,9 @@ def add(args: Namespace) -> int:
     with Archive.updating(args.checkpoint, device=args.device, trust=args.trust) as archive:
         if taken := sorted({m.id for m in new} & {m.id for m in archive.collection}):
             raise DataError(
-                f"{args.checkpoint} already holds {some_of(taken)}, so nothing was added"
+                f"{args.checkpoint} already holds {some_of(taken)}, so nothing was added; "
+                "leave those out, rename their files if they are other tunes, "
+                "or make the checkpoint anew with wavefolk train to replace them"
             )
         archive.add(source)
     print(
