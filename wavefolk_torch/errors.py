@@ -68,6 +68,10 @@ class WavefolkWarning(UserWarning):
     """A result may mislead. The commands print these as one line."""
 
 
+class SkippedWarning(WavefolkWarning):
+    """Inputs that cannot be read were left out. The commands list these themselves, one a line."""
+
+
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise SettingError(f"{name}={value}: expected one of {', '.join(choices)}")

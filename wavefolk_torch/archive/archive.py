@@ -36,7 +36,7 @@ from wavefolk_torch.errors import (
     check_integer,
     first_line,
 )
-from wavefolk_torch.io.corpus import ReadingOptions
+from wavefolk_torch.io.corpus import ReadingOptions, warn_of_skipped
 from wavefolk_torch.io.saving import taking_turns
 from wavefolk_torch.io.sources import PathLike, Source, printable
 from wavefolk_torch.matching.passages.model import PassagesModel, is_current_index
@@ -154,6 +154,7 @@ class Archive:
         """
         how = ReadingOptions(labels, **options)
         store = open_store(source, how, trust=trust, recordings=recordings, progress=progress)
+        warn_of_skipped(store.problems)
         return cls.from_store(store, model, device)
 
     @classmethod

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-from wavefolk_torch.errors import UnreadableError, WavefolkWarning
+from wavefolk_torch.errors import SkippedWarning, UnreadableError, WavefolkWarning
 from wavefolk_torch.io.text import visible
 
 if TYPE_CHECKING:
@@ -57,6 +57,7 @@ def warnings_in_one_line() -> Iterator[None]:
                 usual(message, category, *where, **more)
 
         warnings.simplefilter("always", WavefolkWarning)
+        warnings.simplefilter("ignore", SkippedWarning)
         warnings.showwarning = show
         yield
 

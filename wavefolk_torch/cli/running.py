@@ -19,7 +19,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from wavefolk_torch.cli.console import fail
+from wavefolk_torch.cli.console import fail, warnings_in_one_line
 from wavefolk_torch.cli.gpus import take_gpus
 from wavefolk_torch.cli.settings import Settings
 from wavefolk_torch.errors import SettingError, WavefolkError, first_line, missing_extra
@@ -77,6 +77,7 @@ def _run_in_sweep(config: DictConfig, draft: Draft) -> float | None:
     return None
 
 
+@warnings_in_one_line()  # a sweep's worker has not come through ``main``
 def _run_command(config: DictConfig, draft: Draft) -> float | None:
     runtime = HydraConfig.get()
     take_gpus(runtime, spread=config.get("spread_gpus") is True)

@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -9,7 +10,15 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from wavefolk_torch.errors import DataError, SettingError, UnreadableError, check_flag, some_of
+from wavefolk_torch.errors import (
+    DataError,
+    SettingError,
+    SkippedWarning,
+    UnreadableError,
+    check_flag,
+    counted,
+    some_of,
+)
 from wavefolk_torch.io.files import check_encoding
 from wavefolk_torch.io.formats import CORPUS_SUFFIXES, SUFFIXES
 from wavefolk_torch.io.labels.releases import label_from_release, release_table, tunes_of
@@ -40,7 +49,8 @@ class ReadingOptions:
         encoding: Of that table, such as ``cp1250``. By default it is detected.
         track: The MIDI track, spine, voice or staff that holds the melody, counted from 1.
         channel: The MIDI channel that holds the melody, from 1 to 16.
-        skip_unreadable: Record unreadable inputs in ``skipped`` and go on, instead of raising.
+        skip_unreadable: Warn of unreadable inputs, list them in the corpus's ``skipped``, and go
+            on, instead of raising.
         ignore_folders: Take subfolders for the field ``folder`` of the records, not for families.
             With ``labels`` they always are.
         exclude_ann: Leave out the melodies that MTCFeatures marks as related to MTC-ANN. That mark
@@ -108,7 +118,16 @@ def read_corpus(
         **options: The fields of ``ReadingOptions``, such as ``skip_unreadable=True``.
     """
     how, paths = ReadingOptions(labels, **options), existing_paths(path)
-    return corpus_of(read_paths(tune_roots(paths), how.choice), paths, how)
+    corpus = corpus_of(read_paths(tune_roots(paths), how.choice), paths, how)
+    warn_of_skipped(corpus.skipped)
+    return corpus
+
+
+def warn_of_skipped(problems: Sequence[str]) -> None:
+    """Give one warning for all that a reading has left out, at the line that asked for it."""
+    if problems:
+        message = f"skipped {counted(len(problems), 'unreadable input')}: {some_of(problems, 3)}"
+        warnings.warn(message, SkippedWarning, stacklevel=3)
 
 
 def existing_paths(given: PathLike | Iterable[PathLike]) -> list[Path]:
