@@ -8,6 +8,7 @@ import argparse
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
 
 from wavefolk_torch import __version__
@@ -25,6 +26,7 @@ from wavefolk_torch.cli import (
     variation,
 )
 from wavefolk_torch.cli.console import fail, prepare_streams, say, warnings_in_one_line
+from wavefolk_torch.cli.signals import Ended
 from wavefolk_torch.errors import WavefolkError
 
 _GROUPS = (search, sorting, align, variation, serve, timeline, sound, identify, results, segment)
@@ -46,6 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if "" not in sys.path:
         sys.path.append("")  # a user's own model may lie in the current folder
     try:
+        startup.end_in_order_on_signals()
         if words and words[0] in _HYDRA_COMMANDS:
             return _launch(words[0], words[1:])
         if words[:1] == ["check"]:  # it times the CPU as an experiment would use it
@@ -59,9 +62,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except WavefolkError as error:
         fail(error)
         return 1
-    except KeyboardInterrupt:
-        say("interrupted")
-        return 130
+    except KeyboardInterrupt as interruption:
+        with suppress(OSError):  # the terminal may have been closed
+            say("interrupted")
+        return interruption.status if isinstance(interruption, Ended) else 130
     except BrokenPipeError:  # the reader, such as head, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import signal
 import socket
 import sys
 import threading
@@ -82,7 +81,6 @@ def serve(args: Namespace) -> int:
     state.start_watching()
     warming = threading.Thread(target=warm_up, args=[follower.snapshot], daemon=True)
     warming.start()
-    _stop_cleanly_on_signals()
     try:
         server.run()
     finally:
@@ -102,12 +100,3 @@ def _addresses(host: str, port: int, token: str | None) -> tuple[str, str | None
     if loopback := {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host):
         return address(loopback), address(socket.gethostname())
     return address(host), None
-
-
-def _stop_cleanly_on_signals() -> None:
-    """A shutdown or a closed terminal ends the server as Ctrl+C does, and so deletes uploads."""
-    if threading.current_thread() is threading.main_thread():
-        for name in ("SIGTERM", "SIGHUP", "SIGBREAK"):  # Windows lacks the second, others the third
-            number = getattr(signal, name, None)
-            if number and signal.getsignal(number) == signal.SIG_DFL:  # nohup has set its own
-                signal.signal(number, signal.default_int_handler)

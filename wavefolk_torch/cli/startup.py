@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
 
+from wavefolk_torch.cli.signals import interrupt_on_ending_signals
+
 # If torch is loaded already, another program has called the command as a function, and the
 # process is not ours to tune.
 _OWNS_PROCESS = "torch" not in sys.modules
@@ -65,6 +67,11 @@ def expect_no_later_jobs() -> None:
     """Say that this process and its workers do one job, and so load numba only for a large one."""
     if _OWNS_PROCESS:
         os.environ.setdefault("WAVEFOLK_ONE_OFF", "1")
+
+
+def end_in_order_on_signals() -> None:
+    if _OWNS_PROCESS:
+        interrupt_on_ending_signals()
 
 
 def start_painters(count: int) -> None:
