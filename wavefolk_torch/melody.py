@@ -433,7 +433,7 @@ def require_labels(corpus: Corpus) -> Corpus:
     if not corpus.families:
         raise DataError(
             f"{corpus.name}: no melody has a family; "
-            "give a label table (data.labels) or put each family in its own subfolder"
+            "give a label table (--labels) or put each family in its own subfolder"
         )
     return corpus.labelled()
 

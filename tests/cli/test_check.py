@@ -141,3 +141,16 @@ def test_an_engine_that_differs_from_the_method_fails(wavefolk, tunes, monkeypat
     damage(monkeypatch)
     run = wavefolk("check", "--device", "cpu", tunes)
     assert (run.code, run.out.count("DIFFERS")) == (1, 1)
+
+
+def test_it_takes_the_label_table_that_it_asks_for(wavefolk, tunes, tmp_path, monkeypatch):
+    only(monkeypatch, job_that_gives([1], [1], [1]))
+    words = ["check", "--device", "cpu", "--size", 60, tunes, "--ignore-folders"]
+    assert "give a label table (--labels)" in wavefolk(*words).err
+    rows = [f"{file.stem}\t{file.parent.name}" for file in tunes.glob("*/*.mid")]
+    (tmp_path / "labels.tsv").write_text("\n".join(["id\tfamily", *rows]))
+    assert wavefolk(*words, "--labels", "labels.tsv").code == 0
+
+
+def test_a_size_of_nothing_is_refused(wavefolk):
+    assert "--size=0: expected a number from 60 to 15000" in wavefolk("check", "--size", 0).err

@@ -191,6 +191,9 @@ def note_the_card(settings):
 if any(word in " ".join(sys.orig_argv) for word in ("popen_loky", "submitit.core")):
     from wavefolk_torch.cli.settings import Settings, torch
     Settings._first_device = note_the_card
+elif "spread_gpus=true" in sys.orig_argv:  # the command itself
+    import torch
+    torch.cuda.device_count = lambda: 2
 """
 
 

@@ -65,3 +65,37 @@ def test_a_job_on_cuda_records_the_gpus_that_it_saw(wavefolk, tunes, monkeypatch
     monkeypatch.setenv(VISIBLE, "MIG-5c89")
     assert wavefolk("evaluate", "--data", tunes, "report=false", "hydra.run.dir=job").code == 0
     assert read_json("job/metrics.json")["visible_gpus"] == "MIG-5c89"
+
+
+def test_spreading_without_a_gpu_is_refused_once_before_any_job(wavefolk, monkeypatch):
+    monkeypatch.setattr("torch.cuda.device_count", lambda: 0)
+    words = ["-m", "scale=0,1", "hydra/launcher=processes", "spread_gpus=true", "hydra.sweep.dir=s"]
+    run = wavefolk("evaluate", *words)
+    assert (run.code, run.err) == (1, "error: spread_gpus=true: torch finds no CUDA device\n")
+    assert not os.path.exists("s")
+
+
+@pytest.mark.parametrize(
+    ("launcher", "found", "said"),
+    [
+        ("LocalLauncher", 0, "no CUDA device"),
+        ("LocalLauncher", 1, "only 1"),
+        ("LocalLauncher", 2, None),
+        ("SlurmLauncher", 0, None),  # a login node has no GPU
+    ],
+)
+def test_asking_for_missing_gpus_warns(monkeypatch, capsys, launcher, found, said):
+    monkeypatch.setattr("torch.cuda.device_count", lambda: found)
+    settings = {"_target_": launcher, "gpus_per_node": 2}
+    gpus.check_gpu_request(OmegaConf.create({"launcher": settings, "job": {"env_set": {}}}), False)
+    err = capsys.readouterr().err
+    assert f"gpus_per_node=2: torch finds {said}" in err if said else not err
+
+
+def test_a_job_says_once_that_it_takes_a_gpu(monkeypatch, capsys):
+    monkeypatch.setattr("torch.cuda.is_available", lambda: True)
+    job = object.__new__(Settings)
+    job._values, job.number, job.device = {"device": "auto"}, 3, torch.device("cpu")
+    for notes in (10, 10**9, 10**9):
+        job.choose_device(notes)
+    assert capsys.readouterr().err == "job 3 runs on the GPU (cuda)\n"

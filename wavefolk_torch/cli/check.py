@@ -45,7 +45,8 @@ _Row = dict[str, str]
 def check(args: Namespace) -> int:
     """Print the table, and return 1 if any job differs or fails."""
     device = resolve_device(args.device, job_notes=math.inf)
-    size = args.size or (_LARGER_WITHOUT_GPU if device == CPU else _LARGER)
+    usual_size = _LARGER_WITHOUT_GPU if device == CPU else _LARGER
+    size = usual_size if args.size is None else args.size
     check_integer("--size", size, 4 * _DEMO_FAMILIES, 1000 * _DEMO_FAMILIES)
     corpus = open_paths(args.paths or ["demo"], args).collection
     corpus = split_corpus(corpus, "leave_one_out").corpus  # refuses one that has no queries

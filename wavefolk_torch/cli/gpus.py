@@ -19,6 +19,8 @@ from typing import TYPE_CHECKING
 import torch
 from hydra.conf import HydraConf
 
+from wavefolk_torch.cli.console import warn
+from wavefolk_torch.errors import SettingError
 from wavefolk_torch.io.saving import taking_turns
 
 if TYPE_CHECKING:
@@ -28,6 +30,23 @@ VISIBLE = "CUDA_VISIBLE_DEVICES"
 
 _OFFER = "WAVEFOLK_SWEEP_GPUS"  # in JSON: their names, and the folder of the workers' claims
 _LOCAL_LAUNCHERS = ("JoblibLauncher", "LocalLauncher")
+
+
+def check_gpu_request(runtime: HydraConf, spread: bool) -> None:
+    """Before a sweep starts workers on this machine, say if it asks for GPUs that are not there."""
+    if not runtime.launcher._target_.endswith(_LOCAL_LAUNCHERS) or VISIBLE in runtime.job.env_set:
+        return
+    if spread:
+        require_gpus_to_spread()
+    if (wanted := runtime.launcher.get("gpus_per_node")) and wanted > torch.cuda.device_count():
+        found = torch.cuda.device_count()
+        outcome = f"only {found}" if found else "no CUDA device, so the jobs get none"
+        warn([f"hydra.launcher.gpus_per_node={wanted}: torch finds {outcome}"])
+
+
+def require_gpus_to_spread() -> None:
+    if not torch.cuda.device_count():
+        raise SettingError("spread_gpus=true: torch finds no CUDA device")
 
 
 @contextmanager

@@ -22,8 +22,8 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from wavefolk_torch.cli.console import say, warn
-from wavefolk_torch.cli.gpus import offering_gpus
+from wavefolk_torch.cli.console import fail, say, warn
+from wavefolk_torch.cli.gpus import check_gpu_request, offering_gpus
 from wavefolk_torch.cli.results import summarise
 from wavefolk_torch.cli.running import JobFailed, in_one_line, run_job
 from wavefolk_torch.cli.settings import open_collection
@@ -107,6 +107,11 @@ class RememberSweep(Callback):
     """This callback notes where a sweep writes, since Hydra skips the closing one on a failure."""
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        try:
+            check_gpu_request(config.hydra, spread=config.spread_gpus is True)
+        except SettingError as error:  # Hydra would only warn of it, and go on
+            fail(error)
+            raise JobFailed from None
         folder = Path(config.hydra.sweep.dir)
         _sweeps.append((folder, config.report is not False))
         _sweep_cleanup.enter_context(offering_gpus(config.hydra))

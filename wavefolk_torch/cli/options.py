@@ -64,8 +64,8 @@ def add_where(command: ArgumentParser) -> None:
     )
 
 
-def add_opening(command: ArgumentParser) -> None:
-    """Add the options of a command that opens a collection."""
+def add_opening(command: ArgumentParser, auto: str = "the CPU") -> None:
+    """Add the options of a command that opens a collection. ``auto`` is for ``add_reading``."""
     command.add_argument("--labels", metavar="FILE", help="a table of id and family")
     command.add_argument("--family", metavar="COLUMN", help="in that table, or a table of tunes")
     command.add_argument("--encoding", help="of that table, such as cp1250 (detected)")
@@ -76,7 +76,7 @@ def add_opening(command: ArgumentParser) -> None:
     folders.add_argument(
         "--ignore-folders", action="store_true", help="take them for the field folder instead"
     )
-    add_reading(command)
+    add_reading(command, auto)
     add_trust(command)
 
 

@@ -39,9 +39,11 @@ def add_commands(commands: options.Commands) -> None:
         "paths", nargs="*", metavar="PATH", help="a corpus or its name (demo)"
     )
     check_command.add_argument(
-        "--size", type=int, help="melodies in the larger corpus (6000, or 600 without a GPU)"
+        "--size",
+        type=int,
+        help="melodies in the larger corpus, 60 to 15000 (6000, or 600 without a GPU)",
     )
-    options.add_reading(check_command, auto="a GPU if there is one")
+    options.add_opening(check_command, auto="a GPU if there is one")
 
 
 def segment(args: Namespace) -> int:

@@ -24,7 +24,7 @@ from wavefolk_torch.archive.archive import Archive
 from wavefolk_torch.archive.opening import CORPUS_NAMES, CorpusName, is_corpus_name
 from wavefolk_torch.cli.composing import parse_override
 from wavefolk_torch.cli.console import say, warn
-from wavefolk_torch.cli.gpus import VISIBLE, chooses_its_gpus
+from wavefolk_torch.cli.gpus import VISIBLE, chooses_its_gpus, require_gpus_to_spread
 from wavefolk_torch.errors import (
     DataError,
     SettingError,
@@ -119,7 +119,7 @@ class Settings:
                 f"submitit_local, that sets no {VISIBLE} for its jobs"
             )
             self._values["spread_gpus"] = False
-        self.device = self._first_device()
+        self._take(self._first_device())
 
     def __getitem__(self, key: str) -> Any:
         return self._values[key]
@@ -146,13 +146,20 @@ class Settings:
     def choose_device(self, notes: float) -> None:
         """Let ``auto`` take a GPU for a step of this size. The rest of the job then stays there."""
         if self.device.type == "cpu":
-            self.device = resolve_device(self["device"], notes)
+            self._take(resolve_device(self["device"], notes))
+
+    def _take(self, device: torch.device) -> None:
+        self.device = device
+        if device.type != "cpu":
+            job = "the job" if self.number is None else f"job {self.number}"
+            say(f"{job} runs on the GPU ({device})")
 
     def _first_device(self) -> torch.device:
         if not self["spread_gpus"]:
             return resolve_device(self["device"])
-        if self["device"] not in ("auto", "cuda") or not torch.cuda.device_count():
-            raise SettingError("spread_gpus=true needs CUDA devices, and device=auto or cuda")
+        require_gpus_to_spread()
+        if self["device"] not in ("auto", "cuda"):
+            raise SettingError(f"spread_gpus=true needs device=auto or cuda, not {self['device']}")
         return resolve_device("cuda")  # ``take_gpus`` has hidden the others from a worker
 
     # Warnings

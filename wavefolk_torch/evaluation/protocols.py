@@ -42,7 +42,7 @@ def split_corpus(corpus: Corpus, protocol: Protocol = "leave_one_out") -> QueryS
     if len(labelled.families) == 1:
         raise DataError(
             f"{corpus.name}: every labelled melody is of the family {labelled.families[0]}, and an "
-            "accuracy needs two families; check the labels (data.labels) or the subfolders"
+            "accuracy needs two families; check the labels (--labels) or the subfolders"
         )
     groups = np.arange(len(labelled))
     if protocol == "leave_group_out":
