@@ -38,6 +38,8 @@ GPUS = [
 def pretend(monkeypatch, gpus, mps):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: gpus > 0)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: gpus)
+    # An optimiser asks this, and a CUDA build of torch would then look for the driver.
+    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: False)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: mps)
 
 
