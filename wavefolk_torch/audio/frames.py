@@ -184,8 +184,9 @@ def _harmonic_sums(spectrum: NDArray[np.float32]) -> NDArray[np.float32]:
     """
     level = np.hstack([_product(spectrum[:, near], mean) for near, mean in _neighbourhoods()])
     level += 0.01 * level.max(1, keepdims=True) + 1e-9  # so that an empty band stays empty
-    peaks = (np.maximum(spectrum - level, 0) / level) ** _COMPRESSION
-    return _relative(_product(peaks, _harmonic_combs()))
+    peaks = torch.from_numpy(np.maximum(spectrum - level, 0) / level)
+    compressed = peaks.pow_(_COMPRESSION).numpy()  # NumPy's power is slow on zeros
+    return _relative(_product(compressed, _harmonic_combs()))
 
 
 def _tuning_of(sums: NDArray[np.float32], before: float) -> float:
