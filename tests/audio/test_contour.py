@@ -11,6 +11,7 @@ from wavefolk_torch.audio.notes import find_notes
 from wavefolk_torch.audio.recording import Recording
 from wavefolk_torch.audio.search import clip
 from wavefolk_torch.audio.search.contour import ContourSearch, Signals
+from wavefolk_torch.matching.passages.model import PassagesModel
 
 
 def sung(melody, notes=slice(None), frames=24, key=0.0, drift=0.0):
@@ -55,6 +56,16 @@ def test_a_search_with_sound_does_not_wait_for_the_index(demo):
     archive = Archive(demo[::8])
     assert archive.search(sung(demo[48]))[0].matches[0].id == demo[48].id
     assert not archive.is_fitted
+
+
+def test_a_search_with_sound_uses_an_index_that_is_there(demo, monkeypatch):
+    archive, hum = Archive(demo[::3]), sung(demo[48], drift=1.0)
+    (without,) = archive.search(hum)
+    archive.fit()
+    monkeypatch.delattr(PassagesModel, "fit")
+    (found,) = archive.search(hum)
+    assert [m.id for m in found.matches] == [m.id for m in without.matches]
+    assert [m.score for m in found.matches] == pytest.approx([m.score for m in without.matches])
 
 
 def chants(count):

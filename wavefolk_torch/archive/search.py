@@ -217,8 +217,10 @@ def _correspondences(
 def rank_by_sound(
     archive: "Archive", recording: Recording, top: int, from_start: bool = False
 ) -> Ranking:
-    """Rank the melodies against a recording. The archive's model plays no part in that."""
-    places, scores, shared = archive.derived(clip_search).find(recording, top, from_start)
+    """Rank the melodies against a recording. The answer is the same with any model, or none."""
+    model = archive.fit() if archive.is_fitted else None
+    fitted = model if type(model) is PassagesModel else None
+    places, scores, shared = archive.derived(clip_search).find(recording, top, from_start, fitted)
     melodies = [archive.collection[place] for place in places[:top].tolist()]
     return Ranking(melodies, scores, lambda: shared)
 

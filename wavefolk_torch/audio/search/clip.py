@@ -52,9 +52,15 @@ class ClipSearch:
     @torch.no_grad()
     @threads_only_for_maps()
     def find(
-        self, clip: Recording, top: int, from_start: bool = False
+        self,
+        clip: Recording,
+        top: int,
+        from_start: bool = False,
+        fitted: PassagesModel | None = None,
     ) -> tuple[Tensor, Tensor, list[Correspondence]]:
         """Rank the melodies that may be the clip's, best first.
+
+        A model that is ``fitted`` to the same corpus saves time, and changes no answer.
 
         Returns:
             Their places in the corpus, their scores from 0 to 1, and for the first ``top`` of them
@@ -78,7 +84,7 @@ class ClipSearch:
         # 3. Compare the notes. That is slow, so only the melodies that do best so far get it.
         so_far = _mixed(score_of(cost + _NOTES_SHARE * _USUAL_MISS), gain, salience_share)
         finalists = _best(so_far, max(_FINALISTS, top))
-        by_notes = _similarity_of_notes(clip.transcription, shortlist, finalists, self._device)
+        by_notes = self._similarity_of_notes(clip.transcription, places, finalists, fitted)
 
         # 4. Mix.
         by_contour = score_of(cost + _NOTES_SHARE * (1 - by_notes))
@@ -97,6 +103,24 @@ class ClipSearch:
     def _shortlist_by_salience(self, windows: Sequence[SalienceSearch]) -> Tensor:
         rough_gains = [window.scan(self._rolls)[0] for window in windows]
         return _best(torch.stack(rough_gains).mean(0), _FROM_SALIENCE)
+
+    def _similarity_of_notes(
+        self, heard: Melody, shortlist: Tensor, finalists: Tensor, fitted: PassagesModel | None
+    ) -> Tensor:
+        """Compare the heard notes with the finalists. The rest of the shortlist get the median.
+
+        Indexing these few takes milliseconds, and a whole collection seconds. So the small bonus
+        for rare n-grams, and the handicap of a melody without rhythm, are reckoned among these.
+        """
+        if fitted:
+            model = fitted.among(shortlist[finalists])
+        else:
+            model = PassagesModel(shortlist=0, expansion=0)
+            model.fit(Corpus(self._melodies_at(shortlist[finalists])), self._device)
+        of_finalists = model.score([heard]).similarity[0]
+        similarity = of_finalists.median().repeat(len(shortlist))
+        similarity[finalists] = of_finalists
+        return similarity
 
     def _shared_notes(
         self,
@@ -135,22 +159,6 @@ def _mean_gain(windows: Sequence[SalienceSearch], melodies: list[Melody]) -> Ten
     """Return how well each of the ``[melodies]`` fits the salience, from 0 to 1."""
     rolls = PianoRolls.of(melodies)
     return torch.stack([window.fit(rolls).gain for window in windows]).mean(0).clamp(0, 1)
-
-
-def _similarity_of_notes(
-    heard: Melody, shortlist: list[Melody], finalists: Tensor, device: torch.device
-) -> Tensor:
-    """Compare the heard notes with the finalists. The rest of the ``[shortlist]`` get the median.
-
-    Indexing these few takes milliseconds, and a whole collection seconds. So the small bonus for
-    rare n-grams, and the handicap of a melody without rhythm, are reckoned among these alone.
-    """
-    model = PassagesModel(shortlist=0, expansion=0)
-    model.fit(Corpus([shortlist[place] for place in finalists.tolist()]), device)
-    of_finalists = model.score([heard]).similarity[0]
-    similarity = of_finalists.median().repeat(len(shortlist))
-    similarity[finalists] = of_finalists
-    return similarity
 
 
 def _mixed(by_contour: Tensor, gain: Tensor, salience_share: float) -> Tensor:

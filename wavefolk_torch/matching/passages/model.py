@@ -75,6 +75,20 @@ class PassagesModel:
         twin.shortlist, twin.expansion, twin._is_quick = -(-self.shortlist // 4), 0, True
         return twin
 
+    def among(self, rows: Tensor) -> "PassagesModel":
+        """Give the same fitted model with only a few of its references, and all on every list.
+
+        Their n-grams are made anew, which is quicker than picking them out of all the others.
+        """
+        twin = copy(self)
+        twin.shortlist, twin.expansion, twin._is_quick = 0, 0, False
+        twin._references = Corpus([self._references[row] for row in rows.tolist()])
+        notes = Notes.pack(twin._references, self._device)
+        features = self._index.features.select(rows.to(notes.counts.device))
+        twin._index = PassageIndex(features, NgramIndex.of(notes, features))
+        twin._features = features.to(self._device)
+        return twin
+
     def fit(self, references: Corpus, device: torch.device) -> None:
         self.fit_from(references, device, None)
 
@@ -90,6 +104,7 @@ class PassagesModel:
         self._references, self._device = references, device
         self._index = PassageIndex.joined(parts)
         self._features = self._index.features.to(device)
+        self._collection_notes = len(self._features.pitch)  # which ``among`` keeps
 
     def index(self) -> dict[str, Any]:
         return self._index.stored()
@@ -298,7 +313,7 @@ class PassagesModel:
         notes = len(self._features.pitch)
         shortlisted_notes = notes * self._shortlist_size(at_least) / len(self._references)
         cells = sum(map(len, queries)) * shortlisted_notes + len(queries) * notes / _NOTES_PER_CELL
-        return loops_for(__package__, self._device, with_later_jobs(cells, notes))
+        return loops_for(__package__, self._device, with_later_jobs(cells, self._collection_notes))
 
     def _handicap(self, queries: LocalFeatures, columns: Tensor) -> Tensor:
         """Give ``[queries, size]``: the power to which each score is raised.
