@@ -30,7 +30,7 @@ CONTEXTS = (
 # A placeholder, a word of ABC, arguments in Python, and a condition of --where.
 NOT_OVERRIDES = {
     *("key", "clef", "weights_only", "merge", "encoder", "folder", "place", "track"),
-    *("folder_families", "ignore_folders", "family"),
+    *("folder_families", "ignore_folders", "family", "skip_unreadable"),
 }
 
 
