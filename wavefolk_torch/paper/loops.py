@@ -209,14 +209,20 @@ def _bisect(keys: Any, key: int) -> int:
 
 
 @helper
-def _change_group(eligible: Any, by_group: Any, old: int, new: int) -> None:
-    """Turn ``eligible`` from the copies outside one group into those outside another."""
+def _enter_group(eligible: Any, by_group: Any, old: int, groups: Any, voter: int) -> int:
+    """Turn ``eligible`` from the copies outside the ``old`` group into those outside the voter's.
+
+    It gives the group that is now left out. Without ``groups``, none ever is.
+    """
+    if not len(groups) or groups[voter] == old:
+        return old
     keys, copies = by_group
-    for group, sign in ((old, 1), (new, -1)):
+    for group, sign in ((old, 1), (groups[voter], -1)):
         first_key = group * len(eligible)
         start, stop = _bisect(keys, first_key), _bisect(keys, first_key + len(eligible))
         for place in range(start, stop):
             eligible[keys[place] - first_key] += sign * copies[place]
+    return groups[voter]
 
 
 @helper
@@ -257,9 +263,7 @@ def tally_by_rank(
     _, _, labels, copies = entries
     eligible, group, depth = copies.copy(), _NO_GROUP, worth_through.shape[1] - 1
     for voter, row in enumerate(rows):
-        if len(groups) and groups[voter] != group:
-            _change_group(eligible, by_group, group, groups[voter])
-            group = groups[voter]
+        group = _enter_group(eligible, by_group, group, groups, voter)
         melody = melodies[voter]
         pair, end, closer = first_pair[row], first_pair[row] + pair_count[row], 0
         while pair < end and closer < depth:
@@ -327,9 +331,7 @@ def tally_by_majority(
     drawn, chosen, support, leaders = np.empty((4, depth), np.int64)
     tie_labels, tie_ends = np.empty((2, len(labels)), np.int64)  # of each entry in the tie at hand
     for voter, row in enumerate(rows):
-        if len(groups) and groups[voter] != group:
-            _change_group(eligible, by_group, group, groups[voter])
-            group = groups[voter]
+        group = _enter_group(eligible, by_group, group, groups, voter)
         melody = melodies[voter]
         pair, end, closer = first_pair[row], first_pair[row] + pair_count[row], 0
         while pair < end and closer < depth:
