@@ -96,7 +96,6 @@ class Store:
         cache_name: What the cache knows the collection by, if it is kept there.
         problems: What cannot be read at present.
         left_aside: The recordings among its files that are no members.
-        table_options: Those of ``ReadingOptions`` that read the label table of its files, if any.
     """
 
     corpus: Corpus
@@ -104,11 +103,15 @@ class Store:
     cache_name: str | None = None
     problems: tuple[str, ...] = ()
     left_aside: tuple[Source, ...] = ()
-    table_options: Mapping[str, str] = {}
 
     def __init__(self, corpus: Corpus, options: ReadingOptions) -> None:
         self._as_given, self._options = corpus, options
         self.label()
+
+    @property
+    def table_options(self) -> Mapping[str, str]:
+        """Those of ``ReadingOptions`` that read the label table of its files, if any."""
+        return {}
 
     def poll_labels(self) -> bool:
         """Whether a label table has changed since the last call."""
@@ -164,7 +167,6 @@ class TuneFiles(Store):
         title: str = "",
     ) -> None:
         existing_paths(given)
-        self.table_options = options.of_table()
         self._title = title  # in place of the names of its files
         self._given = given  # wildcards in it are expanded at each look
         self.cache_name = ascii([os.path.abspath(os.path.expanduser(one)) for one in given])
@@ -202,9 +204,9 @@ class TuneFiles(Store):
     def label(self) -> None:
         self._label(self._options)
 
-    def label_by(self, **options: Any) -> None:
-        super().label_by(**options)
-        self.table_options = self._options.of_table()
+    @property
+    def table_options(self) -> Mapping[str, str]:
+        return self._options.of_table()
 
     def _label(self, options: ReadingOptions) -> None:
         self.corpus = corpus_of(self._reading, as_paths(self._given), options)
