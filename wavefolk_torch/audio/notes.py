@@ -9,6 +9,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from wavefolk_torch.audio.pitch import PitchTrack
@@ -96,9 +97,7 @@ def _step_edges(pitch: NDArray[np.float32]) -> list[int]:
 def _dips(loudness: NDArray[np.float32]) -> list[int]:
     """Find the frames that are the quietest nearby, and well under the sound on both sides."""
     reach = 6  # frames
-    silence = np.full(reach, -200, loudness.dtype)
-    nearby = np.arange(len(loudness))[:, None] + np.arange(2 * reach + 1)
-    windows = np.concatenate([silence, loudness, silence])[nearby]
+    windows = sliding_window_view(np.pad(loudness, reach, constant_values=-200), 2 * reach + 1)
     depth = np.minimum(windows[:, :reach].max(1), windows[:, reach:].max(1)) - loudness
     is_lowest = np.where(windows > -200, windows, 0).argmin(1) == reach
     return np.flatnonzero((depth > _DIP) & is_lowest).tolist()
