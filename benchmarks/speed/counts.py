@@ -12,10 +12,12 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
+from omegaconf import OmegaConf
+
 import wavefolk_torch as wf
 from benchmarks.speed.inputs import ANN
 from benchmarks.speed.jobs import Job, Run
-from benchmarks.speed.sides import Side, output_in
+from benchmarks.speed.sides import ROOT, Side, output_in
 
 GROUP = "Counts"
 
@@ -29,16 +31,7 @@ _READING = ("_local_scalar_dense", "equal", "allclose")
 _SIZED_BY_DATA = ("nonzero", "masked_select", "bincount")
 _COPYING = ("cpu", "numpy", "tolist", "__array__")
 _FREE = ("empty", "new_empty", "_unsafe_view", "resize_", "set_", "_local_scalar_dense")
-PAPER_GRID: dict[str, Any] = {
-    "representation": ["wr", "vr"],
-    "segmentation": ["ws", "lbdm"],
-    "scale": list(range(8)),
-    "threshold": [n / 10 for n in range(1, 9)],
-    "metric": ["cityblock", "euclidean"],
-    "k": [1, 2, 3, 4, 5],
-    "vote": "majority",
-    "padding": "reflect_once",
-}
+PAPER_GRID: Any = OmegaConf.to_container(OmegaConf.load(ROOT / "conf/experiment/paper.yaml"))
 
 
 def count(work: Callable[[], object]) -> Counter[str]:

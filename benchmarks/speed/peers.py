@@ -14,7 +14,7 @@ from benchmarks.speed.calls import Work
 from benchmarks.speed.counts import PAPER_GRID
 from benchmarks.speed.jobs import LackingError
 
-_NEIGHBOURS = 5  # the grid's largest k
+_NEIGHBOURS = max(PAPER_GRID["k"])
 
 
 def faiss_search(corpus: Path) -> Work:
