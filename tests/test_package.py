@@ -9,7 +9,6 @@ from itertools import product
 from pathlib import Path
 
 import pytest
-import torch
 from hydra import compose, initialize_config_dir
 from hydra.errors import HydraException
 from openpyxl import Workbook
@@ -68,7 +67,6 @@ def test_the_documented_model_plugs_in_everywhere(wavefolk, demo):
 @pytest.mark.parametrize("page", ["docs/python.md", "tests/fixtures/examples-0.1.0.md"])
 @pytest.mark.usefixtures("wavefolk", "tunes")
 def test_the_documented_python_runs(page, demo, capsys):
-    torch.set_default_device(None)
     write_midi(Path("new.mid"), demo[1])
     Path("reel.mp3").write_bytes(hummed(demo[0]))  # the content decides the format
     Path("tape.wav").write_bytes(hummed(demo[8]))
@@ -87,7 +85,6 @@ def test_the_documented_python_runs(page, demo, capsys):
 
 
 def test_the_tutorial_prints_what_it_shows(wavefolk, capsys):
-    torch.set_default_device(None)
     page = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
     blocks = re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL)
     assert {language for language, _ in blocks} == {"sh", "abc", "python", "text"}

@@ -90,8 +90,9 @@ def test_the_preset_reproduces_the_published_tables(wavefolk, tmp_path):
         (MultiscaleModel(), "ann", 0.885, 0.5),
         (MultiscaleModel(), "dev", 0.80, 0.5),
         (AlignmentModel(), "ann", 0.97, 0.825),
+        (AlignmentModel(), "dev", 0.915, 0.795),
     ],
-    ids=["multiscale-ann", "multiscale-dev", "alignment-ann"],
+    ids=["multiscale-ann", "multiscale-dev", "alignment-ann", "alignment-dev"],
 )
 def test_the_models_keep_their_accuracy(request, model, corpus, accuracy, mean_precision):
     metrics = evaluate(model, request.getfixturevalue(corpus), device="cpu").metrics

@@ -6,7 +6,6 @@ from base64 import b64decode
 from pathlib import Path
 
 import pytest
-import torch
 
 from tests.helpers import read_csv, tune
 from tests.test_package import python_examples
@@ -27,7 +26,6 @@ def run_cell(cell, names):
 
 @pytest.mark.usefixtures("wavefolk")
 def test_the_tutorial_goes_from_a_folder_to_the_figure():
-    torch.set_default_device(None)
     names = {}
     shown = [run_cell(cell, names) for cell in python_examples("docs/tradition.md")]
     _, melody, result, alignment, tree, core, by_strength, rates = shown

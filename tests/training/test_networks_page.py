@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import torch
 
 from tests.helpers import ROOT, read_csv, read_json, write_midi
 from wavefolk_torch import MelodyBatch, demo_corpus
@@ -31,7 +30,6 @@ def commands_in(block):
 
 @pytest.fixture
 def _as_a_reader(monkeypatch):
-    torch.set_default_device(None)
     monkeypatch.setattr(opening, "demo_corpus", lambda: demo_corpus(2))
     yield
     for module in ("my_net", "my_parts"):
